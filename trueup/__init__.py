@@ -1,0 +1,42 @@
+"""Calibrate instruments, correct each reading with its own variance, and prove what was applied."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from trueup.errors import FitError, InputError, StoreError, TrueupError
+
+if TYPE_CHECKING:
+    from trueup.correction.calibration import Calibration
+    from trueup.fitting import fit
+    from trueup.readers import read_table
+    from trueup.store import Store
+
+__version__ = "0.1.0"
+__all__ = [
+    "Calibration",
+    "FitError",
+    "InputError",
+    "Store",
+    "StoreError",
+    "TrueupError",
+    "fit",
+    "read_table",
+]
+
+# Loaded on first use, so that `trueup --help` does not wait for pandas.
+_HOMES = {
+    "Calibration": "trueup.correction.calibration",
+    "Store": "trueup.store",
+    "fit": "trueup.fitting",
+    "read_table": "trueup.readers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'trueup' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
