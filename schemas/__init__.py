@@ -1,0 +1,1 @@
+"""The campaign, feed and corrected tables: their columns, types and rules."""
