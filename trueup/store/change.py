@@ -1,0 +1,162 @@
+"""One change to the store: files staged, one event committed, files moved.
+
+The ledger's transaction is the only commit point. Files are staged only under its write lock,
+and every writer first completes the event before its own. So whoever holds the lock knows that
+a staged file which the ledger does not name is a dead process's, and that at most the last
+event has moves outstanding.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import Any
+
+import pyarrow as pa
+import sqlalchemy as sa
+
+from trueup import __version__
+from trueup.errors import StoreError
+from trueup.schemas.corrected import CORRECTED_ARROW
+from trueup.store import chain, derived, parquet
+from trueup.store.disk import Disk
+from trueup.store.ledger import Ledger, LedgerBusyError
+from trueup.store.records import Event, Input, Provenance
+from trueup.store.tables import files, inputs, receipts, to_micros
+
+Move = tuple[str, str, str]  # name, from, to
+
+
+class Change:
+    """What one event will add and remove. It exists only while the write lock is held."""
+
+    def __init__(self, db: sa.Connection, disk: Disk) -> None:
+        self.db = db
+        self.disk = disk
+        self.time = datetime.now(UTC)
+        self.event: Event | None = None
+        self.added: list[dict[str, Any]] = []
+        self.removed: list[str] = []
+        self._seq = chain.head(db)[0] + 1
+
+    def add_file(self, folder: str, table: pa.Table, **facts: Any) -> str:
+        """Stage a table as a new file of `folder`, and return its name."""
+        content = parquet.encode(table)
+        sha256 = hashlib.sha256(content).hexdigest()
+        name = f"{self._seq:010d}-{len(self.added):03d}-{sha256[:16]}.parquet"
+        self.disk.stage(name, content)
+        entry = {"name": name, "folder": folder, "sha256": sha256, "size": content.size}
+        self.added.append({**entry, "row_count": table.num_rows, **facts})
+        return name
+
+    def add_readings(self, table: pa.Table) -> str:
+        """Stage corrected rows, of which there is at least one."""
+        table = table.select(CORRECTED_ARROW.names).cast(CORRECTED_ARROW)
+        return self.add_file("corrected", table, **parquet.describe_readings(table))
+
+    def rewrite(self, names: list[str], table: pa.Table) -> None:
+        """Replace current corrected files, which move whole to history/, by `table`'s rows."""
+        for name in names:
+            query = sa.select(files.c.folder, files.c.removed_in).where(files.c.name == name)
+            if name in self.removed or self.db.execute(query).first() != ("corrected", None):
+                raise StoreError(f"{name} is not a current corrected file; nothing was changed.")
+            self.removed.append(name)
+        if table.num_rows:
+            self.add_readings(table)
+
+    def record(
+        self, kind: str, provenance: Provenance, source: Input | None = None, **facts: Any
+    ) -> Event:
+        """Append the change's one event. It is committed when the block ends."""
+        body = {
+            **facts,
+            **asdict(provenance),
+            "software": __version__,
+            "added": self.added,
+            "removed": self.removed,
+        }
+        if source:
+            # Details are free-form; paths, times and NaN among them are kept as text.
+            described = json.loads(json.dumps(asdict(source), default=str), parse_constant=str)
+            received = first_received(self.db, source.sha256) or to_micros(self.time)
+            body["input"] = {**described, "received": received}
+            self.db.execute(receipts.delete().where(receipts.c.sha256 == source.sha256))
+        self.event = chain.append(self.db, self.time, kind, body)
+        derived.apply(self.db, self.event)
+        return self.event
+
+
+def first_received(db: sa.Connection, sha256: str) -> int | None:
+    """When the store first heard of an input, if it has."""
+    for table in (inputs, receipts):
+        if found := db.scalar(sa.select(table.c.received).where(table.c.sha256 == sha256)):
+            return int(found)
+    return None
+
+
+@contextmanager
+def changing(ledger: Ledger, disk: Disk) -> Iterator[Change]:
+    """Take the write lock for one change, which happens wholly or not at all."""
+    change = None
+    try:
+        with ledger.writing() as db:
+            _settle(db, disk)
+            change = Change(db, disk)
+            yield change
+            if change.event is None and (change.added or change.removed):
+                raise RuntimeError("files were staged or removed, but no event was recorded")
+            moves = _last_moves(db) if change.event else []
+    except Exception:
+        if change:
+            with suppress(StoreError):  # else the next opening clears up
+                recover(ledger, disk)
+        raise
+    try:
+        _move(disk, moves)
+    except StoreError as error:
+        raise StoreError(
+            f"{error} The change itself is committed: opening the store again completes it."
+        ) from error
+
+
+def recover(ledger: Ledger, disk: Disk) -> None:
+    """Finish or discard what a crash left, without waiting for or disturbing a live writer."""
+    with ledger.reading() as db:
+        moves = _last_moves(db)
+    _move(disk, moves)
+    if disk.names("staging"):
+        with suppress(LedgerBusyError), ledger.writing(wait=False) as db:
+            _settle(db, disk)
+
+
+def _last_moves(db: sa.Connection) -> list[Move]:
+    """The moves that the last event calls for; old files first, so no reading shows twice."""
+    seq = chain.head(db)[0]
+    query = sa.select(files.c.name, files.c.folder)
+    removed = db.execute(query.where(files.c.removed_in == seq)).all()
+    added = db.execute(query.where(files.c.added_in == seq)).all()
+    return [(name, folder, "history") for name, folder in removed] + [
+        (name, "staging", folder) for name, folder in added
+    ]
+
+
+def _move(disk: Disk, moves: list[Move]) -> None:
+    for folder in {target for name, source, target in moves if disk.move(name, source, target)}:
+        disk.sync(folder)
+
+
+def _settle(db: sa.Connection, disk: Disk) -> None:
+    """Make the folders agree with the ledger. The caller holds the write lock."""
+    moves = _last_moves(db)
+    _move(disk, moves)
+    if any(target == "history" for _, _, target in moves):
+        # Whoever moved them may not have synced yet, and after the next event nobody looks.
+        disk.sync("history")
+        disk.sync("corrected")
+    for name in disk.names("staging"):
+        if row := db.execute(files.select().where(files.c.name == name)).first():
+            _move(disk, [(name, "staging", "history" if row.removed_in else row.folder)])
+        elif name.endswith(".parquet"):
+            disk.discard(name)

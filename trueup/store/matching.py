@@ -1,0 +1,126 @@
+"""Sorting a batch into new readings, duplicates, fill-ins and conflicts."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trueup.store import catalogue, keys, parquet
+from trueup.store.change import Change
+from trueup.store.versions import COMPARED, Comparison, is_missing
+
+
+@dataclass
+class Matches:
+    """What the store makes of a batch. A row that is neither kept nor a conflict is a duplicate.
+
+    `versions` is the batch followed by the stored rows that it met, and `holder` gives for each
+    row of the batch the position there of the version that stands once it is committed.
+    `replaced` lists by file the positions of the stored rows that are filled in.
+    """
+
+    versions: pa.Table
+    holder: np.ndarray
+    conflict: np.ndarray
+    differences: pa.Array | None = None
+    replaced: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Which rows of the batch are to be stored."""
+        return self.holder == np.arange(len(self.holder))
+
+
+def match(
+    change: Change, cache: keys.KeyCache, batch: pa.Table, hashes: np.ndarray, probe: keys.HashSet
+) -> Matches:
+    """Match a batch against the store and itself, as if its rows came one at a time."""
+    n = batch.num_rows
+    matches = Matches(batch, np.arange(n), np.zeros(n, dtype=bool))
+    if not n:
+        return matches
+    suspects, found = [probe.repeated()], {}
+    for name in catalogue.corrected_files(change.db, *_span(batch)):
+        positions, shared = cache.find(name, probe)
+        if len(positions):
+            found[name] = positions
+            suspects.append(shared)
+    if not any(map(len, suspects)):
+        return matches
+
+    stored = [parquet.take_readings(change.disk, name, at) for name, at in found.items()]
+    matches.versions = pa.concat_tables([batch, *stored]).combine_chunks()
+    n_stored = matches.versions.num_rows - n
+    rows = keys.among(hashes, np.concatenate(suspects))
+    # Stored rows go first, because the first version of a reading is the one that stands.
+    order = np.concatenate([np.arange(n, n + n_stored), rows])
+    met = matches.versions.select([*keys.KEY, *COMPARED, "input_id", "input_row"]).take(order)
+    holder = _holders(met, n_stored)
+    matches.holder[rows] = order[holder[n_stored:]]
+
+    losers = np.flatnonzero(holder != np.arange(len(order)))
+    filled, losers = losers[losers < n_stored], losers[losers >= n_stored]
+    start = 0
+    for name, positions in found.items():
+        mine = filled[(filled >= start) & (filled < start + len(positions))]
+        if len(mine):
+            matches.replaced[name] = positions[mine - start]
+        start += len(positions)
+    if len(losers):
+        sent, standing = met.take(losers), met.take(holder[losers])
+        comparison = Comparison(standing, sent)
+        conflict = ~comparison.same & ~(comparison.fills & _follows(standing, sent))
+        gaps = np.flatnonzero(conflict & is_missing(sent))
+        if len(gaps):
+            conflict[gaps] = ~_stored_before(change, cache, sent.take(gaps))
+        matches.conflict[order[losers[conflict]]] = True
+        matches.differences = comparison.first_difference.filter(conflict)
+    return matches
+
+
+def _span(table: pa.Table) -> tuple[int, int]:
+    span = pc.min_max(table["timestamp"].cast(pa.int64())).as_py()
+    return span["min"], span["max"]
+
+
+def _holders(met: pa.Table, n_stored: int) -> np.ndarray:
+    """For each row, the version that stands: the first, until a later one fills it in."""
+    group = keys.first_with_same_key(met)
+    position = np.arange(met.num_rows)
+    holder_of = position.copy()  # indexed by a group's first row
+    missing, values = is_missing(met), met.select(COMPARED)
+    while True:  # each pass gives a holder at least one more value
+        holder = holder_of[group]
+        rivals = np.flatnonzero(missing[holder] & (position > holder) & (position >= n_stored))
+        if len(rivals):
+            rivals = rivals[Comparison(values.take(rivals), values.take(holder[rivals])).fills]
+        if not len(rivals):
+            return holder
+        groups, first = np.unique(group[rivals], return_index=True)
+        holder_of[groups] = rivals[first]
+
+
+def _follows(a: pa.Table, b: pa.Table) -> np.ndarray:
+    """Which rows of `a` come later in the same input than their row of `b`."""
+    same_input = pc.equal(a["input_id"].cast(pa.string()), b["input_id"].cast(pa.string()))
+    return pc.and_(same_input, pc.greater(a["input_row"], b["input_row"])).to_numpy()
+
+
+def _stored_before(change: Change, cache: keys.KeyCache, gaps: pa.Table) -> np.ndarray:
+    """Which missing rows were once stored just so: sent again after a fill-in, they are no news."""
+    seen = np.zeros(gaps.num_rows, dtype=bool)
+    probe = keys.HashSet(keys.key_hashes(gaps))
+    gaps = gaps.select([*keys.KEY, *COMPARED])
+    for name in catalogue.superseded_files(change.db, *_span(gaps)):
+        positions, _ = cache.find(name, probe)
+        if not len(positions):
+            continue
+        old = parquet.take_readings(change.disk, name, positions).select(gaps.column_names)
+        first = keys.first_with_same_key(pa.concat_tables([old, gaps]))[old.num_rows :]
+        rows = np.flatnonzero(first < old.num_rows)
+        if len(rows):
+            seen[rows] |= Comparison(gaps.take(rows), old.take(first[rows])).same
+        if seen.all():
+            break
+    return seen

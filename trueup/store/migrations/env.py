@@ -1,0 +1,7 @@
+"""Run by Alembic, on the connection that `upgrade` hands it."""
+
+from alembic import context
+
+if hasattr(context, "config"):  # not when merely imported
+    context.configure(connection=context.config.attributes["connection"], render_as_batch=True)
+    context.run_migrations()

@@ -1,0 +1,1 @@
+"""The revisions, named by the format version that each one reaches."""

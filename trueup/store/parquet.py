@@ -1,0 +1,103 @@
+"""How tables become the store's Parquet files, and come back."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from trueup.errors import StoreError
+from trueup.schemas.corrected import CORRECTED_ARROW
+from trueup.store.disk import Disk
+
+NESTED = ("covariates", "labels")
+_ROW_GROUP = 131_072
+_DICTIONARIES = [f.name for f in CORRECTED_ARROW if pa.types.is_dictionary(f.type)]
+
+
+def encode(table: pa.Table) -> pa.Buffer:
+    """The bytes of a Parquet file.
+
+    Without Arrow's own schema in the file, other programs see dictionary columns as plain
+    strings. Dictionary-encoding the floats would cost time and save nothing.
+    """
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table,
+        sink,
+        row_group_size=_ROW_GROUP,
+        store_schema=False,
+        use_dictionary=[f.name for f in table.schema if pa.types.is_dictionary(f.type)],
+        write_statistics=["timestamp", "instrument_id", "quantity"],
+        write_page_checksum=True,
+    )
+    return sink.getvalue()
+
+
+def describe_readings(table: pa.Table) -> dict[str, Any]:
+    """What the ledger records about a corrected file, so that queries need not open it."""
+    keys = ["instrument_id", "quantity", "flag"]
+    narrow = table.select(keys).append_column("time", table["timestamp"].cast(pa.int64()))
+    groups = (
+        narrow.unify_dictionaries()
+        .group_by(keys, use_threads=False)
+        .aggregate([("time", "count"), ("time", "max")])
+    )
+    tallies = [groups[name].to_pylist() for name in (*keys, "time_count", "time_max")]
+    span = pc.min_max(narrow["time"]).as_py()
+    used = pc.unique(table["calibration_id"]).drop_null().to_pylist()
+    return {
+        "first_time": span["min"],
+        "last_time": span["max"],
+        "channels": sorted(zip(*tallies, strict=True)),
+        "calibrations": sorted(used),
+        "columns": {kind: nested_names(table[kind]) for kind in NESTED},
+    }
+
+
+def nested_names(column: pa.ChunkedArray) -> list[str]:
+    """The keys that occur in a map column, in order of appearance."""
+    if column.null_count == len(column):
+        return []
+    pairs = pa.list_(pa.struct([column.type.key_field, column.type.item_field]))
+    return pc.unique(pc.struct_field(pc.list_flatten(column.cast(pairs)), 0)).to_pylist()
+
+
+@contextmanager
+def opened(disk: Disk, folder: str, name: str) -> Iterator[pq.ParquetFile]:
+    """A committed file, with damage reported by the file's name."""
+    with disk.open(folder, name) as source:
+        try:
+            yield pq.ParquetFile(
+                source,
+                read_dictionary=_DICTIONARIES if folder == "corrected" else None,
+                page_checksum_verification=True,
+            )
+        except (pa.ArrowInvalid, OSError) as error:
+            raise StoreError(
+                f"{disk.root / folder / name} cannot be read ({error}). Restore it from a backup."
+            ) from error
+
+
+def read_readings(disk: Disk, name: str, columns: list[str] | None = None) -> pa.Table:
+    """A corrected file, or some of its columns."""
+    with opened(disk, "corrected", name) as file:
+        table = file.read(columns)
+    return table if columns else table.cast(CORRECTED_ARROW)
+
+
+def take_readings(disk: Disk, name: str, positions: np.ndarray) -> pa.Table:
+    """The rows at ascending `positions` of a corrected file, reading only their row groups."""
+    parts, start = [CORRECTED_ARROW.empty_table()], 0
+    with opened(disk, "corrected", name) as file:
+        for group in range(file.num_row_groups):
+            end = start + file.metadata.row_group(group).num_rows
+            low, high = np.searchsorted(positions, [start, end])
+            if high > low:
+                rows = file.read_row_group(group).take(positions[low:high] - start)
+                parts.append(rows.cast(CORRECTED_ARROW))
+            start = end
+    return pa.concat_tables(parts)

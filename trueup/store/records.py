@@ -1,0 +1,99 @@
+"""The small values that go into the store and come out of it."""
+
+import getpass
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from trueup.correction.calibration import Calibration
+
+
+def _user_at_host() -> str:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        user = "unknown"
+    return f"{user}@{socket.gethostname()}"
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Who made a change, why, and in which Prefect run."""
+
+    who: str = field(default_factory=_user_at_host)
+    why: str | None = None
+    flow_run: str | None = None
+
+
+@dataclass(frozen=True)
+class Input:
+    """The file or payload that rows came from."""
+
+    name: str
+    sha256: str
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def id(self) -> str:
+        """The short form of the hash that each stored row carries."""
+        return self.sha256[:16]
+
+
+@dataclass(frozen=True)
+class Published:
+    """A calibration as the store holds it; `new` is false if it was there already."""
+
+    calibration: Calibration
+    new: bool
+
+
+@dataclass(frozen=True)
+class Committed:
+    """What became of one batch: rows = corrected + duplicates + quarantined.
+
+    `conflicts` are among `quarantined`, and `filled` among `corrected`. `flags` counts the
+    corrected rows. `event` is None when the batch changed nothing. `stored()` gives the stored
+    version of the batch's corrected rows and duplicates, in input order.
+    """
+
+    rows: int
+    corrected: int
+    duplicates: int
+    quarantined: int
+    conflicts: int
+    filled: int
+    flags: dict[int, int]
+    quarantine_file: Path | None
+    event: int | None
+    stored: Callable[[], pa.Table] = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class ChannelStatus:
+    """One channel now: the calibration in force, when it is due, and its stored readings."""
+
+    instrument_id: str
+    quantity: str
+    calibration: Calibration | None
+    due: pd.Timestamp | None
+    readings: int
+    last_time: pd.Timestamp | None
+    flags: dict[int, int]
+
+
+@dataclass(frozen=True)
+class Event:
+    """One link of the ledger's chain. `time` is in UTC."""
+
+    seq: int
+    time: datetime
+    kind: str
+    body: dict[str, Any]
+    previous: str
+    hash: str

@@ -1,0 +1,115 @@
+"""The ledger's SQL tables. Times are microseconds since 1970 in UTC, on every database."""
+
+from datetime import UTC, datetime, timedelta
+
+from sqlalchemy import BigInteger, Column, Index, Integer, MetaData, String, Table, Text
+
+#: Raised with each migration, whose Alembic revision is this number in four digits.
+FORMAT = 1
+FLAGS = (1, 2, 3, 4, 9)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+metadata = MetaData()
+
+# Keeps its shape for ever, so that any release can say who wrote a store that it cannot read.
+store_format = Table(
+    "store_format",
+    metadata,
+    Column("version", Integer, primary_key=True, autoincrement=False),
+    Column("software", Text, nullable=False),
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("seq", BigInteger, primary_key=True, autoincrement=False),
+    Column("time", BigInteger, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("previous", String(64), nullable=False),
+    Column("hash", String(64), nullable=False),
+    Column("body", Text, nullable=False),
+)
+
+# The time promised to an input that no event names yet. It moves into the input's first event.
+receipts = Table(
+    "receipts",
+    metadata,
+    Column("sha256", String(64), primary_key=True),
+    Column("received", BigInteger, nullable=False),
+)
+
+calibrations = Table(
+    "calibrations",
+    metadata,
+    Column("id", String(16), primary_key=True),
+    Column("event", BigInteger, nullable=False),
+    Column("position", Integer, nullable=False),
+    Column("instrument_id", Text, nullable=False),
+    Column("quantity", Text, nullable=False),
+    Column("fingerprint", Text, nullable=False),
+    Column("valid_from", BigInteger),
+    Column("valid_to", BigInteger),
+    Column("document", Text, nullable=False),
+    Index("calibrations_by_channel", "instrument_id", "quantity"),
+)
+
+# A file is current from event `added_in` up to, but not including, event `removed_in`.
+files = Table(
+    "files",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("folder", Text, nullable=False),
+    Column("sha256", String(64), nullable=False),
+    Column("size", BigInteger, nullable=False),
+    Column("row_count", BigInteger, nullable=False),
+    Column("first_time", BigInteger),
+    Column("last_time", BigInteger),
+    Column("first_row", BigInteger),
+    Column("last_row", BigInteger),
+    Column("input", String(64)),
+    Column("added_in", BigInteger, nullable=False),
+    Column("removed_in", BigInteger),
+    Index("files_by_time", "folder", "last_time"),
+    Index("files_by_input", "input", "folder"),
+    Index("files_by_addition", "added_in"),
+    Index("files_by_removal", "removed_in"),
+)
+
+channels = Table(
+    "channels",
+    metadata,
+    Column("instrument_id", Text, primary_key=True),
+    Column("quantity", Text, primary_key=True),
+    Column("last_time", BigInteger),
+    *(Column(f"flag_{flag}", BigInteger, nullable=False) for flag in FLAGS),
+)
+
+inputs = Table(
+    "inputs",
+    metadata,
+    Column("sha256", String(64), primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("received", BigInteger, nullable=False),
+    Column("event", BigInteger, nullable=False),
+)
+
+extra_columns = Table(
+    "extra_columns",
+    metadata,
+    Column("kind", Text, primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("position", Integer, nullable=False),
+)
+
+#: Written only by `derived.apply`, so that replaying the events rebuilds them.
+DERIVED = (calibrations, files, channels, inputs, extra_columns)
+
+
+def to_micros(time: datetime) -> int:
+    """A time with a zone as the tables hold it."""
+    return (time - _EPOCH) // timedelta(microseconds=1)
+
+
+def from_micros(micros: int) -> datetime:
+    """A time from the tables, in UTC."""
+    return _EPOCH + timedelta(microseconds=micros)
