@@ -1,0 +1,1 @@
+"""A calibration applied to readings: values, variances, intervals and flags."""

@@ -1,0 +1,97 @@
+"""The variance of each corrected reading, term by term, with its degrees of freedom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trueup.correction.readings import Readings
+from trueup.methods.fit import Fit, squares
+from trueup.methods.scatter import Scatter
+from trueup.models.model import Array
+
+Values = Array | float
+
+
+@dataclass(frozen=True)
+class Part:
+    """One term of a variance, in the squared unit of the model's response."""
+
+    name: str
+    variance: Values
+    dof: float
+    #: Random parts shrink in a mean of readings; the others are shared between them.
+    random: bool
+    #: Parts that rest on one estimate name the same one, and count as one term.
+    estimate: str
+
+
+def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) -> list[Part]:
+    """The terms for `readings`, at the model's `x`, where its slope is `slope`."""
+    scatter = fit.scatter
+    usual = _usual(scatter, x, readings)
+    repeats = _or(readings.n_readings, 1.0)
+    stated: Values = 0.0
+    if inverse:
+        estimated, stated = _inverse_scatter(scatter, usual, slope, readings, repeats)
+    elif readings.u_reading is None:
+        estimated = usual / repeats
+    else:
+        estimated = np.where(np.isnan(readings.u_reading), usual, 0.0) / repeats
+        stated = _or(readings.u_reading, 0.0) ** 2 / repeats
+    parts = [
+        Part("scatter", estimated, scatter.dof, True, "fit" if scatter.pooled else "scatter"),
+        Part("calibration", squares(fit.loadings(x, readings.z)), fit.root_dof, False, "fit"),
+    ]
+    if readings.u_reading is not None:
+        parts.insert(1, Part("u_reading", stated, np.inf, True, "stated"))
+    return parts
+
+
+def total(parts: list[Part], random: bool) -> Values:
+    """The sum of the random parts, or of the systematic ones."""
+    first, *others = (part.variance for part in parts if part.random == random)
+    return sum(others, first)
+
+
+def effective_dof(parts: list[Part]) -> Values:
+    """Welch–Satterthwaite, over the independent estimates only."""
+    groups: dict[str, tuple[Values, float]] = {}
+    for part in parts:
+        variance, dof = groups.get(part.estimate, (0.0, np.inf))
+        groups[part.estimate] = (variance + part.variance, min(dof, part.dof))
+    least = min(dof for _, dof in groups.values())
+    if len(groups) == 1 or least == np.inf:
+        return least
+    whole = sum(variance for variance, _ in groups.values())
+    spread = sum(np.divide(v, whole) ** 2 / dof for v, dof in groups.values() if dof < np.inf)
+    return np.where(np.greater(whole, 0), np.divide(1.0, spread), least)
+
+
+def _or(values: Array | None, default: Values) -> Values:
+    return default if values is None else np.where(np.isnan(values), default, values)
+
+
+def _usual(scatter: Scatter, x: Array, readings: Readings) -> Values:
+    """The campaign's scatter at each reading, or at the reading's own weight."""
+    usual = scatter.variance(x, readings.reading)
+    if readings.weight is None or scatter.unit_variance is None:
+        return usual
+    return _or(scatter.unit_variance / readings.weight, usual)
+
+
+def _inverse_scatter(
+    scatter: Scatter, usual: Values, slope: Array, readings: Readings, repeats: Values
+) -> tuple[Values, Values]:
+    """The estimated and the stated random variance, in the inverse direction.
+
+    Much of the residual variance is model error, which no repeat or better reading removes. A
+    feed changes only the share that the campaign's u_reading explained.
+    """
+    gain = slope**2 / repeats
+    given = None if readings.u_reading is None else readings.u_reading**2
+    if scatter.unit_variance is None and any(scatter.sds):  # the campaign stated u_reading
+        own = usual if given is None else np.where(np.isnan(given), usual, 0.0)
+        return scatter.unexplained + gain * own, gain * _or(given, 0.0)
+    residual = scatter.unexplained + usual
+    # No share is known, but a value is never more certain than its own reading allows.
+    return residual, 0.0 if given is None else np.maximum(gain * _or(given, 0.0) - residual, 0.0)

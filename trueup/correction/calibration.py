@@ -1,0 +1,227 @@
+"""A calibration: an immutable fitted function, with its covariance, range and validity."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from trueup.correction import frames
+from trueup.correction.canonical import content_id, dumps, plain
+from trueup.correction.corrector import Corrector
+from trueup.correction.flags import Reason, mark
+from trueup.correction.readings import Readings, Results
+from trueup.errors import InputError
+from trueup.methods.fit import Fit
+
+FORMAT = 1
+DEFAULTS = {"instrument_id": "default", "quantity": "value"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """One channel's calibration. Make one with `trueup.fit`."""
+
+    fit: Fit
+    method: str
+    direction: str
+    #: The fitted range of the model's "x" and of each covariate.
+    ranges: Mapping[str, tuple[float, float]]
+    n_points: int
+    #: A hash of the fitted points.
+    points_sha256: str
+    instrument_id: str = DEFAULTS["instrument_id"]
+    quantity: str = DEFAULTS["quantity"]
+    #: The unit of the readings, where the campaign stated it.
+    unit: str | None = None
+    valid_from: pd.Timestamp | None = None
+    valid_to: pd.Timestamp | None = None
+    #: Seconds over which the campaign's residuals are correlated; None if they are not.
+    correlation_time: float | None = None
+
+    def __post_init__(self) -> None:
+        self.fit.beta.setflags(write=False)
+        self.fit.root.setflags(write=False)
+
+    @cached_property
+    def id(self) -> str:
+        """A hash of the content."""
+        return content_id([self.fingerprint, self.valid_from, self.valid_to])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the content apart from its validity, which recognises a repeated campaign."""
+        content = self._content()
+        # Commentary names row numbers, and so would make the id depend on the order of rows.
+        del content["fit"]["details"], content["fit"]["warnings"]
+        del content["valid_from"], content["valid_to"]
+        return content_id(content)
+
+    @property
+    def model(self) -> str:
+        return self.fit.model.spec
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.fit.model.covariates
+
+    @property
+    def formula(self) -> str:
+        """The fitted function, with its numbers put in."""
+        y, x = ("reference", "reading") if self._inverse else ("reading", "reference")
+        return f"{y} = {self.fit.model.text(self.fit.beta, x)}"
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self.fit.reported()[0], index=self.fit.model.names)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.fit.reported()[1])), index=self.fit.model.names)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        names = self.fit.model.names
+        return pd.DataFrame(self.fit.reported()[1], index=names, columns=names)
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard deviation (at weight 1), or the typical stated uncertainty."""
+        return self.fit.sigma
+
+    @property
+    def dof(self) -> float:
+        """Points less fitted parameters."""
+        return self.fit.dof
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The fitted range of the reference; of the reading, in the inverse direction."""
+        return self.ranges["x"]
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """The method's own results and tests."""
+        return dict(plain(self.fit.details))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.fit.warnings
+
+    @cached_property
+    def corrector(self) -> Corrector:
+        return Corrector(self.fit, self._inverse, self.ranges)
+
+    def correct(
+        self, readings: Any, level: float = 0.95, *, timezone: str | None = None
+    ) -> pd.DataFrame:
+        """Correct a feed DataFrame, or plain numbers, and return the corrected table.
+
+        Times matter only for flagging `expired`. Rows that name another channel than this
+        calibration's are flagged `no_calibration`.
+        """
+        frame = frames.as_frame(readings, "reading")
+        timed = self.valid_to is not None
+        arrays = frames.to_readings(frame, self.covariates, self.unit, timed, timezone)
+        results = self.apply(arrays, level)
+        foreign = np.zeros(len(frame), bool)
+        for name, default in DEFAULTS.items():
+            if name in frame and (own := getattr(self, name)) != default:
+                foreign |= (frame[name].astype("string").fillna(own) != own).to_numpy(bool)
+        ids = pa.repeat(pa.scalar(self.id, pa.large_string()), len(frame))
+        if foreign.any():
+            results.put(foreign, Results.uncalibrated(arrays.reading[foreign]))
+            ids = ids.take(pa.array(np.arange(len(frame)), mask=foreign))
+        return frames.to_frame(frame, results, "corrected", calibration_id=ids)
+
+    def predict(self, reference: Any, level: float = 0.95) -> pd.DataFrame:
+        """The reading to expect at each reference value, as `predicted`.
+
+        `variance` is that of one new reading, and `variance_systematic` that of the curve alone.
+        A DataFrame brings `reference`, any covariates and, optionally, `u_reference`.
+        """
+        frame = frames.as_frame(reference, "reference")
+        u = frames.numbers(frame, "u_reference") if "u_reference" in frame else np.zeros(1)
+        z = {name: frames.numbers(frame, name) for name in self.covariates}
+        x = frames.numbers(frame, "reference")
+        results = self.corrector.predict(x, np.nan_to_num(u), z, level)
+        return frames.to_frame(frame, results, "predicted")
+
+    def apply(self, readings: Readings, level: float) -> Results:
+        """`correct`, on arrays."""
+        results = self.corrector.correct(readings, level)
+        if self.valid_to is not None and readings.time is not None:
+            late = readings.time >= microseconds(self.valid_to)
+            results.reasons[:] |= mark(late & ~results.absent(), Reason.EXPIRED)
+        return results
+
+    def with_validity(self, valid_from: Any, valid_to: Any) -> "Calibration":
+        """The same function over [valid_from, valid_to); None is without limit."""
+        start, end = frames.utc(valid_from, "valid_from"), frames.utc(valid_to, "valid_to")
+        if start is not None and end is not None and end <= start:
+            raise InputError(f"valid_to ({end}) must be after valid_from ({start}).")
+        return replace(self, valid_from=start, valid_to=end)
+
+    def summary(self) -> dict[str, Any]:
+        """What a person or a script wants to know of this calibration, as JSON values."""
+        values, covariance = self.fit.reported()
+        names = self.fit.model.names
+        shown = (
+            "id instrument_id quantity unit method model direction formula valid_from valid_to "
+            "n_points range sigma dof correlation_time details warnings"
+        )
+        summary = {name: getattr(self, name) for name in shown.split()} | {
+            "params": dict(zip(names, values, strict=True)),
+            "std_errors": dict(zip(names, np.sqrt(np.diag(covariance)), strict=True)),
+            "covariance": covariance,
+        }
+        return dict(plain(summary))
+
+    def to_json(self) -> str:
+        return dumps({**self._content(), "id": self.id})
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Calibration":
+        """Read what `to_json` wrote; refuses content that no longer matches its id."""
+        try:
+            stored = json.loads(text)
+            if (version := stored.pop("format")) > FORMAT:
+                raise InputError(f"it has format {version}, which needs a newer trueup")
+            stated = stored.pop("id")
+            stored["fit"] = Fit.from_dict(stored["fit"])
+            stored["ranges"] = {name: tuple(ends) for name, ends in stored["ranges"].items()}
+            for name in ("valid_from", "valid_to"):
+                stored[name] = frames.utc(stored[name], name)
+            calibration = cls(**stored)
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise InputError(f"This is not a calibration written by to_json: {cause}.") from None
+        if calibration.id != stated:
+            raise InputError(f"Calibration {stated} was edited: its content does not match its id.")
+        return calibration
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Calibration) and self.id == other.id
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+    def __repr__(self) -> str:
+        return f"<Calibration {self.id} of {self.instrument_id}/{self.quantity}: {self.formula}>"
+
+    @property
+    def _inverse(self) -> bool:
+        return self.direction == "inverse"
+
+    def _content(self) -> dict[str, Any]:
+        own = {f.name: getattr(self, f.name) for f in fields(self)}
+        return {**own, "fit": self.fit.to_dict(), "format": FORMAT}
+
+
+def microseconds(when: pd.Timestamp) -> int:
+    """Microseconds since 1970, in UTC."""
+    return int(when.as_unit("us").asm8.view(np.int64))

@@ -1,0 +1,101 @@
+"""Correct a batch of a feed, in which each row takes the calibration of its channel and time."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from trueup.correction.calibration import Calibration
+from trueup.correction.flags import flags, texts
+from trueup.correction.readings import NUMBERS, Readings, Results
+from trueup.correction.student import check_level
+from trueup.correction.timeline import Timeline
+from trueup.models.model import Array
+
+_COVARIANCE = pa.map_(pa.string(), pa.float64())
+
+
+def correct_feed(feed: pa.Table, timeline: Timeline, level: float = 0.95) -> pa.Table:
+    """`feed`, a checked batch, with the result columns after its own."""
+    check_level(level)
+    columns = FeedColumns(feed)
+    results = Results.uncalibrated(columns.readings.reading)
+    used: list[str] = []
+    which = np.full(len(feed), -1, np.int32)
+    for calibration, rows in groups(feed, timeline):
+        results.put(rows, calibration.apply(columns.for_calibration(calibration, rows), level))
+        which[rows] = len(used)
+        used.append(calibration.id)
+    absent = results.absent()
+    mask = absent if absent.any() else None
+    added = {name: pa.array(results[name], mask=mask) for name in NUMBERS} | {
+        "flag": pa.array(flags(results.reasons)),
+        "reasons": texts(results.reasons),
+        "calibration_id": pa.DictionaryArray.from_arrays(
+            pa.array(which, mask=which < 0), pa.array(used, pa.string())
+        ),
+        "covariance": pa.nulls(len(feed), _COVARIANCE),
+    }
+    for name, values in added.items():
+        feed = feed.append_column(name, values)
+    return feed
+
+
+def groups(feed: pa.Table, timeline: Timeline) -> Iterator[tuple[Calibration, NDArray[np.intp]]]:
+    """Each calibration in force for some row of `feed`, with the positions of those rows."""
+    instrument, instruments = _codes(feed["instrument_id"])
+    quantity, quantities = _codes(feed["quantity"])
+    channel, pairs = pd.factorize(instrument * len(quantities) + quantity)
+    channels = [(instruments[p // len(quantities)], quantities[p % len(quantities)]) for p in pairs]
+    chosen = timeline.select(channels, channel, _times(feed)) + 1
+    # numpy sorts 16-bit integers by radix, in linear time.
+    order = np.argsort(chosen.astype(np.min_scalar_type(len(timeline.calibrations))), kind="stable")
+    counts = np.bincount(chosen, minlength=1)
+    ends = np.cumsum(counts)
+    for position in np.flatnonzero(counts[1:]):
+        yield timeline.calibrations[position], order[ends[position] : ends[position + 1]]
+
+
+class FeedColumns:
+    """A batch's columns as arrays, each converted once however many calibrations use it."""
+
+    def __init__(self, feed: pa.Table):
+        self._feed = feed
+        self._covariates: dict[str, Array] = {}
+        self._units = _codes(feed["unit"]) if feed["unit"].null_count < len(feed) else None
+        optional = ("n_readings", "u_reading", "weight")
+        given = {n: _floats(feed[n]) for n in optional if feed[n].null_count < len(feed)}
+        self.readings = Readings(_floats(feed["reading"]), time=_times(feed), **given)  # type: ignore[arg-type]
+
+    def for_calibration(self, calibration: Calibration, rows: NDArray[np.intp]) -> Readings:
+        wrong_unit = None
+        if self._units is not None and calibration.unit is not None:
+            codes, units = self._units
+            wrong = [unit.strip() not in (calibration.unit, "") for unit in units]
+            wrong_unit = np.array([*wrong, False])[codes[rows]]
+        z = {name: self._covariate(name)[rows] for name in calibration.covariates}
+        return replace(self.readings.take(rows), z=z, wrong_unit=wrong_unit)
+
+    def _covariate(self, name: str) -> Array:
+        if name not in self._covariates:
+            found = pc.map_lookup(self._feed["covariates"], pa.scalar(name), "first")
+            self._covariates[name] = _floats(found)
+        return self._covariates[name]
+
+
+def _floats(column: pa.ChunkedArray) -> Array:
+    return np.asarray(column.cast(pa.float64()).to_numpy(), float)
+
+
+def _times(feed: pa.Table) -> NDArray[np.int64]:
+    return np.asarray(feed["timestamp"].cast(pa.int64()).to_numpy(), np.int64)
+
+
+def _codes(column: pa.ChunkedArray) -> tuple[NDArray[np.intp], list[str]]:
+    """A text column as positions in its list of values; −1 for null."""
+    encoded = pc.dictionary_encode(column).unify_dictionaries().combine_chunks()
+    return encoded.indices.fill_null(-1).to_numpy().astype(np.intp), encoded.dictionary.to_pylist()

@@ -1,0 +1,125 @@
+"""The corrector's arrays from, and back to, the DataFrames and plain numbers of Python callers."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from trueup.correction.flags import flags, texts
+from trueup.correction.readings import NUMBERS, Readings, Results
+from trueup.errors import InputError
+from trueup.models.model import Array
+
+_RULES = {
+    "n_readings": ("a whole number of at least 1", lambda v: (v >= 1) & (v == np.floor(v))),
+    "u_reading": ("positive", lambda v: v > 0),
+    "u_reference": ("zero or positive", lambda v: v >= 0),
+    "weight": ("positive", lambda v: v > 0),
+}
+
+
+def as_frame(values: Any, column: str) -> pd.DataFrame:
+    """`values` as a table: itself if it is one, else a table of the one `column`."""
+    if isinstance(values, pd.DataFrame):
+        if values.columns.has_duplicates:
+            twice = values.columns[values.columns.duplicated()][0]
+            raise InputError(f"The table has two columns named {twice!r}. Rename or drop one.")
+        return values
+    if isinstance(values, pd.Series):
+        return values.to_frame(column)
+    if isinstance(values, dict):
+        return pd.DataFrame(values)
+    if np.ndim(values) > 1:
+        raise InputError(f"Give a DataFrame, a number or a flat list of {column} values.")
+    return pd.DataFrame({column: np.atleast_1d(values)})
+
+
+def numbers(frame: pd.DataFrame, name: str) -> Array:
+    """A required numeric column, with NaN for its empty cells."""
+    if name not in frame:
+        raise InputError(
+            f"The table has no column {name!r}, which this calibration needs. "
+            f"Its columns: {', '.join(map(str, frame.columns))}."
+        )
+    column = frame[name]
+    if column.dtype.kind not in "fiu":
+        column = pd.to_numeric(column.astype(object), errors="coerce")
+        _refuse(frame, name, (column.isna() & frame[name].notna()).to_numpy(), "a number")
+    values: Array = column.to_numpy(float, na_value=np.nan)
+    if name in _RULES:
+        rule, holds = _RULES[name]
+        _refuse(frame, name, ~np.isnan(values) & ~(holds(values) & np.isfinite(values)), rule)
+    return values
+
+
+def to_readings(
+    frame: pd.DataFrame,
+    covariates: Collection[str],
+    unit: str | None,
+    timed: bool,
+    timezone: str | None,
+) -> Readings:
+    """The arrays of a feed. Its times are read only if `timed`, that is, if they matter."""
+    wrong_unit = time = None
+    if unit is not None and "unit" in frame:
+        stated = frame["unit"].astype("string").str.strip().fillna("")
+        wrong_unit = (~stated.isin([unit, ""])).to_numpy(bool)
+    if timed and "timestamp" in frame:
+        time = _microseconds(frame, timezone)
+    optional = (name for name in ("n_readings", "u_reading", "weight") if name in frame)
+    return Readings(
+        reading=numbers(frame, "reading"),
+        z={name: numbers(frame, name) for name in covariates},
+        time=time,
+        wrong_unit=wrong_unit,
+        **{name: numbers(frame, name) for name in optional},
+    )
+
+
+def to_frame(frame: pd.DataFrame, results: Results, value: str, **extra: pa.Array) -> pd.DataFrame:
+    """`frame` with the result columns after its own; `value` names the first of them."""
+    out = pd.DataFrame(results.numbers.T, columns=[value, *NUMBERS[1:]], copy=False)
+    out["flag"] = flags(results.reasons)
+    for name, column in {"reasons": texts(results.reasons).dictionary_decode(), **extra}.items():
+        out[name] = column.to_pandas()
+    out.index = frame.index
+    kept = frame.rename(columns={name: f"{name}_input" for name in out.columns})
+    return pd.concat([kept, out], axis=1)
+
+
+def utc(when: Any, name: str) -> pd.Timestamp | None:
+    """A time given by the user, which must state its offset."""
+    if when is None:
+        return None
+    try:
+        stamp = pd.Timestamp(when)
+    except (ValueError, TypeError):
+        raise InputError(f"{name}: {when!r} is not a time such as 2026-03-01T12:00Z.") from None
+    if stamp.tzinfo is None:
+        raise InputError(f"{name}: {when!r} has no time zone. Add one, as in 2026-03-01T12:00Z.")
+    return stamp.tz_convert("UTC").as_unit("us")
+
+
+def _microseconds(frame: pd.DataFrame, timezone: str | None) -> Any:
+    column = frame["timestamp"]
+    _refuse(frame, "timestamp", column.isna().to_numpy(), "a time")
+    try:
+        if column.dtype.kind != "M":
+            text = column.astype(str)
+            zoned = bool(text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$").all())
+            column = pd.to_datetime(text, format="ISO8601", utc=zoned)
+        if column.dt.tz is None and timezone is not None:
+            column = column.dt.tz_localize(timezone)
+    except (ValueError, KeyError) as error:
+        raise InputError(f"Column 'timestamp' cannot be read as times: {error}") from None
+    if column.dt.tz is None:
+        raise InputError("Column 'timestamp' has no time zone. Pass timezone=, such as 'UTC'.")
+    return column.dt.tz_convert(None).to_numpy("datetime64[us]").view(np.int64)
+
+
+def _refuse(frame: pd.DataFrame, name: str, bad: Any, rule: str) -> None:
+    if bad.any():
+        row = int(np.argmax(bad))
+        raise InputError(f"Row {row + 1}, column {name!r}: {frame[name].iloc[row]} is not {rule}.")

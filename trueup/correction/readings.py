@@ -1,0 +1,70 @@
+"""What goes into the corrector and what comes out, as arrays with one value for each row."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trueup.correction.flags import NO_VALUE, Reason, Reasons, mark
+from trueup.models.model import Array, take
+
+#: The numeric result columns, in the corrected table's order.
+NUMBERS = (
+    "corrected",
+    "variance",
+    "variance_random",
+    "variance_systematic",
+    "dof",
+    "lower",
+    "upper",
+)
+
+
+@dataclass(frozen=True)
+class Readings:
+    """A column that the feed lacks is None; a cell that it lacks is NaN."""
+
+    reading: Array
+    z: dict[str, Array] = field(default_factory=dict)
+    n_readings: Array | None = None
+    u_reading: Array | None = None
+    weight: Array | None = None
+    #: Microseconds since 1970, in UTC.
+    time: NDArray[np.int64] | None = None
+    #: True where the row states a unit that is not the calibration's.
+    wrong_unit: NDArray[np.bool_] | None = None
+
+    def __len__(self) -> int:
+        return len(self.reading)
+
+    def take(self, rows: Any) -> "Readings":
+        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "z"}
+        parts = {name: values[rows] for name, values in own.items() if values is not None}
+        return Readings(z=take(self.z, rows), **parts)
+
+
+@dataclass(frozen=True)
+class Results:
+    #: One row of this matrix for each of `NUMBERS`; NaN where there is no value.
+    numbers: Array
+    reasons: Reasons
+
+    @classmethod
+    def uncalibrated(cls, reading: Array) -> "Results":
+        """The results of readings that no calibration applies to."""
+        known = np.isfinite(reading)
+        reasons = mark(known, Reason.NO_CALIBRATION) | mark(~known, Reason.MISSING)
+        return cls(np.full((len(NUMBERS), len(reading)), np.nan), reasons)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.numbers[NUMBERS.index(name)]  # type: ignore[no-any-return]
+
+    def put(self, rows: Any, part: "Results") -> None:
+        for column, values in zip(self.numbers, part.numbers, strict=True):
+            column[rows] = values
+        self.reasons[rows] = part.reasons
+
+    def absent(self) -> NDArray[np.bool_]:
+        """The rows that have no corrected value."""
+        return (self.reasons & NO_VALUE) > 0

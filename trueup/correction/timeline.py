@@ -1,0 +1,58 @@
+"""The validity rule: which calibration applies to a channel at a given time."""
+
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from trueup.correction.calibration import Calibration, microseconds
+
+Channel = tuple[str, str]
+_ALWAYS = int(np.iinfo(np.int64).min)
+
+
+class Timeline:
+    """A reading takes the calibration with the latest `valid_from` that is not after its time.
+
+    On a tie the one published last wins, so `calibrations` come in order of publication.
+    """
+
+    def __init__(self, calibrations: Iterable[Calibration]):
+        #: Each channel's calibrations, in the order in which they take over.
+        self.channels: dict[Channel, list[Calibration]] = {}
+        for calibration in sorted(calibrations, key=_start):  # stable, which settles ties
+            channel = (calibration.instrument_id, calibration.quantity)
+            self.channels.setdefault(channel, []).append(calibration)
+        #: All of them, channel by channel; `select` returns positions in this list.
+        self.calibrations = [c for members in self.channels.values() for c in members]
+        self._starts = np.array([_start(c) for c in self.calibrations], np.int64)
+        ends = np.cumsum([len(members) for members in self.channels.values()], dtype=np.intp)
+        self._spans = {
+            channel: (end - len(members), end)
+            for (channel, members), end in zip(self.channels.items(), ends, strict=True)
+        }
+
+    def in_force(self, instrument_id: str, quantity: str, when: datetime) -> Calibration | None:
+        time = np.array([microseconds(pd.Timestamp(when))])
+        (position,) = self.select([(instrument_id, quantity)], np.zeros(1, np.intp), time)
+        return None if position < 0 else self.calibrations[position]
+
+    def select(
+        self, channels: Sequence[Channel], channel: NDArray[np.intp], time: NDArray[np.int64]
+    ) -> NDArray[np.intp]:
+        """For each row, given as a position in `channels` and a time, its calibration or −1."""
+        spans = np.array([self._spans.get(c, (0, 0)) for c in channels], np.intp).reshape(-1, 2)
+        first, end = spans[:, 0].take(channel), spans[:, 1].take(channel)
+        # One binary search for all rows, each within its own channel's calibrations.
+        found = first - 1
+        for power in reversed(range(int(np.diff(spans).max(initial=0)).bit_length())):
+            trial = found + (1 << power)
+            started = (trial < end) & (self._starts.take(trial, mode="clip") <= time)
+            found = np.where(started, trial, found)
+        return np.where(found >= first, found, -1)
+
+
+def _start(calibration: Calibration) -> int:
+    return _ALWAYS if calibration.valid_from is None else microseconds(calibration.valid_from)

@@ -1,0 +1,80 @@
+"""A fitted model with its covariance: what every method returns and the corrector applies."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from trueup.methods.scatter import Scatter
+from trueup.models import model_from_dict
+from trueup.models.model import Array, Covariates, Model
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Model
+    #: The parameters, in the model's working basis.
+    beta: Array
+    #: R with Σβ = R R'. A variance formed as |g R|² is never negative and keeps twice the digits.
+    root: Array
+    #: Degrees of freedom of Σβ; infinite where it comes from stated uncertainties.
+    root_dof: float
+    scatter: Scatter
+    #: The residual standard deviation (at weight 1), or the typical stated uncertainty.
+    sigma: float
+    #: Points less free parameters.
+    dof: float
+    #: Reported parameters that were held at a value rather than estimated.
+    held: Mapping[str, float] = field(default_factory=dict)
+    #: The method's own results, as JSON values.
+    details: Mapping[str, Any] = field(default_factory=dict)
+    #: What the user should know, each saying what to do.
+    warnings: tuple[str, ...] = ()
+
+    def loadings(self, x: Array, z: Covariates) -> Array:
+        """L, with a row for each x, for which L L' is the covariance of the fitted curve."""
+        return (self.root.T @ self.model.gradient(x, self.beta, z).T).T
+
+    def reported(self) -> tuple[Array, Array]:
+        """The parameters as users see them, and their covariance."""
+        matrix = self.model.reporting()
+        values, root = matrix @ self.beta, matrix @ self.root
+        for name, value in self.held.items():
+            values[self.model.names.index(name)] = value
+            root[self.model.names.index(name)] = 0.0
+        return values, root @ root.T
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {f.name: getattr(self, f.name) for f in fields(self)}
+        return {**own, "model": self.model.to_dict(), "scatter": asdict(self.scatter)}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Fit":
+        """The inverse of `to_dict` after JSON, where an infinite number is the text "inf"."""
+        scatter = stored["scatter"]
+        knots = {"levels": tuple(scatter["levels"]), "sds": tuple(scatter["sds"])}
+        return cls(
+            **{
+                **stored,
+                "model": model_from_dict(stored["model"]),
+                "beta": np.array(stored["beta"], float),
+                "root": np.array(stored["root"], float),
+                "root_dof": float(stored["root_dof"]),
+                "scatter": Scatter(**{**scatter, **knots, "dof": float(scatter["dof"])}),
+                "warnings": tuple(stored["warnings"]),
+            }
+        )
+
+
+def squares(loadings: Array) -> Array:
+    """Each row's sum of squares: the variances that go with `loadings`."""
+    return np.einsum("ij,ij->i", loadings, loadings)
+
+
+def root_of(covariance: Array) -> Array:
+    """R with R R' = `covariance`, which may be singular and of very mixed scales."""
+    scale = np.sqrt(np.diag(covariance))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))

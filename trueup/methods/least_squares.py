@@ -1,0 +1,220 @@
+"""Least squares with x taken as exact (Schmidt 2004), weighted or not, in either direction."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from trueup.errors import FitError, InputError
+from trueup.methods.consistency import chi_squared_test, sigma_test
+from trueup.methods.fit import Fit
+from trueup.methods.points import Points
+from trueup.methods.scatter import Scatter
+from trueup.methods.solving import Solution, solve
+from trueup.models.model import Array, Model
+
+
+def fit(
+    points: Points,
+    model: Model,
+    *,
+    eliminate: float | bool | None = None,
+    spec_sigma: float | None = None,
+) -> Fit:
+    """Fit `model` to `points`.
+
+    eliminate: drop, one at a time, the terms that are not significant at this level (True: 0.05).
+    spec_sigma: test the residuals against this standard deviation, in the unit of y.
+    """
+    result = _fit(points, model, {})
+    if eliminate:
+        result = _eliminate(points, result, 0.05 if eliminate is True else eliminate)
+    details, warnings = dict(result.details), result.warnings
+    if result.dof > 0:
+        tested, notes = sigma_test(details["residual_sd"], result.dof, spec_sigma)
+        details, warnings = details | tested, warnings + notes
+    elif spec_sigma is not None:
+        raise FitError("spec_sigma cannot be tested: there are no more points than parameters.")
+    return replace(result, details=details, warnings=warnings)
+
+
+def _fit(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
+    stated = points.u_y is not None or (points.inverse and points.u_x is not None)
+    if not stated:
+        result = _estimated(points, model, held)
+    elif points.inverse:
+        result = _stated_inverse(points, model, held)
+    else:
+        result = _stated(points, model, held)
+    notes = []
+    if stated and points.weight is not None:
+        notes.append("The weight column is not used, because uncertainties are stated. Drop one.")
+    if points.u_x is not None and not points.inverse:
+        carried = result.model.slope(points.x, result.beta, points.z) * points.u_x
+        if np.sqrt(np.mean(carried**2)) > result.sigma / 3:
+            notes.append(
+                "u_reference is not small beside the readings' scatter, and least squares then "
+                "flattens the slope. Use a method for errors on both axes."
+            )
+    return replace(result, held=held, warnings=(*result.warnings, *notes))
+
+
+def _estimated(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
+    """No uncertainty is stated: σ comes from the residuals, and weights are relative."""
+    shape = np.ones(len(points)) if points.weight is None else points.weight**-0.5
+    solution = solve(points, model, shape, held)
+    _need_residuals(solution)
+    sigma = float(np.sqrt(solution.chi_squared / solution.dof))
+    scatter = Scatter.through(points.x, sigma * shape, solution.dof, pooled=True)
+    scatter = replace(scatter, unit_variance=sigma**2)
+    warnings: tuple[str, ...] = ()
+    if np.abs(solution.residuals).max() <= 1e-13 * np.abs(points.y).max():
+        warnings = (
+            "The points lie exactly on the curve, so every variance will be zero. State the "
+            "readings' uncertainty (their resolution, at least) with u_reading.",
+        )
+    details = _summary(points, solution, shape) | {"residual_sd": sigma}
+    return Fit(
+        model=model,
+        beta=solution.beta,
+        root=sigma * solution.root,
+        root_dof=solution.dof,
+        scatter=scatter,
+        sigma=sigma,
+        dof=solution.dof,
+        details=details,
+        warnings=warnings,
+    )
+
+
+def _stated(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
+    """Stated uncertainties are absolute: the residuals test them and do not rescale them."""
+    assert points.u_y is not None
+    solution, sd = _effective(points, model, held, 0.0)
+    tested, warnings = chi_squared_test(solution.chi_squared, solution.dof)
+    return Fit(
+        model=model,
+        beta=solution.beta,
+        root=solution.root,
+        root_dof=np.inf,
+        scatter=Scatter.through(points.x, points.u_y),
+        sigma=float(np.sqrt(np.mean(points.u_y**2))),
+        dof=solution.dof,
+        details=_summary(points, solution, sd) | tested,
+        warnings=warnings,
+    )
+
+
+def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
+    """Reference on reading: what the stated uncertainties leave of the residuals is model error.
+
+    Its variance τ² is the one that brings χ² down to its degrees of freedom (Paule and Mandel).
+    """
+    from scipy.optimize import brentq
+
+    solution, sd = _effective(points, model, held, 0.0)
+    if points.u_x is None:
+        _need_residuals(solution)
+    dof, tau2, warnings = solution.dof, 0.0, []
+    if solution.chi_squared > dof > 0:
+        top = 2 * float(np.sum(solution.residuals**2)) / dof
+        tau2 = top * brentq(
+            lambda share: _effective(points, model, held, share * top)[0].chi_squared - dof, 0, 1
+        )
+        solution, sd = _effective(points, model, held, tau2)
+    total = float(np.mean(sd**2))
+    own = 0.0 if points.u_y is None else float(np.mean(points.u_y**2))
+    if points.u_x is None and tau2 < (floor := own * min(1.0, np.sqrt(2 / dof))):
+        # A difference of variances below its own standard error is not evidence of none.
+        tau2 = floor
+        warnings.append(
+            "u_reference explains about all of the residuals, so the reading's own scatter "
+            "cannot be told apart and a cautious value is used. State u_reading."
+        )
+    scatter = (
+        Scatter((0.0,), (0.0,)) if points.u_x is None else Scatter.through(points.x, points.u_x)
+    )
+    root_dof = np.inf
+    if tau2 > 0:  # Satterthwaite: taking away the reference's share leaves a less certain rest
+        kept = max(total - own, tau2) / total
+        root_dof = max(dof * kept**2, min(dof, 3))
+    return Fit(
+        model=model,
+        beta=solution.beta,
+        root=solution.root,
+        root_dof=root_dof,
+        scatter=replace(scatter, dof=root_dof, pooled=True, unexplained=tau2),
+        sigma=float(np.sqrt(total)),
+        dof=dof,
+        details=_summary(points, solution, sd),
+        warnings=tuple(warnings),
+    )
+
+
+def _effective(
+    points: Points, model: Model, held: Mapping[str, float], extra: float
+) -> tuple[Solution, Array]:
+    """Solve with each point's variance u_y² + (slope · u_x)² + `extra`; also return its root."""
+    own = np.full(len(points), extra) + (0.0 if points.u_y is None else points.u_y**2)
+    sd = np.sqrt(own) if own.all() else np.ones(len(points))
+    solution = solve(points, model, sd, held)
+    if points.u_x is None:
+        return solution, sd
+    for _ in range(30):
+        slope = model.slope(points.x, solution.beta, points.z)
+        # An exact x adds nothing, even where the curve is vertical.
+        carried = np.where(points.u_x > 0, slope, 0.0) * points.u_x
+        previous, sd = sd, np.sqrt(own + carried**2)
+        if not (np.isfinite(sd) & (sd > 0)).all():
+            raise FitError(
+                "The curve is flat or vertical at a point, so the stated uncertainty there cannot "
+                "be carried through it. Check the campaign, or choose another model."
+            )
+        solution = solve(points, model, sd, held)
+        if np.allclose(sd, previous, rtol=1e-12, atol=0):
+            break
+    return solution, sd
+
+
+def _need_residuals(solution: Solution) -> None:
+    if solution.dof == 0:
+        n = len(solution.residuals)
+        raise FitError(
+            f"Too few points: the curve passes exactly through all {n}, which leaves nothing to "
+            "estimate the scatter from. State the readings' standard uncertainty, in a u_reading "
+            "column or with --u-reading, or add points."
+        )
+
+
+def _summary(points: Points, solution: Solution, sd: Array) -> dict[str, Any]:
+    weight = sd**-2
+    spread = np.sum(weight * (points.y - np.average(points.y, weights=weight)) ** 2)
+    squares = float(np.sum(solution.residuals**2))
+    return {
+        "r_squared": 1 - solution.chi_squared / spread if spread > 0 else None,
+        "residual_sd": np.sqrt(squares / solution.dof) if solution.dof else None,
+    }
+
+
+def _eliminate(points: Points, result: Fit, alpha: float) -> Fit:
+    """Backward elimination: hold the least significant term at zero, refit, and repeat."""
+    if not 0 < alpha < 1:
+        raise InputError(f"eliminate is a significance level such as 0.05, not {alpha!r}.")
+    model, dropped = result.model, []
+    while len(result.held) < len(model.names):
+        values, covariance = result.reported()
+        errors = np.sqrt(np.diag(covariance))
+        free = np.flatnonzero(errors > 0)
+        if not len(free):
+            break
+        p = 2 * special.stdtr(result.root_dof, -np.abs(values[free]) / errors[free])
+        # Far from x = 0 all powers look alike; of equals, the last and highest goes first.
+        worst = np.flatnonzero(p >= p.max() - 0.01)[-1] if p.max() > alpha + 0.01 else p.argmax()
+        if p[worst] <= alpha:
+            break
+        name = model.names[free[worst]]
+        dropped.append({"name": name, "p_value": p[worst]})
+        result = _fit(points, model, {**result.held, name: 0.0})
+    return replace(result, details={**result.details, "eliminated": dropped})

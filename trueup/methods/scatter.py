@@ -1,0 +1,63 @@
+"""How far one reading scatters, which is the source of a corrected value's random variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trueup.models.model import Array
+
+_MAX_KNOTS = 64
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The standard deviation of one reading, in the reading's unit, along the model's x."""
+
+    #: Ascending x, with the standard deviation at each. One knot means constant scatter.
+    levels: tuple[float, ...]
+    sds: tuple[float, ...]
+    #: Degrees of freedom of the estimate; infinite where the scatter was stated.
+    dof: float = np.inf
+    #: The scatter and the parameters' covariance rest on one σ̂, so they count as one term.
+    pooled: bool = False
+    #: The variance of a reading of weight 1; None where a feed's weights have no known scale.
+    unit_variance: float | None = None
+    #: Inverse direction: the variance, in the reference's unit, that `sds` does not explain.
+    unexplained: float = 0.0
+
+    @classmethod
+    def constant(cls, sd: float, dof: float = np.inf, pooled: bool = False) -> "Scatter":
+        return cls((0.0,), (float(sd),), dof, pooled, float(sd) ** 2)
+
+    @classmethod
+    def through(cls, x: Array, sd: Array, dof: float = np.inf, pooled: bool = False) -> "Scatter":
+        """Model the scatter from each campaign point's own standard deviation."""
+        if np.ptp(sd) == 0:
+            return cls((0.0,), (float(sd[0]),), dof, pooled)
+        levels, group = np.unique(x, return_inverse=True)
+        sds = np.sqrt(np.bincount(group, sd**2) / np.bincount(group))
+        steps = np.diff(sds)
+        ways = np.sign(steps[np.abs(steps) > 1e-9 * sds.max()])
+        if np.count_nonzero(np.diff(ways)) <= 1:
+            # The values follow the level, as a specification's do: keep their shape.
+            keep = np.unique(np.linspace(0, len(levels) - 1, _MAX_KNOTS).round().astype(int))
+            levels, sds = levels[keep], sds[keep]
+        else:
+            # They jump about, so neighbours are averaged and only the trend is kept.
+            group = group * int(np.clip(len(levels) // 4, 1, 12)) // len(levels)
+            count = np.bincount(group)
+            levels, sds = np.bincount(group, x) / count, np.sqrt(np.bincount(group, sd**2) / count)
+        return cls(tuple(levels.tolist()), tuple(sds.tolist()), dof, pooled)
+
+    def variance(self, x: Array, reading: Array) -> Array | float:
+        """The variance of one reading of this size, taken at this x."""
+        if len(self.sds) == 1:
+            return self.sds[0] ** 2
+        sd = np.interp(x, self.levels, self.sds)
+        # Beyond the knots a rising trend goes on and a falling one stops, which errs wide.
+        middle = len(self.sds) // 2
+        for end, inner in ((0, middle), (-1, middle - 1)):
+            rise = max(self.sds[end] - self.sds[inner], 0.0)
+            beyond = (x - self.levels[end]) / (self.levels[end] - self.levels[inner])
+            sd += rise * np.maximum(beyond, 0.0)
+        return sd**2

@@ -1,0 +1,148 @@
+"""Arithmetic expressions: parsed against a short list of operations, never passed to `eval`.
+
+An expression is a number, a name, or a tuple of an operation and its operands.
+"""
+
+import ast
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from trueup.errors import InputError
+
+Expression = float | str | tuple[Any, ...]
+
+MAX_LENGTH = 2000
+MAX_DEPTH = 60
+
+# Each function with its derivative, as an expression of its argument.
+_FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Expression], Expression]]] = {
+    "sqrt": (np.sqrt, lambda a: ("/", 0.5, ("sqrt", a))),
+    "exp": (np.exp, lambda a: ("exp", a)),
+    "log": (np.log, lambda a: ("/", 1.0, a)),
+    "log10": (np.log10, lambda a: ("/", 1 / math.log(10), a)),
+    "sin": (np.sin, lambda a: ("cos", a)),
+    "cos": (np.cos, lambda a: ("-", 0.0, ("sin", a))),
+    "tan": (np.tan, lambda a: ("**", ("cos", a), -2.0)),
+    "arctan": (np.arctan, lambda a: ("/", 1.0, ("+", 1.0, ("*", a, a)))),
+    "tanh": (np.tanh, lambda a: ("-", 1.0, ("**", ("tanh", a), 2.0))),
+    "abs": (np.abs, lambda a: ("sign", a)),
+    "sign": (np.sign, lambda a: 0.0),
+}
+_ALIASES = {"ln": "log", "atan": "arctan"}
+_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_APPLY: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+    # a·log(b), taken as 0 where a is: the derivative of x**b by b has that limit at x = 0.
+    "xlogy": lambda a, b: np.where(a == 0, 0.0, a * np.log(b)),
+    **{name: function for name, (function, _) in _FUNCTIONS.items()},
+}
+_NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)")
+
+
+def parse(text: str) -> Expression:
+    """Read a formula. `^` is a power, and a name with odd characters goes in backticks."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"The formula has {len(text)} characters; the limit is {MAX_LENGTH}.")
+    found: list[str] = []
+
+    def placeholder(match: re.Match[str]) -> str:
+        # Python's parser never sees the user's names, so `lambda` can be a parameter.
+        found.append(match[1] or match[2])
+        return f" _{len(found) - 1} "
+
+    def refuse(cause: str) -> InputError:
+        return InputError(
+            f"The formula {text!r} {cause}. Write the right-hand side only, with numbers, names, "
+            f"+ - * / ** and {', '.join(_FUNCTIONS)}; for example 'b0 + b1*sqrt(x)'."
+        )
+
+    def convert(node: ast.AST, depth: int) -> Expression:
+        if depth > MAX_DEPTH:
+            raise refuse(f"is more than {MAX_DEPTH} operations deep")
+        match node:
+            case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
+                return float(number)
+            case ast.Name(id=key):
+                name = found[int(key[1:])]
+                return math.pi if name == "pi" else name
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return convert(operand, depth + 1)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return combine("-", 0.0, convert(operand, depth + 1))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return (_OPERATORS[type(op)], convert(left, depth + 1), convert(right, depth + 1))
+            case ast.Call(func=ast.Name(id=key), args=[argument], keywords=[]):
+                name = found[int(key[1:])]
+                if _ALIASES.get(name, name) not in _FUNCTIONS:
+                    raise refuse(f"calls the unknown function {name!r}")
+                return (_ALIASES.get(name, name), convert(argument, depth + 1))
+        raise refuse("holds something that is not arithmetic")
+
+    source = " ".join(_NAME.sub(placeholder, text).replace("^", "**").split())
+    if "#" in source:
+        raise refuse("holds a '#'")
+    try:
+        return convert(ast.parse(source, mode="eval").body, 0)
+    except (SyntaxError, RecursionError, MemoryError):
+        raise refuse("cannot be read") from None
+
+
+def rename(text: str, replacements: Mapping[str, str]) -> str:
+    """The formula's text with some of its names replaced."""
+    return _NAME.sub(lambda match: replacements.get(match[1] or match[2], match[0]), text)
+
+
+def names(expression: Expression) -> list[str]:
+    """The names in an expression, in order of first use."""
+    if isinstance(expression, tuple):
+        return list(dict.fromkeys(name for part in expression[1:] for name in names(part)))
+    return [expression] if isinstance(expression, str) else []
+
+
+def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
+    if isinstance(expression, tuple):
+        return _APPLY[expression[0]](*(evaluate(part, values) for part in expression[1:]))
+    return values[expression] if isinstance(expression, str) else expression
+
+
+def combine(op: str, a: Expression, b: Expression) -> Expression:
+    """a op b, without the zeros and ones that would hide which names a derivative depends on."""
+    if op in ("*", "/", "xlogy") and a == 0.0 or op == "*" and b == 0.0:  # noqa: RUF021
+        return 0.0
+    if isinstance(a, float) and isinstance(b, float) and op in ("+", "-", "*"):
+        return float(_APPLY[op](a, b))
+    if (op, b) in (("+", 0.0), ("-", 0.0), ("*", 1.0), ("/", 1.0), ("**", 1.0)):
+        return a
+    if (op, a) in (("+", 0.0), ("*", 1.0)):
+        return b
+    return 1.0 if (op, b) == ("**", 0.0) else (op, a, b)
+
+
+def derivative(expression: Expression, name: str) -> Expression:
+    """The exact derivative with respect to `name`."""
+    if not isinstance(expression, tuple):
+        return 1.0 if expression == name else 0.0
+    op, a = expression[:2]
+    da = derivative(a, name)
+    if op in _FUNCTIONS:
+        return combine("*", _FUNCTIONS[op][1](a), da)
+    b = expression[2]
+    db = derivative(b, name)
+    if op == "*":
+        return combine("+", combine("*", da, b), combine("*", a, db))
+    if op == "/":
+        return combine("/", combine("-", da, combine("*", expression, db)), b)
+    if op == "xlogy":
+        return combine("+", combine("xlogy", da, b), combine("/", combine("*", a, db), b))
+    if op == "**":
+        by_base = combine("*", b, combine("**", a, combine("-", b, 1.0)))
+        return combine("+", combine("*", by_base, da), combine("*", ("xlogy", expression, a), db))
+    return combine(op, da, db)

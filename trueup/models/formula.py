@@ -1,0 +1,65 @@
+"""A model that the user writes as a formula in x."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from trueup.errors import InputError
+from trueup.models.expression import Expression, derivative, evaluate, names, parse, rename
+from trueup.models.model import Array, Covariates, Model, columns
+
+
+class Formula(Model):
+    """Every name in `formula` other than x is a covariate if listed as one, else a parameter."""
+
+    kind: ClassVar[str] = "formula"
+
+    def __init__(self, formula: str, covariates: Iterable[str] = (), spec: str | None = None):
+        self.formula = formula
+        self.spec = spec or formula
+        self._f = parse(formula)
+        used, known = names(self._f), set(covariates)
+        if "x" not in used:
+            raise InputError(
+                f"The formula {formula!r} does not use x. x stands for the reference "
+                "(for the reading, in the inverse direction); for example 'b0 + b1*x'."
+            )
+        self.covariates = tuple(name for name in used if name in known and name != "x")
+        self.names = tuple(name for name in used if name not in known and name != "x")
+        if not self.names:
+            raise InputError(f"The formula {formula!r} has no parameter to fit; add one, as b0.")
+        self._slope = derivative(self._f, "x")
+        self._gradient = [derivative(self._f, name) for name in self.names]
+        self._slope_gradient = [derivative(self._slope, name) for name in self.names]
+        self.linear = not any(set(names(g)) & set(self.names) for g in self._gradient)
+        self.straight = "x" not in names(self._slope) and "sign" not in formula
+
+    def value(self, x: Array, beta: Array, z: Covariates) -> Array:
+        return self._evaluate([self._f], x, beta, z)[:, 0]
+
+    def slope(self, x: Array, beta: Array, z: Covariates) -> Array:
+        return self._evaluate([self._slope], x, beta, z)[:, 0]
+
+    def gradient(self, x: Array, beta: Array, z: Covariates) -> Array:
+        return self._evaluate(self._gradient, x, beta, z)
+
+    def slope_gradient(self, x: Array, beta: Array, z: Covariates) -> Array:
+        return self._evaluate(self._slope_gradient, x, beta, z)
+
+    def text(self, beta: Array, x: str = "x") -> str:
+        numbers = [f"{b:.12g}" if b >= 0 else f"({b:.12g})" for b in beta]
+        return rename(self.formula, {"x": x, **dict(zip(self.names, numbers, strict=True))})
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            "formula": self.formula,
+            "covariates": list(self.covariates),
+            "spec": self.spec,
+        }
+
+    def _evaluate(self, parts: Sequence[Expression], x: Array, beta: Array, z: Covariates) -> Array:
+        values = {**z, **dict(zip(self.names, beta, strict=True)), "x": x}
+        with np.errstate(all="ignore"):  # outside its domain a formula is NaN, which callers flag
+            return columns([evaluate(part, values) for part in parts], len(x))
