@@ -46,7 +46,7 @@ class Store:
         self._ledger = Ledger(self.path / "ledger.db", timeout)
         self._keys = KeyCache(self._disk)
         self._parsed: dict[str, Calibration] = {}
-        if not os.path.exists(self._ledger.path):
+        if not self._has_ledger():
             self._begin(create)
         try:
             self._ledger.prepare()
@@ -56,12 +56,15 @@ class Store:
             self.close()
             raise
 
+    def _has_ledger(self) -> bool:
+        return os.path.exists(self._ledger.path) and os.path.getsize(self._ledger.path) > 0
+
     def _begin(self, create: bool) -> None:
         # The ledger is looked for again, since another process may just have made the store.
-        if self._disk.names("corrected") and not os.path.exists(self._ledger.path):
+        if self._disk.names("corrected") and not self._has_ledger():
             raise StoreError(
-                f"{self.path} has files in corrected/ but no ledger.db. Restore the ledger from "
-                "a backup, or choose another folder with --store."
+                f"{self.path} has files in corrected/ but no ledger.db, or an empty one. Restore "
+                "it from a backup, or choose another folder with --store."
             )
         if not create:
             raise StoreError(
@@ -195,12 +198,11 @@ class Store:
             if table.num_rows:
                 yield table
 
-    def extra_columns(self) -> dict[str, list[str]]:
+    def extra_columns(self) -> list[str]:
         """The names of all the covariates and labels ever stored, for `flatten`."""
-        query = tables.extra_columns.select().order_by(tables.extra_columns.c.position)
+        c = tables.extra_columns.c
         with self._ledger.reading() as db:
-            rows = db.execute(query).all()
-        return {kind: [row.name for row in rows if row.kind == kind] for kind in parquet.NESTED}
+            return list(dict.fromkeys(db.scalars(sa.select(c.name).order_by(c.position))))
 
     def read(
         self,

@@ -1,0 +1,105 @@
+"""Corrected batches made by hand, and the checks that hold for every store."""
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import sqlalchemy as sa
+
+from trueup.schemas.checked import REJECTED_ARROW
+from trueup.schemas.corrected import CORRECTED_ARROW
+from trueup.store import Input, Provenance, Store, chain, derived, tables
+
+START = pd.Timestamp("2025-01-01", tz="UTC")
+SCHEMA = pa.schema([field for field in CORRECTED_ARROW if field.name != "input_id"])
+
+
+def source(name):
+    return Input(name, hashlib.sha256(name.encode()).hexdigest())
+
+
+def rejects(*rows):
+    bad = [{"input_row": row, "cause": "not a number", "values": '{"reading":"x"}'} for row in rows]
+    return pa.Table.from_pylist(bad, REJECTED_ARROW)
+
+
+def batch(seconds, readings=None, first_row=1, **columns):
+    """Readings at so many seconds after START; by default each reads its own second."""
+    seconds = np.array(list(seconds), dtype=np.int64)
+    readings = seconds.astype(float).tolist() if readings is None else readings
+    given = {
+        "instrument_id": "a",
+        "quantity": "value",
+        "timestamp": START.value // 1000 + seconds * 10**6,
+        "reading": readings,
+        "corrected": readings,
+        "flag": [9 if reading is None else 1 for reading in readings],
+        "reasons": "",
+        "input_row": np.arange(len(seconds)) + first_row,
+        **columns,
+    }
+    arrays = []
+    for field in SCHEMA:
+        values = given.get(field.name)
+        if values is None or isinstance(values, str):
+            values = [values] * len(seconds)
+        arrays.append(pa.array(values, field.type))
+    return pa.table(arrays, schema=SCHEMA)
+
+
+def send(store, table, name="feed.csv", bad=()):
+    done = store.commit(table, rejects(*bad), source(name), Provenance())
+    assert done.rows == table.num_rows + len(bad)
+    assert done.rows == done.corrected + done.duplicates + done.quarantined
+    return done
+
+
+def counts(done):
+    return done.corrected, done.duplicates, done.quarantined
+
+
+def readings(path):
+    """The stored readings in time order, as pandas alone sees them."""
+    frame = pd.read_parquet(path / "corrected")
+    if frame.empty:
+        return []
+    return [None if np.isnan(x) else x for x in frame.sort_values("timestamp")["reading"]]
+
+
+def state(store):
+    return store.head(), sorted(store.path.rglob("*.parquet"))
+
+
+def assert_sound(path):
+    """The chain links up, the folders match the ledger, and a replay gives the same tables."""
+    with Store(path) as store:
+        status = {(s.instrument_id, s.quantity): s for s in store.status() if s.readings}
+    engine, replay = sa.create_engine(f"sqlite:///{path}/ledger.db"), sa.create_engine("sqlite://")
+    with engine.connect() as db, replay.connect() as again:
+        tables.metadata.create_all(again)
+        previous = "0" * 64
+        for seq, row in enumerate(db.execute(tables.events.select()).all(), 1):
+            text = f"{previous}\n{seq}\n{row.time}\n{row.kind}\n{row.body}"
+            previous = hashlib.sha256(text.encode()).hexdigest()
+            assert row.hash == previous
+            again.execute(tables.events.insert(), row._asdict())
+            derived.apply(again, *chain.read(again, seq, seq))
+        for table in tables.DERIVED:
+            assert set(again.execute(table.select())) == set(db.execute(table.select()))
+        expected = {
+            path / ("history" if row.removed_in else row.folder) / row.name: row.sha256
+            for row in db.execute(tables.files.select())
+        }
+    engine.dispose()
+    replay.dispose()
+    found = {f: hashlib.sha256(f.read_bytes()).hexdigest() for f in path.rglob("*.parquet")}
+    assert found == expected
+
+    frame = pd.read_parquet(path / "corrected")
+    groups = {} if frame.empty else dict(iter(frame.groupby(["instrument_id", "quantity"])))
+    assert groups.keys() == status.keys()
+    for channel, rows in groups.items():
+        assert not rows.duplicated(["timestamp", "reading_id"]).any()
+        assert status[channel].flags == rows["flag"].value_counts().to_dict()
+        assert status[channel].last_time == rows["timestamp"].max()
