@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from tests.store.feeds import batch, counts, readings, send, source, state
-from trueup.store import Store, keys, parquet
+from trueup.store import Store, keys, matching, parquet
 
 
 def test_sending_again_changes_nothing_even_with_bad_rows_and_conflicts(store):
@@ -120,6 +120,7 @@ def test_only_files_whose_span_overlaps_are_read_and_only_their_keys(store, monk
 @pytest.mark.parametrize("strain", ["none", "hashes collide", "cache on disk"])
 def test_random_batches_agree_with_a_dictionary_fed_one_row_at_a_time(store, monkeypatch, strain):
     monkeypatch.setattr(parquet, "_ROW_GROUP", 4)
+    monkeypatch.setattr(matching, "_SHARE_ROWS", 16)
     if strain == "hashes collide":
         real = keys.key_hashes
         monkeypatch.setattr(keys, "key_hashes", lambda table: real(table) % np.uint64(3))

@@ -10,6 +10,8 @@ from trueup.store import catalogue, keys, parquet
 from trueup.store.change import Change
 from trueup.store.versions import COMPARED, Comparison, is_missing
 
+_SHARE_ROWS = 100_000
+
 
 @dataclass
 class Matches:
@@ -50,33 +52,47 @@ def match(
         return matches
 
     stored = [parquet.take_readings(change.disk, name, at) for name, at in found.items()]
-    matches.versions = pa.concat_tables([batch, *stored]).combine_chunks()
-    n_stored = matches.versions.num_rows - n
+    matches.versions = pa.concat_tables([batch, *stored])
+    sent = matches.versions.select([*keys.KEY, *COMPARED, "input_id", "input_row"]).combine_chunks()
     rows = keys.among(hashes, np.concatenate(suspects))
     # Stored rows go first, because the first version of a reading is the one that stands.
-    order = np.concatenate([np.arange(n, n + n_stored), rows])
-    met = matches.versions.select([*keys.KEY, *COMPARED, "input_id", "input_row"]).take(order)
-    holder = _holders(met, n_stored)
-    matches.holder[rows] = order[holder[n_stored:]]
+    order = np.concatenate([np.arange(n, sent.num_rows), rows])
+    holder = np.arange(sent.num_rows)
+    differences = np.full(n, None, dtype=object)
+    # A share at a time, to bound the memory. Versions of one reading fall in the same share.
+    shares = len(order) // _SHARE_ROWS + 1
+    share_of = np.concatenate([*map(keys.key_hashes, stored), hashes[rows]]) % np.uint64(shares)
+    for share in range(shares):
+        at = order[share_of == share]
+        if len(at):
+            holder[at] = at[_holders(sent.take(at), np.count_nonzero(at >= n))]
+        losers = at[(at < n) & (holder[at] != at)]
+        if len(losers):
+            conflict, where = _judge(change, cache, sent.take(losers), sent.take(holder[losers]))
+            matches.conflict[losers[conflict]] = True
+            differences[losers[conflict]] = where.to_numpy(zero_copy_only=False)
+    matches.holder = holder[:n]
+    matches.differences = pa.array(differences[matches.conflict], pa.string())
 
-    losers = np.flatnonzero(holder != np.arange(len(order)))
-    filled, losers = losers[losers < n_stored], losers[losers >= n_stored]
-    start = 0
+    start = n
     for name, positions in found.items():
-        mine = filled[(filled >= start) & (filled < start + len(positions))]
-        if len(mine):
-            matches.replaced[name] = positions[mine - start]
+        own = np.arange(start, start + len(positions))
+        if len(filled := positions[holder[own] != own]):
+            matches.replaced[name] = filled
         start += len(positions)
-    if len(losers):
-        sent, standing = met.take(losers), met.take(holder[losers])
-        comparison = Comparison(standing, sent)
-        conflict = ~comparison.same & ~(comparison.fills & _follows(standing, sent))
-        gaps = np.flatnonzero(conflict & is_missing(sent))
-        if len(gaps):
-            conflict[gaps] = ~_stored_before(change, cache, sent.take(gaps))
-        matches.conflict[order[losers[conflict]]] = True
-        matches.differences = comparison.first_difference.filter(conflict)
     return matches
+
+
+def _judge(
+    change: Change, cache: keys.KeyCache, sent: pa.Table, standing: pa.Table
+) -> tuple[np.ndarray, pa.Array]:
+    """Which rows conflict with the version that stands, and in which column each of them does."""
+    comparison = Comparison(standing, sent)
+    conflict = ~comparison.same & ~(comparison.fills & _follows(standing, sent))
+    gaps = np.flatnonzero(conflict & is_missing(sent))
+    if len(gaps):
+        conflict[gaps] = ~_stored_before(change, cache, sent.take(gaps))
+    return conflict, comparison.first_difference.filter(conflict)
 
 
 def _span(table: pa.Table) -> tuple[int, int]:
@@ -84,7 +100,7 @@ def _span(table: pa.Table) -> tuple[int, int]:
     return span["min"], span["max"]
 
 
-def _holders(met: pa.Table, n_stored: int) -> np.ndarray:
+def _holders(met: pa.Table, n_stored: int | np.intp) -> np.ndarray:
     """For each row, the version that stands: the first, until a later one fills it in."""
     group = keys.first_with_same_key(met)
     position = np.arange(met.num_rows)

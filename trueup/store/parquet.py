@@ -85,19 +85,21 @@ def opened(disk: Disk, folder: str, name: str) -> Iterator[pq.ParquetFile]:
 def read_readings(disk: Disk, name: str, columns: list[str] | None = None) -> pa.Table:
     """A corrected file, or some of its columns."""
     with opened(disk, "corrected", name) as file:
-        table = file.read(columns)
+        table = file.read(columns, use_threads=False)
     return table if columns else table.cast(CORRECTED_ARROW)
 
 
 def take_readings(disk: Disk, name: str, positions: np.ndarray) -> pa.Table:
     """The rows at ascending `positions` of a corrected file, reading only their row groups."""
-    parts, start = [CORRECTED_ARROW.empty_table()], 0
+    parts, start = [], 0
     with opened(disk, "corrected", name) as file:
         for group in range(file.num_row_groups):
             end = start + file.metadata.row_group(group).num_rows
             low, high = np.searchsorted(positions, [start, end])
             if high > low:
-                rows = file.read_row_group(group).take(positions[low:high] - start)
+                rows = file.read_row_group(group, use_threads=False)
+                if high - low < rows.num_rows:
+                    rows = rows.take(positions[low:high] - start)
                 parts.append(rows.cast(CORRECTED_ARROW))
             start = end
     return pa.concat_tables(parts)
