@@ -1,0 +1,52 @@
+"""The ``trueup`` command. Each command's file imports what it needs only when it is run."""
+
+from typing import Annotated
+
+import typer
+
+from trueup import __version__
+from trueup.cli import calibrate, correct, demo, export, status
+from trueup.cli.console import reporting_faults
+
+# Plain help: loading Rich to draw it would take longer than all the rest of `--help`.
+app = typer.Typer(
+    name="trueup",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+for command in (demo.demo, calibrate.calibrate, correct.correct, status.status, export.export):
+    app.command()(reporting_faults(command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"trueup {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _trueup(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Calibrate instruments, and correct every reading with its own variance.
+
+    \b
+    Examples:
+      trueup demo
+      trueup calibrate campaign.csv
+      trueup correct readings.csv --out corrected.csv
+
+    Exit status: 0 done, 1 a check said no, 2 bad input or usage.
+    """
+
+
+def main() -> None:
+    """The entry point of the installed command."""
+    app()

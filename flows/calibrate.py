@@ -1,0 +1,38 @@
+"""The calibration job as a Prefect flow."""
+
+from typing import Any
+
+from prefect import flow
+
+from trueup.flows.runner import TaskRunner
+from trueup.tasks import calibrate as job
+
+
+@flow(name="trueup-calibrate", persist_result=False)
+def calibrate(
+    files: list[str],
+    store: str | None = None,
+    file_options: dict[str, Any] | None = None,
+    fit_options: dict[str, Any] | None = None,
+    valid_from: str | None = None,
+    dry_run: bool = False,
+) -> dict[str, Any]:
+    """Fit and publish every channel of each campaign file.
+
+    Args:
+        files: Paths of the campaign files.
+        store: The store's folder.
+        file_options: How to read the files, such as {"timezone": "Europe/Rome"}.
+        fit_options: How to fit, such as {"model": "poly:2", "valid_for": "90d"}.
+        valid_from: When the calibrations take effect; by default at the campaign's last time.
+        dry_run: Fit, but publish nothing.
+    """
+    return job.calibrate(
+        files,
+        store,
+        file_options=file_options,
+        fit_options=fit_options,
+        valid_from=valid_from,
+        dry_run=dry_run,
+        runner=TaskRunner("calibrate"),
+    )

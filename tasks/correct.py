@@ -1,0 +1,129 @@
+"""The correction job: read, validate, correct, commit, one batch at a time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from trueup import readers
+from trueup.correction.feed import correct_feed
+from trueup.correction.timeline import Timeline
+from trueup.errors import InputError
+from trueup.schemas.checked import Checked
+from trueup.schemas.corrected import CORRECTED_ARROW, extra_columns, flatten
+from trueup.schemas.feed import check_feed
+from trueup.settings import load_settings, store_folder
+from trueup.store import Committed, Input, Provenance, Store
+from trueup.tasks.output import check_output, open_output
+from trueup.tasks.reading import Batches, read_options
+from trueup.tasks.runner import DIRECT, Runner, Summary
+from trueup.tasks.tally import Tally
+
+BATCH_ROWS = 250_000
+
+
+@dataclass(frozen=True)
+class Feed:
+    """A feed file that has been read through once and found usable."""
+
+    path: str
+    input: Input
+    extra_columns: list[str]
+
+
+def survey(path: str, options: readers.ReadOptions, batch_rows: int) -> Feed:
+    """Read a feed to its end, so that a bad table is refused before any of it is committed."""
+    source = readers.describe(path)
+    columns: dict[str, None] = {}
+    for batch in _checked_batches(path, options, datetime.now(UTC), batch_rows, DIRECT):
+        columns |= dict.fromkeys(extra_columns(batch.rows))
+    return Feed(path, Input(source.name, source.sha256, source.details), list(columns))
+
+
+def validate(
+    raw: pa.Table, path: str, first_row: int, options: readers.ReadOptions, received: datetime
+) -> Checked:
+    """Set a batch's bad rows aside."""
+    return check_feed(
+        raw,
+        source=path,
+        first_row=first_row,
+        instrument=options.instrument,
+        quantity=options.quantity,
+        timezone=options.timezone,
+        received=received,
+    )
+
+
+def correct_batch(batch: Checked, timeline: Timeline, level: float) -> pa.Table:
+    """Apply to each reading the calibration in force at its time."""
+    return correct_feed(batch.rows, timeline, level)
+
+
+def commit(
+    store: Store, rows: pa.Table, batch: Checked, feed: Feed, flow_run: str | None, level: float
+) -> Committed:
+    """Store a batch as one ledger event. Readings that are already stored change nothing."""
+    return store.commit(rows, batch.rejected, feed.input, Provenance(flow_run=flow_run), level)
+
+
+def correct(
+    files: Sequence[str | Path],
+    store: str | Path | None = None,
+    *,
+    file_options: Mapping[str, Any] | None = None,
+    level: float | None = None,
+    out: str | Path | None = None,
+    batch_rows: int = BATCH_ROWS,
+    runner: Runner = DIRECT,
+) -> Summary:
+    """Correct the readings in each feed file, and commit them.
+
+    `file_options` are those of `trueup.read_table`. `out` also gets the stored version of these
+    readings, duplicates included. A job that was interrupted is finished by running it again.
+    """
+    folder = store_folder(store)
+    settings = load_settings(folder)
+    options = read_options(file_options, settings)
+    level = settings.level if level is None else level
+    if not 0 < level < 1:
+        raise InputError(f"--level {level:g}: give a probability between 0 and 1, such as 0.95.")
+    if out is not None:
+        check_output(out, folder, files)
+    feeds = [runner.step(survey, str(path), options, batch_rows) for path in files]
+    columns = list(dict.fromkeys(name for feed in feeds for name in feed.extra_columns))
+
+    with ExitStack() as stack:
+        if out is not None:
+            schema = flatten(CORRECTED_ARROW.empty_table(), columns).schema
+            write = stack.enter_context(open_output(out, schema))
+        opened = stack.enter_context(Store(folder))
+        timeline = opened.timeline()
+        tally = Tally(timeline)
+        for feed in feeds:
+            received = opened.received_at(feed.input.sha256)
+            for batch in _checked_batches(feed.path, options, received, batch_rows, runner):
+                rows = runner.step(correct_batch, batch, timeline, level)
+                committed = runner.step(commit, opened, rows, batch, feed, runner.flow_run, level)
+                tally.add(feed.path, batch, rows, committed)
+                if out is not None:
+                    write(flatten(committed.stored(), columns))
+                runner.log(f"{feed.path}: {committed.corrected} of {committed.rows} rows stored")
+
+    summary = tally.summary() | {"level": level, "store": str(folder), "flow_run": runner.flow_run}
+    runner.report(summary)
+    return summary
+
+
+def _checked_batches(
+    path: str, options: readers.ReadOptions, received: datetime, batch_rows: int, runner: Runner
+) -> Iterator[Checked]:
+    batches = Batches(path, options, batch_rows)
+    first_row = 1
+    while (raw := runner.step(batches.read)) is not None:
+        yield runner.step(validate, raw, path, first_row, options, received)
+        first_row += raw.num_rows

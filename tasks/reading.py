@@ -1,0 +1,38 @@
+"""The read step, which both jobs share."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from trueup import readers
+from trueup.settings import Settings
+
+
+def read_options(given: Mapping[str, Any] | None, settings: Settings) -> readers.ReadOptions:
+    """The file options that were given, over the store's settings."""
+    options = {name: value for name, value in (given or {}).items() if value not in (None, [])}
+    return readers.ReadOptions(**{"timezone": settings.timezone, **options})
+
+
+class Batches:
+    """A file's batches, from a `read` that can be tried again after it has failed."""
+
+    def __init__(self, path: str | Path, options: readers.ReadOptions, batch_rows: int) -> None:
+        self._open = lambda: readers.read_batches(path, options, batch_rows=batch_rows)
+        self._batches: Iterator[pa.Table] | None = None
+        self._delivered = 0
+
+    def read(self) -> pa.Table | None:
+        """The next batch, or None after the last."""
+        # A generator that has raised looks finished, which would drop the rest of the file.
+        # So it is kept only once it has answered, and otherwise opened again.
+        batches, self._batches = self._batches, None
+        if batches is None:
+            batches = islice(self._open(), self._delivered, None)
+        batch = next(batches, None)
+        self._batches = batches
+        self._delivered += 1
+        return batch

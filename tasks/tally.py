@@ -1,0 +1,105 @@
+"""The correction job's summary, added up batch by batch."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trueup.correction import flags
+from trueup.correction.timeline import Timeline
+from trueup.schemas.checked import Checked
+from trueup.store import Committed
+from trueup.tasks.quarantine import SHOWN, first_rejections
+from trueup.tasks.runner import Summary
+
+_FLAG_NAMES = {
+    flags.GOOD: "good",
+    flags.NOT_EVALUATED: "not_evaluated",
+    flags.SUSPECT: "suspect",
+    flags.FAIL: "fail",
+    flags.MISSING: "missing",
+}
+_COUNTS = ("rows", "corrected", "duplicates", "quarantined", "conflicts")
+
+
+def named_flags(counts: Mapping[int, int]) -> dict[str, int]:
+    """Counts by flag, under the flags' names and with the zeros filled in."""
+    return {name: counts.get(flag, 0) for flag, name in _FLAG_NAMES.items()}
+
+
+class Tally:
+    """Counts of rows and flags, and what the user should be told about them."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline = timeline
+        self._counts = dict.fromkeys(_COUNTS, 0)
+        self._flags: Counter[int] = Counter()
+        self._uncalibrated: Counter[tuple[str, str]] = Counter()
+        self._rejections: list[dict[str, Any]] = []
+        self._notices: dict[str, None] = {}
+        self._quarantine_files: dict[str, None] = {}
+
+    def add(self, name: str, batch: Checked, corrected: pa.Table, committed: Committed) -> None:
+        """Count one batch of the file `name`."""
+        for count in _COUNTS:
+            self._counts[count] += getattr(committed, count)
+        self._flags.update(committed.flags)
+        self._rejections = (self._rejections + first_rejections(name, batch.rejected))[:SHOWN]
+        self._notices |= dict.fromkeys(batch.notices)
+        if committed.quarantine_file:
+            self._quarantine_files[str(committed.quarantine_file)] = None
+        channel = ["instrument_id", "quantity"]
+        rows = corrected.select(channel).filter(pc.equal(corrected["flag"], flags.NOT_EVALUATED))
+        if not rows.num_rows:
+            return
+        groups = rows.unify_dictionaries().group_by(channel).aggregate([([], "count_all")])
+        for row in groups.to_pylist():
+            self._uncalibrated[row["instrument_id"], row["quantity"]] += row["count_all"]
+
+    def summary(self) -> Summary:
+        """The totals so far. ``flags`` counts the rows that this job stored."""
+        before_first = sum(
+            rows
+            for channel, rows in self._uncalibrated.items()
+            if self._timeline.channels.get(channel)
+        )
+        return {
+            **self._counts,
+            "flags": named_flags(self._flags),
+            "before_first_calibration": before_first,
+            "rejections": self._rejections,
+            "quarantine_files": list(self._quarantine_files),
+            "notices": [*self._notices, *self._explanations()],
+        }
+
+    def _explanations(self) -> list[str]:
+        notices = [
+            self._why_uncalibrated(channel, rows)
+            for channel, rows in self._uncalibrated.most_common(SHOWN)
+        ]
+        if (more := len(self._uncalibrated) - SHOWN) > 0:
+            notices.append(f"Other channels with readings that no calibration covers: {more}.")
+        if self._counts["duplicates"]:
+            notices.append("Duplicates keep the result with which they were first stored.")
+        if conflicts := self._counts["conflicts"]:
+            notices.append(
+                f"Quarantined as conflicts: {conflicts:,}. Each has the channel and time of "
+                "another reading, but different values. If both are real, give them a reading_id."
+            )
+        if not self._counts["rows"]:
+            notices.append("The input has no rows.")
+        return notices
+
+    def _why_uncalibrated(self, channel: tuple[str, str], rows: int) -> str:
+        start = f"{'/'.join(channel)}: no corrected value for {rows:,} of the readings"
+        calibrations = self._timeline.channels.get(channel)
+        if not calibrations:
+            return f"{start}: the channel has no calibration. Check --instrument and --store."
+        first = min(each.valid_from for each in calibrations if each.valid_from is not None)
+        return (
+            f"{start}: they fall before the channel's first calibration, which holds from "
+            f"{first:%Y-%m-%dT%H:%M:%SZ}. A calibration is applied backwards only when it is "
+            "published with --valid-from."
+        )

@@ -1,0 +1,138 @@
+"""``trueup calibrate``."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from trueup.cli.console import count, print_json, say, show_time, tell, tell_warnings
+from trueup.cli.options import (
+    AsJson,
+    Direct,
+    Files,
+    StoreFolder,
+    option,
+    option_group,
+    with_file_options,
+)
+from trueup.errors import FitError
+
+FIT_OPTIONS: dict[str, Any] = {
+    "method": Annotated[
+        str | None, option("--method", "NAME", "The estimator. Default: least-squares.")
+    ],
+    "model": Annotated[
+        str | None,
+        option("--model", "MODEL", "line (default), offset, proportional, poly:N or a formula."),
+    ],
+    "direction": Annotated[
+        str | None,
+        option(
+            "--direction",
+            "NAME",
+            "classical (default): reading = f(reference). inverse: reference = f(reading).",
+        ),
+    ],
+    "u_reading": Annotated[
+        float | None,
+        option("--u-reading", "U", "A reading's standard uncertainty, if no column states it."),
+    ],
+    "deviations": Annotated[
+        bool | None,
+        option("--deviations/--no-deviations", None, "Fit the difference y - x in place of y."),
+    ],
+    "eliminate": Annotated[
+        float | None,
+        option("--eliminate", "ALPHA", "Drop terms not significant at this level, such as 0.05."),
+    ],
+    "spec_sigma": Annotated[
+        float | None,
+        option("--spec-sigma", "SIGMA", "Test the scatter against this stated standard deviation."),
+    ],
+    "valid_for": Annotated[
+        str | None,
+        option("--valid-for", "DURATION", "Flag readings as expired after this long, such as 90d."),
+    ],
+}
+
+
+@with_file_options
+@option_group("fit_options", FIT_OPTIONS)
+def calibrate(
+    files: Files,
+    *,
+    fit_options: dict[str, Any],
+    valid_from: Annotated[
+        str | None,
+        option(
+            "--valid-from",
+            "TIME",
+            "When it takes effect. Default: the campaign's last time. "
+            "A date alone is midnight in --timezone, else in UTC.",
+        ),
+    ] = None,
+    dry_run: Annotated[bool, option("--dry-run", None, "Fit, but publish nothing.")] = False,
+    file_options: dict[str, Any],
+    store: StoreFolder = None,
+    as_json: AsJson = False,
+    direct: Direct = False,
+) -> None:
+    """Fit and publish a calibration for every channel of a campaign.
+
+    A campaign has the columns reference and reading, and may have instrument_id, quantity,
+    timestamp, u_reading and covariates. A channel that cannot be fitted does not stop the others.
+
+    \b
+    Examples:
+      trueup calibrate campaign.csv --valid-for 90d
+      trueup calibrate campaign.csv --model poly:3 --eliminate 0.05 --dry-run
+      trueup calibrate zero-span.csv --instrument co-1 --u-reading 0.02
+      trueup calibrate colocation.csv --direction inverse --model "b0 + b1*x + b2*RH"
+    """
+    from trueup.flows.launch import run_job
+
+    try:
+        summary = run_job(
+            "calibrate",
+            direct=direct,
+            files=files,
+            store=store,
+            file_options=file_options,
+            fit_options=fit_options,
+            valid_from=valid_from,
+            dry_run=dry_run,
+        )
+    except FitError as error:
+        if partial := getattr(error, "summary", None):
+            _show(partial, as_json)
+        raise
+    _show(summary, as_json)
+    if as_json:
+        print_json(summary)
+
+
+def _show(summary: Mapping[str, Any], as_json: bool) -> None:
+    for each in summary["calibrations"]:
+        if not as_json:
+            _show_calibration(each)
+        for warning in each["warnings"]:
+            tell(f"Warning: {each['instrument_id']}/{each['quantity']}: {warning}")
+    tell_warnings(summary)
+    if summary["dry_run"]:
+        tell("Dry run: nothing was published.")
+    elif summary["calibrations"]:
+        new = sum(each["status"] == "published" for each in summary["calibrations"])
+        tell(f"Published {count(new, 'new calibration')} in {summary['store']}.")
+
+
+def _show_calibration(each: Mapping[str, Any]) -> None:
+    say(f"{each['instrument_id']}/{each['quantity']}: {each['id']} ({each['status']})")
+    say(f"  {each['formula']}")
+    for name, value in each["params"].items():
+        say(f"  {name} = {value:.8g}, standard error {each['std_errors'][name]:.3g}")
+    low, high = each["range"]
+    sigma = "" if each["sigma"] is None else f", sigma {each['sigma']:.4g}"
+    say(f"  {count(each['n_points'], 'point')} from {low:.6g} to {high:.6g}{sigma}")
+    say(
+        f"  valid from {show_time(each['valid_from'], 'any time')}, "
+        f"due {show_time(each['valid_to'], 'never')}"
+    )
+    say()

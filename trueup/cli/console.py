@@ -1,0 +1,109 @@
+"""What commands print: results on stdout, messages on stderr, users' text always as text."""
+
+import functools
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+import typer
+
+from trueup.errors import TrueupError
+
+BAD_INPUT = 2
+
+
+def say(message: str = "") -> None:
+    """Print a line of the result."""
+    print(_printable(message))
+
+
+def tell(message: str) -> None:
+    """Print a message, which stays apart from the result when that is piped."""
+    sys.stdout.flush()
+    print(_printable(message), file=sys.stderr)
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    """Print one document of strict JSON, in which a number that is not finite is null."""
+    print(json.dumps(_jsonable(document), indent=2, allow_nan=False))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table. No cell is cut short or read as markup."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in header:
+        table.add_column(Text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_printable(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+
+
+def tell_warnings(summary: Mapping[str, Any]) -> None:
+    """Print the first of a job's bad rows, and its notices."""
+    for each in summary["rejections"]:
+        tell(f"Warning: {each['file']}, row {each['row']} set aside: {each['cause']}")
+    if 0 < len(summary["rejections"]) < summary["quarantined"]:
+        tell(f"Warning: in all, {count(summary['quarantined'], 'row')} set aside.")
+    for notice in summary["notices"]:
+        tell(f"Note: {notice}")
+
+
+def count(number: int, noun: str) -> str:
+    """A number with its noun: ``1 row``, ``1,200 rows``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def show_time(time: datetime | str | None, otherwise: str = "-") -> str:
+    """A UTC time, to the second."""
+    if time is None:
+        return otherwise
+    return f"{datetime.fromisoformat(time) if isinstance(time, str) else time:%Y-%m-%dT%H:%M:%SZ}"
+
+
+def show_flags(flags: Mapping[str, int]) -> str:
+    """Counts by flag, such as ``1,200 good, 3 missing``."""
+    return ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in flags.items() if n)
+
+
+def reporting_faults(command: Callable[..., None]) -> Callable[..., None]:
+    """Make a command answer a user's mistake with a message and exit status 2."""
+
+    @functools.wraps(command)
+    def guarded(**options: Any) -> None:
+        try:
+            command(**options)
+        except BrokenPipeError:
+            raise  # as in `| head`: Typer ends quietly
+        except (TrueupError, OSError) as error:
+            tell(f"Error: {error}")
+            if options.get("as_json"):
+                print_json({**getattr(error, "summary", {}), "error": str(error)})
+            raise typer.Exit(BAD_INPUT) from None
+
+    return guarded
+
+
+def _printable(text: str) -> str:
+    """Text with its control characters spelt out, so that a file cannot drive the terminal."""
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value.isoformat() if isinstance(value, datetime) else value

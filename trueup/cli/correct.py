@@ -1,0 +1,70 @@
+"""``trueup correct``."""
+
+from typing import Annotated, Any
+
+from trueup.cli.console import count, print_json, say, show_flags, tell, tell_warnings
+from trueup.cli.options import (
+    AsJson,
+    Direct,
+    Files,
+    StoreFolder,
+    check_one_use_of_stdout,
+    option,
+    with_file_options,
+)
+
+
+@with_file_options
+def correct(
+    files: Files,
+    *,
+    out: Annotated[
+        str | None,
+        option("--out", "FILE", "Also write these readings to .parquet, .csv, or - for stdout."),
+    ] = None,
+    level: Annotated[
+        float | None, option("--level", "P", "The intervals' coverage. Default: 0.95.")
+    ] = None,
+    file_options: dict[str, Any],
+    store: StoreFolder = None,
+    as_json: AsJson = False,
+    direct: Direct = False,
+) -> None:
+    """Correct readings, each with its variance, and store them.
+
+    A feed has the column reading, and may have timestamp, instrument_id, quantity and covariates.
+    Each reading takes the calibration in force at its own time. Sending a file again is safe.
+
+    \b
+    Examples:
+      trueup correct readings.csv --out corrected.csv
+      trueup correct logger.csv --instrument co-1 --timezone Europe/Rome
+      trueup correct 2026/*.parquet --level 0.99 --json
+    """
+    from trueup.flows.launch import run_job
+
+    check_one_use_of_stdout(out, as_json)
+    summary = run_job(
+        "correct",
+        direct=direct,
+        files=files,
+        store=store,
+        file_options=file_options,
+        level=level,
+        out=out,
+    )
+    if as_json:
+        print_json(summary)
+    else:
+        show = tell if out == "-" else say
+        show(
+            f"{count(summary['rows'], 'row')}: {summary['corrected']:,} stored, "
+            f"{count(summary['duplicates'], 'duplicate')}, {summary['quarantined']:,} quarantined."
+        )
+        if flags := show_flags(summary["flags"]):
+            show(f"Flags: {flags}.")
+        for path in summary["quarantine_files"]:
+            show(f"Quarantined rows, with their causes: {path}")
+        if out not in (None, "-"):
+            show(f"Wrote {out}.")
+    tell_warnings(summary)

@@ -1,0 +1,45 @@
+"""``trueup export``."""
+
+from typing import Annotated
+
+from trueup.cli.console import count, print_json, tell
+from trueup.cli.options import AsJson, StoreFolder, Timezone, check_one_use_of_stdout, option
+
+
+def export(
+    out: Annotated[str, option("--out", "FILE", "A .parquet or .csv file, or - for stdout.")],
+    instrument: Annotated[str | None, option("--instrument", "ID", "Only this instrument.")] = None,
+    quantity: Annotated[str | None, option("--quantity", "NAME", "Only this quantity.")] = None,
+    start: Annotated[
+        str | None,
+        option("--start", "TIME", "From this time. A date is midnight in --timezone, else in UTC."),
+    ] = None,
+    end: Annotated[str | None, option("--end", "TIME", "Up to, not including, this time.")] = None,
+    timezone: Timezone = None,
+    store: StoreFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write the store's corrected readings to one flat table.
+
+    \b
+    Examples:
+      trueup export --out corrected.parquet
+      trueup export --out march.csv --instrument co-1 --start 2026-03-01 --end 2026-04-01
+    """
+    from trueup.tasks.export import export as job
+
+    check_one_use_of_stdout(out, as_json)
+    summary = job(
+        out,
+        store,
+        instrument=instrument,
+        quantity=quantity,
+        start=start,
+        end=end,
+        timezone=timezone,
+    )
+    if as_json:
+        print_json(summary)
+    tell(f"Wrote {count(summary['rows'], 'row')} to {'stdout' if out == '-' else out}.")
+    if not summary["rows"]:
+        tell("Note: no stored reading matches. `trueup status` lists the channels.")

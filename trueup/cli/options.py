@@ -1,0 +1,93 @@
+"""The options that several commands share, each defined once."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from trueup.errors import InputError
+
+
+def option(name: str, metavar: str | None, help: str) -> Any:
+    """An option with one spelling, and a word that stands for its value in the help."""
+    return typer.Option(name, metavar=metavar, help=help, show_default=False)
+
+
+Files = Annotated[
+    list[str],
+    typer.Argument(metavar="FILE...", help="CSV or Parquet files, or folders of Parquet files."),
+]
+StoreFolder = Annotated[
+    str | None,
+    option("--store", "FOLDER", "The store. Default: $TRUEUP_STORE, else ./trueup-store."),
+]
+AsJson = Annotated[bool, option("--json", None, "Print the result as one JSON document.")]
+Direct = Annotated[
+    bool, option("--direct", None, "Do not use Prefect, even if a server is configured.")
+]
+Timezone = Annotated[
+    str | None,
+    option("--timezone", "ZONE", "The zone of times with no offset, such as Europe/Rome."),
+]
+
+FILE_OPTIONS: dict[str, Any] = {
+    "instrument": Annotated[
+        str | None, option("--instrument", "ID", "The instrument, if the file names none.")
+    ],
+    "quantity": Annotated[
+        str | None, option("--quantity", "NAME", "The quantity, if the file names none.")
+    ],
+    "timezone": Timezone,
+    "time": Annotated[
+        list[str] | None, option("--time", "COLUMN", "The time column; twice for date and time.")
+    ],
+    "reading": Annotated[
+        list[str] | None, option("--reading", "COLUMN", "The column of readings.")
+    ],
+    "reference": Annotated[
+        str | None, option("--reference", "COLUMN", "The column of reference values.")
+    ],
+    "missing": Annotated[
+        list[str] | None, option("--missing", "VALUE", "A value that means missing. Repeatable.")
+    ],
+}
+
+
+def option_group(
+    parameter: str, group: dict[str, Any]
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command a group of options, and pass it those that were set as one dict."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def collecting(**options: Any) -> None:
+            values = {name: options.pop(name) for name in group}
+            given = {name: value for name, value in values.items() if value not in (None, [])}
+            command(**options, **{parameter: given})
+
+        # Typer reads a command's options from its signature.
+        parameters = []
+        for each in inspect.signature(command).parameters.values():
+            if each.name != parameter:
+                parameters.append(each)
+                continue
+            parameters += [
+                inspect.Parameter(name, each.KEYWORD_ONLY, default=None, annotation=annotation)
+                for name, annotation in group.items()
+            ]
+        collecting.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        collecting.__annotations__ = {each.name: each.annotation for each in parameters}
+        return collecting
+
+    return decorate
+
+
+with_file_options = option_group("file_options", FILE_OPTIONS)
+
+
+def check_one_use_of_stdout(out: str | None, as_json: bool) -> None:
+    """Refuse to mix CSV and JSON on standard output."""
+    if out == "-" and as_json:
+        raise InputError("--out - and --json both need standard output. Give --out a file name.")

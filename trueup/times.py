@@ -1,0 +1,69 @@
+"""Times and durations as users write them in options and settings."""
+
+import re
+from datetime import UTC, date, datetime, timedelta
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from trueup.errors import InputError
+
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400, "y": 365 * 86_400}
+_LONGEST = 200 * _SECONDS["y"]
+
+
+def parse_duration(text: str, name: str) -> timedelta:
+    """A duration such as ``90d``. There is no ``m``: it could be minutes or months."""
+    match = re.fullmatch(
+        r"(\d+(?:\.\d+)?)\s*(s|min|h|d|w|y|hours?|days?|weeks?|years?)", text.lower()
+    )
+    if match:
+        unit = match[2] if match[2] in _SECONDS else match[2][0]
+        seconds = float(match[1]) * _SECONDS[unit]
+        if 0 < seconds <= _LONGEST:
+            return timedelta(seconds=seconds)
+    raise InputError(
+        f"{name}: {text!r} is not a duration above zero and up to 200 years. "
+        "Write a number and one of s, min, h, d, w or y, such as 90d."
+    )
+
+
+def parse_time(text: str, name: str, timezone: str | None = None) -> datetime:
+    """An ISO 8601 time, in UTC. A date alone is its midnight in `timezone`, else in UTC."""
+    try:
+        time = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(
+            f"{name}: {text!r} is not a time. Write it as 2026-03-01 or 2026-03-01T12:00Z."
+        ) from None
+    if not 1678 <= time.year <= 2261:
+        raise InputError(f"{name}: {text!r} is not between the years 1678 and 2261.")
+    if time.tzinfo is not None:
+        return time.astimezone(UTC)
+    if timezone is None:
+        if _is_date(text):
+            return time.replace(tzinfo=UTC)
+        raise InputError(
+            f"{name}: {text!r} has no offset. Add one (Z for UTC, or +01:00), or give --timezone."
+        )
+    time = time.replace(tzinfo=_zone(timezone))
+    if time.utcoffset() != time.replace(fold=1).utcoffset():
+        raise InputError(
+            f"{name}: the clocks in {timezone} skip or repeat {text!r}. Add its offset."
+        )
+    return time.astimezone(UTC)
+
+
+def _is_date(text: str) -> bool:
+    try:
+        date.fromisoformat(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f"Unknown time zone {name!r}. Give a name such as UTC or Europe/Rome."
+        ) from None
