@@ -1,8 +1,17 @@
 """The corrected table: a feed's rows with their results."""
 
-import pyarrow as pa
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-from trueup.schemas.feed import FEED_ARROW, NAME
+import narwhals.stable.v1 as nw
+import pyarrow as pa
+from pandera.pyarrow import Check, Column, DataFrameSchema
+
+from trueup.schemas.cells import NAME, plain
+from trueup.schemas.columns import free_name
+from trueup.schemas.extras import nested_names, unnest
+from trueup.schemas.feed import FEED, FEED_ARROW
+from trueup.schemas.rules import FINITE, broken_rules
 
 RESULT_ARROW = pa.schema(
     [
@@ -20,3 +29,105 @@ RESULT_ARROW = pa.schema(
     ]
 )
 CORRECTED_ARROW = pa.schema([*FEED_ARROW, *RESULT_ARROW, pa.field("input_id", NAME)])
+
+_VALUES = ("corrected", "variance", "variance_random", "variance_systematic", "dof")
+_HAS_VALUE = (nw.col("flag") == 1) | (nw.col("flag") == 3)
+_VARIANCE = Column(pa.float64(), Check.ge(0, error="must be zero or more"), nullable=True)
+
+
+def _across(rule: Callable[[], nw.Expr], error: str) -> Check:
+    return Check(lambda _: rule(), native=False, error=error)
+
+
+CORRECTED = DataFrameSchema(
+    {
+        **{name: FEED.columns[name] for name in ("instrument_id", "quantity", "timestamp")},
+        "reading": FEED.columns["reading"],
+        "corrected": Column(pa.float64(), FINITE, nullable=True),
+        "variance": _VARIANCE,
+        "variance_random": _VARIANCE,
+        "variance_systematic": _VARIANCE,
+        "dof": Column(pa.float64(), Check.gt(0, error="must be above zero"), nullable=True),
+        "lower": Column(pa.float64(), nullable=True),
+        "upper": Column(pa.float64(), nullable=True),
+        "flag": Column(pa.int8(), Check.isin([1, 2, 3, 4, 9], error="must be 1, 2, 3, 4 or 9")),
+        "reasons": Column(NAME),
+        "calibration_id": Column(NAME, nullable=True),
+    },
+    checks=[
+        _across(
+            lambda: nw.all_horizontal(
+                *(nw.col(name).is_null() != _HAS_VALUE for name in (*_VALUES, "lower", "upper"))
+            ),
+            "results must be given for flags 1 and 3, and for no other",
+        ),
+        _across(
+            lambda: nw.col("corrected").is_between(nw.col("lower"), nw.col("upper")),
+            "the interval must contain the corrected value",
+        ),
+    ],
+    name="corrected",
+)
+
+
+def check_corrected(table: pa.Table) -> pa.Table:
+    """Return the table if it keeps the rules of `CORRECTED`.
+
+    trueup computes these rows itself, so a broken rule is a bug and not bad input: it raises
+    `RuntimeError`, to keep the rows out of the store.
+    """
+    names = [name for name in CORRECTED.columns if name in table.column_names]
+    for name, faults in broken_rules(CORRECTED, table.select(names)).items():
+        cause, rows = faults[0]
+        row = table.slice(int(rows.argmax()), 1).select(names).to_pylist()[0]
+        raise RuntimeError(f"Bug in trueup: {f'{name} {cause}'.strip()}, but a result is {row}.")
+    return table
+
+
+class ExtraColumns(NamedTuple):
+    """The names nested in corrected tables, each of which `flatten` makes a column."""
+
+    covariates: Sequence[str] = ()
+    labels: Sequence[str] = ()
+    covariance: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, table: pa.Table) -> "ExtraColumns":
+        """The names that occur in one table."""
+        present = table.column_names
+        return cls(*(nested_names(table[n]) if n in present else () for n in cls._fields))
+
+    def union(self, other: "ExtraColumns") -> "ExtraColumns":
+        """The names in either."""
+        return ExtraColumns(*(sorted({*a, *b}) for a, b in zip(self, other, strict=True)))
+
+
+def flatten(table: pa.Table, columns: Sequence[Sequence[str]] | None = None) -> pa.Table:
+    """A corrected table as users want it: no nested columns, and plain text.
+
+    `columns` (an `ExtraColumns`, or the covariates' and the labels' names as a pair) fixes the
+    extra columns, so that all batches come out alike; by default they are this table's.
+    A feed column named like one of trueup's, such as `flag`, comes out as `feed_flag`; text
+    found in a covariate `temp` comes out as `temp_text`.
+    """
+    extra = ExtraColumns.of(table) if columns is None else ExtraColumns(*columns)
+    own = set(CORRECTED_ARROW.names)
+    taken = own | {*extra.covariates, *extra.labels}
+    flat = {}
+    for name in (*FEED_ARROW.names[:-1], *RESULT_ARROW.names, "input_id", "input_row"):
+        if name not in table.column_names:
+            continue
+        if name not in extra._fields:
+            flat[name] = plain(table[name])
+            continue
+        for key in getattr(extra, name):
+            title = f"feed_{key}" if key in own else key
+            if name == "labels" and key in extra.covariates:
+                title += "_text"
+            elif name == "covariance":
+                title = f"covariance_{key}"
+            if title != key:
+                title = free_name(title, taken)
+                taken.add(title)
+            flat[title] = unnest(table[name], key)
+    return pa.table(flat)

@@ -1,13 +1,25 @@
 """The feed: field readings to correct."""
 
-import pyarrow as pa
+from datetime import UTC, datetime
 
-NAME = pa.dictionary(pa.int32(), pa.string())
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandera.pyarrow import Check, Column, DataFrameSchema
+
+from trueup.errors import InputError
+from trueup.schemas.cells import NAME
+from trueup.schemas.checked import Checked
+from trueup.schemas.extras import nest, split_extras, stray_notices
+from trueup.schemas.rules import POSITIVE
+from trueup.schemas.screening import Screening, as_arrow
+from trueup.schemas.times import TIME
+
 FEED_ARROW = pa.schema(
     [
         ("instrument_id", NAME),
         ("quantity", NAME),
-        ("timestamp", pa.timestamp("us", "UTC")),
+        ("timestamp", TIME),
         ("reading_id", pa.string()),
         ("reading", pa.float64()),
         ("n_readings", pa.int32()),
@@ -19,3 +31,85 @@ FEED_ARROW = pa.schema(
         ("input_row", pa.int64()),
     ]
 )
+
+_COUNT = Check(
+    lambda n: (n >= 1) & (n < 2**31) & (n.floor() == n),
+    native=False,
+    error="must be a whole number, at least 1",
+)
+FEED = DataFrameSchema(
+    {
+        "instrument_id": Column(NAME),
+        "quantity": Column(NAME),
+        "timestamp": Column(TIME),
+        "reading_id": Column(pa.string(), nullable=True, required=False),
+        # A missing or infinite reading is a fact about the instrument: it is kept and flagged.
+        "reading": Column(pa.float64(), nullable=True),
+        "n_readings": Column(pa.float64(), _COUNT, nullable=True, required=False),
+        "u_reading": Column(pa.float64(), POSITIVE, nullable=True, required=False),
+        "weight": Column(pa.float64(), POSITIVE, nullable=True, required=False),
+        "unit": Column(NAME, nullable=True, required=False),
+    },
+    name="feed",
+)
+
+
+def check_feed(
+    raw: pa.Table | pd.DataFrame,
+    *,
+    source: str,
+    first_row: int = 1,
+    instrument: str | None = None,
+    quantity: str | None = None,
+    timezone: str | None = None,
+    received: datetime,
+) -> Checked:
+    """Split one batch of a feed into good rows (`FEED_ARROW`) and rejected ones.
+
+    `source` names the input in messages, and `first_row` is the number there of this batch's
+    first row. `received` is the time given to readings when the feed has no time column.
+    Raises `InputError` if the table as a whole cannot be used.
+    """
+    raw = as_arrow(raw, source)
+    screening = Screening(FEED, raw, source, first_row)
+    screening.parse(instrument, quantity, timezone)
+    if "timestamp" not in screening.columns:
+        _stamp(screening, received)
+    extras = split_extras(raw, screening.extra_names)
+    kind = FEED_ARROW.field
+    rows, rejected = screening.set_aside(
+        {
+            "covariates": nest(extras.covariates, {}, kind("covariates").type, len(raw)),
+            "labels": nest(extras.labels, extras.strays, kind("labels").type, len(raw)),
+        }
+    )
+    columns = [
+        rows[f.name].cast(f.type) if f.name in rows.column_names else pa.nulls(len(rows), f.type)
+        for f in FEED_ARROW
+    ]
+    notices = screening.notices + stray_notices(extras, source, first_row)
+    return Checked(pa.table(columns, schema=FEED_ARROW), rejected, notices)
+
+
+def _stamp(screening: Screening, received: datetime) -> None:
+    """Give a list of samples the time of its receipt, and ids that tell its rows apart."""
+    source, columns = screening.source, screening.columns
+    if screening.first_row == 1:
+        if (name := screening.time_like()) is not None:
+            raise InputError(
+                f"{source}: there is no column 'timestamp', but {name!r} looks like times. "
+                f"Use it with --time {name!r}, or remove it if it is not when the readings "
+                "were taken."
+            )
+        screening.notices.append(
+            f"{source} has no time column: its readings get the time at which it was first "
+            f"received, {received.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}."
+        )
+    columns["timestamp"] = pa.repeat(pa.scalar(received.astimezone(UTC), TIME), len(screening.raw))
+    numbers = screening.input_rows.cast(pa.string())
+    if "reading_id" in columns:
+        # A bare number could be another row's own id.
+        spare = pc.binary_join_element_wise("row", numbers, " ")
+        columns["reading_id"] = pc.coalesce(columns["reading_id"], spare)
+    else:
+        columns["reading_id"] = numbers

@@ -1,0 +1,74 @@
+"""A table's header: which columns it has, and what to say when one is missing or misnamed."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from difflib import get_close_matches
+
+from trueup.errors import InputError
+
+BROKEN_LINE, BROKEN_CAUSE = "trueup:line", "trueup:cause"
+"""Columns in which a reader keeps, in its place, a line that it could not split into cells."""
+BROKEN = (BROKEN_LINE, BROKEN_CAUSE)
+
+_USUAL_NAMES = {
+    "instrument_id": ("instrument", "sensor", "sensor_id", "device", "device_id"),
+    "reading": ("value", "raw", "measured", "measurement", "signal", "y"),
+    "reference": ("ref", "standard", "true", "truth", "x"),
+    "unit": ("units",),
+}
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"\W+", "_", name.lower()).strip("_")
+
+
+def near_matches(wanted: str, names: Collection[str], cutoff: float = 0.7) -> list[str]:
+    """The names that might have been meant as `wanted`, best first."""
+    folded = {_folded(name): name for name in names}
+    close = get_close_matches(_folded(wanted), folded, cutoff=cutoff)
+    usual = [name for name in _USUAL_NAMES.get(wanted, ()) if name in folded]
+    return [folded[name] for name in dict.fromkeys(close + usual)]
+
+
+def missing_column(
+    source: str, wanted: str, names: Sequence[str], fix: str, taken: Collection[str] = ()
+) -> InputError:
+    """The error for a column that is not there. Those `taken` are not offered in its place."""
+    names = [name for name in names if name not in BROKEN]
+    found = ", ".join(repr(name[:80]) for name in names[:20]) + (" ..." if len(names) > 20 else "")
+    message = f"{source}: there is no column {wanted!r}; found {found or 'no columns'}."
+    if len(names) == 1 and re.search(r"[;\t|]", names[0]):
+        return InputError(f"{message} Save the file with commas between its columns.")
+    if near := near_matches(wanted, [name for name in names if name not in taken]):
+        message += f" Did you mean {' or '.join(map(repr, near))}?"
+    return InputError(f"{message} {fix}")
+
+
+def refuse_repeats(source: str, names: Sequence[str]) -> None:
+    """Refuse a header in which two columns share a name."""
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(
+                f"{source}: {count} columns are named {name!r}. Give each its own name."
+            )
+
+
+def misnamed_notices(source: str, names: Sequence[str], known: Collection[str]) -> list[str]:
+    """Notices of columns that resemble an optional column which the table does not have."""
+    others = [name for name in names if name not in known]
+    return [
+        f"{source}: column {name!r} is not used as {wanted!r}. Rename it if that is what it holds."
+        for wanted in known
+        if wanted not in names and wanted != "timestamp"
+        for name in near_matches(wanted, others, cutoff=0.88)
+    ]
+
+
+def free_name(name: str, taken: Collection[str]) -> str:
+    """`name`, with a number after it if that is needed to tell it from those taken."""
+    candidate, count = name, 1
+    while candidate in taken:
+        count += 1
+        candidate = f"{name}_{count}"
+    return candidate

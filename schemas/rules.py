@@ -1,0 +1,53 @@
+"""Running a pandera schema on an Arrow table, to learn which rows break which rule."""
+
+import math
+
+import narwhals.stable.v1 as nw
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandera.config import ValidationDepth, config_context
+from pandera.errors import SchemaError
+from pandera.pyarrow import Check, DataFrameSchema
+
+from trueup.schemas.cells import Faults, mask
+
+# Every check is a narwhals expression, and its `error` is the cause that users read.
+FINITE = Check(lambda x: x.is_finite(), native=False, error="must be finite")
+POSITIVE = Check.in_range(
+    0, math.inf, include_min=False, include_max=False, error="must be above zero and finite"
+)
+
+
+def broken_rules(schema: DataFrameSchema, table: pa.Table) -> dict[str, Faults]:
+    """The rules that rows break, by column ("" for rules across columns); empty if none.
+
+    A column that is absent or of the wrong type raises pandera's `SchemaError`.
+    """
+    # Users may have turned pandera off for their own pipelines; that must not reach these rules.
+    with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
+        try:
+            schema.validate(table)
+        except SchemaError:
+            # pandera reports failing values but not their rows, so ask each of its rules.
+            if broken := _locate(schema, table):
+                return broken
+            raise
+    return {}
+
+
+def _locate(schema: DataFrameSchema, table: pa.Table) -> dict[str, Faults]:
+    def failing(check: Check, name: str | None) -> tuple[str, pa.ChunkedArray]:
+        outcome = nw.from_native(table).with_columns(passed=check(table, name).check_output)
+        return str(check.error), pc.invert(outcome.to_native()["passed"])
+
+    found = {"": [failing(check, None) for check in schema.checks]}
+    for name, column in schema.columns.items():
+        if name in table.column_names:
+            found[name] = [failing(check, name) for check in column.checks]
+            if not column.nullable:
+                found[name].append(("is empty", table[name].is_null()))
+    broken = {
+        name: [(cause, mask(rows)) for cause, rows in rules if pc.any(rows).as_py()]
+        for name, rules in found.items()
+    }
+    return {name: faults for name, faults in broken.items() if faults}

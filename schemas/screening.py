@@ -1,0 +1,169 @@
+"""The steps that checking a campaign and checking a feed share: parse, apply rules, set aside."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandera.pyarrow import DataFrameSchema
+
+from trueup.errors import InputError
+from trueup.schemas import cells, times
+from trueup.schemas.cells import Faults, Parsed, as_text, mask
+from trueup.schemas.checked import REJECTED_ARROW
+from trueup.schemas.columns import (
+    BROKEN,
+    BROKEN_CAUSE,
+    BROKEN_LINE,
+    misnamed_notices,
+    missing_column,
+    refuse_repeats,
+)
+from trueup.schemas.rules import broken_rules
+
+NAMES = ("instrument_id", "quantity", "unit")
+TEXTS = ("reading_id", "series")
+NUMBERS = ("reference", "reading", "u_reference", "u_reading", "weight", "n_readings")
+
+
+def as_arrow(raw: pa.Table | pd.DataFrame, source: str) -> pa.Table:
+    """A DataFrame as an Arrow table. A named index, or one of times, counts as a column."""
+    if isinstance(raw, pa.Table):
+        return raw
+    if not isinstance(raw, pd.DataFrame):
+        raise InputError(f"{source}: expected a DataFrame, not {type(raw).__name__}.")
+    if isinstance(raw.index, pd.DatetimeIndex) and raw.index.name is None:
+        raw = raw.rename_axis("timestamp")
+    if levels := [name for name in raw.index.names if name is not None and name not in raw]:
+        raw = raw.reset_index(levels)
+    columns = []
+    for _, values in raw.items():
+        try:
+            if values.dtype == object:  # Arrow would take naive times among aware ones as UTC.
+                values = values.map(str, na_action="ignore").astype("string")
+            columns.append(pa.array(values, from_pandas=True))
+        except (pa.ArrowException, TypeError):
+            columns.append(pa.array(values.astype("string"), from_pandas=True))
+    return pa.table(columns, names=[str(name) for name in raw.columns])
+
+
+def parse_column(name: str, column: pa.ChunkedArray, timezone: str | None) -> Parsed:
+    """One of the columns that trueup knows by name, in its proper type."""
+    if name == "timestamp":
+        return times.parse_times(column, None if timezone is None else times.find_zone(timezone))
+    if name in NAMES:
+        return cells.parse_names(column)
+    return cells.parse_text(column) if name in TEXTS else cells.parse_numbers(column)
+
+
+def refuse_unreadable(source: str, name: str, column: pa.ChunkedArray, parsed: Parsed) -> None:
+    """Refuse a column in which no cell can be read: the fault is the table's, not the rows'."""
+    if parsed.values.null_count < len(column):
+        return
+    for cause, rows in parsed.faults:
+        if cause == times.NO_OFFSET:
+            fix = "Name the clock's zone, such as --timezone Europe/Rome or --timezone UTC."
+        elif cause == times.NOT_A_TIME:
+            fix = "Write the times in that form, or name another column with --time COLUMN."
+        elif name in ("reading", "reference") and rows.sum() > 1:
+            fix = f"Write plain numbers such as 12.5, or name another column with --{name} COLUMN."
+        else:
+            continue
+        row = int(rows.argmax())
+        raise InputError(
+            f"{source}: no cell of column {name!r} can be used: "
+            f"{as_text(column[row : row + 1])[0].as_py()[:80]!r} in row {row + 1} {cause}. {fix}"
+        )
+
+
+@dataclass
+class Screening:
+    """One raw table on its way through a schema.
+
+    Only an input's first batch can be refused, so that a refusal leaves nothing half done:
+    what would refuse a later batch quarantines its rows.
+    """
+
+    schema: DataFrameSchema
+    raw: pa.Table
+    source: str
+    first_row: int = 1
+    columns: dict[str, pa.Array] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+    _faults: dict[str, Faults] = field(default_factory=dict)
+
+    @property
+    def extra_names(self) -> list[str]:
+        """The raw columns that the schema does not name."""
+        names = self.raw.column_names
+        return [name for name in names if name not in self.schema.columns and name not in BROKEN]
+
+    @property
+    def input_rows(self) -> pa.Array:
+        """Each row's number in the input."""
+        return pa.array(np.arange(self.raw.num_rows, dtype=np.int64) + self.first_row)
+
+    def time_like(self) -> str | None:
+        """An extra column that seems to hold the rows' times, if there is one."""
+        return next((n for n in self.extra_names if times.looks_like_times(n, self.raw[n])), None)
+
+    def parse(self, instrument: str | None, quantity: str | None, timezone: str | None) -> None:
+        """Fill `columns` with the schema's columns that the table has, and the channel's names."""
+        names, known = self.raw.column_names, self.schema.columns
+        refuse_repeats(self.source, names)
+        for name in ("reading", "reference"):
+            if name in known and name not in names:
+                fix = f"Name the column that holds the {name}s with --{name} COLUMN, or rename it."
+                raise missing_column(self.source, name, names, fix, taken=known)
+        for name in (name for name in known if name in names):
+            parsed = parse_column(name, self.raw[name], timezone)
+            if self.first_row == 1:
+                refuse_unreadable(self.source, name, self.raw[name], parsed)
+            self.columns[name], self._faults[name] = parsed
+        self._name_channel("instrument_id", "--instrument", instrument, "default")
+        self._name_channel("quantity", "--quantity", quantity, "value")
+        if self.first_row == 1:
+            self.notices += misnamed_notices(self.source, names, known)
+
+    def _name_channel(self, name: str, option: str, given: str | None, default: str) -> None:
+        value = default if given is None else str(given).strip()
+        if not value:
+            raise InputError(f"{self.source}: {option} is empty. Give a name, or leave it out.")
+        if name not in self.columns:
+            self.columns[name] = cells.repeated_name(value, self.raw.num_rows)
+        elif given is not None and self.columns[name].dictionary.to_pylist() not in ([], [value]):
+            self.notices.append(
+                f"{self.source}: {option} {value} is not used, as there is a column {name!r}."
+            )
+
+    def set_aside(self, others: Mapping[str, pa.Array]) -> tuple[pa.Table, pa.Table]:
+        """Apply the schema. Returns the good rows, with `others` beside them, and the bad."""
+        faults: Faults = []
+        broken = broken_rules(self.schema, pa.table(self.columns))
+        for name in (*self.columns, ""):
+            unread = self._faults.get(name, [])
+            # A cell that could not be read is null, but "is empty" would be the wrong cause.
+            read = ~np.any([rows for _, rows in unread], axis=0)
+            own = unread + [(cause, rows & read) for cause, rows in broken.get(name, [])]
+            faults += [(f"{name} {cause}".strip(), rows) for cause, rows in own]
+        bad = np.zeros(self.raw.num_rows, bool)
+        for _, rows in faults:
+            bad |= rows
+        if BROKEN_CAUSE in self.raw.column_names:
+            bad |= mask(self.raw[BROKEN_CAUSE].is_valid())
+        table = pa.table({**self.columns, **others, "input_row": self.input_rows})
+        if not bad.any():
+            return table, REJECTED_ARROW.empty_table()
+        return table.filter(~bad), self._rejected(np.flatnonzero(bad), faults)
+
+    def _rejected(self, rows: np.ndarray, faults: Faults) -> pa.Table:
+        raw = self.raw.take(rows)
+        records = pa.table([as_text(column) for column in raw.columns], raw.column_names)
+        causes, values = [], []
+        for row, record in zip(rows, records.to_pylist(), strict=True):
+            line, cause = record.pop(BROKEN_LINE, None), record.pop(BROKEN_CAUSE, None)
+            causes.append(cause or "; ".join(text for text, where in faults if where[row]))
+            values.append(json.dumps({"line": line} if cause else record, ensure_ascii=False))
+        return pa.table([rows + self.first_row, causes, values], schema=REJECTED_ARROW)

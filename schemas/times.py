@@ -1,0 +1,152 @@
+"""Times as they arrive, turned into UTC microseconds without guessing."""
+
+import re
+from datetime import UTC, timedelta, tzinfo
+from datetime import timezone as fixed_offset
+from difflib import get_close_matches
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trueup.errors import InputError
+from trueup.schemas.cells import (
+    Faults,
+    Parsed,
+    as_text,
+    blank_out,
+    filled_text,
+    mask,
+    plain,
+)
+
+TIME = pa.timestamp("us", "UTC")
+NO_OFFSET = "has no UTC offset, and no --timezone was given"
+NOT_A_TIME = "is not an ISO 8601 time such as 2024-03-01T12:00:00Z"
+_CLOCK = pa.timestamp("us")
+_DAY = r"^\d{4}-\d\d-\d\d"
+_HOUR = r"[T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?"
+_WITH_OFFSET = rf"{_DAY}{_HOUR} ?(Z|[+-]\d\d(:?\d\d)?)$"
+_WITHOUT_OFFSET = rf"{_DAY}({_HOUR})?$"
+# Outside these years a time is a placeholder (0001-01-01), and nanosecond tools cannot hold it.
+_FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
+
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_LIKE_A_TIME = (
+    r"(?i)^(\d{4}[-/.]\d\d?[-/.]\d\d?($|[T _])|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})($|[T ,])"
+    rf"|\d{{8}}[T _]\d{{4}}|\d\d?[- ]?{_MONTH}[- ]?\d\d|{_MONTH}\.? \d\d?,? \d{{4}})"
+    r"|(^|\s)\d\d?:[0-5]\d(:[0-5]\d(\.\d+)?)?($|\s|[ap]m|Z|[+-])"
+)
+_TIME_NAME = re.compile(
+    r"(local_?|gps_?)?time(_local|_stamp)?|ts|(.*_)?(timestamp|datetime|date|epoch|unix|utc)(_.*)?"
+)
+
+
+def find_zone(name: str) -> tzinfo:
+    """The zone for an IANA name (Europe/Rome), UTC, or a fixed offset (+01:00)."""
+    if name.upper() in ("UTC", "Z"):
+        return UTC
+    if offset := re.fullmatch(r"(?:UTC)?([+-])([01]?\d)(?::?([0-5]\d))?", name):
+        span = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return fixed_offset(span if offset[1] == "+" else -span)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        near = get_close_matches(name, sorted(available_timezones()), n=1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise InputError(
+            f"Unknown time zone {name!r}.{hint} Give --timezone a name such as Europe/Rome "
+            "or UTC, or an offset such as +01:00."
+        ) from None
+
+
+def parse_times(column: pa.Array | pa.ChunkedArray, zone: tzinfo | None) -> Parsed:
+    """UTC times from timestamps, dates or ISO 8601 text. `zone` is for those with no offset."""
+    values = plain(column)
+    if pa.types.is_date(values.type):
+        values = values.cast(pa.timestamp("s"), safe=False)
+    if not pa.types.is_timestamp(values.type):
+        text = as_text(values)
+        values = _cast_uniform(text)
+        if values is None:
+            return _parse_mixed(filled_text(text), zone)
+    return _to_utc(values, zone)
+
+
+def _cast_uniform(text: pa.Array) -> pa.Array | None:
+    """The quick way, for text that is all well formed and all with, or all without, offsets."""
+    for kind in (TIME, _CLOCK):
+        try:
+            text[:16].cast(kind)  # A cast that fails is slow, so try a few cells first.
+            return text.cast(kind)
+        except pa.ArrowInvalid:
+            continue
+    return None
+
+
+def _parse_mixed(text: pa.Array, zone: tzinfo | None) -> Parsed:
+    text = pc.replace_substring_regex(text, r"(\.\d{6})\d+", r"\1")
+    text = pc.replace_substring_regex(text, r" ?UTC$", "Z")
+    times, faults = pa.nulls(len(text), TIME), []
+    unreadable = mask(text.is_valid())
+    for pattern, kind in ((_WITH_OFFSET, TIME), (_WITHOUT_OFFSET, _CLOCK)):
+        cells = blank_out(text, pc.invert(pc.match_substring_regex(text, pattern)))
+        try:
+            values = cells.cast(kind)
+        except pa.ArrowInvalid:  # Well formed but impossible, such as 30 February.
+            read = pd.to_datetime(cells.to_pandas(), format="ISO8601", errors="coerce", utc=True)
+            values = plain(pa.array(read)).cast(kind)
+        unreadable = unreadable & mask(values.is_null())
+        part = _to_utc(values, zone)
+        times = pc.coalesce(times, part.values)
+        faults += part.faults
+    if unreadable.any():
+        faults.append((NOT_A_TIME, unreadable))
+    return Parsed(times, faults)
+
+
+def _to_utc(values: pa.Array, zone: tzinfo | None) -> Parsed:
+    faults: Faults = []
+    instants = values.to_numpy(zero_copy_only=False)
+    outside = (instants < _FIRST) | (instants >= _LAST)
+    if outside.any():
+        faults.append(("is outside the years 1678 to 2261", outside))
+        values = blank_out(values, outside)
+    if values.type.tz is not None or values.null_count == len(values) or zone is UTC:
+        return Parsed(values.cast(TIME, safe=False), faults)
+    if zone is None:
+        return Parsed(pa.nulls(len(values), TIME), [*faults, (NO_OFFSET, mask(values.is_valid()))])
+    clock = pd.DatetimeIndex(values.cast(_CLOCK, safe=False).to_numpy(zero_copy_only=False))
+    local = clock.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    unclear = local.isna() & clock.notna()
+    if unclear.any():
+        skipped = unclear.copy()
+        summer = np.ones(unclear.sum(), bool)
+        skipped[unclear] = clock[unclear].tz_localize(zone, summer, nonexistent="NaT").isna()
+        causes = {
+            f"does not exist in {zone} (the clocks went forward)": skipped,
+            f"occurs twice in {zone} (the clocks went back): add its offset": unclear & ~skipped,
+        }
+        faults += [(cause, rows) for cause, rows in causes.items() if rows.any()]
+    return Parsed(pa.array(local.tz_convert(None).to_numpy(), _CLOCK).cast(TIME), faults)
+
+
+def looks_like_times(name: str, column: pa.ChunkedArray) -> bool:
+    """Whether a column's name, type or first cells suggest that it holds the rows' times."""
+    cells = plain(column.drop_null()[:1000])
+    if len(cells) == 0 or pa.types.is_duration(cells.type):
+        return False
+    if pa.types.is_temporal(cells.type):
+        return True
+    if _TIME_NAME.fullmatch(re.sub(r"\W+", "_", name.lower()).strip("_")):
+        return True
+    text = filled_text(cells).drop_null()
+    # Seconds to nanoseconds since 1970, for the years 2001 to 2033, in order.
+    epochs = pc.match_substring_regex(text, r"^1\d{9}(\.\d+|(\d{3}){0,3})$")
+    if pa.types.is_floating(cells.type):
+        epochs = pc.and_(pc.greater(cells, 1e9), pc.less(cells, 2e9))
+    if len(text) > 1 and mask(epochs).all():
+        return bool((np.diff(np.asarray(text.cast(pa.float64()))) >= 0).all())
+    return 2 * int(mask(pc.match_substring_regex(text, _LIKE_A_TIME)).sum()) >= max(len(text), 1)
