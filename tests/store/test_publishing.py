@@ -59,3 +59,10 @@ def test_status_lists_channels_with_a_calibration_or_readings(store):
     a, b = store.status()
     assert (a.calibration.id, a.due, a.readings) == (published.calibration.id, due, 0)
     assert (b.calibration, b.readings, b.flags) == (None, 3, {2: 2, 9: 1})
+
+
+def test_a_calibration_that_could_not_be_read_back_is_not_published(store, monkeypatch):
+    monkeypatch.setattr(trueup.Calibration, "to_json", lambda self: "{}")
+    with pytest.raises(RuntimeError, match="does not survive saving"):
+        publish(store, 2)
+    assert state(store) == ((0, "0" * 64), [])

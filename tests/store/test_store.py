@@ -25,7 +25,7 @@ def test_pandas_reads_the_folder_with_one_schema_and_plain_strings(store):
     assert not any(isinstance(dtype, pd.CategoricalDtype) for dtype in frame.dtypes)
     assert frame["timestamp"][0] == START
     assert dict(frame["covariates"][1]) == {"t": 2.0}
-    assert store.extra_columns() == ["t", "site"]
+    assert store.extra_columns() == (["t"], ["site"], [])
 
 
 def test_reads_select_by_channel_and_half_open_time_span(store):

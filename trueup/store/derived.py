@@ -54,8 +54,8 @@ def _note_columns(db: sa.Connection, columns: dict[str, list[str]]) -> None:
         return
     known = {(row.kind, row.name) for row in db.execute(extra_columns.select())}
     new = [(kind, n) for kind, names in columns.items() for n in names if (kind, n) not in known]
-    for position, (kind, name) in enumerate(new, len(known)):
-        db.execute(extra_columns.insert(), {"kind": kind, "name": name, "position": position})
+    for kind, name in new:
+        db.execute(extra_columns.insert(), {"kind": kind, "name": name})
 
 
 def _tallies(entry: dict[str, Any]) -> Iterator[tuple[Channel, int, int, int]]:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from trueup.errors import StoreError
-from trueup.schemas.corrected import CORRECTED_ARROW
+from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns
 from trueup.store.disk import Disk
 
 NESTED = ("covariates", "labels")
@@ -54,16 +54,8 @@ def describe_readings(table: pa.Table) -> dict[str, Any]:
         "last_time": span["max"],
         "channels": sorted(zip(*tallies, strict=True)),
         "calibrations": sorted(used),
-        "columns": {kind: nested_names(table[kind]) for kind in NESTED},
+        "columns": ExtraColumns.of(table)._asdict(),
     }
-
-
-def nested_names(column: pa.ChunkedArray) -> list[str]:
-    """The keys that occur in a map column, in order of appearance."""
-    if column.null_count == len(column):
-        return []
-    pairs = pa.list_(pa.struct([column.type.key_field, column.type.item_field]))
-    return pc.unique(pc.struct_field(pc.list_flatten(column.cast(pairs)), 0)).to_pylist()
 
 
 @contextmanager

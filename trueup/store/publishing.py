@@ -68,6 +68,12 @@ def _from_now(calibration: Calibration, now: pd.Timestamp) -> Calibration:
 
 
 def _entry(calibration: Calibration) -> dict[str, Any]:
+    document = calibration.to_json()
+    try:
+        Calibration.from_json(document)
+    except InputError as error:
+        # Events are for ever: one that cannot be read back would stop every later correction.
+        raise RuntimeError(f"Bug in trueup: {calibration!r} does not survive saving.") from error
     start, end = calibration.valid_from, calibration.valid_to
     return {
         "id": calibration.id,
@@ -76,5 +82,5 @@ def _entry(calibration: Calibration) -> dict[str, Any]:
         "fingerprint": calibration.fingerprint,
         "valid_from": None if start is None else tables.to_micros(start),
         "valid_to": None if end is None else tables.to_micros(end),
-        "document": calibration.to_json(),
+        "document": document,
     }

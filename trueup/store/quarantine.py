@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 import sqlalchemy as sa
 
 from trueup.schemas.checked import REJECTED_ARROW
+from trueup.schemas.extras import nested_names
 from trueup.schemas.feed import FEED_ARROW
 from trueup.store import parquet
 from trueup.store.change import Change
@@ -65,7 +66,7 @@ def describe_conflicts(sent: pa.Table, standing: pa.Table, differences: pa.Array
         name: sent[name] for name in FEED_ARROW.names if name not in (*parquet.NESTED, "input_row")
     }
     for nested in parquet.NESTED:
-        for name in sorted(parquet.nested_names(sent[nested])):
+        for name in nested_names(sent[nested]):
             columns[f"{nested}.{name}"] = pc.map_lookup(sent[nested], name, "first")
     # One field at a time, absent ones left out, so that a row's text is the same in any batch.
     fields = [

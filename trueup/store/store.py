@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from trueup.correction.calibration import Calibration
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError, StoreError
-from trueup.schemas.corrected import CORRECTED_ARROW, flatten
+from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns, flatten
 from trueup.store import catalogue, chain, committing, parquet, publishing, quarantine, tables
 from trueup.store.change import Change, changing, first_received, recover
 from trueup.store.disk import Disk
@@ -198,11 +198,13 @@ class Store:
             if table.num_rows:
                 yield table
 
-    def extra_columns(self) -> list[str]:
+    def extra_columns(self) -> ExtraColumns:
         """The names of all the covariates and labels ever stored, for `flatten`."""
-        c = tables.extra_columns.c
         with self._ledger.reading() as db:
-            return list(dict.fromkeys(db.scalars(sa.select(c.name).order_by(c.position))))
+            rows = db.execute(tables.extra_columns.select()).all()
+        return ExtraColumns(
+            *(sorted(row.name for row in rows if row.kind == kind) for kind in ExtraColumns._fields)
+        )
 
     def read(
         self,

@@ -98,7 +98,6 @@ extra_columns = Table(
     metadata,
     Column("kind", Text, primary_key=True),
     Column("name", Text, primary_key=True),
-    Column("position", Integer, nullable=False),
 )
 
 #: Written only by `derived.apply`, so that replaying the events rebuilds them.

@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup.store.parquet import NESTED, nested_names
+from trueup.schemas.extras import nested_names
+from trueup.store.parquet import NESTED
 
 _PLAIN = ("reading", "n_readings", "u_reading", "weight", "unit")
 _MISSING = 9

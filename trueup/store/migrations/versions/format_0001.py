@@ -78,5 +78,4 @@ def upgrade() -> None:
         "extra_columns",
         Column("kind", Text, primary_key=True),
         Column("name", Text, primary_key=True),
-        Column("position", Integer, nullable=False),
     )
