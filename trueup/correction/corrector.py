@@ -113,7 +113,7 @@ class Corrector:
         weak = weak_slope(self.fit, x, z, slope, t, half_width) & np.isfinite(value + variance)
         if weak.any():
             rows = np.flatnonzero(weak)
-            other = sum((p.variance for p in parts if p.name != "calibration"), np.zeros(len(x)))
+            other = np.zeros(len(x)) + sum(p.variance for p in parts if p.name != "calibration")
             t = np.broadcast_to(t, x.shape)
             lower[rows], upper[rows] = invert_band(
                 self.fit, x[rows], y[rows], take(z, rows), other[rows], t[rows], self.solver.span

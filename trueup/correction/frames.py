@@ -80,13 +80,12 @@ def to_readings(
 
 def to_frame(frame: pd.DataFrame, results: Results, value: str, **extra: pa.Array) -> pd.DataFrame:
     """`frame` with the result columns after its own; `value` names the first of them."""
-    out = pd.DataFrame(results.numbers.T, columns=[value, *NUMBERS[1:]], copy=False)
-    out["flag"] = flags(results.reasons)
+    added: dict[str, Any] = dict(zip([value, *NUMBERS[1:]], results.numbers, strict=True))
+    added["flag"] = flags(results.reasons)
     for name, column in {"reasons": texts(results.reasons).dictionary_decode(), **extra}.items():
-        out[name] = column.to_pandas()
-    out.index = frame.index
-    kept = frame.rename(columns={name: f"{name}_input" for name in out.columns})
-    return pd.concat([kept, out], axis=1)
+        added[name] = column.to_pandas().array
+    own = {f"{name}_input" if name in added else name: frame[name].array.copy() for name in frame}
+    return pd.DataFrame(own | added, index=frame.index, copy=False)
 
 
 def utc(when: Any, name: str) -> pd.Timestamp | None:

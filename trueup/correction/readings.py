@@ -58,7 +58,7 @@ class Results:
         return cls(np.full((len(NUMBERS), len(reading)), np.nan), reasons)
 
     def __getitem__(self, name: str) -> Array:
-        return self.numbers[NUMBERS.index(name)]  # type: ignore[no-any-return]
+        return self.numbers[NUMBERS.index(name)]
 
     def put(self, rows: Any, part: "Results") -> None:
         for column, values in zip(self.numbers, part.numbers, strict=True):

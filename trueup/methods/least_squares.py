@@ -210,8 +210,7 @@ def _eliminate(points: Points, result: Fit, alpha: float) -> Fit:
         if not len(free):
             break
         p = 2 * special.stdtr(result.root_dof, -np.abs(values[free]) / errors[free])
-        # Far from x = 0 all powers look alike; of equals, the last and highest goes first.
-        worst = np.flatnonzero(p >= p.max() - 0.01)[-1] if p.max() > alpha + 0.01 else p.argmax()
+        worst = p.argmax()
         if p[worst] <= alpha:
             break
         name = model.names[free[worst]]

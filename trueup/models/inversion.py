@@ -7,6 +7,7 @@ instrument. Every root is bracketed, and each row iterates on its own, whatever 
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +22,7 @@ _OUTWARDS = np.geomspace(1 / 256, 1e9, 153)
 
 def bisect(holds: Callable[[Array], NDArray[np.bool_]], inside: Array, outside: Array) -> Array:
     """The last point, going from `inside` to `outside`, at which `holds` is true."""
-    for _ in range(60):
+    for _ in range(60 if len(inside) else 0):
         middle = (inside + outside) / 2
         good = holds(middle)
         inside, outside = np.where(good, middle, inside), np.where(good, outside, middle)
@@ -92,9 +93,7 @@ class Inverse:
         # Across a pole the values jump against the slope; such a cell belongs to no branch.
         way[~(way * self._d((x[:-1] + x[1:]) / 2, {}) > 0)] = 0
         edges = [0, *(np.flatnonzero(np.diff(way)) + 1), len(way)]
-        inner = [
-            (x[i : j + 1], f[i : j + 1]) for i, j in zip(edges, edges[1:], strict=False) if way[i]
-        ]
+        inner = [(x[i : j + 1], f[i : j + 1]) for i, j in pairwise(edges) if way[i]]
         outer = []
         for end, side in ((self.low, -1.0), (self.high, 1.0)):
             x = end + side * self.span * np.append(0.0, _OUTWARDS)
