@@ -159,6 +159,7 @@ def test_a_cubic_near_a_million_survives_json():
 
 def test_an_edited_calibration_is_refused():
     text = fitted(lambda x: x).to_json()
+    assert trueup.Calibration.from_json(text).to_json() == text
     with pytest.raises(trueup.InputError, match="edited"):
         trueup.Calibration.from_json(text.replace('"centre":5.0', '"centre":5.1'))
     with pytest.raises(trueup.InputError, match="not a calibration"):

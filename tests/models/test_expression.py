@@ -32,8 +32,20 @@ def test_names_may_be_keywords_or_quoted():
 
 @pytest.mark.parametrize(
     "text",
-    ["open('f')", "x.real", "x[0]", "y = a*x", "x if a else b", "", "2 x", "x # a", "1j*x"]
-    + ["x" + "+x" * 5000, "(" * 400 + "x" + ")" * 400, "x" + "+x" * 900],
+    [
+        "open('f')",
+        "x.real",
+        "x[0]",
+        "y = a*x",
+        "x if a else b",
+        "",
+        "2 x",
+        "x # a",
+        "1j*x",
+        "x" + "+x" * 5000,
+        "(" * 400 + "x" + ")" * 400,
+        "x" + "+x" * 900,
+    ],
     ids=lambda text: text[:12],
 )
 def test_anything_but_arithmetic_is_refused(text):

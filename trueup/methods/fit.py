@@ -32,6 +32,9 @@ class Fit:
     #: What the user should know, each saying what to do.
     warnings: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "root_dof", float(self.root_dof))  # 3 and 3.0 must hash alike
+
     def loadings(self, x: Array, z: Covariates) -> Array:
         """L, with a row for each x, for which L L' is the covariance of the fitted curve."""
         return (self.root.T @ self.model.gradient(x, self.beta, z).T).T
@@ -60,8 +63,7 @@ class Fit:
                 "model": model_from_dict(stored["model"]),
                 "beta": np.array(stored["beta"], float),
                 "root": np.array(stored["root"], float),
-                "root_dof": float(stored["root_dof"]),
-                "scatter": Scatter(**{**scatter, **knots, "dof": float(scatter["dof"])}),
+                "scatter": Scatter(**{**scatter, **knots}),
                 "warnings": tuple(stored["warnings"]),
             }
         )

@@ -25,6 +25,9 @@ class Scatter:
     #: Inverse direction: the variance, in the reference's unit, that `sds` does not explain.
     unexplained: float = 0.0
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dof", float(self.dof))  # 3 and 3.0 must hash alike
+
     @classmethod
     def constant(cls, sd: float, dof: float = np.inf, pooled: bool = False) -> "Scatter":
         return cls((0.0,), (float(sd),), dof, pooled, float(sd) ** 2)
