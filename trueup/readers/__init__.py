@@ -2,7 +2,7 @@
 
 from trueup.readers.frames import read_table
 from trueup.readers.options import ReadOptions
-from trueup.readers.reading import BATCH_ROWS, extra_columns, read_batches
+from trueup.readers.reading import BATCH_ROWS, read_batches
 from trueup.readers.source import Source, describe
 from trueup.readers.writing import TableWriter
 
@@ -12,7 +12,6 @@ __all__ = [
     "Source",
     "TableWriter",
     "describe",
-    "extra_columns",
     "read_batches",
     "read_table",
 ]

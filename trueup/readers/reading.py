@@ -10,8 +10,7 @@ from trueup.readers.formats import find_format, reporting_faults
 from trueup.readers.options import ReadOptions
 from trueup.schemas.campaign import CAMPAIGN
 from trueup.schemas.columns import BROKEN
-from trueup.schemas.corrected import ExtraColumns
-from trueup.schemas.extras import COVARIATE, LABEL, ROLE, decide_roles
+from trueup.schemas.extras import ROLE, decide_roles
 from trueup.schemas.feed import FEED
 
 BATCH_ROWS = 262_144
@@ -40,14 +39,6 @@ def read_batches(
             waiting, sent = waiting.slice(min(batch_rows, len(waiting))), True
     if len(waiting) or not sent:
         yield waiting
-
-
-def extra_columns(path: str | os.PathLike[str], options: ReadOptions | None = None) -> ExtraColumns:
-    """The covariates and labels that a feed will have, for `flatten`, before it is read."""
-    schema = _schema(Path(path), options or ReadOptions())
-    roles = {field.name: field.metadata[ROLE] for field in schema if field.metadata}
-    names = sorted(name for name in roles if name not in FEED.columns)
-    return ExtraColumns(*([n for n in names if roles[n] == role] for role in (COVARIATE, LABEL)))
 
 
 def _blocks(path: Path, options: ReadOptions) -> Iterator[pa.Table]:
