@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from trueup.correction.feed import correct_feed
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.schemas.checked import Checked
-from trueup.schemas.corrected import CORRECTED_ARROW, extra_columns, flatten
+from trueup.schemas.corrected import ExtraColumns, check_corrected
 from trueup.schemas.feed import check_feed
 from trueup.settings import load_settings, store_folder
 from trueup.store import Committed, Input, Provenance, Store
@@ -23,8 +24,6 @@ from trueup.tasks.reading import Batches, read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
 from trueup.tasks.tally import Tally
 
-BATCH_ROWS = 250_000
-
 
 @dataclass(frozen=True)
 class Feed:
@@ -32,16 +31,16 @@ class Feed:
 
     path: str
     input: Input
-    extra_columns: list[str]
+    extra_columns: ExtraColumns
 
 
 def survey(path: str, options: readers.ReadOptions, batch_rows: int) -> Feed:
     """Read a feed to its end, so that a bad table is refused before any of it is committed."""
     source = readers.describe(path)
-    columns: dict[str, None] = {}
+    columns = ExtraColumns()
     for batch in _checked_batches(path, options, datetime.now(UTC), batch_rows, DIRECT):
-        columns |= dict.fromkeys(extra_columns(batch.rows))
-    return Feed(path, Input(source.name, source.sha256, source.details), list(columns))
+        columns = columns.union(ExtraColumns.of(batch.rows))
+    return Feed(path, Input(source.name, source.sha256, source.details), columns)
 
 
 def validate(
@@ -61,7 +60,7 @@ def validate(
 
 def correct_batch(batch: Checked, timeline: Timeline, level: float) -> pa.Table:
     """Apply to each reading the calibration in force at its time."""
-    return correct_feed(batch.rows, timeline, level)
+    return check_corrected(correct_feed(batch.rows, timeline, level))
 
 
 def commit(
@@ -78,7 +77,7 @@ def correct(
     file_options: Mapping[str, Any] | None = None,
     level: float | None = None,
     out: str | Path | None = None,
-    batch_rows: int = BATCH_ROWS,
+    batch_rows: int = readers.BATCH_ROWS,
     runner: Runner = DIRECT,
 ) -> Summary:
     """Correct the readings in each feed file, and commit them.
@@ -95,12 +94,11 @@ def correct(
     if out is not None:
         check_output(out, folder, files)
     feeds = [runner.step(survey, str(path), options, batch_rows) for path in files]
-    columns = list(dict.fromkeys(name for feed in feeds for name in feed.extra_columns))
+    columns = reduce(ExtraColumns.union, (feed.extra_columns for feed in feeds), ExtraColumns())
 
     with ExitStack() as stack:
         if out is not None:
-            schema = flatten(CORRECTED_ARROW.empty_table(), columns).schema
-            write = stack.enter_context(open_output(out, schema))
+            write = stack.enter_context(open_output(out, columns))
         opened = stack.enter_context(Store(folder))
         timeline = opened.timeline()
         tally = Tally(timeline)
@@ -111,7 +109,7 @@ def correct(
                 committed = runner.step(commit, opened, rows, batch, feed, runner.flow_run, level)
                 tally.add(feed.path, batch, rows, committed)
                 if out is not None:
-                    write(flatten(committed.stored(), columns))
+                    write(committed.stored())
                 runner.log(f"{feed.path}: {committed.corrected} of {committed.rows} rows stored")
 
     summary = tally.summary() | {"level": level, "store": str(folder), "flow_run": runner.flow_run}

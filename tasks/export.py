@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from trueup.errors import InputError
-from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.settings import load_settings
 from trueup.store import Store
 from trueup.tasks.output import check_output, open_output
@@ -30,9 +29,8 @@ def export(
     rows = 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        columns = opened.extra_columns()
-        with open_output(out, flatten(CORRECTED_ARROW.empty_table(), columns).schema) as write:
+        with open_output(out, opened.extra_columns()) as write:
             for batch in opened.batches(instrument, quantity, since, until):
-                write(flatten(batch, columns))
+                write(batch)
                 rows += batch.num_rows
     return {"rows": rows, "out": str(out)}

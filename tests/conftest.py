@@ -84,4 +84,4 @@ def prefect_client(prefect_server, monkeypatch):
     with temporary_settings({PREFECT_API_URL: prefect_server}):
         with get_client(sync_client=True) as client:
             yield client
-        APILogHandler.flush()
+        APILogHandler().flush()

@@ -28,10 +28,10 @@ class ChannelSettings(_Section):
     model: str | None = None
     direction: Literal["classical", "inverse"] | None = None
     valid_for: str | None = None
-    u_reading: float | None = Field(None, gt=0)
+    u_reading: float | None = Field(default=None, gt=0)
     deviations: bool | None = None
-    eliminate: float | None = Field(None, gt=0, lt=1)
-    spec_sigma: float | None = Field(None, gt=0)
+    eliminate: float | None = Field(default=None, gt=0, lt=1)
+    spec_sigma: float | None = Field(default=None, gt=0)
 
     @field_validator("valid_for")
     @classmethod
@@ -48,7 +48,7 @@ class Settings(_Section):
     """Everything that trueup.toml can say."""
 
     timezone: str | None = None
-    level: float = Field(0.95, gt=0, lt=1)
+    level: float = Field(default=0.95, gt=0, lt=1)
     channel: list[ChannelSettings] = []
 
     def fit_options(

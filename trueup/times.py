@@ -2,9 +2,9 @@
 
 import re
 from datetime import UTC, date, datetime, timedelta
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from trueup.errors import InputError
+from trueup.schemas.times import find_zone
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400, "y": 365 * 86_400}
 _LONGEST = 200 * _SECONDS["y"]
@@ -44,7 +44,7 @@ def parse_time(text: str, name: str, timezone: str | None = None) -> datetime:
         raise InputError(
             f"{name}: {text!r} has no offset. Add one (Z for UTC, or +01:00), or give --timezone."
         )
-    time = time.replace(tzinfo=_zone(timezone))
+    time = time.replace(tzinfo=find_zone(timezone))
     if time.utcoffset() != time.replace(fold=1).utcoffset():
         raise InputError(
             f"{name}: the clocks in {timezone} skip or repeat {text!r}. Add its offset."
@@ -58,12 +58,3 @@ def _is_date(text: str) -> bool:
     except ValueError:
         return False
     return True
-
-
-def _zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(
-            f"Unknown time zone {name!r}. Give a name such as UTC or Europe/Rome."
-        ) from None

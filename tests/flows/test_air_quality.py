@@ -28,4 +28,5 @@ def test_a_year_of_a_real_sensor_agrees_with_a_textbook_regression(
     miss = np.abs(x @ b - field["reference"]).to_numpy() / np.sqrt(variance)
     coverage = np.mean(miss[~np.isnan(miss)] <= stats.t.ppf(0.975, dof))
     assert figures.loc["all", "coverage"] == pytest.approx(coverage)
-    assert figures.loc["all", "rmse_after"] < figures.loc["all", "rmse_before"]
+    rmse = np.sqrt(np.nanmean((x @ b - field["reference"]) ** 2))
+    assert figures.loc["all", "rmse_after"] == pytest.approx(rmse)

@@ -1,7 +1,7 @@
 import errno
 from pathlib import Path
 
-import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from tests.jobs import campaign, feed, save, stored
@@ -26,11 +26,16 @@ def test_the_batch_size_changes_neither_results_nor_row_numbers():
     assert stored("many")["input_row"].tolist() == [row for row in range(1, 26) if row != 22]
 
 
-def test_a_table_that_turns_bad_in_a_late_batch_is_refused_whole():
-    times = [f"2026-02-01T00:00:{second:02}" + ("Z" if second < 20 else "") for second in range(30)]
-    save("f.parquet", pd.DataFrame({"timestamp": times, "reading": 3.0}))
-    with pytest.raises(InputError, match="timezone"):
-        correct(["f.parquet"], batch_rows=10)
+def test_a_file_that_is_damaged_near_its_end_is_refused_whole():
+    feed(3).to_parquet("whole.parquet")
+    feed(600_000).to_parquet("f.parquet", row_group_size=100_000)
+    last = pq.read_metadata("f.parquet").row_group(5).column(2)
+    with open("f.parquet", "r+b") as file:
+        file.seek(last.data_page_offset)
+        file.write(b"\xff" * 64)
+    assert len(next(readers.read_batches("f.parquet", batch_rows=50_000))) == 50_000
+    with pytest.raises(InputError, match=r"f\.parquet"):
+        correct(["whole.parquet", "f.parquet"], batch_rows=50_000)
     assert not Path("trueup-store").exists()
 
 

@@ -40,9 +40,7 @@ FILE_OPTIONS: dict[str, Any] = {
         str | None, option("--quantity", "NAME", "The quantity, if the file names none.")
     ],
     "timezone": Timezone,
-    "time": Annotated[
-        list[str] | None, option("--time", "COLUMN", "The time column; twice for date and time.")
-    ],
+    "time": Annotated[list[str] | None, option("--time", "COLUMN", "The column of times.")],
     "reading": Annotated[
         list[str] | None, option("--reading", "COLUMN", "The column of readings.")
     ],
