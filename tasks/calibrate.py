@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from trueup.schemas.campaign import check_campaign
 
 from trueup import readers
 from trueup.correction.calibration import Calibration
 from trueup.errors import FitError, InputError
 from trueup.fitting import fit_checked
+from trueup.schemas.campaign import check_campaign
 from trueup.schemas.checked import Checked
 from trueup.settings import load_settings, store_folder
 from trueup.store import Input, Provenance, Store
