@@ -1,5 +1,6 @@
 """The ``trueup`` command. Each command's file imports what it needs only when it is run."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -49,4 +50,10 @@ def _trueup(
 
 def main() -> None:
     """The entry point of the installed command."""
-    app()
+    # Python's collector would walk the libraries' objects again and again while they load, and
+    # once more at exit: a third of a short command's time.
+    gc.set_threshold(50_000, 20, 100)
+    try:
+        app()
+    finally:
+        gc.freeze()
