@@ -6,11 +6,12 @@ import tomllib
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model, field_validator
 
 from trueup.errors import InputError
+from trueup.fit_options import FIT_OPTIONS
 from trueup.times import parse_duration
 
 
@@ -18,20 +19,18 @@ class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
-class ChannelSettings(_Section):
+_FIT_FIELDS: dict[str, Any] = {
+    name: (entry.type | None, Field(default=None, gt=entry.above, lt=entry.below))
+    for name, entry in FIT_OPTIONS.items()
+}
+_FitSettings: Any = create_model("FitSettings", __base__=_Section, **_FIT_FIELDS)
+
+
+class ChannelSettings(_FitSettings):
     """One ``[[channel]]`` block: which channels it matches, and how they are calibrated."""
 
     instrument: str = "*"
     quantity: str = "*"
-
-    method: str | None = None
-    model: str | None = None
-    direction: Literal["classical", "inverse"] | None = None
-    valid_for: str | None = None
-    u_reading: float | None = Field(default=None, gt=0)
-    deviations: bool | None = None
-    eliminate: float | None = Field(default=None, gt=0, lt=1)
-    spec_sigma: float | None = Field(default=None, gt=0)
 
     @field_validator("valid_for")
     @classmethod

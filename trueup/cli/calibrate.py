@@ -10,52 +10,14 @@ from trueup.cli.options import (
     Files,
     StoreFolder,
     option,
-    option_group,
     with_file_options,
+    with_fit_options,
 )
 from trueup.errors import FitError
 
-FIT_OPTIONS: dict[str, Any] = {
-    "method": Annotated[
-        str | None, option("--method", "NAME", "The estimator. Default: least-squares.")
-    ],
-    "model": Annotated[
-        str | None,
-        option("--model", "MODEL", "line (default), offset, proportional, poly:N or a formula."),
-    ],
-    "direction": Annotated[
-        str | None,
-        option(
-            "--direction",
-            "NAME",
-            "classical (default): reading = f(reference). inverse: reference = f(reading).",
-        ),
-    ],
-    "u_reading": Annotated[
-        float | None,
-        option("--u-reading", "U", "A reading's standard uncertainty, if no column states it."),
-    ],
-    "deviations": Annotated[
-        bool | None,
-        option("--deviations/--no-deviations", None, "Fit the difference y - x in place of y."),
-    ],
-    "eliminate": Annotated[
-        float | None,
-        option("--eliminate", "ALPHA", "Drop terms not significant at this level, such as 0.05."),
-    ],
-    "spec_sigma": Annotated[
-        float | None,
-        option("--spec-sigma", "SIGMA", "Test the scatter against this stated standard deviation."),
-    ],
-    "valid_for": Annotated[
-        str | None,
-        option("--valid-for", "DURATION", "Flag readings as expired after this long, such as 90d."),
-    ],
-}
-
 
 @with_file_options
-@option_group("fit_options", FIT_OPTIONS)
+@with_fit_options
 def calibrate(
     files: Files,
     *,

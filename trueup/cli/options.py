@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from trueup.errors import InputError
+from trueup.fit_options import FIT_OPTIONS, FitOption
 
 
 def option(name: str, metavar: str | None, help: str) -> Any:
@@ -82,7 +83,27 @@ def option_group(
     return decorate
 
 
+def _fit_option(name: str, entry: FitOption) -> Any:
+    flag = "--" + name.replace("_", "-")
+    if entry.type is bool:
+        return Annotated[bool | None, option(f"{flag}/--no-{flag[2:]}", None, entry.help)]
+    if (parse := entry.parse) is None:
+        return Annotated[entry.type | None, option(flag, entry.metavar, entry.help)]
+
+    def read(text: str) -> Any:
+        try:
+            return parse(text)
+        except ValueError:
+            raise typer.BadParameter(f"{text!r} is not of the form {entry.metavar}.") from None
+
+    parsed = typer.Option(flag, metavar=entry.metavar, help=entry.help, parser=read)
+    return Annotated[str | None, parsed]
+
+
 with_file_options = option_group("file_options", FILE_OPTIONS)
+with_fit_options = option_group(
+    "fit_options", {name: _fit_option(name, entry) for name, entry in FIT_OPTIONS.items()}
+)
 
 
 def check_one_use_of_stdout(out: str | None, as_json: bool) -> None:

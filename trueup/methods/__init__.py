@@ -12,6 +12,15 @@ from trueup.methods.fit import Fit
 #: Each method's module. It is imported on first use, as correcting needs none of them.
 METHODS = {
     "least-squares": "least_squares",
+    "deming": "deming",
+    "york": "york",
+    "wald": "wald",
+    "bartlett": "bartlett",
+    "housner-brennan": "housner_brennan",
+    "theil": "theil",
+    "hemelrijk": "hemelrijk",
+    "passing-bablok": "passing_bablok",
+    "multivariate": "multivariate",
 }
 
 
