@@ -1,6 +1,9 @@
 """A distribution-free test that points lie along a straight line."""
 
+import zlib
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from trueup.models.model import Array
@@ -19,9 +22,9 @@ def straightness(x: Array, y: Array) -> dict[str, float | None]:
     curve can escape it. `p_value` is None below six triples, which take 18 points.
     """
     m = len(x) // 3
-    # Ties in x are shuffled: left in the order of y, they would fake a bend.
-    order = np.lexsort((y, x))
-    order = order[np.lexsort((np.random.default_rng(0).random(len(x)), x[order]))]
+    if m < _FEWEST_TRIPLES:
+        return {"p_value": None}
+    order = _ascending(x, y)
     start = (len(x) - m) // 2
     low, middle, high = order[:m], order[start : start + m], order[len(x) - m :]
     spread = (x[low] < x[middle]) & (x[middle] < x[high])
@@ -34,6 +37,18 @@ def straightness(x: Array, y: Array) -> dict[str, float | None]:
     gain = np.abs((y[high] - y[low]) / (x[high] - x[low])).max()
     grain = 1e-13 * (np.abs(y).max() + gain * np.abs(x).max())
     return {"p_value": _signed_rank(height[np.abs(height) > grain], grain)}
+
+
+def _ascending(x: Array, y: Array) -> NDArray[np.intp]:
+    """The order of x, with ties shuffled: left in the order of y, they would fake a bend.
+
+    One fixed shuffle would favour one pattern of signs, so the seed comes from the values, in a
+    form that neither their unit nor the order of the rows changes.
+    """
+    order = np.lexsort((y, x))
+    shape = (y[order] - y.min()) / (np.ptp(y) or 1.0) * np.pi * 1e4
+    rng = np.random.default_rng(zlib.crc32(shape.round().astype("<i8").tobytes()))
+    return order[np.lexsort((rng.random(len(x)), x[order]))]
 
 
 def _signed_rank(values: Array, grain: float) -> float:
