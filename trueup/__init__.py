@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from trueup.errors import FitError, InputError, StoreError, TrueupError
 
 if TYPE_CHECKING:
+    from trueup.comparing import Comparison, compare
     from trueup.correction.calibration import Calibration
     from trueup.fitting import fit
     from trueup.readers import read_table
@@ -14,11 +15,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Calibration",
+    "Comparison",
     "FitError",
     "InputError",
     "Store",
     "StoreError",
     "TrueupError",
+    "compare",
     "fit",
     "read_table",
 ]
@@ -26,7 +29,9 @@ __all__ = [
 # Loaded on first use, so that `trueup --help` does not wait for pandas.
 _HOMES = {
     "Calibration": "trueup.correction.calibration",
+    "Comparison": "trueup.comparing",
     "Store": "trueup.store",
+    "compare": "trueup.comparing",
     "fit": "trueup.fitting",
     "read_table": "trueup.readers",
 }

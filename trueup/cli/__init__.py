@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trueup import __version__
-from trueup.cli import calibrate, correct, demo, export, status
+from trueup.cli import calibrate, compare, correct, demo, export, status
 from trueup.cli.console import reporting_faults
 
 # Plain help: loading Rich to draw it would take longer than all the rest of `--help`.
@@ -19,7 +19,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-for command in (demo.demo, calibrate.calibrate, correct.correct, status.status, export.export):
+for command in (
+    demo.demo,
+    calibrate.calibrate,
+    correct.correct,
+    compare.compare,
+    status.status,
+    export.export,
+):
     app.command()(reporting_faults(command))
 
 

@@ -1,0 +1,50 @@
+"""The comparison job as a Prefect flow."""
+
+from typing import Any
+
+from prefect import flow
+
+from trueup.flows.runner import TaskRunner
+from trueup.tasks import compare as job
+
+
+@flow(name="trueup-compare", persist_result=False)
+def compare(
+    file: str,
+    store: str | None = None,
+    file_options: dict[str, Any] | None = None,
+    item: str | None = None,
+    ratio: float | dict[str, float] | str | None = None,
+    estimator: str | None = None,
+    level: float | None = None,
+    publish: bool = False,
+    valid_from: str | None = None,
+    valid_for: str | None = None,
+) -> dict[str, Any]:
+    """Compare several instruments with one reference.
+
+    Args:
+        file: Path of a wide or a long table.
+        store: The store's folder.
+        file_options: How to read the file, such as {"reference": "frm", "reading": ["a", "b"]}.
+        item: The column that says which rows of a long table belong together.
+        ratio: Error variance over the reference's: one number, one by instrument, or "free".
+        estimator: corrected-score, ml or moments.
+        level: The confidence level of the verdicts.
+        publish: Put each instrument's line in force as its calibration.
+        valid_from: When the calibrations take effect; by default at the table's last time.
+        valid_for: How long they hold, such as "90d".
+    """
+    return job.compare(
+        file,
+        store,
+        file_options=file_options,
+        item=item,
+        ratio=ratio,
+        estimator=estimator,
+        level=level,
+        publish=publish,
+        valid_from=valid_from,
+        valid_for=valid_for,
+        runner=TaskRunner("compare"),
+    )

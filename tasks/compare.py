@@ -1,0 +1,98 @@
+"""The comparison job: read, align, estimate, and publish if asked."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from trueup.comparing import Aligned, Comparison, Ratio, align
+from trueup.errors import FitError, InputError
+from trueup.settings import load_settings, store_folder
+from trueup.store import Provenance
+from trueup.tasks import calibrate
+from trueup.tasks.quarantine import first_rejections
+from trueup.tasks.reading import read_options
+from trueup.tasks.runner import DIRECT, Runner, Summary
+from trueup.times import parse_duration, parse_time
+
+
+def estimate(
+    aligned: Aligned, ratio: Ratio, estimator: str | None, level: float
+) -> tuple[Comparison, Summary]:
+    """Estimate and test every instrument's bias."""
+    comparison = Comparison(aligned, ratio, estimator, level)
+    return comparison, comparison.summary()
+
+
+def compare(
+    file: str | Path,
+    store: str | Path | None = None,
+    *,
+    file_options: Mapping[str, Any] | None = None,
+    item: str | None = None,
+    ratio: Ratio = None,
+    estimator: str | None = None,
+    level: float | None = None,
+    publish: bool = False,
+    valid_from: str | None = None,
+    valid_for: str | None = None,
+    runner: Runner = DIRECT,
+) -> Summary:
+    """Compare a file's instruments with its reference; the options are `trueup.compare`'s.
+
+    The store is written only with `publish`. An instrument whose line cannot correct does not
+    stop the others: `ChannelsFailed` is raised once they are published.
+    """
+    if not publish and (valid_from or valid_for):
+        raise InputError("--valid-from and --valid-for apply to calibrations. Add --publish.")
+    folder, name = store_folder(store), str(file)
+    settings = load_settings(folder)
+    # These two may name several columns, or an instrument, so they are not the reader's to apply.
+    given = dict(file_options or {})
+    reference, reading = given.pop("reference", None) or "reference", given.pop("reading", None)
+    options = read_options(given, settings)
+    start = None if valid_from is None else parse_time(valid_from, "--valid-from", options.timezone)
+
+    source, raw = runner.step(calibrate.read, file, options)
+    channel = {key: getattr(options, key) for key in ("instrument", "quantity", "timezone")}
+    aligned = runner.step(align, raw, name, reference, reading, item, **channel)
+    level = settings.level if level is None else level
+    comparison, summary = runner.step(estimate, aligned, ratio, estimator, level)
+    campaign = aligned.campaign
+    runner.log(f"{name}: {len(comparison.instruments)} compared on {len(aligned.data)} items")
+
+    fitted, failed = [], []
+    for instrument in comparison.instruments if publish else ():
+        key = {"instrument_id": instrument, "quantity": campaign.rows["quantity"].iloc[0]}
+        try:
+            calibration = comparison.calibration(instrument)
+        except FitError as error:
+            failed.append({"file": name, **key, "error": str(error)})
+            continue
+        chosen = settings.fit_options(instrument, key["quantity"], {"valid_for": valid_for})
+        begins, ends = start or calibration.valid_from, None
+        if "valid_for" in chosen:
+            ends = (begins or datetime.now(UTC)) + parse_duration(
+                chosen["valid_for"], "--valid-for"
+            )
+        fitted.append(calibration.with_validity(begins, ends))
+    outcomes = []
+    if fitted:
+        provenance = Provenance(flow_run=runner.flow_run)
+        outcomes = runner.step(calibrate.publish, folder, fitted, campaign, source, provenance)
+
+    summary |= {
+        "file": name,
+        "calibrations": [{**c.summary(), "file": name, "status": status} for c, status in outcomes],
+        "failed": failed,
+        "quarantined": campaign.rejected.num_rows,
+        "rejections": first_rejections(name, campaign.rejected),
+        "notices": campaign.notices,
+        "store": str(folder),
+        "flow_run": runner.flow_run,
+    }
+    runner.report(summary)
+    if failed:
+        causes = "".join(f"\n  {name}, {each['instrument_id']}: {each['error']}" for each in failed)
+        raise calibrate.ChannelsFailed(f"Some instruments were not published:{causes}", summary)
+    return summary

@@ -1,0 +1,149 @@
+"""``trueup compare``."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import typer
+
+from trueup.cli.console import count, print_json, print_table, say, tell, tell_warnings
+from trueup.cli.options import AsJson, Direct, StoreFolder, option, with_file_options
+from trueup.errors import FitError, InputError
+
+
+@with_file_options
+def compare(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A wide or a long table.")],
+    *,
+    ratio: Annotated[
+        list[str] | None,
+        option(
+            "--ratio",
+            "R",
+            "An instrument's error variance over the reference's: one number, NAME=R for each "
+            "instrument, or free to estimate them. Default: 1.",
+        ),
+    ] = None,
+    estimator: Annotated[
+        str | None,
+        option("--estimator", "NAME", "corrected-score (default), ml (default if free), moments."),
+    ] = None,
+    item: Annotated[
+        str | None, option("--item", "COLUMN", "Says which rows of a long table belong together.")
+    ] = None,
+    level: Annotated[
+        float | None, option("--level", "P", "The confidence level. Default: 0.95.")
+    ] = None,
+    publish: Annotated[
+        bool, option("--publish", None, "Publish each instrument's line as its calibration.")
+    ] = False,
+    valid_from: Annotated[
+        str | None, option("--valid-from", "TIME", "When the calibrations take effect.")
+    ] = None,
+    valid_for: Annotated[
+        str | None, option("--valid-for", "DURATION", "How long they hold, such as 90d.")
+    ] = None,
+    file_options: dict[str, Any],
+    store: StoreFolder = None,
+    as_json: AsJson = False,
+    direct: Direct = False,
+) -> None:
+    """Estimate and test the bias of several instruments against one reference.
+
+    A wide table has a column for each instrument; repeat --reading to choose among them. A long
+    one has instrument_id and reading, and --reference may name one of its instruments.
+
+    \b
+    Examples:
+      trueup compare pellets.csv --reference A --ratio 1
+      trueup compare samplers.csv --reference frm --ratio free --publish
+      trueup compare long.csv --reference lab --item sample --ratio B=2 --ratio C=0.5
+    """
+    from trueup.flows.launch import run_job
+
+    try:
+        summary = run_job(
+            "compare",
+            direct=direct,
+            file=file,
+            store=store,
+            file_options=file_options,
+            item=item,
+            ratio=_ratio(ratio or []),
+            estimator=estimator,
+            level=level,
+            publish=publish,
+            valid_from=valid_from,
+            valid_for=valid_for,
+        )
+    except FitError as error:
+        if partial := getattr(error, "summary", None):
+            _show(partial, as_json)
+        raise
+    _show(summary, as_json)
+    if as_json:
+        print_json(summary)
+
+
+def _ratio(words: list[str]) -> float | dict[str, float] | str | None:
+    if not words or words == ["free"]:
+        return "free" if words else None
+    parts = [word.rpartition("=") for word in words]
+    try:
+        ratios = {name: float(value) for name, _, value in parts}
+    except ValueError:
+        ratios = {}
+    if len(ratios) < len(words) or ("" in ratios and len(words) > 1):
+        raise InputError(
+            f"--ratio {' '.join(words)} cannot be used. Give one number, or free, or NAME=NUMBER "
+            "once for each instrument."
+        )
+    return ratios.get("", ratios)
+
+
+def _show(summary: Mapping[str, Any], as_json: bool) -> None:
+    if not as_json:
+        _show_result(summary)
+    for warning in summary["warnings"]:
+        tell(f"Warning: {warning}")
+    tell_warnings(summary)
+    if summary["calibrations"]:
+        new = sum(each["status"] == "published" for each in summary["calibrations"])
+        tell(f"Published {count(new, 'new calibration')} in {summary['store']}.")
+
+
+def _show_result(summary: Mapping[str, Any]) -> None:
+    instruments, reference = summary["instruments"], summary["reference"]
+    say(
+        f"{count(len(instruments), 'instrument')} against {reference['name']}, on "
+        f"{count(summary['n_points'], 'item')} ({summary['estimator']})\n"
+    )
+    for each in instruments:
+        say(each["verdict"])
+    say(f"Taken together, there is {'' if summary['biased'] else 'no clear '}bias.")
+    if summary["most_precise"] is not None:
+        say(f"{summary['most_precise']} has the smallest estimated error.")
+    say()
+    columns = (("alpha", 6), ("alpha_se", 3), ("beta", 6), ("beta_se", 3))
+    print_table(
+        ["instrument", "estimator", "offset", "std error", "gain", "std error"],
+        (
+            [each["instrument_id"], name, *(f"{line[c]:.{digits}g}" for c, digits in columns)]
+            for each in instruments
+            for name, line in each["estimates"].items()
+        ),
+    )
+    say()
+    rows = [[e["instrument_id"], f"{float(e['error_sd']):.4g}", *_tests(e)] for e in instruments]
+    rows.append([reference["name"], f"{reference['error_sd']:.4g}", "", "", ""])
+    rows.append(["(together)", "", *_tests(summary)])
+    print_table(["instrument", "error sd", "Wald (p)", "score (p)", "F (p)"], rows)
+    for each in summary["calibrations"]:
+        say(f"{each['instrument_id']}/{each['quantity']}: {each['id']} ({each['status']})")
+
+
+def _tests(result: Mapping[str, Any]) -> list[str]:
+    tests = (result["tests"][name] for name in ("wald", "score", "f"))
+    return [
+        "-" if test["statistic"] is None else f"{test['statistic']:.5g} ({test['p_value']:.2g})"
+        for test in tests
+    ]
