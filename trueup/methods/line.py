@@ -14,6 +14,7 @@ from trueup.errors import FitError, InputError
 from trueup.methods.fit import Fit, root_of
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
+from trueup.methods.straightness import straightness
 from trueup.models.model import Array, Model
 
 _SEED = 1949
@@ -71,13 +72,20 @@ def check_options(
         )
     if not (_is_number(level) and 0 < level < 1):
         raise InputError(f"level is a probability such as 0.95, not {level!r}.")
-    pair = (0.0, 1.0) if test_line is None else test_line
-    if np.shape(np.array(pair, object)) != (2,) or not all(map(_is_number, pair)):
+    pair = (0.0, 1.0) if test_line is None else number_pair(test_line)
+    if pair is None:
         raise InputError(
             f"test_line is an intercept and a slope, such as (0, 1), not {test_line!r}."
         )
-    a, b = pair
-    return float(a), float(b)
+    return pair
+
+
+def number_pair(value: Any) -> tuple[float, float] | None:
+    """`value` as two finite numbers, or None if it is anything else."""
+    items = np.array(value, object)
+    if items.shape != (2,) or not all(map(_is_number, items)):
+        return None
+    return float(items[0]), float(items[1])
 
 
 def axis_ratio(points: Points, ratio: float) -> float:
@@ -206,6 +214,13 @@ def line_fit(
             "The points lie exactly on the line, so every variance will be zero. Use a method "
             "that takes stated uncertainties, such as 'york'."
         )
+    bend = straightness(points.x, points.y)
+    if bend["p_value"] is not None and bend["p_value"] < 0.01:
+        notes.append(
+            f"The points bend away from a straight line (p = {bend['p_value']:.2g}). Fit a curve, "
+            "such as poly:2, with the method 'york' or 'least-squares', or narrow the range."
+        )
+    shared = {"ratio": ratio, "residual_sd": float(np.sqrt(variance)), "straightness": bend}
     return Fit(
         model=model,
         beta=beta,
@@ -214,7 +229,7 @@ def line_fit(
         scatter=scatter,
         sigma=float(np.sqrt(variance)),
         dof=len(points) - 2,
-        details={"ratio": ratio, "residual_sd": float(np.sqrt(variance)), **details},
+        details={**shared, **details},
         warnings=tuple(notes),
     )
 
