@@ -24,7 +24,7 @@ def straightness(x: Array, y: Array) -> dict[str, float | None]:
     m = len(x) // 3
     if m < _FEWEST_TRIPLES:
         return {"p_value": None}
-    order = _ascending(x, y)
+    order = ascending(x, y)
     start = (len(x) - m) // 2
     low, middle, high = order[:m], order[start : start + m], order[len(x) - m :]
     spread = (x[low] < x[middle]) & (x[middle] < x[high])
@@ -39,7 +39,7 @@ def straightness(x: Array, y: Array) -> dict[str, float | None]:
     return {"p_value": _signed_rank(height[np.abs(height) > grain], grain)}
 
 
-def _ascending(x: Array, y: Array) -> NDArray[np.intp]:
+def ascending(x: Array, y: Array) -> NDArray[np.intp]:
     """The order of x, with ties shuffled: left in the order of y, they would fake a bend.
 
     One fixed shuffle would favour one pattern of signs, so the seed comes from the values, in a
