@@ -89,6 +89,12 @@ class Comparison:
         return pd.concat(tables, names=["instrument_id", "test"])
 
     @property
+    def biased(self) -> bool:
+        """Whether at least two of the joint Wald, score and F tests find bias."""
+        p_values = self.joint_tests.loc[["wald", "score", "f"], "p_value"]
+        return bool((p_values < 1 - self._analysis.level).sum() >= 2)
+
+    @property
     def verdicts(self) -> dict[str, str]:
         return {name: self._analysis.verdict(k) for k, name in enumerate(self.instruments)}
 
@@ -142,7 +148,7 @@ class Comparison:
             "level": a.level,
             "true_mean": a.moments.mean[0],
             "true_variance": a.chosen.true_variance,
-            "biased": a.biased(),
+            "biased": self.biased,
             "tests": self.joint_tests.to_dict("index"),
             "model_test": a.model_test and a.model_test._asdict(),
             "most_precise": self.errors["sd"].idxmin() if a.ratios is None else None,

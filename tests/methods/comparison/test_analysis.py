@@ -23,6 +23,7 @@ def test_the_fuel_pellets_give_the_figures_recomputed_from_the_paper():
     assert list(result.errors["variance"]) == printed([0.0108675] * 3, 7)
     assert [tests["wald"], tests["score"]] == printed([10.455, 10.663], 3)
     assert [tests["wald_with_means"], tests["score_with_means"]] == printed([9.897, 10.483], 3)
+    assert result.biased
     moments = Moments(43, PELLET_MEANS, PELLET_MOMENTS)
     assert bias.null_variance(moments, np.ones(3)) == printed(0.0111825, 7)
 
@@ -82,6 +83,7 @@ def test_a_gross_bias_is_rejected_where_the_papers_formulas_break_down(gain):
 
 def test_verdicts_tell_gain_from_offset_from_no_bias():
     verdicts = compare(wide(), ratio=1).verdicts
+    assert not compare(wide(), reading="C", ratio=1).biased
     assert verdicts["B"].startswith("B reads 19% high")
     assert verdicts["C"].startswith("C shows no clear bias")
     assert verdicts["D"].startswith("D reads 3 high")

@@ -83,9 +83,9 @@ class Analysis:
             tests["wald_with_means"], tests["score_with_means"] = both
         return tests
 
-    def biased(self, k: int | None = None) -> bool:
-        which = range(self.moments.p) if k is None else [k]
-        return bias.f_test(self.chosen, which).p_value < 1 - self.level
+    def biased(self, k: int) -> bool:
+        """By the F test, which rests on the same covariance as the intervals in a verdict."""
+        return bias.f_test(self.chosen, [k]).p_value < 1 - self.level
 
     def verdict(self, k: int) -> str:
         return verdict(self.names[k + 1], self.chosen, k, self.biased(k), self.level)

@@ -30,7 +30,7 @@ def verdict(name: str, fit: Estimate, k: int, biased: bool, level: float) -> str
     if abs(beta - 1) <= reach:
         return f"{name} reads {at_mean}; its gain is not clearly off ({gain})."
     offset = _rounded(fit.alpha[k], 3)
-    return f"{name} reads {percent} ({gain}) with an offset of {offset}: in all, {at_mean}."
+    return f"{name} reads {percent} ({gain}) before its offset of {offset}; with it, {at_mean}."
 
 
 def _way(difference: float) -> str:
