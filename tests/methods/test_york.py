@@ -88,7 +88,7 @@ def test_an_exact_blank_may_lie_where_the_curve_is_vertical():
     rows.loc[0] = [0.0, 1.0, 0.0, 0.01]
     assert york(rows, model="b0 + b1*sqrt(x)").params["b0"] == pytest.approx(1, abs=0.01)
     rows.loc[0, "u_reference"] = 0.1
-    with pytest.raises(trueup.FitError, match="Row 1 .* no nearest place"):
+    with pytest.raises(trueup.FitError, match=r"Row 1 .* no nearest place"):
         york(rows, model="b0 + b1*sqrt(x)")
 
 

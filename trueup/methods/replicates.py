@@ -38,8 +38,9 @@ class Replicates:
                 "of one sample the same label, or give ratio instead."
             )
         weight = np.ones(len(points)) if points.weight is None else points.weight
-        total = np.bincount(group, weight)
-        means, squares = [], []
+        total = np.bincount(group, weight).astype(float)
+        means: list[Array] = []
+        squares: list[Array] = []
         for values, name in zip((points.x, points.y), axis_names(points), strict=True):
             if (values == values[first][group]).all():
                 raise FitError(
@@ -48,7 +49,8 @@ class Replicates:
                     "is exact."
                 )
             means.append(np.bincount(group, weight * values) / total)
-            squares.append(np.bincount(group, weight * (values - means[-1][group]) ** 2))
+            deviations = values - means[-1][group]
+            squares.append(np.bincount(group, weight * deviations**2).astype(float))
         samples = replace(points.take(first), x=means[0], y=means[1], weight=total)
         return cls(samples, squares[0], squares[1], len(points) - len(first), float(total.mean()))
 
