@@ -14,9 +14,11 @@ from trueup.schemas.columns import free_name
 from trueup.schemas.extras import split_extras, stray_notices
 from trueup.schemas.rules import FINITE, POSITIVE
 from trueup.schemas.screening import Screening, as_arrow
+from trueup.schemas.several import has_several, named, refuse_single
 from trueup.schemas.times import TIME
 
 _CHANNEL = ["instrument_id", "quantity"]
+_VALUES = ("reference", "reading", "u_reference", "u_reading")
 # Zero is allowed here alone: a blank, or a defined value, is an exact reference.
 _NOT_NEGATIVE = Check.in_range(
     0, math.inf, include_max=False, error="must be zero or more, and finite"
@@ -52,6 +54,19 @@ CAMPAIGN = DataFrameSchema(
 )
 
 
+def _several(columns: list[str]) -> DataFrameSchema:
+    """The campaign's schema, with each named reference and reading under the plain one's rules."""
+    own = {
+        name: Column(pa.float64(), like.checks, nullable=like.nullable, required=like.required)
+        for role in _VALUES
+        for like in [CAMPAIGN.columns[role]]
+        for name in named(role, columns)
+    }
+    shared = {name: column for name, column in CAMPAIGN.columns.items() if name not in _VALUES}
+    checks = [_all_or_none(name) for name in own if name.startswith("u_")]
+    return DataFrameSchema(shared | own, checks=checks, name="campaign")
+
+
 def check_campaign(
     raw: pa.Table | pd.DataFrame,
     *,
@@ -67,12 +82,14 @@ def check_campaign(
     Raises `InputError`, naming `source`, if the table as a whole cannot be used.
     """
     raw = as_arrow(raw, source)
-    screening = Screening(CAMPAIGN, raw, source)
+    schema = CAMPAIGN
+    if has_several(raw.column_names, "reference", "reading"):
+        refuse_single(source, raw.column_names, quantity)
+        schema = _several(raw.column_names)
+    screening = Screening(schema, raw, source)
     screening.parse(instrument, quantity, timezone)
     screening.columns = {
-        name: plain(screening.columns[name])
-        for name in CAMPAIGN.columns
-        if name in screening.columns
+        name: plain(screening.columns[name]) for name in schema.columns if name in screening.columns
     }
     extras = split_extras(raw, screening.extra_names)
     notices = screening.notices + stray_notices(extras, source, 1)
@@ -90,7 +107,7 @@ def check_campaign(
     unused = [
         name
         for name in screening.columns
-        if not CAMPAIGN.columns[name].required and good[name].null_count == len(good)
+        if not schema.columns[name].required and good[name].null_count == len(good)
     ]
     rows = good.drop_columns(unused).to_pandas()
     if "unit" in rows:

@@ -21,3 +21,5 @@ class Checked:
     rows: Any
     rejected: pa.Table = field(default_factory=REJECTED_ARROW.empty_table)
     notices: list[str] = field(default_factory=list)
+    #: For a feed with several readings in a row, their columns, which are among the covariates.
+    inputs: tuple[str, ...] = ()

@@ -13,6 +13,7 @@ from trueup.schemas.checked import Checked
 from trueup.schemas.extras import nest, split_extras, stray_notices
 from trueup.schemas.rules import POSITIVE
 from trueup.schemas.screening import Screening, as_arrow
+from trueup.schemas.several import has_several, named, refuse_single
 from trueup.schemas.times import TIME
 
 FEED_ARROW = pa.schema(
@@ -71,11 +72,21 @@ def check_feed(
     Raises `InputError` if the table as a whole cannot be used.
     """
     raw = as_arrow(raw, source)
-    screening = Screening(FEED, raw, source, first_row)
+    schema, inputs, own = FEED, [], {}
+    if has_several(raw.column_names, "reading"):
+        refuse_single(source, raw.column_names, quantity)
+        inputs = named("reading", raw.column_names)
+        own = {name: Column(pa.float64(), nullable=True) for name in inputs}
+        for name in named("u_reading", raw.column_names):
+            own[name] = Column(pa.float64(), POSITIVE, nullable=True)
+        shared = {name: column for name, column in FEED.columns.items() if name != "reading"}
+        schema = DataFrameSchema(shared | own, name="feed")
+    screening = Screening(schema, raw, source, first_row)
     screening.parse(instrument, quantity, timezone)
     if "timestamp" not in screening.columns:
         _stamp(screening, received)
     extras = split_extras(raw, screening.extra_names)
+    extras.covariates.update({name: screening.columns[name] for name in own})
     kind = FEED_ARROW.field
     rows, rejected = screening.set_aside(
         {
@@ -88,7 +99,7 @@ def check_feed(
         for f in FEED_ARROW
     ]
     notices = screening.notices + stray_notices(extras, source, first_row)
-    return Checked(pa.table(columns, schema=FEED_ARROW), rejected, notices)
+    return Checked(pa.table(columns, schema=FEED_ARROW), rejected, notices, tuple(inputs))
 
 
 def _stamp(screening: Screening, received: datetime) -> None:

@@ -67,6 +67,8 @@ def refuse_unreadable(source: str, name: str, column: pa.ChunkedArray, parsed: P
             fix = "Name the clock's zone, such as --timezone Europe/Rome or --timezone UTC."
         elif cause == times.NOT_A_TIME:
             fix = "Write the times in that form, or name another column with --time COLUMN."
+        elif name.startswith(("reading_", "reference_")) and rows.sum() > 1:
+            fix = "Write plain numbers such as 12.5, or rename it if it holds something else."
         elif name in ("reading", "reference") and rows.sum() > 1:
             fix = f"Write plain numbers such as 12.5, or name another column with --{name} COLUMN."
         else:

@@ -129,11 +129,11 @@ def calibrate(
         "flow_run": runner.flow_run,
     }
     for name, source, campaign in campaigns:
-        fitted = []
+        fitted: list[Calibration] = []
         for (instrument_id, quantity), rows in campaign.rows.groupby(["instrument_id", "quantity"]):
             chosen = settings.fit_options(instrument_id, quantity, fit_options or {})
             try:
-                fitted.append(runner.step(fit, rows, chosen, start))
+                fitted += runner.step(fit, rows, chosen, start).members
             except (FitError, InputError) as error:
                 channel = {"instrument_id": instrument_id, "quantity": quantity}
                 summary["failed"].append({"file": name, **channel, "error": str(error)})

@@ -12,11 +12,14 @@ import pyarrow as pa
 
 from trueup import readers
 from trueup.correction.feed import correct_feed
+from trueup.correction.joint import JointCalibration
+from trueup.correction.spread import spread
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import ExtraColumns, check_corrected
 from trueup.schemas.feed import check_feed
+from trueup.schemas.several import named
 from trueup.settings import load_settings, store_folder
 from trueup.store import Committed, Input, Provenance, Store
 from trueup.tasks.output import check_output, open_output
@@ -60,14 +63,17 @@ def validate(
 
 def correct_batch(batch: Checked, timeline: Timeline, level: float) -> pa.Table:
     """Apply to each reading the calibration in force at its time."""
-    return check_corrected(correct_feed(batch.rows, timeline, level))
+    return check_corrected(
+        correct_feed(spread(batch.rows, batch.inputs, timeline), timeline, level)
+    )
 
 
 def commit(
     store: Store, rows: pa.Table, batch: Checked, feed: Feed, flow_run: str | None, level: float
 ) -> Committed:
     """Store a batch as one ledger event. Readings that are already stored change nothing."""
-    return store.commit(rows, batch.rejected, feed.input, Provenance(flow_run=flow_run), level)
+    provenance, unspread = Provenance(flow_run=flow_run), batch.rows if batch.inputs else None
+    return store.commit(rows, batch.rejected, feed.input, provenance, level, unspread)
 
 
 def correct(
@@ -97,7 +103,9 @@ def correct(
     columns = reduce(ExtraColumns.union, (feed.extra_columns for feed in feeds), ExtraColumns())
 
     with ExitStack() as stack:
+        several = any(named("reading", feed.extra_columns.covariates) for feed in feeds)
         if out is not None:
+            columns = columns._replace(covariance=_covaried(folder, columns) if several else ())
             write = stack.enter_context(open_output(out, columns))
         opened = stack.enter_context(Store(folder))
         timeline = opened.timeline()
@@ -115,6 +123,13 @@ def correct(
     summary = tally.summary() | {"level": level, "store": str(folder), "flow_run": runner.flow_run}
     runner.report(summary)
     return summary
+
+
+def _covaried(folder: Path, columns: ExtraColumns) -> list[str]:
+    """The quantities that the store's calibrations compute together from these columns."""
+    with Store(folder) as store:
+        joints = [c.joint for c in store.timeline().calibrations if isinstance(c, JointCalibration)]
+    return sorted({n for j in joints if {*j.inputs} & {*columns.covariates} for n in j.outputs})
 
 
 def _checked_batches(

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trueup.correction import flags
+from trueup.correction.calibration import DEFAULTS
 from trueup.correction.timeline import Timeline
 from trueup.schemas.checked import Checked
 from trueup.store import Committed
@@ -37,6 +38,8 @@ class Tally:
         self._counts = dict.fromkeys(_COUNTS, 0)
         self._flags: Counter[int] = Counter()
         self._uncalibrated: Counter[tuple[str, str]] = Counter()
+        self._input_rows = 0
+        self._several: set[tuple[str, str]] = set()
         self._rejections: list[dict[str, Any]] = []
         self._notices: dict[str, None] = {}
         self._quarantine_files: dict[str, None] = {}
@@ -45,6 +48,7 @@ class Tally:
         """Count one batch of the file `name`."""
         for count in _COUNTS:
             self._counts[count] += getattr(committed, count)
+        self._input_rows += len(batch.rows) + len(batch.rejected)
         self._flags.update(committed.flags)
         self._rejections = (self._rejections + first_rejections(name, batch.rejected))[:SHOWN]
         self._notices |= dict.fromkeys(batch.notices)
@@ -57,6 +61,8 @@ class Tally:
         groups = rows.unify_dictionaries().group_by(channel).aggregate([([], "count_all")])
         for row in groups.to_pylist():
             self._uncalibrated[row["instrument_id"], row["quantity"]] += row["count_all"]
+            if batch.inputs and row["quantity"] == DEFAULTS["quantity"]:
+                self._several.add((row["instrument_id"], row["quantity"]))
 
     def summary(self) -> Summary:
         """The totals so far. ``flags`` counts the rows that this job stored."""
@@ -67,6 +73,7 @@ class Tally:
         )
         return {
             **self._counts,
+            "input_rows": self._input_rows,
             "flags": named_flags(self._flags),
             "before_first_calibration": before_first,
             "rejections": self._rejections,
@@ -81,6 +88,11 @@ class Tally:
         ]
         if (more := len(self._uncalibrated) - SHOWN) > 0:
             notices.append(f"Other channels with readings that no calibration covers: {more}.")
+        if self._input_rows != self._counts["rows"]:
+            notices.append(
+                f"The input's {self._input_rows:,} rows count as {self._counts['rows']:,}: a row "
+                "of several readings gives one for each quantity, unless it is bad as a whole."
+            )
         if self._counts["duplicates"]:
             notices.append("Duplicates keep the result with which they were first stored.")
         if conflicts := self._counts["conflicts"]:
@@ -95,6 +107,12 @@ class Tally:
     def _why_uncalibrated(self, channel: tuple[str, str], rows: int) -> str:
         start = f"{'/'.join(channel)}: no corrected value for {rows:,} of the readings"
         calibrations = self._timeline.channels.get(channel)
+        if channel in self._several:
+            return (
+                f"{start}: the instrument has no multivariate calibration from these "
+                "reading_<name> columns. The rows are kept; send the file again once it has one. "
+                "If one column is the reading, name it with --reading COLUMN."
+            )
         if not calibrations:
             return f"{start}: the channel has no calibration. Check --instrument and --store."
         first = min(each.valid_from for each in calibrations if each.valid_from is not None)

@@ -16,6 +16,7 @@ from trueup.methods.usability import check_usable
 from trueup.models import build_model
 from trueup.models.model import Array, Model
 from trueup.schemas.campaign import check_campaign
+from trueup.schemas.several import has_several
 
 DIRECTIONS = ("classical", "inverse")
 _NOT_COVARIATES = {
@@ -36,6 +37,9 @@ def fit(
     **options: Any,
 ) -> Calibration:
     """Fit one channel's campaign, a table with `reference` and `reading` columns.
+
+    With `method="multivariate"` the table may have `reference_<name>` and `reading_<name>`
+    columns instead; the result is then a group, with one of its `members` for each reference.
 
     model: `line`, `offset`, `proportional`, `poly:N`, or a formula in x.
     direction: `classical` fits reading = f(reference); `inverse` fits reference = f(reading).
@@ -80,6 +84,14 @@ def fit_checked(
     if rows.empty:
         raise FitError("Too few points: the campaign has no rows.")
     channel = {name: _only(rows, name) or default for name, default in DEFAULTS.items()}
+    last = rows["timestamp"].max() if "timestamp" in rows else pd.NaT
+    start = None if pd.isna(last) else last
+    if has_several(rows.columns, "reference", "reading"):
+        _check_several(method, model != "line" or deviations or u_reading is not None)
+        from trueup.joint_fitting import fit_group
+
+        own = {"instrument_id": channel["instrument_id"], "unit": _only(rows, "unit")}
+        return fit_group(rows, options, **own).with_validity(start, None)
     points = _points(rows, direction == "inverse", u_reading)
     function = build_model(model, points.x, points.z, deviations)
     _check_names(function, rows)
@@ -88,7 +100,6 @@ def fit_checked(
     result = estimate(points, function, **options)
     notes = check_usable(points, result)
     residuals = points.y - result.model.value(points.x, result.beta, points.z)
-    last = rows["timestamp"].max() if "timestamp" in rows else pd.NaT
     return Calibration(
         fit=replace(result, warnings=(*left_out, *result.warnings, *notes)),
         method=method,
@@ -102,7 +113,21 @@ def fit_checked(
         quantity=channel["quantity"],
         unit=_only(rows, "unit"),
         correlation_time=correlation_time(points.time, residuals),
-    ).with_validity(None if pd.isna(last) else last, None)
+    ).with_validity(start, None)
+
+
+def _check_several(method: str, other_options: bool) -> None:
+    if method != "multivariate":
+        raise InputError(
+            f"Method {method!r} needs the columns 'reference' and 'reading'. For reference_<name> "
+            "and reading_<name> columns use --method multivariate, or choose one of each with "
+            "--reference COLUMN and --reading COLUMN."
+        )
+    if other_options:
+        raise InputError(
+            "Several readings are fitted as references = a + B·readings. Leave out the options "
+            "model, deviations and u_reading."
+        )
 
 
 def _only(rows: pd.DataFrame, name: str) -> str | None:

@@ -61,6 +61,11 @@ class Calibration:
         del content["valid_from"], content["valid_to"]
         return content_id(content)
 
+    @cached_property
+    def members(self) -> tuple["Calibration", ...]:
+        """The calibration of each channel: this one, unless it is a multivariate group."""
+        return (self,)
+
     @property
     def model(self) -> str:
         return self.fit.model.spec
@@ -125,8 +130,7 @@ class Calibration:
         calibration's are flagged `no_calibration`.
         """
         frame = frames.as_frame(readings, "reading")
-        timed = self.valid_to is not None
-        arrays = frames.to_readings(frame, self.covariates, self.unit, timed, timezone)
+        arrays = self._readings(frame, timezone)
         results = self.apply(arrays, level)
         foreign = np.zeros(len(frame), bool)
         for name, default in DEFAULTS.items():
@@ -192,12 +196,17 @@ class Calibration:
             if (version := stored.pop("format")) > FORMAT:
                 raise InputError(f"it has format {version}, which needs a newer trueup")
             stated = stored.pop("id")
-            stored["fit"] = Fit.from_dict(stored["fit"])
             stored["ranges"] = {name: tuple(ends) for name, ends in stored["ranges"].items()}
             for name in ("valid_from", "valid_to"):
                 stored[name] = frames.utc(stored[name], name)
-            calibration = cls(**stored)
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            calibration: Calibration
+            if "joint" in stored:
+                from trueup.correction.joint import restore  # which builds on this module
+
+                calibration = restore(stored)
+            else:
+                calibration = Calibration(**stored | {"fit": Fit.from_dict(stored["fit"])})
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise InputError(f"This is not a calibration written by to_json: {cause}.") from None
         if calibration.id != stated:
@@ -216,6 +225,10 @@ class Calibration:
     @property
     def _inverse(self) -> bool:
         return self.direction == "inverse"
+
+    def _readings(self, frame: pd.DataFrame, timezone: str | None) -> Readings:
+        timed = self.valid_to is not None
+        return frames.to_readings(frame, self.covariates, self.unit, timed, timezone)
 
     def _content(self) -> dict[str, Any]:
         own = {f.name: getattr(self, f.name) for f in fields(self)}

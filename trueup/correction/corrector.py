@@ -58,17 +58,25 @@ class Corrector:
             x, _, _ = self._locate(readings.reading, readings.z, solve=not self.inverse)
             slope = self.fit.model.slope(x, self.fit.beta, readings.z)
             gain = np.ones(len(x)) if self.inverse else slope**-2
-            parts = budget(self.fit, x, slope, readings, self.inverse)
+            parts = self._budget(x, slope, readings)
             return [replace(part, variance=part.variance * gain) for part in parts]
 
     def _correct(self, readings: Readings, level: float, out: Results) -> None:
         x, y, out.reasons[:] = self._locate(readings.reading, readings.z, solve=not self.inverse)
         slope = self.fit.model.slope(x, self.fit.beta, readings.z)
-        parts = budget(self.fit, x, slope, readings, self.inverse)
+        parts = self._budget(x, slope, readings)
         self._fill(out, x, y, readings.z, slope, parts, level, solved=not self.inverse)
+        out.reasons[:] |= self._doubts(readings)
         if readings.wrong_unit is not None:
             out.reasons[readings.wrong_unit] = Reason.UNIT_MISMATCH
         self._void(out, readings.reading, readings.z)
+
+    def _budget(self, x: Array, slope: Array, readings: Readings) -> list[Part]:
+        return budget(self.fit, x, slope, readings, self.inverse)
+
+    def _doubts(self, readings: Readings) -> Reasons:
+        """Reasons that only one kind of calibration can find."""
+        return np.zeros(1, np.uint8)
 
     def _locate(self, given: Array, z: Covariates, solve: bool) -> tuple[Array, Array, Reasons]:
         """The point (x, y) on the curve at which y, or else x, is `given`."""

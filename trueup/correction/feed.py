@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.flags import flags, texts
+from trueup.correction.joint import JointCalibration
 from trueup.correction.readings import NUMBERS, Readings, Results
 from trueup.correction.student import check_level
 from trueup.correction.timeline import Timeline
@@ -23,11 +24,18 @@ def correct_feed(feed: pa.Table, timeline: Timeline, level: float = 0.95) -> pa.
     """`feed`, a checked batch, with the result columns after its own."""
     check_level(level)
     columns = FeedColumns(feed)
-    results = Results.uncalibrated(columns.readings.reading)
+    results = Results.uncalibrated(columns.any_reading())
     used: list[str] = []
     which = np.full(len(feed), -1, np.int32)
+    covariances = []
     for calibration, rows in groups(feed, timeline):
-        results.put(rows, calibration.apply(columns.for_calibration(calibration, rows), level))
+        readings = columns.for_calibration(calibration, rows)
+        part = calibration.apply(readings, level)
+        results.put(rows, part)
+        if isinstance(calibration, JointCalibration):
+            valued = ~part.absent()
+            values = calibration.corrector.covariances(readings)[valued]
+            covariances.append((rows[valued], calibration.joint.outputs, values))
         which[rows] = len(used)
         used.append(calibration.id)
     absent = results.absent()
@@ -38,11 +46,26 @@ def correct_feed(feed: pa.Table, timeline: Timeline, level: float = 0.95) -> pa.
         "calibration_id": pa.DictionaryArray.from_arrays(
             pa.array(which, mask=which < 0), pa.array(used, pa.string())
         ),
-        "covariance": pa.nulls(len(feed), _COVARIANCE),
+        "covariance": _nested(covariances, len(feed)),
     }
     for name, values in added.items():
         feed = feed.append_column(name, values)
     return feed
+
+
+def _nested(parts: list[tuple[NDArray[np.intp], tuple[str, ...], Array]], length: int) -> pa.Array:
+    """The `covariance` column, from some rows' positions, the quantities' names and the values."""
+    if not parts:
+        return pa.nulls(length, _COVARIANCE)
+    maps = []
+    for _, names, values in parts:
+        offsets = pa.array(np.arange(len(values) + 1) * len(names), pa.int32())
+        keys = pa.array(names).take(np.tile(np.arange(len(names)), len(values)))
+        maps.append(pa.MapArray.from_arrays(offsets, keys, values.ravel(), type=_COVARIANCE))
+    filled = np.concatenate([rows for rows, _, _ in parts])
+    position = np.full(length, -1)
+    position[filled] = np.arange(len(filled))
+    return pa.concat_arrays(maps).take(pa.array(position, mask=position < 0))
 
 
 def groups(feed: pa.Table, timeline: Timeline) -> Iterator[tuple[Calibration, NDArray[np.intp]]]:
@@ -71,6 +94,21 @@ class FeedColumns:
         given = {n: _floats(feed[n]) for n in optional if feed[n].null_count < len(feed)}
         self.readings = Readings(_floats(feed["reading"]), time=_times(feed), **given)  # type: ignore[arg-type]
 
+    def any_reading(self) -> Array:
+        """Each row's reading, or for a row of several readings, one of them if it lacks none."""
+        empty = np.flatnonzero(np.isnan(self.readings.reading))
+        if not len(empty):
+            return self.readings.reading
+        nested = self._feed["covariates"].take(empty).combine_chunks()
+        lists = nested.cast(pa.list_(pa.struct([nested.type.key_field, nested.type.item_field])))
+        names, values = pc.list_flatten(lists).flatten()
+        inputs = pc.starts_with(names, "reading_")
+        rows = empty[pc.list_parent_indices(lists).filter(inputs).to_numpy()]
+        given, reading = _floats(values.filter(inputs)), self.readings.reading.copy()
+        reading[rows] = given
+        reading[rows[~np.isfinite(given)]] = np.nan
+        return reading
+
     def for_calibration(self, calibration: Calibration, rows: NDArray[np.intp]) -> Readings:
         wrong_unit = None
         if self._units is not None and calibration.unit is not None:
@@ -78,7 +116,11 @@ class FeedColumns:
             wrong = [unit.strip() not in (calibration.unit, "") for unit in units]
             wrong_unit = np.array([*wrong, False])[codes[rows]]
         z = {name: self._covariate(name)[rows] for name in calibration.covariates}
-        return replace(self.readings.take(rows), z=z, wrong_unit=wrong_unit)
+        u = None
+        if isinstance(calibration, JointCalibration):
+            u = np.stack([self._covariate(f"u_{name}")[rows] for name in z], axis=1)
+            u = None if np.isnan(u).all() else u
+        return replace(self.readings.take(rows), z=z, wrong_unit=wrong_unit, u_inputs=u)
 
     def _covariate(self, name: str) -> Array:
         if name not in self._covariates:
@@ -88,7 +130,7 @@ class FeedColumns:
 
 
 def _floats(column: pa.ChunkedArray) -> Array:
-    return np.asarray(column.cast(pa.float64()).to_numpy(), float)
+    return np.asarray(column.cast(pa.float64()).to_numpy(zero_copy_only=False), float)
 
 
 def _times(feed: pa.Table) -> NDArray[np.int64]:

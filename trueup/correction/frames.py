@@ -36,8 +36,8 @@ def as_frame(values: Any, column: str) -> pd.DataFrame:
     return pd.DataFrame({column: np.atleast_1d(values)})
 
 
-def numbers(frame: pd.DataFrame, name: str) -> Array:
-    """A required numeric column, with NaN for its empty cells."""
+def numbers(frame: pd.DataFrame, name: str, like: str | None = None) -> Array:
+    """A required numeric column, with NaN for its empty cells, under its own rule or `like`'s."""
     if name not in frame:
         raise InputError(
             f"The table has no column {name!r}, which this calibration needs. "
@@ -48,8 +48,8 @@ def numbers(frame: pd.DataFrame, name: str) -> Array:
         column = pd.to_numeric(column.astype(object), errors="coerce")
         _refuse(frame, name, (column.isna() & frame[name].notna()).to_numpy(), "a number")
     values: Array = column.to_numpy(float, na_value=np.nan)
-    if name in _RULES:
-        rule, holds = _RULES[name]
+    if (like or name) in _RULES:
+        rule, holds = _RULES[like or name]
         _refuse(frame, name, ~np.isnan(values) & ~(holds(values) & np.isfinite(values)), rule)
     return values
 

@@ -34,6 +34,8 @@ class Readings:
     time: NDArray[np.int64] | None = None
     #: True where the row states a unit that is not the calibration's.
     wrong_unit: NDArray[np.bool_] | None = None
+    #: For a multivariate calibration, the uncertainties of its readings, as rows × readings.
+    u_inputs: Array | None = None
 
     def __len__(self) -> int:
         return len(self.reading)

@@ -11,6 +11,7 @@ from trueup.store.disk import Disk
 from trueup.store.ledger import Ledger
 from trueup.store.matching import match
 from trueup.store.records import Committed, Input, Provenance
+from trueup.store.waiting import waiting
 
 
 def commit(
@@ -22,6 +23,7 @@ def commit(
     source: Input,
     provenance: Provenance,
     level: float,
+    unspread: pa.Table | None = None,
 ) -> Committed:
     """Store what is new in a batch. See `Store.commit`."""
     n = corrected.num_rows
@@ -33,7 +35,11 @@ def commit(
 
     with changing(ledger, disk) as change:
         matches = match(change, cache, batch, hashes, probe)
-        for name, positions in matches.replaced.items():
+        filled, replaced = sum(map(len, matches.replaced.values())), dict(matches.replaced)
+        if unspread is not None:
+            for name, positions in waiting(change, cache, unspread, batch, matches).items():
+                replaced[name] = np.union1d(replaced.get(name, positions), positions)
+        for name, positions in replaced.items():
             old = parquet.read_readings(disk, name)
             change.rewrite([name], old.take(np.delete(np.arange(old.num_rows), positions)))
         kept = matches.kept
@@ -55,7 +61,7 @@ def commit(
             "duplicates": n - new.num_rows - conflicts,
             "quarantined": rejected.num_rows + conflicts,
             "conflicts": conflicts,
-            "filled": sum(map(len, matches.replaced.values())),
+            "filled": filled,
         }
         if change.added:
             change.record("correct", provenance, source, counts=counts, level=level)

@@ -25,7 +25,7 @@ def publish(
     """Record the calibrations that are new. See `Store.publish`."""
     known: dict[tuple[str, str], list[dict[str, Any]]] = {}
     outcome, entries = [], []
-    for calibration in calibrations:
+    for calibration in (member for each in calibrations for member in each.members):
         channel = (calibration.instrument_id, calibration.quantity)
         if channel not in known:
             known[channel] = _published(change.db, *channel)

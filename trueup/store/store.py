@@ -114,15 +114,17 @@ class Store:
         input: Input,
         provenance: Provenance,
         level: float = 0.95,
+        unspread: pa.Table | None = None,
     ) -> Committed:
         """Store one batch from `correct_feed`, with the rows that validation rejected.
 
         Duplicates are dropped, missing readings filled in and conflicts quarantined. A batch
-        with nothing new leaves no event. `level` is that of the batch's intervals.
+        with nothing new leaves no event. `level` is that of the batch's intervals. For a feed with
+        several readings in a row, `unspread` holds its rows as they came: any that were stored
+        whole, for want of a calibration, give way to their quantities' rows.
         """
-        return committing.commit(
-            self._ledger, self._disk, self._keys, corrected, rejected, input, provenance, level
-        )
+        parts = self._ledger, self._disk, self._keys
+        return committing.commit(*parts, corrected, rejected, input, provenance, level, unspread)
 
     def received_at(self, sha256: str) -> datetime:
         """When an input was first received. Every caller, ever, gets the same answer."""

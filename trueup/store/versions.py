@@ -35,13 +35,14 @@ class Comparison:
             alters |= differs & had
         self.same = first < 0
         adds = (old["flag"].to_numpy() == _MISSING) & ~self.same & ~alters
-        self.fills = (_has_no_reading(old) & ~_has_no_reading(new)) | adds
+        # A quantity computed from several readings may have no `reading` of its own, yet be whole.
+        self.fills = (is_missing(old) & _has_no_reading(old) & ~_has_no_reading(new)) | adds
         self.first_difference = pa.array(names).take(pa.array(first, mask=self.same))
 
 
 def is_missing(table: pa.Table) -> np.ndarray:
     """Which rows lack their reading, or a covariate that their calibration needs."""
-    return (table["flag"].to_numpy() == _MISSING) | _has_no_reading(table)
+    return table["flag"].to_numpy() == _MISSING
 
 
 def _has_no_reading(table: pa.Table) -> np.ndarray:
