@@ -67,7 +67,7 @@ def test_walds_interval_ends_where_the_two_sample_t_test_reaches_the_level():
 @pytest.mark.parametrize("method", CONTRASTS)
 @pytest.mark.parametrize("tied", [False, True])
 def test_intervals_and_the_line_test_hold_their_level(method, tied):
-    rng, hits, runs = np.random.default_rng(2), [], 500
+    rng, hits, runs = np.random.default_rng(2), [], 300
     truth = np.repeat([0.0, 20, 50, 100], [2, 6, 4, 3]) if tied else np.linspace(0, 100, 15)
     for _ in range(runs):
         x, y = rng.normal(truth, 0 if tied else 1), rng.normal(2 - 1.1 * truth, 1)

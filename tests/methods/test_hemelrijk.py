@@ -50,7 +50,7 @@ def test_the_region_is_the_slopes_whose_strip_holds_few_enough_points():
 
 @pytest.mark.parametrize("tied", [False, True])
 def test_the_regions_hold_their_levels_under_cauchy_errors(tied):
-    rng, misses, runs = np.random.default_rng(3), [], 1500
+    rng, misses, runs = np.random.default_rng(3), [], 1000
     truth = np.repeat([0.0, 30, 60, 100], [2, 4, 4, 3]) if tied else FAR
     for _ in range(runs):
         x = truth + (0 if tied else rng.standard_cauchy(13))

@@ -224,7 +224,7 @@ def line_fit(
     return Fit(
         model=model,
         beta=beta,
-        root=root,
+        root=root.astype(np.float64),
         root_dof=dof,
         scatter=scatter,
         sigma=float(np.sqrt(variance)),
