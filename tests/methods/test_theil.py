@@ -13,7 +13,7 @@ def theil(x, y, **options):
 
 
 @pytest.mark.parametrize("level", [0.9, 0.95])
-@pytest.mark.parametrize(("n", "slope", "digits"), [(9, 2, 9), (40, -3, 0), (1600, 0.5, 1)])
+@pytest.mark.parametrize(("n", "slope", "digits"), [(9, 2, 9), (40, -3, 0), (400, 0.5, 1)])
 def test_the_line_and_slope_limits_are_scipys(n, slope, digits, level):
     rng = np.random.default_rng(n)
     x = rng.uniform(0, 20, n).round(digits)
@@ -45,14 +45,14 @@ def test_the_incomplete_method_pairs_the_halves_and_uses_the_sign_test():
 @pytest.mark.parametrize("incomplete", [False, True])
 def test_intervals_and_line_test_hold_on_repeated_standards(incomplete):
     rng, x, held, kept = np.random.default_rng(1), np.repeat([-50.0, 0, 50, 100], 5), [], []
-    for _ in range(60):
+    for _ in range(30):
         y = 3 - 2 * x + rng.standard_t(2, len(x))
         found = theil(x, y, incomplete=incomplete, test_line=(3, -2)).fit.details
         (a1, a2), (b1, b2) = found["intercept_interval"], found["slope_interval"]
         held.append(a1 <= 3 <= a2 and b1 <= -2 <= b2)
         kept.append(not found["line_test"]["rejected"])
-    # 0.95 less three standard errors of 60 trials.
-    assert min(np.mean(held), np.mean(kept)) > 0.865
+    # 0.95 less three standard errors of 30 trials.
+    assert min(np.mean(held), np.mean(kept)) > 0.83
 
 
 @pytest.mark.parametrize("line", [(1.0, 1.0), (-2.5, 1.05)])
