@@ -95,3 +95,9 @@ def test_a_ratio_that_biases_the_slope_is_warned_of():
 def test_too_few_points_for_the_level_are_refused():
     with pytest.raises(trueup.FitError, match="Too few points for a 95% interval"):
         bablok(*cloud(4))
+
+
+def test_noise_is_refused_although_its_absolute_slopes_have_a_median():
+    noise = np.random.default_rng(0).normal(size=(2, 40))
+    with pytest.raises(trueup.FitError, match="does not follow the reference"):
+        bablok(*noise, equivariant=True)

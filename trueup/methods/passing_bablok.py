@@ -48,6 +48,13 @@ def fit(
     estimate = partial(_estimate, points, sign, equivariant)
     resample = partial(_resample, x, sign, equivariant)
     slope = estimate(y, level)
+    if kendall_p(x, y) > 0.05:
+        # Even pure noise has absolute slopes with a well-determined median.
+        raise FitError(
+            "The line is flat: by Kendall's test the reading does not follow the reference, so it "
+            "cannot correct anything. Check the instrument and the columns, or add points over a "
+            "wider range."
+        )
     b, pairs = slope.value, n * (n - 1) // 2
     covariance, doubts = median_line.covariance(points, slope, level, estimate, resample, pairs)
     notes += doubts + _ratio_warning(points, abs(b), covariance[1, 1], ratio, equivariant)
