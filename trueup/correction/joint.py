@@ -159,7 +159,7 @@ class CalibrationGroup(JointCalibration):
         own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "fit"}
         notes: dict[str, Any] = {"details": self.fit.details, "warnings": self.fit.warnings}
         return tuple(
-            JointCalibration.of(**own | notes | {"quantity": name}) for name in self.joint.outputs
+            JointCalibration.of(**dict(own, quantity=name), **notes) for name in self.joint.outputs
         )
 
     def __getitem__(self, quantity: str) -> Calibration:
