@@ -156,11 +156,10 @@ class CalibrationGroup(JointCalibration):
 
     @cached_property
     def members(self) -> tuple[Calibration, ...]:
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "fit"}
-        notes: dict[str, Any] = {"details": self.fit.details, "warnings": self.fit.warnings}
-        return tuple(
-            JointCalibration.of(**dict(own, quantity=name), **notes) for name in self.joint.outputs
-        )
+        own = {f.name: getattr(self, f.name) for f in fields(self)}
+        del own["fit"], own["quantity"]
+        own |= {"details": self.fit.details, "warnings": self.fit.warnings}
+        return tuple(JointCalibration.of(**own, quantity=name) for name in self.joint.outputs)
 
     def __getitem__(self, quantity: str) -> Calibration:
         return dict(zip(self.joint.outputs, self.members, strict=True))[quantity]
