@@ -45,5 +45,5 @@ def _check_server() -> None:
         raise TrueupError(
             f"The Prefect server configured at {host or 'PREFECT_API_URL'} does not answer "
             f"({type(fault).__name__}), so nothing was done. Start it, unset PREFECT_API_URL, "
-            "or give calibrate or correct the option --direct."
+            "or give the command the option --direct."
         )

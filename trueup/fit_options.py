@@ -62,6 +62,7 @@ FIT_OPTIONS = {
         list[float], "A,B", "Line methods: test the line A + B*x. Default: 0,1.", _numbers
     ),
     "weighted": FitOption(bool, None, "deming: the errors grow in proportion to the value."),
+    "replicates": FitOption(bool, None, "deming: rows of one series are repeats of one sample."),
     "jackknife": FitOption(bool, None, "deming: take the covariance from the jackknife."),
     "incomplete": FitOption(bool, None, "theil: pair each point with one other only."),
     "equivariant": FitOption(bool, None, "passing-bablok: the form that no unit changes."),

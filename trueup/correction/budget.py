@@ -34,9 +34,11 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
     if inverse:
         estimated, stated = _inverse_scatter(scatter, usual, slope, readings, repeats)
     elif readings.u_reading is None:
-        estimated = usual / repeats
+        estimated = usual / repeats + scatter.unexplained
     else:
-        estimated = np.where(np.isnan(readings.u_reading), usual, 0.0) / repeats
+        estimated = (
+            np.where(np.isnan(readings.u_reading), usual, 0.0) / repeats + scatter.unexplained
+        )
         stated = _or(readings.u_reading, 0.0) ** 2 / repeats
     parts = [
         Part("scatter", estimated, scatter.dof, True, "fit" if scatter.pooled else "scatter"),
@@ -89,7 +91,7 @@ def _inverse_scatter(
     """
     gain = slope**2 / repeats
     given = None if readings.u_reading is None else readings.u_reading**2
-    if scatter.unit_variance is None and any(scatter.sds):  # the campaign stated u_reading
+    if not scatter.lumped:
         own = usual if given is None else np.where(np.isnan(given), usual, 0.0)
         return scatter.unexplained + gain * own, gain * _or(given, 0.0)
     residual = scatter.unexplained + usual

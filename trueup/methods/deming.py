@@ -255,13 +255,13 @@ def _with_repeats(result: Fit, best: _Line, repeats: Replicates, size: Array) ->
     scatter, warnings = replace(result.scatter, dof=dof), result.warnings
     if p < 0.01:
         # A sample's own deviation does not shrink in its mean, so the weights have magnified it.
-        own = (1 - reference) * within + (between - within) / repeats.mean_weight
+        own = (1 - reference) * within
         sd = float(np.sqrt(own)) / (abs(best.slope) if inverse else 1.0)
-        scatter = replace(scatter, sds=(sd,), unit_variance=None if inverse else own)
+        excess = (between - within) / repeats.mean_weight
+        scatter = replace(scatter, sds=(sd,), unit_variance=sd**2, unexplained=excess)
         warnings += (
             f"The samples lie {np.sqrt(between / within):.2g} times as far from the line as their "
-            "repeats explain. The excess is charged to the reading, so a feed that gives "
-            "n_readings or u_reading will get intervals that are too narrow. Look for a curve, "
+            "repeats explain. The excess is added to every reading's variance. Look for a curve, "
             "or for interference that differs between samples.",
         )
     details = {**result.details, "replicates": {"samples": len(size), "lack_of_fit_p": p}}
@@ -281,8 +281,6 @@ def _with_levels(result: Fit, points: Points, best: _Line, weighted: bool) -> Fi
             x, shape = np.linspace(adjusted.min(), adjusted.max(), 4), np.ones(4)
         shape = shape * np.abs(best.size(x))
     else:
-        # A feed's weights scale a variance in y's unit, in either direction.
-        sd *= abs(best.slope) if points.inverse else 1.0
         unit_variance = sd**2
     scatter = Scatter.through(x, sd * shape, dof, pooled=True)
     # What a user reads as the residual scatter has the unit of y, even where σ is relative.

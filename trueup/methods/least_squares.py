@@ -68,7 +68,7 @@ def _estimated(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
     _need_residuals(solution)
     sigma = float(np.sqrt(solution.chi_squared / solution.dof))
     scatter = Scatter.through(points.x, sigma * shape, solution.dof, pooled=True)
-    scatter = replace(scatter, unit_variance=sigma**2)
+    scatter = replace(scatter, unit_variance=sigma**2, lumped=points.inverse)
     warnings: tuple[str, ...] = ()
     if np.abs(solution.residuals).max() <= 1e-13 * np.abs(points.y).max():
         warnings = (
@@ -134,7 +134,9 @@ def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> 
             "cannot be told apart and a cautious value is used. State u_reading."
         )
     scatter = (
-        Scatter((0.0,), (0.0,)) if points.u_x is None else Scatter.through(points.x, points.u_x)
+        Scatter((0.0,), (0.0,), lumped=True)
+        if points.u_x is None
+        else Scatter.through(points.x, points.u_x)
     )
     root_dof = np.inf
     if tau2 > 0:  # Satterthwaite: taking away the reference's share leaves a less certain rest

@@ -190,8 +190,7 @@ def line_fit(
     variance = residual_variance(points, intercept, slope) if variance is None else variance
     var_x, var_y = split(points, slope, variance, ratio)
     sd = float(np.sqrt(var_x if points.inverse else var_y))
-    # In the inverse direction the budget carries a scatter with no unit variance through the slope.
-    scatter = Scatter((0.0,), (sd,), dof, True, None if points.inverse else sd**2)
+    scatter = Scatter.constant(sd, dof, pooled=True)
 
     # A line is fixed by its two ends, whatever basis the model keeps its parameters in.
     ends, zero = np.array([points.x.min(), points.x.max()]), np.zeros(2)

@@ -22,8 +22,11 @@ class Scatter:
     pooled: bool = False
     #: The variance of a reading of weight 1; None where a feed's weights have no known scale.
     unit_variance: float | None = None
-    #: Inverse direction: the variance, in the reference's unit, that `sds` does not explain.
+    #: A further variance, in the response's unit, that no repeat or better reading removes.
     unexplained: float = 0.0
+    #: Inverse direction: `sds` are the residuals', in the reference's unit, and the reading's own
+    #: share of them is not known.
+    lumped: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dof", float(self.dof))  # 3 and 3.0 must hash alike
