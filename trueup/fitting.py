@@ -1,7 +1,6 @@
 """From one channel's campaign table to its calibration."""
 
 from dataclasses import replace
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,8 @@ from trueup.errors import FitError, InputError
 from trueup.methods import estimator
 from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.points import Points
+from trueup.methods.specifying import specify
 from trueup.methods.usability import check_usable
-from trueup.models import build_model
 from trueup.models.model import Array, Model
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.several import has_several
@@ -75,6 +74,9 @@ def fit_checked(
     *,
     u_reading: float | None = None,
     deviations: bool = False,
+    start: Any = None,
+    bounds: Any = None,
+    fixed: Any = None,
     **options: Any,
 ) -> Calibration:
     """`fit`, for rows that have passed the campaign schema."""
@@ -85,16 +87,22 @@ def fit_checked(
         raise FitError("Too few points: the campaign has no rows.")
     channel = {name: _only(rows, name) or default for name, default in DEFAULTS.items()}
     last = rows["timestamp"].max() if "timestamp" in rows else pd.NaT
-    start = None if pd.isna(last) else last
+    last = None if pd.isna(last) else last
     if has_several(rows.columns, "reference", "reading"):
         _check_several(method, model != "line" or deviations or u_reading is not None)
         from trueup.joint_fitting import fit_group
 
         own = {"instrument_id": channel["instrument_id"], "unit": _only(rows, "unit")}
-        return fit_group(rows, options, **own).with_validity(start, None)
+        return fit_group(rows, options, **own).with_validity(last, None)
     points = _points(rows, direction == "inverse", u_reading)
-    function = build_model(model, points.x, points.z, deviations)
-    _check_names(function, rows)
+    others = {
+        name: "is not a covariate" if name in _NOT_COVARIATES else "does not hold numbers"
+        for name in rows
+        if name not in points.z
+    }
+    function = specify(
+        model, points, others, deviations=deviations, start=start, bounds=bounds, fixed=fixed
+    )
     points, left_out = _complete(points, function)
 
     result = estimate(points, function, **options)
@@ -113,7 +121,7 @@ def fit_checked(
         quantity=channel["quantity"],
         unit=_only(rows, "unit"),
         correlation_time=correlation_time(points.time, residuals),
-    ).with_validity(start, None)
+    ).with_validity(last, None)
 
 
 def _check_several(method: str, other_options: bool) -> None:
@@ -173,22 +181,6 @@ def _points(rows: pd.DataFrame, inverse: bool, u_reading: float | None) -> Point
     z = {name: rows[name].to_numpy(float) for name in numeric}
     row = rows["input_row"].to_numpy(np.int64)
     return Points(x, y, row, z, u_x, u_y, column("weight"), time, series, inverse)
-
-
-def _check_names(model: Model, rows: pd.DataFrame) -> None:
-    """Refuse a formula in which what was meant as a column would be fitted as a parameter."""
-    for name in model.names:
-        if name in rows:
-            cause = "is not a covariate" if name in _NOT_COVARIATES else "does not hold numbers"
-            raise InputError(f"The formula {model.spec!r} uses column {name!r}, which {cause}.")
-    if not model.linear:
-        columns = {str(name).lower(): name for name in rows if name not in _NOT_COVARIATES}
-        near = [(n, m) for n in model.names for m in get_close_matches(n.lower(), columns, n=1)]
-        hint = f" Is {near[0][0]!r} meant to be column {columns[near[0][1]]!r}?" if near else ""
-        raise InputError(
-            f"The formula {model.spec!r} is not linear in its parameters "
-            f"({', '.join(model.names)}: the names that are not columns).{hint}"
-        )
 
 
 def _complete(points: Points, model: Model) -> tuple[Points, tuple[str, ...]]:

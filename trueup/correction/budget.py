@@ -44,6 +44,12 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
         Part("scatter", estimated, scatter.dof, True, "fit" if scatter.pooled else "scatter"),
         Part("calibration", squares(fit.loadings(x, readings.z)), fit.root_dof, False, "fit"),
     ]
+    if fit.terms:
+        y = fit.model.value(x, fit.beta, readings.z)
+        parts += [
+            Part(term.name, term.loading(x, y, slope, inverse) ** 2, term.dof, False, term.name)
+            for term in fit.terms
+        ]
     if readings.u_reading is not None:
         parts.insert(1, Part("u_reading", stated, np.inf, True, "stated"))
     return parts

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from trueup.methods.scatter import Scatter
+from trueup.methods.terms import Term
 from trueup.models import model_from_dict
 from trueup.models.model import Array, Covariates, Model
 
@@ -25,6 +26,8 @@ class Fit:
     sigma: float
     #: Points less free parameters.
     dof: float
+    #: Systematic errors other than the parameters'.
+    terms: tuple[Term, ...] = ()
     #: Reported parameters that were held at a value rather than estimated.
     held: Mapping[str, float] = field(default_factory=dict)
     #: The method's own results, as JSON values.
@@ -50,7 +53,8 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         own = {f.name: getattr(self, f.name) for f in fields(self)}
-        return {**own, "model": self.model.to_dict(), "scatter": asdict(self.scatter)}
+        parts = {"scatter": asdict(self.scatter), "terms": [asdict(term) for term in self.terms]}
+        return {**own, **parts, "model": self.model.to_dict()}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Fit":
@@ -64,6 +68,7 @@ class Fit:
                 "beta": np.array(stored["beta"], float),
                 "root": np.array(stored["root"], float),
                 "scatter": Scatter(**{**scatter, **knots}),
+                "terms": tuple(Term(**term) for term in stored["terms"]),
                 "warnings": tuple(stored["warnings"]),
             }
         )
