@@ -11,7 +11,7 @@ import numpy as np
 
 from trueup.errors import FitError
 from trueup.methods.points import Points
-from trueup.methods.solving import decompose
+from trueup.methods.solving import decompose, free_space, within_bounds
 from trueup.models.model import Array, Model
 
 _ROUNDING = 8 * np.finfo(float).eps
@@ -48,11 +48,12 @@ def minimise(
             f"{model.spec!r}: the curve is flat, vertical or undefined within its uncertainty. "
             "Check the row, give an exact standard an uncertainty of 0, or choose another model."
         )
-    free = np.eye(len(start))
+    free = free_space(model, {})[1]
     for left in range(300, -1, -1):
         design = model.gradient(best.adjusted, best.beta, points.z) / best.sd[:, None]
-        u, root = decompose(design, model, free)
-        step = u.T @ best.distance
+        u, root = decompose(design @ free, model, free)
+        root, step = free @ root, u.T @ best.distance
+        step += within_bounds(model, best.beta + root @ step, root)
         size, unit = np.linalg.norm(step), max(1.0, np.sqrt(best.chi_squared))
         noise = _ROUNDING * float(np.linalg.norm(points.y / best.sd))
         if size <= _AIM * unit + noise:

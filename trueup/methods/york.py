@@ -41,7 +41,7 @@ def fit(points: Points, model: Model) -> Fit:
     u_x, u_y = (u_reading, u_reference) if points.inverse else (u_reference, u_reading)
 
     nearest, root = minimise(points, model, u_x, u_y, _start(points, model, u_x, u_y))
-    dof = len(points) - len(nearest.beta)
+    dof = len(points) - root.shape[1]
     tested, warnings = chi_squared_test(nearest.chi_squared, dof)
     # ISO 6143 judges a fit by the largest adjustment on either axis, in standard uncertainties.
     share = (u_y / nearest.sd) ** 2
@@ -54,6 +54,7 @@ def fit(points: Points, model: Model) -> Fit:
         scatter=Scatter.through(points.x, u_reading),
         sigma=float(np.sqrt(np.mean(nearest.sd**2))),
         dof=dof,
+        held=dict(model.fixed),
         details=tested | {"max_weighted_deviation": float(deviations.max())},
         warnings=(*warnings, *notes),
     )
@@ -64,7 +65,11 @@ def _start(points: Points, model: Model, u_x: Array, u_y: Array) -> Array:
     span = np.ptp(points.x)
     typical = (np.ptp(points.y) / span if span else 0.0) or 1.0
     beta = solve(points, model, np.hypot(u_y, typical * u_x), {}).beta
-    if not (isinstance(model, Polynomial) and model.straight and np.ptp(points.y)):
+    if (
+        model.fixed
+        or model.bounds
+        or not (isinstance(model, Polynomial) and model.straight and np.ptp(points.y))
+    ):
         return beta
     # A line's χ² can have several minima, so begin from the best of all directions.
     some = slice(None, None, 1 + len(points) // _SCAN_POINTS)

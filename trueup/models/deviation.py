@@ -14,6 +14,7 @@ class Deviation(Model):
         self.inner = inner
         self.spec, self.names, self.covariates = inner.spec, inner.names, inner.covariates
         self.linear, self.straight = inner.linear, inner.straight
+        self.linear_in, self.fixed, self.notes = inner.linear_in, inner.fixed, inner.notes
 
     def value(self, x: Array, beta: Array, z: Covariates) -> Array:
         return x + self.inner.value(x, beta, z)

@@ -18,6 +18,23 @@ Expression = float | str | tuple[Any, ...]
 MAX_LENGTH = 2000
 MAX_DEPTH = 60
 
+
+def _cardano(q: Any) -> Any:
+    """The root h of q h³ + h = 1 that tends to 1 as q does to 0."""
+    s = np.sqrt(3 * np.abs(q))
+    third = np.where(q > 0, np.sinh(np.arcsinh(1.5 * s) / 3), np.sin(np.arcsin(1.5 * s) / 3))
+    return np.where(q == 0, 1.0, 2 * third / s)
+
+
+def _cardano_slope(q: Expression) -> Expression:
+    h = ("cardano", q)
+    return ("/", ("**", h, 4.0), ("-", ("*", 2.0, h), 3.0))
+
+
+def _vanishing_product(a: Any, b: Any) -> Any:
+    return np.where((a == 0) & np.isinf(b) | np.isinf(a) & (b == 0), 0.0, a * b)
+
+
 # Each function with its derivative, as an expression of its argument.
 _FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Expression], Expression]]] = {
     "sqrt": (np.sqrt, lambda a: ("/", 0.5, ("sqrt", a))),
@@ -31,6 +48,7 @@ _FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Expression], Express
     "tanh": (np.tanh, lambda a: ("-", 1.0, ("**", ("tanh", a), 2.0))),
     "abs": (np.abs, lambda a: ("sign", a)),
     "sign": (np.sign, lambda a: 0.0),
+    "cardano": (_cardano, _cardano_slope),
 }
 _ALIASES = {"ln": "log", "atan": "arctan"}
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
@@ -44,6 +62,7 @@ _APPLY: dict[str, Callable[..., Any]] = {
     "xlogy": lambda a, b: np.where(a == 0, 0.0, a * np.log(b)),
     **{name: function for name, (function, _) in _FUNCTIONS.items()},
 }
+_APPLY_AT_LIMIT = {**_APPLY, "*": _vanishing_product}
 _NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)")
 
 
@@ -107,9 +126,11 @@ def names(expression: Expression) -> list[str]:
     return [expression] if isinstance(expression, str) else []
 
 
-def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
+def evaluate(expression: Expression, values: Mapping[str, Any], limit: bool = False) -> Any:
+    """The expression's value; with `limit`, 0 · ∞ is taken as 0."""
     if isinstance(expression, tuple):
-        return _APPLY[expression[0]](*(evaluate(part, values) for part in expression[1:]))
+        operation = (_APPLY_AT_LIMIT if limit else _APPLY)[expression[0]]
+        return operation(*[evaluate(part, values, limit) for part in expression[1:]])
     return values[expression] if isinstance(expression, str) else expression
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from trueup.errors import InputError
 from trueup.models.expression import Expression, derivative, evaluate, names, parse, rename
-from trueup.models.model import Array, Covariates, Model, columns
+from trueup.models.model import Array, Covariates, Model, columns, take
 
 
 class Formula(Model):
@@ -15,7 +15,13 @@ class Formula(Model):
 
     kind: ClassVar[str] = "formula"
 
-    def __init__(self, formula: str, covariates: Iterable[str] = (), spec: str | None = None):
+    def __init__(
+        self,
+        formula: str,
+        covariates: Iterable[str] = (),
+        spec: str | None = None,
+        order: Sequence[str] = (),
+    ):
         self.formula = formula
         self.spec = spec or formula
         self._f = parse(formula)
@@ -27,12 +33,17 @@ class Formula(Model):
             )
         self.covariates = tuple(name for name in used if name in known and name != "x")
         self.names = tuple(name for name in used if name not in known and name != "x")
+        self._order = list(order)
+        self.names = tuple(order) or self.names
         if not self.names:
             raise InputError(f"The formula {formula!r} has no parameter to fit; add one, as b0.")
         self._slope = derivative(self._f, "x")
         self._gradient = [derivative(self._f, name) for name in self.names]
         self._slope_gradient = [derivative(self._slope, name) for name in self.names]
         self.linear = not any(set(names(g)) & set(self.names) for g in self._gradient)
+        for name, gradient in zip(self.names, self._gradient, strict=True):
+            if not {name, *self.linear_in} & set(names(gradient)):
+                self.linear_in += (name,)
         self.straight = "x" not in names(self._slope) and "sign" not in formula
 
     def value(self, x: Array, beta: Array, z: Covariates) -> Array:
@@ -42,7 +53,11 @@ class Formula(Model):
         return self._evaluate([self._slope], x, beta, z)[:, 0]
 
     def gradient(self, x: Array, beta: Array, z: Covariates) -> Array:
-        return self._evaluate(self._gradient, x, beta, z)
+        gradient = self._evaluate(self._gradient, x, beta, z)
+        if not self.linear and len(rows := np.flatnonzero(np.isnan(gradient).any(axis=1))):
+            # At a blank, (x/c)**b is 0 whatever b and c are, but the chain rule meets 0 · ∞.
+            gradient[rows] = self._evaluate(self._gradient, x[rows], beta, take(z, rows), True)
+        return gradient
 
     def slope_gradient(self, x: Array, beta: Array, z: Covariates) -> Array:
         return self._evaluate(self._slope_gradient, x, beta, z)
@@ -57,9 +72,12 @@ class Formula(Model):
             "formula": self.formula,
             "covariates": list(self.covariates),
             "spec": self.spec,
+            **({"order": self._order} if self._order else {}),
         }
 
-    def _evaluate(self, parts: Sequence[Expression], x: Array, beta: Array, z: Covariates) -> Array:
+    def _evaluate(
+        self, parts: Sequence[Expression], x: Array, beta: Array, z: Covariates, limit: bool = False
+    ) -> Array:
         values = {**z, **dict(zip(self.names, beta, strict=True)), "x": x}
         with np.errstate(all="ignore"):  # outside its domain a formula is NaN, which callers flag
-            return columns([evaluate(part, values) for part in parts], len(x))
+            return columns([evaluate(part, values, limit) for part in parts], len(x))

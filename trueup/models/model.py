@@ -28,6 +28,15 @@ class Model(ABC):
     linear: bool
     #: f is linear in x, so it inverts in closed form.
     straight: bool
+    #: In a nonlinear model, parameters in which f is linear once the others are given.
+    linear_in: tuple[str, ...] = ()
+
+    # What steers a fit, by reported parameter. None of it is stored with the function.
+    start: Mapping[str, float] = {}
+    bounds: Mapping[str, tuple[float, float]] = {}
+    fixed: Mapping[str, float] = {}
+    #: Doubts about how the request was understood, to be reported with the fit.
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def value(self, x: Array, beta: Array, z: Covariates) -> Array:
