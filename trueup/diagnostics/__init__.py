@@ -1,0 +1,69 @@
+"""Whether a fit can be trusted: the checks made on every calibration, and their warnings."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from trueup.diagnostics.agreement import agreement
+from trueup.diagnostics.autocorrelation import autocorrelation
+from trueup.diagnostics.cross_validation import cross_validation, poor_coverage
+from trueup.diagnostics.detection import detection_limit
+from trueup.diagnostics.leverage import leverage
+from trueup.diagnostics.residuals import Residuals, labels
+from trueup.diagnostics.suspects import examine
+from trueup.methods.fit import Fit
+from trueup.methods.points import Points
+from trueup.models.inversion import Inverse
+
+__all__ = ["diagnose"]
+
+
+def diagnose(points: Points, fit: Fit, method: str) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Each check's report, as JSON values, and the warnings that the method has not given."""
+    with np.errstate(all="ignore"):
+        plain = Residuals.of(points, fit, method)
+        residuals, skip = _allowing(plain, fit, method)
+        bend = fit.details.get("straightness", {}).get("p_value")
+        told = ["lack_of_fit"] if bend is not None and bend < 0.01 else []
+        report, warnings = examine(residuals, skip, told)
+        report["leverage"], far = leverage(plain, intended=method == "hemelrijk")
+        report["monotonic"], turns = _monotonic(points, fit)
+        stated = method in ("least-squares", "york") and fit.scatter.dof == fit.root_dof == np.inf
+        validated = cross_validation(plain, stated)
+        # Poor coverage is a symptom, worth a word only where nothing has named its cause.
+        if not (warnings or fit.warnings or residuals is not plain):
+            warnings = poor_coverage(validated)
+            validated["warned"] = bool(warnings)
+        report["cross_validation"] = validated
+        report["detection_limit"] = detection_limit(points, fit)
+        report["agreement"] = agreement(points, fit, plain)
+    return report, (*warnings, *far, *turns)
+
+
+def _allowing(residuals: Residuals, fit: Fit, method: str) -> tuple[Residuals, dict[str, str]]:
+    """The residuals less what the fit allows for, and the tests that this makes pointless."""
+    series, skip = residuals.points.series, {}
+    if method == "series" and series is not None:
+        residuals = replace(residuals, groups=labels(series), tilts=True)
+        skip["series_effects"] = "the method allows for them"
+    elif "replicates" in fit.details or (method == "multivariate" and series is not None):
+        skip["series_effects"] = "the series are repeats of one sample"
+        skip["lack_of_fit"] = skip["autocorrelation"] = "the method tests its samples' scatter"
+    if fit.details.get("autocorrelated"):
+        skip["autocorrelation"] = "the fit allows for it"
+        if not residuals.exact and not isinstance(found := autocorrelation(residuals), str):
+            residuals = found.without()
+    return residuals, skip
+
+
+def _monotonic(points: Points, fit: Fit) -> tuple[dict[str, Any], list[str]]:
+    inverse = Inverse(fit.model, fit.beta, float(points.x.min()), float(points.x.max()))
+    turns = [] if fit.model.straight else inverse.turns(points.typical())[:10]
+    report = {"warned": bool(turns), "turns": turns}
+    if not (turns and points.inverse):  # `check_usable` warns in the classical direction
+        return report, []
+    return report, [
+        f"The curve turns inside its range, at reading {turns[0]:.6g}, so different readings are "
+        "corrected to the same value. Use a simpler --model or a narrower range."
+    ]
