@@ -14,8 +14,8 @@ from trueup.diagnostics import diagnose
 from trueup.methods import estimator
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
+from trueup.methods.specifying import specify
 from trueup.methods.usability import check_usable
-from trueup.models import build_model
 
 SIZES = (6, 12, 30, 100, 1000)
 LAYOUTS = ("plain", "timed", "replicates", "series", "sweeps", "stated")
@@ -72,7 +72,7 @@ def campaign(rng: np.random.Generator, n: int, layout: str, defect: str = "") ->
 
 
 def fitted(points: Points, method: str = "least-squares", model: str = "line", **own: Any) -> Fit:
-    return estimator(method, own)(points, build_model(model, points.x, points.z, False), **own)
+    return estimator(method, own)(points, specify(model, points, {}), **own)
 
 
 def rates(n: int, layout: str, defect: str, campaigns: int) -> Counter[str]:

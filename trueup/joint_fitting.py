@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trueup.correction.joint import CalibrationGroup, JointCalibration
+from trueup.diagnostics.several import diagnose_several
 from trueup.errors import InputError
 from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.error_covariance import Side
@@ -31,15 +32,17 @@ def fit_group(rows: pd.DataFrame, options: Mapping[str, Any], **channel: Any) ->
         name: (float(values.min()), float(values.max()))
         for name, values in zip(readings.columns, readings.values.T, strict=True)
     }
-    times = []
+    time = None
     if "timestamp" in rows and rows["timestamp"].notna().any():
         time = (rows["timestamp"] - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float)
-        residuals = references.values - joint.x_mean - (readings.values - joint.y_mean) @ joint.B.T
-        times = [correlation_time(time, column) for column in residuals.T]
+    residuals = references.values - joint.x_mean - (readings.values - joint.y_mean) @ joint.B.T
+    times = [correlation_time(time, column) for column in residuals.T]
+    row = rows["input_row"].to_numpy(np.int64)
+    checks, findings = diagnose_several(joint, references, readings, row, time, series)
     return CalibrationGroup.of(
         joint,
-        details,
-        warnings,
+        details | {"diagnostics": checks},
+        (*warnings, *findings),
         method="multivariate",
         direction="inverse",
         ranges={"x": ranges[readings.columns[0]], **ranges},

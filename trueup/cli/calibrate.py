@@ -93,8 +93,34 @@ def _show_calibration(each: Mapping[str, Any]) -> None:
     low, high = each["range"]
     sigma = "" if each["sigma"] is None else f", sigma {each['sigma']:.4g}"
     say(f"  {count(each['n_points'], 'point')} from {low:.6g} to {high:.6g}{sigma}")
+    if auto := each["details"].get("auto"):
+        say(f"  chose {each['method']}, {each['model']}:")
+        for reason in auto["reasons"]:
+            say(f"    {reason}")
+    checks = each.get("diagnostics", {})
+    _show_checks(checks.get("quantities", {}).get(each["quantity"], checks))
     say(
         f"  valid from {show_time(each['valid_from'], 'any time')}, "
         f"due {show_time(each['valid_to'], 'never')}"
     )
     say()
+
+
+def _show_checks(checks: Mapping[str, Any]) -> None:
+    """The diagnostics in a few lines; --json has all their figures."""
+    made = {name: check for name, check in checks.items() if "skipped" not in check}
+    if (after := made.pop("agreement", {}).get("corrected_rmse")) is not None:
+        raw = checks["agreement"].get("rmse")
+        before = "" if raw is None else f" ({float(raw):.3g} before)"
+        say(f"  rms error {float(after):.3g} after correction{before}")
+    if held := made.pop("cross_validation", None):
+        share = held["coverage"]
+        inside = "" if share is None else f", {share:.0%} inside their 95% interval"
+        if held["rmse"] is not None:
+            say(f"  leaving out each {held['by']}: rms error {float(held['rmse']):.3g}{inside}")
+    if (limit := made.pop("detection_limit", {}).get("detection_limit")) is not None:
+        say(f"  detection limit {limit:.3g}")
+    for label, warned in (("checks passed", False), ("checks that warn", True)):
+        names = [name.replace("_", " ") for name in made if made[name]["warned"] == warned]
+        if names:
+            say(f"  {label}: {', '.join(names)}")

@@ -10,6 +10,7 @@ from trueup.diagnostics.residuals import Residuals, timed
 
 def autocorrelation(residuals: Residuals) -> Finding | str:
     """The one-sided test of the lag-1 correlation r = w'Aw / w'w, allowing for the design."""
+    residuals = residuals.in_sequence()
     n, dof, w, q = len(residuals), residuals.dof, residuals.w, residuals.basis
     if dof < 8:
         return "too few points"
@@ -34,7 +35,7 @@ def autocorrelation(residuals: Residuals) -> Finding | str:
             "lag_1": r,
             "durbin_watson": float(np.sum(np.diff(w) ** 2)) / residuals.rss,
             "effective_points": effective,
-            "order": "time" if by_time else "row",
+            "order": "row" if residuals.by_row else "time",
         },
         material=rho > 0.1,
         gain=-dof * np.log(1 - min(r**2, 0.9999)) - 1,

@@ -8,7 +8,8 @@ from trueup.models.model import Array
 
 
 def hysteresis(residuals: Residuals) -> Finding | str:
-    """F tests against a constant gap between the ways up and down, and a loop closed at its ends."""
+    """F tests against a constant gap between the ways up and down, and a closed loop."""
+    residuals = residuals.in_sequence()
     points = residuals.points
     reference = points.y if points.inverse else points.x
     way = _directions(residuals, reference)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,7 @@ _WEIGHTING = ("least-squares", "york", "series")
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """The residuals e of a model linearised at its fit, in the order of measurement.
+    """The residuals e of a model linearised at its fit, in order of time where there is one.
 
     Whatever the method, they are projected as least squares would, so one theory tests them all.
     """
@@ -47,6 +48,10 @@ class Residuals:
         slope = fit.model.slope(points.x, fit.beta, points.z)
         size = np.abs(points.x if points.inverse else f)
         sd = np.sqrt(_variance(points, fit, method, f, slope))
+        if method == "series" and points.series is not None and points.u_y is None:
+            own = {each["name"]: each["sigma"] for each in fit.details.get("series", ())}
+            if len(set(own.values())) > 1:  # each series has a scatter of its own
+                sd *= [own.get(name, fit.sigma) / fit.sigma for name in points.series.tolist()]
         if not (np.isfinite(sd) & (sd > 0)).all():
             sd = np.ones(len(points))
         design = fit.loadings(points.x, points.z)
@@ -55,8 +60,8 @@ class Residuals:
     def __len__(self) -> int:
         return len(self.e)
 
-    def take(self, rows: NDArray[np.bool_]) -> "Residuals":
-        """Only the rows where the mask is true."""
+    def take(self, rows: Any) -> "Residuals":
+        """The rows at these positions, or where this mask is true."""
         return replace(
             self,
             points=self.points.take(rows),
@@ -67,6 +72,21 @@ class Residuals:
             size=self.size[rows],
             groups=None if self.groups is None else self.groups[rows],
         )
+
+    @cached_property
+    def by_row(self) -> bool:
+        """Timestamps do not settle the order of measurement, so row numbers have to."""
+        return self.points.time is None or not (np.diff(self.points.time) > 0).all()
+
+    def in_sequence(self) -> "Residuals":
+        """The same residuals in the order of measurement."""
+        return self._by_rows if self.by_row else self
+
+    @cached_property
+    def _by_rows(self) -> "Residuals":
+        points = self.points
+        times = [points.time] if points.time is not None and timed(points) else []
+        return self.take(np.lexsort([points.row, *times]))
 
     def with_columns(self, *columns: Array) -> "Residuals":
         """The residuals if the model also had these terms."""
@@ -147,10 +167,10 @@ def timed(points: Points) -> bool:
 
 
 def in_order(points: Points) -> Points:
-    """The points by time, and by row where times are equal or missing."""
+    """The points by time. Ties keep their order by content, so shuffled rows sum alike."""
     if points.time is not None and timed(points):
-        return points.take(np.lexsort((points.row, points.time)))
-    return points.take(np.argsort(points.row, kind="stable"))
+        return points.take(np.argsort(points.time, kind="stable"))
+    return points
 
 
 def labels(values: NDArray[np.generic]) -> Labels:

@@ -42,6 +42,8 @@ def examine(
     report = {name: skipped(skip.get(name) or _untestable(residuals)) for name in TESTS}
     waiting = [name for name in TESTS if name not in skip]
     found: list[str] = []
+    ordered = [name for name in ("autocorrelation", "hysteresis") if name in waiting]
+    by_row = residuals.by_row
     warnings = []
     while waiting and not _untestable(residuals):
         suspects = {}
@@ -64,6 +66,10 @@ def examine(
         found.append(name)
         waiting.remove(name)
         residuals = suspects[name].without()
+    # Rows may have been sorted or shuffled, so their order can show a defect but not clear of one.
+    for name in ordered:
+        if by_row and name not in found:
+            report[name] = skipped("no timestamps order the points, and row order shows nothing")
     return report, warnings
 
 
