@@ -31,6 +31,8 @@ def campaign_for(method, slope=1.1, reference_unit=1, reading_unit=1):
         options["equivariant"] = True
     if method == "york":
         campaign = campaign.assign(u_reference=u_reference, u_reading=u_reading)
+    if method == "series":
+        campaign = campaign.assign(series=np.arange(30) % 5)
     if method == "multivariate":
         campaign = campaign.rename(columns={"reference": "reference_value", "reading": "reading_a"})
         options = {"cov_reference": [[u_reference**2]], "cov_reading": [[u_reading**2]]}

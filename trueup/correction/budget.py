@@ -1,6 +1,7 @@
 """The variance of each corrected reading, term by term, with its degrees of freedom."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -18,7 +19,7 @@ class Part:
 
     name: str
     variance: Values
-    dof: float
+    dof: Values
     #: Random parts shrink in a mean of readings; the others are shared between them.
     random: bool
     #: Parts that rest on one estimate name the same one, and count as one term.
@@ -40,9 +41,10 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
             np.where(np.isnan(readings.u_reading), usual, 0.0) / repeats + scatter.unexplained
         )
         stated = _or(readings.u_reading, 0.0) ** 2 / repeats
+    loadings = fit.loadings(x, readings.z)
     parts = [
         Part("scatter", estimated, scatter.dof, True, "fit" if scatter.pooled else "scatter"),
-        Part("calibration", squares(fit.loadings(x, readings.z)), fit.root_dof, False, "fit"),
+        Part("calibration", squares(loadings), fit.root_dof, False, "fit"),
     ]
     if fit.terms:
         y = fit.model.value(x, fit.beta, readings.z)
@@ -50,6 +52,11 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
             Part(term.name, term.loading(x, y, slope, inverse) ** 2, term.dof, False, term.name)
             for term in fit.terms
         ]
+    if fit.sensitivity is not None:
+        joint = {"scatter", "calibration", *fit.sensitivity.terms}
+        whole = sum((p.variance for p in parts if p.name in joint), np.zeros(len(x)))
+        dof = fit.sensitivity.dof(whole, estimated, x, loadings)
+        parts = [replace(p, dof=dof, estimate="fit") if p.name in joint else p for p in parts]
     if readings.u_reading is not None:
         parts.insert(1, Part("u_reading", stated, np.inf, True, "stated"))
     return parts
@@ -63,15 +70,16 @@ def total(parts: list[Part], random: bool) -> Values:
 
 def effective_dof(parts: list[Part]) -> Values:
     """Welch–Satterthwaite, over the independent estimates only."""
-    groups: dict[str, tuple[Values, float]] = {}
+    groups: dict[str, tuple[Values, Values]] = {}
     for part in parts:
         variance, dof = groups.get(part.estimate, (0.0, np.inf))
-        groups[part.estimate] = (variance + part.variance, min(dof, part.dof))
-    least = min(dof for _, dof in groups.values())
-    if len(groups) == 1 or least == np.inf:
+        groups[part.estimate] = (variance + part.variance, np.minimum(dof, part.dof))
+    least: Values = reduce(np.minimum, (dof for _, dof in groups.values()))
+    if len(groups) == 1 or np.all(least == np.inf):
         return least
     whole = sum(variance for variance, _ in groups.values())
-    spread = sum(np.divide(v, whole) ** 2 / dof for v, dof in groups.values() if dof < np.inf)
+    estimated = [(v, dof) for v, dof in groups.values() if np.any(dof < np.inf)]
+    spread = sum(np.divide(v, whole) ** 2 / dof for v, dof in estimated)
     return np.where(np.greater(whole, 0), np.divide(1.0, spread), least)
 
 

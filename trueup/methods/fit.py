@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from trueup.methods.scatter import Scatter
-from trueup.methods.terms import Term
+from trueup.methods.terms import Sensitivity, Term
 from trueup.models import model_from_dict
 from trueup.models.model import Array, Covariates, Model
 
@@ -28,6 +28,8 @@ class Fit:
     dof: float
     #: Systematic errors other than the parameters'.
     terms: tuple[Term, ...] = ()
+    #: Where several variances were estimated together; it then gives their degrees of freedom.
+    sensitivity: Sensitivity | None = None
     #: Reported parameters that were held at a value rather than estimated.
     held: Mapping[str, float] = field(default_factory=dict)
     #: The method's own results, as JSON values.
@@ -54,6 +56,8 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         own = {f.name: getattr(self, f.name) for f in fields(self)}
         parts = {"scatter": asdict(self.scatter), "terms": [asdict(term) for term in self.terms]}
+        if own.pop("sensitivity") is not None:
+            own["sensitivity"] = vars(self.sensitivity)
         return {**own, **parts, "model": self.model.to_dict()}
 
     @classmethod
@@ -61,6 +65,7 @@ class Fit:
         """The inverse of `to_dict` after JSON, where an infinite number is the text "inf"."""
         scatter = stored["scatter"]
         knots = {"levels": tuple(scatter["levels"]), "sds": tuple(scatter["sds"])}
+        joint = stored.get("sensitivity")
         return cls(
             **{
                 **stored,
@@ -69,6 +74,7 @@ class Fit:
                 "root": np.array(stored["root"], float),
                 "scatter": Scatter(**{**scatter, **knots}),
                 "terms": tuple(Term(**term) for term in stored["terms"]),
+                "sensitivity": Sensitivity.from_dict(joint) if joint else None,
                 "warnings": tuple(stored["warnings"]),
             }
         )
