@@ -55,7 +55,7 @@ def decompose(design: Array, model: Model, free: Array) -> tuple[Array, Array]:
             f"The campaign cannot identify {', '.join(tangled)} in {model.spec!r}: it has too few "
             "distinct levels, a covariate does not vary, or two terms say the same thing. Add "
             "levels, drop a term or hold a parameter (fixed). If one of these is meant to be a "
-            "column, check its spelling; for powers of large numbers use poly:N, which centres them."
+            "column, check its spelling; for powers of large numbers use poly:N."
         )
     return u, vt.T / s / norms[:, None]
 

@@ -14,7 +14,7 @@ from trueup.models.model import Array, take
 
 # The search looks at no more points than this; the final descent uses them all.
 _POINTS = 256
-_TRIALS, _FAMILIES, _ROUNDS = 480, 8, 6
+_TRIALS, _FAMILIES, _ROUNDS, _STAGES = 240, 4, 5, 10
 
 
 @np.errstate(all="ignore")  # most trials are far off, and many overflow
@@ -31,14 +31,13 @@ def lowest(problem: Problem) -> Descent:
     if not searched.any():
         return descend(problem, np.nan_to_num(given))
 
-    found = []
-    if np.isfinite(given[searched]).any():
-        first = given if np.isfinite(given[searched]).all() else _explore(few, given).beta
-        found.append(descend(problem, np.nan_to_num(first)))
-    explored = _explore(few, np.where(searched, np.nan, given))
-    found.append(
-        explored if explored.converged and few is problem else descend(problem, explored.beta)
-    )
+    found, stages = [], _STAGES
+    if np.isfinite(given[searched]).all():
+        found.append(descend(problem, np.nan_to_num(given)))
+        stages = 1 if found[0].converged else _STAGES
+    elif np.isfinite(given[searched]).any():
+        found.append(descend(problem, _explore(few, given, stages).beta))
+    found.append(descend(problem, _explore(few, np.where(searched, np.nan, given), stages).beta))
     return _choose(found, 1 / max(n - len(given), 1), problem)
 
 
@@ -50,7 +49,7 @@ def _choose(found: list[Descent], margin: float, problem: Problem) -> Descent:
     return next((d for d in found if d.converged and d.chi_squared <= limit), best)
 
 
-def _explore(problem: Problem, given: Array) -> Descent:
+def _explore(problem: Problem, given: Array, stages: int) -> Descent:
     """Descend from the most promising trials; `given` is NaN where a value is wanted."""
     points, model = problem.points, problem.model
     named = guesses(model.spec, points.x, points.y, points.inverse)
@@ -63,16 +62,32 @@ def _explore(problem: Problem, given: Array) -> Descent:
             found.append(descend(problem, start, 100))
             if found[0].converged and not model.bounds:
                 return found[0]
-    if named is None or model.bounds:
-        found += [descend(problem, start, 25) for start in _search(problem, given)]
+    else:
+        rng, leader = np.random.default_rng(0), None
+        for _ in range(stages):
+            found += [descend(problem, start, 25) for start in _search(problem, given, leader, rng)]
+            found.sort(key=lambda descent: descent.chi_squared)
+            # Few parameters are settled once separate families agree; many take every stage.
+            agreed = found[3].chi_squared <= found[0].chi_squared * (1 + 1e-6)
+            if agreed and np.sum(~problem.linear) <= 3:
+                break
+            leader = found[0].beta
     return _choose(found, 1e-9, problem)
 
 
-def _search(problem: Problem, given: Array) -> list[Array]:
-    """The best trial of each of several families, which evolve apart so that they stay diverse."""
-    rng = np.random.default_rng(0)
+def _search(
+    problem: Problem, given: Array, leader: Array | None, rng: np.random.Generator
+) -> list[Array]:
+    """The best trial of each of several families, which evolve apart so that they stay diverse.
+
+    Half of the families begin from parts of `leader`, the best fit so far, if there is one.
+    """
     wanted = np.isnan(given) & ~problem.linear
     trials = np.where(np.isnan(given), _draw(problem, rng), given)
+    if leader is not None:
+        kept = rng.random(trials.shape) < 0.6
+        kept[kept[:, wanted].all(axis=1)] = kept[_TRIALS // 2 :] = False
+        trials = np.where(kept, leader, trials)
     families = np.arange(_FAMILIES)
     for _ in range(min(_ROUNDS, 2 * int(wanted.sum()) - 1)):
         trials = np.clip(trials, problem.low, problem.high)
