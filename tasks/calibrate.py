@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from trueup import readers
+from trueup.campaign_points import check_exclusions
 from trueup.correction.calibration import Calibration
 from trueup.errors import FitError, InputError
 from trueup.fitting import fit_checked
@@ -118,6 +119,13 @@ def calibrate(
         source, raw = runner.step(read, path, options)
         campaigns.append((str(path), source, runner.step(validate, raw, str(path), options)))
 
+    if exclude := (fit_options or {}).get("exclude"):
+        if len(files) > 1:
+            raise InputError(
+                "--exclude names the rows of one file. Calibrate the files one by one."
+            )
+        check_exclusions(campaigns[0][2].rows, exclude, campaigns[0][0])
+
     summary: Summary = {
         "calibrations": [],
         "failed": [],
@@ -132,6 +140,7 @@ def calibrate(
         fitted: list[Calibration] = []
         for (instrument_id, quantity), rows in campaign.rows.groupby(["instrument_id", "quantity"]):
             chosen = settings.fit_options(instrument_id, quantity, fit_options or {})
+            chosen["timezone"] = options.timezone
             try:
                 fitted += runner.step(fit, rows, chosen, start).members
             except (FitError, InputError) as error:

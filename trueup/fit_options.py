@@ -13,6 +13,27 @@ def _numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
+def _rows(text: str) -> list[int]:
+    return [int(part) for part in text.split(",")]
+
+
+def _named(text: str) -> dict[str, str]:
+    return {name.strip(): value for name, value in (part.split("=") for part in text.split(","))}
+
+
+def _values(text: str) -> dict[str, float]:
+    return {name: float(value) for name, value in _named(text).items()}
+
+
+def _bounds(text: str) -> dict[str, list[float]]:
+    ends = {name: value.split(":") for name, value in _named(text).items()}
+    return {n: [float(low or "-inf"), float(high or "inf")] for n, (low, high) in ends.items()}
+
+
+def _component(text: str) -> bool | float:
+    return text == "on" if text in ("on", "off") else float(text)
+
+
 @dataclass(frozen=True)
 class FitOption:
     #: The value's type in trueup.toml and in Python.
@@ -32,9 +53,14 @@ FIT_OPTIONS = {
         str,
         "NAME",
         "least-squares (default), deming, york, wald, bartlett, housner-brennan, theil, "
-        "hemelrijk, passing-bablok or multivariate.",
+        "hemelrijk, passing-bablok, series, multivariate or auto.",
     ),
-    "model": FitOption(str, "MODEL", "line (default), offset, proportional, poly:N or a formula."),
+    "model": FitOption(
+        str,
+        "MODEL",
+        "line (default), offset, proportional, poly:N, exponential, power, logistic4, logistic5, "
+        "steinhart-hart, callendar-van-dusen, table, auto, or a formula.",
+    ),
     "direction": FitOption(
         Literal["classical", "inverse"],
         "NAME",
@@ -43,8 +69,31 @@ FIT_OPTIONS = {
     ),
     "valid_for": FitOption(str, "DURATION", "Flag readings as expired after this long, as 90d."),
     "u_reading": FitOption(
-        float, "U", "A reading's standard uncertainty, if no column states it.", above=0
+        float | str, "U", "A reading's standard uncertainty, as 0.1 or '0.1 + 2%'.", str
     ),
+    "u_common": FitOption(
+        float | str, "U", "The reference standard's uncertainty, common to all points.", str
+    ),
+    "scatter": FitOption(
+        Literal["constant", "proportional", "both"],
+        "KIND",
+        "Estimate the scatter as constant (default), proportional to the reading, or both.",
+        str,
+    ),
+    "autocorrelated": FitOption(bool, None, "Allow for residuals that follow each other in time."),
+    "exclude": FitOption(
+        list[int], "ROW,...", "Leave out these rows, counted from 1 without the header.", _rows
+    ),
+    "start": FitOption(dict[str, float], "NAME=VALUE,...", "Starting values.", _values),
+    "fixed": FitOption(dict[str, float], "NAME=VALUE,...", "Parameters to hold fixed.", _values),
+    "bounds": FitOption(
+        dict[str, list[float]], "NAME=LOW:HIGH,...", "Bounds; an end may be left out.", _bounds
+    ),
+    "series": FitOption(str, "PERIOD", "Make series from the times: day, week, month, 6h, ..."),
+    "estimator": FitOption(Literal["reml", "ml"], "NAME", "series: reml (default) or ml.", str),
+    "shift": FitOption(bool | float, "on|off|SD", "series: each one's own offset.", _component),
+    "tilt": FitOption(bool | float, "on|off|SD", "series: each one's own slope.", _component),
+    "per_series": FitOption(bool, None, "series: each one has its own scatter."),
     "deviations": FitOption(bool, None, "Fit the difference y - x in place of y."),
     "eliminate": FitOption(
         float, "ALPHA", "Drop terms not significant at this level, as 0.05.", above=0, below=1

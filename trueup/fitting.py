@@ -1,27 +1,32 @@
 """From one channel's campaign table to its calibration."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from trueup import campaign_points
 from trueup.correction.calibration import DEFAULTS, Calibration
+from trueup.diagnostics import diagnose
 from trueup.errors import FitError, InputError
 from trueup.methods import estimator
 from trueup.methods.autocorrelation import correlation_time
+from trueup.methods.fit import Fit
 from trueup.methods.points import Points
+from trueup.methods.scatter import Scatter
 from trueup.methods.specifying import specify
+from trueup.methods.stated import Stated
+from trueup.methods.terms import Term
 from trueup.methods.usability import check_usable
-from trueup.models.model import Array, Model
+from trueup.models.model import Model
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.several import has_several
 
 DIRECTIONS = ("classical", "inverse")
-_NOT_COVARIATES = {
-    *("reference", "reading", "u_reference", "u_reading", "weight", "series", "unit"),
-    *("instrument_id", "quantity", "timestamp", "input_row"),
-}
+#: Options that shape the model, whatever the method.
+_MODEL_OPTIONS = ("deviations", "start", "bounds", "fixed")
+_CURVE_METHODS = ("least-squares", "york", "series")
 
 
 def fit(
@@ -40,12 +45,11 @@ def fit(
     With `method="multivariate"` the table may have `reference_<name>` and `reading_<name>`
     columns instead; the result is then a group, with one of its `members` for each reference.
 
-    model: `line`, `offset`, `proportional`, `poly:N`, or a formula in x.
+    model: `line`, `offset`, `proportional`, `poly:N`, a named curve, `auto`, or a formula in x.
     direction: `classical` fits reading = f(reference); `inverse` fits reference = f(reading).
     valid_from: defaults to the campaign's last timestamp.
     timezone: the zone of timestamps that have no offset.
-    options: `u_reading` (for rows that state none), `deviations` (fit k = y − x), and the
-        method's own.
+    options: those of `trueup calibrate`, such as `u_reading`, `scatter`, `fixed` or `ratio`.
 
     Raises InputError for a fault in the table or the arguments, bad rows included, since there is
     no quarantine here to keep them; FitError if the result could not be trusted to correct.
@@ -61,7 +65,8 @@ def fit(
             f"campaign, row {first['input_row']}: {first['cause']}. Correct or drop it "
             f"(bad rows: {len(checked.rejected)})."
         )
-    calibration = fit_checked(checked.rows, method, model, direction, **options)
+    campaign_points.check_exclusions(checked.rows, options.get("exclude", ()), "campaign")
+    calibration = fit_checked(checked.rows, method, model, direction, timezone=timezone, **options)
     start = calibration.valid_from if valid_from is None else valid_from
     return calibration.with_validity(start, valid_to)
 
@@ -72,129 +77,125 @@ def fit_checked(
     model: str = "line",
     direction: str = "classical",
     *,
-    u_reading: float | None = None,
-    deviations: bool = False,
-    start: Any = None,
-    bounds: Any = None,
-    fixed: Any = None,
+    exclude: Collection[int] = (),
+    series: str | None = None,
+    timezone: str | None = None,
     **options: Any,
 ) -> Calibration:
     """`fit`, for rows that have passed the campaign schema."""
     if direction not in DIRECTIONS:
         raise InputError(f"The direction is 'classical' or 'inverse', not {direction!r}.")
-    estimate = estimator(method, options)
+    options = {name: value for name, value in options.items() if value is not None}
+    last = rows["timestamp"].max() if campaign_points.has(rows, "timestamp") else None
+    record = {}
+    if exclude is not None and len(pd.Series(exclude)):
+        rows, record["excluded"] = campaign_points.without(rows, exclude)
     if rows.empty:
         raise FitError("Too few points: the campaign has no rows.")
-    channel = {name: _only(rows, name) or default for name, default in DEFAULTS.items()}
-    last = rows["timestamp"].max() if "timestamp" in rows else pd.NaT
-    last = None if pd.isna(last) else last
+    if series is not None:
+        rows = campaign_points.with_series(rows, series, timezone)
+    channel = {name: campaign_points.only(rows, name) for name in (*DEFAULTS, "unit")}
+    channel |= {name: default for name, default in DEFAULTS.items() if not channel[name]}
     if has_several(rows.columns, "reference", "reading"):
-        _check_several(method, model != "line" or deviations or u_reading is not None)
-        from trueup.joint_fitting import fit_group
+        calibration = _fit_several(rows, method, model, options, channel)
+    else:
+        calibration = _fit_one(rows, method, model, direction, options, channel)
+    result = replace(calibration.fit, details={**calibration.fit.details, **record})
+    return replace(calibration, fit=result).with_validity(last, None)
 
-        own = {"instrument_id": channel["instrument_id"], "unit": _only(rows, "unit")}
-        return fit_group(rows, options, **own).with_validity(last, None)
-    points = _points(rows, direction == "inverse", u_reading)
-    others = {
-        name: "is not a covariate" if name in _NOT_COVARIATES else "does not hold numbers"
-        for name in rows
-        if name not in points.z
-    }
-    function = specify(
-        model, points, others, deviations=deviations, start=start, bounds=bounds, fixed=fixed
+
+def _fit_one(
+    rows: pd.DataFrame,
+    method: str,
+    spec: str,
+    direction: str,
+    options: dict[str, Any],
+    channel: Mapping[str, Any],
+) -> Calibration:
+    u_reading, u_common = (
+        Stated.parse(options.pop(name), name) if name in options else None
+        for name in ("u_reading", "u_common")
     )
-    points, left_out = _complete(points, function)
+    shaping = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
+    every = campaign_points.to_points(rows, direction == "inverse", u_reading)
+    others = campaign_points.other_columns(rows, every)
 
-    result = estimate(points, function, **options)
+    def prepare(spec: str) -> tuple[Points, Model, tuple[str, ...]]:
+        model = specify(spec, every, others, **shaping)
+        points, left_out = campaign_points.complete(every, model)
+        return points, model, left_out
+
+    details: dict[str, Any] = {}
+    if "auto" in (method, spec):
+        from trueup.choosing import choose  # which imports every method it weighs
+
+        choice = choose(method, spec, options, lambda name: prepare(name)[:2])
+        method, spec, options = choice.method, choice.model, choice.options
+        details["auto"] = {"reasons": choice.reasons, "options": options, "errors": choice.errors}
+    estimate = estimator(method, options)
+    if method not in _CURVE_METHODS and ({"fixed", "bounds"} & set(shaping)):
+        raise InputError(
+            f"Method {method!r} cannot hold or bound a parameter. Use {', '.join(_CURVE_METHODS)}."
+        )
+    points, model, left_out = prepare(spec)
+    result = estimate(points, model, **options)
+    if u_reading and u_reading.relative and not campaign_points.has(rows, "u_reading"):
+        if not points.inverse:  # weights from the observed readings favour those that fell low
+            fitted = result.model.value(points.x, result.beta, points.z)
+            points = replace(points, u_y=u_reading.at(fitted))
+            result = estimate(points, model, **options)
+        result = _with_stated_scatter(result, u_reading)
+    result = replace(result, held={**shaping.get("fixed", {}), **result.held})
     notes = check_usable(points, result)
+    details["diagnostics"], findings = diagnose(points, result, method)
+
+    terms = result.terms
+    if u_common:
+        terms += (Term("u_common", u_common.constant, u_common.relative, of_reference=True),)
     residuals = points.y - result.model.value(points.x, result.beta, points.z)
+    spans = {"x": points.x, **points.z}
     return Calibration(
-        fit=replace(result, warnings=(*left_out, *result.warnings, *notes)),
+        fit=replace(
+            result,
+            terms=terms,
+            details={**result.details, **details},
+            warnings=(*left_out, *result.warnings, *notes, *findings),
+        ),
         method=method,
         direction=direction,
-        ranges={
-            n: (float(v.min()), float(v.max())) for n, v in {"x": points.x, **points.z}.items()
-        },
+        ranges={name: (float(v.min()), float(v.max())) for name, v in spans.items()},
         n_points=len(points),
         points_sha256=points.digest(),
-        instrument_id=channel["instrument_id"],
-        quantity=channel["quantity"],
-        unit=_only(rows, "unit"),
         correlation_time=correlation_time(points.time, residuals),
-    ).with_validity(last, None)
+        **channel,
+    )
 
 
-def _check_several(method: str, other_options: bool) -> None:
-    if method != "multivariate":
+def _with_stated_scatter(result: Fit, stated: Stated) -> Fit:
+    """Where the method took its scatter from `stated`, keep the law itself and not its samples."""
+    scatter = result.scatter
+    if scatter.unit_variance is not None or scatter.lumped:
+        return result
+    law = Scatter((0.0,), (stated.constant,), scatter.dof, scatter.pooled, relative=stated.relative)
+    return replace(result, scatter=replace(law, unexplained=scatter.unexplained))
+
+
+def _fit_several(
+    rows: pd.DataFrame, method: str, model: str, options: dict[str, Any], channel: Mapping[str, Any]
+) -> Calibration:
+    from trueup.joint_fitting import fit_group
+
+    if method not in ("multivariate", "auto"):
         raise InputError(
             f"Method {method!r} needs the columns 'reference' and 'reading'. For reference_<name> "
             "and reading_<name> columns use --method multivariate, or choose one of each with "
             "--reference COLUMN and --reading COLUMN."
         )
-    if other_options:
+    unfit = [name for name in (*_MODEL_OPTIONS, "u_reading", "u_common") if options.pop(name, None)]
+    if unfit or model not in ("line", "auto"):
         raise InputError(
-            "Several readings are fitted as references = a + B·readings. Leave out the options "
-            "model, deviations and u_reading."
+            "Several readings are fitted as references = a + B·readings. Leave out the option "
+            f"{unfit[0] if unfit else 'model'}."
         )
-
-
-def _only(rows: pd.DataFrame, name: str) -> str | None:
-    """The one value that a column has throughout a channel's campaign."""
-    values = (
-        sorted({str(v).strip() for v in rows[name].dropna().unique()} - {""})
-        if name in rows
-        else []
-    )
-    if len(values) > 1:
-        fix = "Convert to one unit" if name == "unit" else "Fit one channel at a time"
-        raise InputError(f"Column {name!r} has several values ({', '.join(values[:5])}). {fix}.")
-    return values[0] if values else None
-
-
-def _points(rows: pd.DataFrame, inverse: bool, u_reading: float | None) -> Points:
-    def column(name: str, default: float | None = None) -> Array | None:
-        """An optional column, which must be given for all of the channel's rows or none."""
-        values = rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
-        empty = np.isnan(values)
-        if default is not None:
-            return np.where(empty, default, values)
-        if empty.any() and not empty.all():
-            raise InputError(
-                f"Row {rows['input_row'].iloc[np.argmax(empty)]}: column {name!r} is empty, but "
-                "other rows of the channel have it. Give it for every row or for none."
-            )
-        return None if empty.all() or not values.any() else values
-
-    if u_reading is not None and not 0 < u_reading < np.inf:
-        raise InputError(f"u_reading must be a positive number, not {u_reading!r}.")
-    axes = [
-        (rows["reference"].to_numpy(float), column("u_reference")),
-        (rows["reading"].to_numpy(float), column("u_reading", u_reading)),
-    ]
-    (x, u_x), (y, u_y) = axes[::-1] if inverse else axes
-    time = series = None
-    if "timestamp" in rows and rows["timestamp"].notna().any():
-        time = (rows["timestamp"] - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float)
-    if "series" in rows and rows["series"].notna().any():
-        series = rows["series"].astype("string").fillna("").to_numpy(str)
-    numeric = [n for n in rows if n not in _NOT_COVARIATES and rows[n].dtype.kind in "fiub"]
-    z = {name: rows[name].to_numpy(float) for name in numeric}
-    row = rows["input_row"].to_numpy(np.int64)
-    return Points(x, y, row, z, u_x, u_y, column("weight"), time, series, inverse)
-
-
-def _complete(points: Points, model: Model) -> tuple[Points, tuple[str, ...]]:
-    """The points that have every covariate the model uses, and a warning for any others."""
-    points = replace(points, z={name: points.z[name] for name in model.covariates})
-    whole = np.ones(len(points), bool)
-    for name, values in points.z.items():
-        whole &= np.isfinite(values)
-        if not whole.any():
-            raise FitError(f"Too few points: no row has {name!r} and the other covariates.")
-    if whole.all():
-        return points.sorted(), ()
-    rows = ", ".join(map(str, points.row[~whole][:5]))
-    return points.take(whole).sorted(), (
-        f"{np.sum(~whole)} rows lack a covariate of the model and were left out (first: {rows}). "
-        "Fill them in to use them.",
-    )
+    estimator("multivariate", options)
+    return fit_group(rows, options, instrument_id=channel["instrument_id"], unit=channel["unit"])

@@ -22,6 +22,7 @@ class _Section(BaseModel):
 _FIT_FIELDS: dict[str, Any] = {
     name: (entry.type | None, Field(default=None, gt=entry.above, lt=entry.below))
     for name, entry in FIT_OPTIONS.items()
+    if name != "exclude"  # row numbers belong to one file
 }
 _FitSettings: Any = create_model("FitSettings", __base__=_Section, **_FIT_FIELDS)
 

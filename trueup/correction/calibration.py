@@ -111,7 +111,12 @@ class Calibration:
     @property
     def details(self) -> dict[str, Any]:
         """The method's own results and tests."""
-        return dict(plain(self.fit.details))
+        return {k: plain(v) for k, v in self.fit.details.items() if k != "diagnostics"}
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The checks of the fit against its campaign."""
+        return dict(plain(self.fit.details.get("diagnostics", {})))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -176,7 +181,7 @@ class Calibration:
         names = self.fit.model.names
         shown = (
             "id instrument_id quantity unit method model direction formula valid_from valid_to "
-            "n_points range sigma dof correlation_time details warnings"
+            "n_points range sigma dof correlation_time details diagnostics warnings"
         )
         summary = {name: getattr(self, name) for name in shown.split()} | {
             "params": dict(zip(names, values, strict=True)),

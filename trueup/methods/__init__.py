@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -20,6 +21,7 @@ METHODS = {
     "theil": "theil",
     "hemelrijk": "hemelrijk",
     "passing-bablok": "passing_bablok",
+    "series": "series",
     "multivariate": "multivariate",
 }
 
@@ -29,14 +31,24 @@ def estimator(method: str, options: Mapping[str, Any]) -> Callable[..., Fit]:
     if method not in METHODS:
         near = get_close_matches(str(method), METHODS, n=1)
         hint = f"Did you mean {near[0]!r}? " if near else ""
-        raise InputError(f"There is no method {method!r}. {hint}Methods: {', '.join(METHODS)}.")
-    function: Callable[..., Fit] = import_module(f"{__name__}.{METHODS[method]}").fit
-    parameters = inspect.signature(function).parameters.values()
-    known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+        raise InputError(
+            f"There is no method {method!r}. {hint}Methods: auto, {', '.join(METHODS)}."
+        )
+    known = option_names(method)
     for name in options:
         if name not in known:
             raise InputError(
                 f"Method {method!r} has no option {name!r}. Its options: "
                 f"{', '.join(known) or 'none'}."
             )
-    return function
+    return _function(method)
+
+
+@cache
+def option_names(method: str) -> list[str]:
+    parameters = inspect.signature(_function(method)).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+
+def _function(method: str) -> Callable[..., Fit]:
+    return import_module(f"{__name__}.{METHODS[method]}").fit

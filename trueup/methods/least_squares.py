@@ -1,6 +1,6 @@
 """Least squares with x taken as exact (Schmidt 2004), weighted or not, in either direction."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +10,10 @@ from scipy import special
 from trueup.errors import FitError, InputError
 from trueup.methods.consistency import chi_squared_test, sigma_test
 from trueup.methods.fit import Fit
+from trueup.methods.growing_scatter import KINDS, estimate_growth
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
+from trueup.methods.serial_covariance import allow_for_autocorrelation
 from trueup.methods.solving import Solution, solve
 from trueup.models.model import Array, Model
 
@@ -22,15 +24,26 @@ def fit(
     *,
     eliminate: float | bool | None = None,
     spec_sigma: float | None = None,
+    scatter: str = "constant",
+    autocorrelated: bool = False,
 ) -> Fit:
     """Fit `model` to `points`.
 
     eliminate: drop, one at a time, the terms that are not significant at this level (True: 0.05).
     spec_sigma: test the residuals against this standard deviation, in the unit of y.
+    scatter: estimate it as "constant", as "proportional" to the reading, or as "both".
+    autocorrelated: use a covariance that allows for residuals that follow each other in time.
     """
-    result = _fit(points, model, {})
+    if scatter not in KINDS:
+        raise InputError(f"scatter is one of {', '.join(KINDS)}, not {scatter!r}.")
+
+    def refit(held: Mapping[str, float]) -> Fit:
+        result, sd = _fit(points, model, held, scatter)
+        return allow_for_autocorrelation(points, result, sd) if autocorrelated else result
+
+    result = refit({})
     if eliminate:
-        result = _eliminate(points, result, 0.05 if eliminate is True else eliminate)
+        result = _eliminate(refit, result, 0.05 if eliminate is True else eliminate)
     details, warnings = dict(result.details), result.warnings
     if result.dof > 0:
         tested, notes = sigma_test(details["residual_sd"], result.dof, spec_sigma)
@@ -40,14 +53,20 @@ def fit(
     return replace(result, details=details, warnings=warnings)
 
 
-def _fit(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
+def _fit(points: Points, model: Model, held: Mapping[str, float], kind: str) -> tuple[Fit, Array]:
+    """The fit, with the standard deviation by which it weighed each point."""
     stated = points.u_y is not None or (points.inverse and points.u_x is not None)
+    if kind != "constant" and (stated or points.weight is not None):
+        raise InputError(
+            f"scatter={kind!r} estimates what the campaign's uncertainties or weights already "
+            "state. Use one or the other."
+        )
     if not stated:
-        result = _estimated(points, model, held)
+        result, sd = _estimated(points, model, held, kind)
     elif points.inverse:
-        result = _stated_inverse(points, model, held)
+        result, sd = _stated_inverse(points, model, held)
     else:
-        result = _stated(points, model, held)
+        result, sd = _stated(points, model, held)
     notes = []
     if stated and points.weight is not None:
         notes.append("The weight column is not used, because uncertainties are stated. Drop one.")
@@ -56,40 +75,50 @@ def _fit(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
         if np.sqrt(np.mean(carried**2)) > result.sigma / 3:
             notes.append(
                 "u_reference is not small beside the readings' scatter, and least squares then "
-                "flattens the slope. Use a method for errors on both axes."
+                "flattens the slope. Use the method 'york' or 'deming'."
             )
-    return replace(result, held=held, warnings=(*result.warnings, *notes))
+    return replace(result, held=held, warnings=(*result.warnings, *notes)), sd
 
 
-def _estimated(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
+def _estimated(
+    points: Points, model: Model, held: Mapping[str, float], kind: str
+) -> tuple[Fit, Array]:
     """No uncertainty is stated: σ comes from the residuals, and weights are relative."""
-    shape = np.ones(len(points)) if points.weight is None else points.weight**-0.5
-    solution = solve(points, model, shape, held)
-    _need_residuals(solution)
-    sigma = float(np.sqrt(solution.chi_squared / solution.dof))
-    scatter = Scatter.through(points.x, sigma * shape, solution.dof, pooled=True)
-    scatter = replace(scatter, unit_variance=sigma**2, lumped=points.inverse)
+    details: dict[str, Any] = {}
+    if kind == "constant":
+        shape = np.ones(len(points)) if points.weight is None else points.weight**-0.5
+        solution = solve(points, model, shape, held)
+        _need_residuals(solution)
+        scale = sigma = float(np.sqrt(solution.chi_squared / solution.dof))
+        scatter = Scatter.through(points.x, sigma * shape, solution.dof, pooled=True)
+        scatter = replace(scatter, unit_variance=sigma**2)
+    else:
+        solution, shape, scatter = estimate_growth(points, model, held, kind)
+        scale = float(np.sqrt(solution.chi_squared / solution.dof))
+        sigma = scale * float(np.sqrt(np.mean(shape**2)))
+        constant = scatter.sds[0] - scatter.relative * scatter.origin
+        details["scatter"] = {"constant": constant, "relative": scatter.relative}
     warnings: tuple[str, ...] = ()
     if np.abs(solution.residuals).max() <= 1e-13 * np.abs(points.y).max():
         warnings = (
             "The points lie exactly on the curve, so every variance will be zero. State the "
             "readings' uncertainty (their resolution, at least) with u_reading.",
         )
-    details = _summary(points, solution, shape) | {"residual_sd": sigma}
+    details |= _summary(points, solution, shape) | {"residual_sd": sigma}
     return Fit(
         model=model,
         beta=solution.beta,
-        root=sigma * solution.root,
+        root=scale * solution.root,
         root_dof=solution.dof,
-        scatter=scatter,
+        scatter=replace(scatter, lumped=points.inverse),
         sigma=sigma,
         dof=solution.dof,
         details=details,
         warnings=warnings,
-    )
+    ), scale * shape
 
 
-def _stated(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
+def _stated(points: Points, model: Model, held: Mapping[str, float]) -> tuple[Fit, Array]:
     """Stated uncertainties are absolute: the residuals test them and do not rescale them."""
     assert points.u_y is not None
     solution, sd = _effective(points, model, held, 0.0)
@@ -104,10 +133,10 @@ def _stated(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
         dof=solution.dof,
         details=_summary(points, solution, sd) | tested,
         warnings=warnings,
-    )
+    ), sd
 
 
-def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> Fit:
+def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> tuple[Fit, Array]:
     """Reference on reading: what the stated uncertainties leave of the residuals is model error.
 
     Its variance τ² is the one that brings χ² down to its degrees of freedom (Paule and Mandel).
@@ -152,7 +181,7 @@ def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> 
         dof=dof,
         details=_summary(points, solution, sd),
         warnings=tuple(warnings),
-    )
+    ), sd
 
 
 def _effective(
@@ -200,7 +229,7 @@ def _summary(points: Points, solution: Solution, sd: Array) -> dict[str, Any]:
     }
 
 
-def _eliminate(points: Points, result: Fit, alpha: float) -> Fit:
+def _eliminate(refit: Callable[[Mapping[str, float]], Fit], result: Fit, alpha: float) -> Fit:
     """Backward elimination: hold the least significant term at zero, refit, and repeat."""
     if not 0 < alpha < 1:
         raise InputError(f"eliminate is a significance level such as 0.05, not {alpha!r}.")
@@ -217,5 +246,5 @@ def _eliminate(points: Points, result: Fit, alpha: float) -> Fit:
             break
         name = model.names[free[worst]]
         dropped.append({"name": name, "p_value": p[worst]})
-        result = _fit(points, model, {**result.held, name: 0.0})
+        result = refit({**result.held, name: 0.0})
     return replace(result, details={**result.details, "eliminated": dropped})

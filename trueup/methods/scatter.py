@@ -1,6 +1,6 @@
 """How far one reading scatters, which is the source of a corrected value's random variance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,10 @@ class Scatter:
     #: Inverse direction: `sds` are the residuals', in the reference's unit, and the reading's own
     #: share of them is not known.
     lumped: bool = False
+    #: With one knot, the standard deviation grows by this much for each unit of the reading's
+    #: size above `origin`.
+    relative: float = 0.0
+    origin: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dof", float(self.dof))  # 3 and 3.0 must hash alike
@@ -55,8 +59,21 @@ class Scatter:
             levels, sds = np.bincount(group, x) / count, np.sqrt(np.bincount(group, sd**2) / count)
         return cls(tuple(levels.tolist()), tuple(sds.tolist()), dof, pooled)
 
+    def scaled(self, factor: float) -> "Scatter":
+        """The same scatter with `factor` times the variance."""
+        root = float(np.sqrt(factor))
+        return replace(
+            self,
+            sds=tuple(root * sd for sd in self.sds),
+            relative=root * self.relative,
+            unit_variance=self.unit_variance and float(factor * self.unit_variance),
+            unexplained=float(factor * self.unexplained),
+        )
+
     def variance(self, x: Array, reading: Array) -> Array | float:
         """The variance of one reading of this size, taken at this x."""
+        if self.relative:
+            return (self.sds[0] + self.relative * np.maximum(np.abs(reading) - self.origin, 0)) ** 2
         if len(self.sds) == 1:
             return self.sds[0] ** 2
         sd = np.interp(x, self.levels, self.sds)
