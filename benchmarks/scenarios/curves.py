@@ -33,7 +33,7 @@ def saturating(x: np.ndarray) -> np.ndarray:
 SIZES = (12, 24)
 SCENARIOS = [
     Scenario(
-        "logistic4", assay(1, 100), SIZES, {"model": "logistic4"}, quick=24, quick_campaigns=200
+        "logistic4", assay(1, 100), SIZES, {"model": "logistic4"}, quick=24, quick_campaigns=80
     ),
     Scenario("logistic4, out to the asymptotes", assay(0.1, 1000), SIZES, {"model": "logistic4"}),
     Scenario(

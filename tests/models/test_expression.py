@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 
 from trueup import InputError
-from trueup.models.expression import derivative, evaluate, names, parse
+from trueup.models.expression import Program, derivative, names, parse
+
+
+def evaluate(expression, values):
+    return Program([expression]).run(values)[0]
 
 
 @pytest.mark.parametrize(

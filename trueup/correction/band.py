@@ -41,18 +41,16 @@ def invert_band(
         variance = other[rows] + squares(fit.loadings(at, here))
         return np.isfinite(gap) & (gap**2 <= t[rows] ** 2 * variance)
 
-    def end(side: float) -> Array:
-        inside, outside = x.copy(), np.full(len(x), side * np.inf)
-        rows = np.arange(len(x))
-        for distance in np.geomspace(1e-4, 1e6, 81):
-            trial = x[rows] + side * span * distance
-            good = holds(trial, rows)
-            inside[rows[good]], outside[rows[~good]] = trial[good], trial[~good]
-            rows = rows[good]
-            if not len(rows):
-                break
-        closed = np.flatnonzero(np.isfinite(outside))
-        outside[closed] = bisect(lambda at: holds(at, closed), inside[closed], outside[closed])
-        return outside
-
-    return end(-1.0), end(1.0)
+    # Both ends are sought in one pass: first the lower ones, then the upper.
+    origin, side = np.tile(np.arange(len(x)), 2), np.repeat([-1.0, 1.0], len(x))
+    inside, outside, going = x[origin], side * np.inf, np.arange(len(origin))
+    for distance in np.geomspace(1e-4, 1e6, 81):
+        trial = x[origin[going]] + side[going] * span * distance
+        good = holds(trial, origin[going])
+        inside[going[good]], outside[going[~good]] = trial[good], trial[~good]
+        going = going[good]
+        if not len(going):
+            break
+    closed = np.flatnonzero(np.isfinite(outside))
+    outside[closed] = bisect(lambda at: holds(at, origin[closed]), inside[closed], outside[closed])
+    return outside[: len(x)], outside[len(x) :]

@@ -6,7 +6,7 @@ An expression is a number, a name, or a tuple of an operation and its operands.
 import ast
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -126,12 +126,35 @@ def names(expression: Expression) -> list[str]:
     return [expression] if isinstance(expression, str) else []
 
 
-def evaluate(expression: Expression, values: Mapping[str, Any], limit: bool = False) -> Any:
-    """The expression's value; with `limit`, 0 · ∞ is taken as 0."""
-    if isinstance(expression, tuple):
-        operation = (_APPLY_AT_LIMIT if limit else _APPLY)[expression[0]]
-        return operation(*[evaluate(part, values, limit) for part in expression[1:]])
-    return values[expression] if isinstance(expression, str) else expression
+class Program:
+    """Expressions as one list of steps, in which a part that recurs is worked out once."""
+
+    def __init__(self, expressions: Sequence[Expression]):
+        slots: dict[Expression, int] = {}
+
+        def slot(part: Expression) -> int:
+            step = (part[0], *map(slot, part[1:])) if isinstance(part, tuple) else part
+            return slots.setdefault(step, len(slots))
+
+        self._results = [slot(expression) for expression in expressions]
+        self._steps = list(slots)
+        # An array is let go after its last use, or a long formula would fill the memory.
+        last = {k: i for step, i in slots.items() if isinstance(step, tuple) for k in step[1:]}
+        self._spent: list[list[int]] = [[] for _ in slots]
+        for k in last.keys() - self._results:
+            self._spent[last[k]].append(k)
+
+    def run(self, values: Mapping[str, Any], limit: bool = False) -> list[Any]:
+        """Each expression's value; with `limit`, 0 · ∞ is taken as 0."""
+        apply, found = _APPLY_AT_LIMIT if limit else _APPLY, list[Any]()
+        for step, spent in zip(self._steps, self._spent, strict=True):
+            if isinstance(step, tuple):
+                found.append(apply[step[0]](*map(found.__getitem__, step[1:])))
+                for k in spent:
+                    found[k] = None
+            else:
+                found.append(values[step] if isinstance(step, str) else step)
+        return [found[k] for k in self._results]
 
 
 def combine(op: str, a: Expression, b: Expression) -> Expression:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from trueup.errors import InputError
-from trueup.models.expression import Expression, derivative, evaluate, names, parse, rename
+from trueup.models.expression import Program, derivative, names, parse, rename
 from trueup.models.model import Array, Covariates, Model, columns, take
 
 
@@ -24,8 +24,8 @@ class Formula(Model):
     ):
         self.formula = formula
         self.spec = spec or formula
-        self._f = parse(formula)
-        used, known = names(self._f), set(covariates)
+        f = parse(formula)
+        used, known = names(f), set(covariates)
         if "x" not in used:
             raise InputError(
                 f"The formula {formula!r} does not use x. x stands for the reference "
@@ -37,20 +37,20 @@ class Formula(Model):
         self.names = tuple(order) or self.names
         if not self.names:
             raise InputError(f"The formula {formula!r} has no parameter to fit; add one, as b0.")
-        self._slope = derivative(self._f, "x")
-        self._gradient = [derivative(self._f, name) for name in self.names]
-        self._slope_gradient = [derivative(self._slope, name) for name in self.names]
-        self.linear = not any(set(names(g)) & set(self.names) for g in self._gradient)
-        for name, gradient in zip(self.names, self._gradient, strict=True):
+        slope, gradients = derivative(f, "x"), [derivative(f, name) for name in self.names]
+        self._f, self._slope, self._gradient = Program([f]), Program([slope]), Program(gradients)
+        self._slope_gradient = Program([derivative(slope, name) for name in self.names])
+        self.linear = not any(set(names(g)) & set(self.names) for g in gradients)
+        for name, gradient in zip(self.names, gradients, strict=True):
             if not {name, *self.linear_in} & set(names(gradient)):
                 self.linear_in += (name,)
-        self.straight = "x" not in names(self._slope) and "sign" not in formula
+        self.straight = "x" not in names(slope) and "sign" not in formula
 
     def value(self, x: Array, beta: Array, z: Covariates) -> Array:
-        return self._evaluate([self._f], x, beta, z)[:, 0]
+        return self._evaluate(self._f, x, beta, z)[:, 0]
 
     def slope(self, x: Array, beta: Array, z: Covariates) -> Array:
-        return self._evaluate([self._slope], x, beta, z)[:, 0]
+        return self._evaluate(self._slope, x, beta, z)[:, 0]
 
     def gradient(self, x: Array, beta: Array, z: Covariates) -> Array:
         gradient = self._evaluate(self._gradient, x, beta, z)
@@ -76,8 +76,8 @@ class Formula(Model):
         }
 
     def _evaluate(
-        self, parts: Sequence[Expression], x: Array, beta: Array, z: Covariates, limit: bool = False
+        self, program: Program, x: Array, beta: Array, z: Covariates, limit: bool = False
     ) -> Array:
         values = {**z, **dict(zip(self.names, beta, strict=True)), "x": x}
         with np.errstate(all="ignore"):  # outside its domain a formula is NaN, which callers flag
-            return columns([evaluate(part, values, limit) for part in parts], len(x))
+            return columns(program.run(values, limit), len(x))
