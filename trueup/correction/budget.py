@@ -55,7 +55,7 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
     if fit.sensitivity is not None:
         joint = {"scatter", "calibration", *fit.sensitivity.terms}
         whole = sum((p.variance for p in parts if p.name in joint), np.zeros(len(x)))
-        dof = fit.sensitivity.dof(whole, estimated, x, loadings)
+        dof = fit.sensitivity.dof(np.asarray(whole), estimated, x, loadings)
         parts = [replace(p, dof=dof, estimate="fit") if p.name in joint else p for p in parts]
     if readings.u_reading is not None:
         parts.insert(1, Part("u_reading", stated, np.inf, True, "stated"))

@@ -188,7 +188,7 @@ class Likelihood:
         length = min(1.0, limits.min())
         trial = move(length)
         # With few series the expected information is a poor guide to the step's length.
-        left = (trial.score @ step) / (state.score @ step)
+        left = float(trial.score @ step) / float(state.score @ step)
         if abs(left) > 0.3 and length < limits.min():
             secant = min(length / max(1 - left, 0.1), limits.min())
             other = move(secant)

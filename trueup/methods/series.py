@@ -185,12 +185,12 @@ def _result(
     # A new series' pivot is not known. Where the series cover separate stretches their pivots lie
     # far apart, but a reading is still no further from its own than the points of a series are.
     pivot = float(min(np.var(strata.pivots), np.mean(strata.centred**2)))
-    terms = (
+    every = (
         Term("series shift", shift),
         Term("series tilt", 0.0, tilt, centre),
         Term("series pivot", tilt * float(np.sqrt(pivot))),
     )
-    terms = tuple(t for t in terms if abs(t.constant) + t.gain > 0)
+    terms = tuple(t for t in every if abs(t.constant) + t.gain > 0)
     sensitivity = _sensitivity(likelihood, state, centre, pivot, terms)
     root = basis @ state.root
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -240,7 +240,8 @@ def _sensitivity(
         # The series' true scatters are themselves a sample, so their mean is less certain.
         excess = max(scatters.var(ddof=1) - squares(errors[:-2]).mean(), 0.0)
         row = np.r_[1.0, gammas, np.zeros(p * p)] * np.sqrt(excess / len(scatters)) / unit
-        table = np.linalg.qr(np.vstack([table, row]), mode="r")  # the same squares in fewer rows
+        # The triangular factor has the same sums of squares in fewer rows.
+        table = np.asarray(np.linalg.qr(np.vstack([table, row]), mode="r"))
     return Sensitivity(
         terms=tuple(term.name for term in terms),
         scatter=table[:, 0],

@@ -72,7 +72,7 @@ class Strata:
                 block[:, j] = self._sum(direction * column)
                 column -= direction * block[self.index, j]
             blocks.append(block)
-        rests = [np.linalg.qr(rest[members], mode="r") for members in self._members]
+        rests = [np.asarray(np.linalg.qr(rest[members], mode="r")) for members in self._members]
         sizes = [1] * (2 * self.k) + [len(block) for block in rests]
         return Rows(np.vstack(blocks + rests), np.repeat(np.arange(len(sizes)), sizes))
 
