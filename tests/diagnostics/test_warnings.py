@@ -8,6 +8,7 @@ import pytest
 
 import trueup
 from benchmarks.warnings import DEFECTS, LAYOUTS, campaign, fitted, rates
+from trueup.cli.calibrate import _show_calibration
 from trueup.diagnostics import diagnose
 
 REMEDIES = {
@@ -109,3 +110,12 @@ def test_a_group_names_the_quantity_and_row_of_an_outlier():
     checks = group.diagnostics["quantities"]
     assert [checks[name]["outliers"]["rows"] for name in "ab"] == [[], [7]]
     assert any("reference_b (rows 7;" in warning for warning in group.warnings)
+
+
+def test_the_command_shows_which_checks_passed_and_which_warn(capsys):
+    points = planted("outliers")
+    calibration = trueup.fit({"reference": points.x, "reading": points.y})
+    _show_calibration(calibration.summary() | {"status": "dry run"})
+    shown = capsys.readouterr().out
+    assert "checks that warn: outliers\n" in shown
+    assert "checks passed: lack of fit" in shown

@@ -96,4 +96,4 @@ def _leave_folds_out(residuals: Residuals, folds: Labels) -> tuple[Array, Array,
         error += q[i] * shift[folds, i]
         for j in range(i + 1):
             spread += (1 if i == j else 2) * q[i] * q[j] * inverse[folds, i, j]
-    return error, spread, np.bincount(folds, w * error)
+    return error, spread, np.bincount(folds, w * error).astype(np.float64)

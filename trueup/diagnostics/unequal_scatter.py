@@ -21,7 +21,8 @@ def unequal_scatter(residuals: Residuals) -> Finding | str:
     g = ((np.cumsum(counts) - counts / 2) / n)[level]
     h, inner = residuals.leverage, (q.T * g) @ q
     trace_2 = g**2 @ (1 - 2 * h + sum(b**2 for b in residuals.group_basis)) + np.sum(inner**2)
-    below, above = ratio_tails(g @ w**2 / residuals.rss, g @ (1 - h), trace_2, round(n - h.sum()))
+    share, trace = float(g @ w**2) / residuals.rss, float(g @ (1 - h))
+    below, above = ratio_tails(share, trace, float(trace_2), round(n - h.sum()))
     p, grows = min(2 * min(below, above), 1.0), above <= below
 
     u = (size - size.min() if grows else size.max() - size) / np.ptp(size)
