@@ -1,6 +1,6 @@
 """A real CO sensor, calibrated on its first four weeks and corrected for the rest of the year.
 
-    python benchmarks/air_quality.py PATH/TO/AirQualityUCI.csv
+    python -m benchmarks.air_quality PATH/TO/AirQualityUCI.csv
 
 Both jobs run through the Prefect flows. docs/air-quality.md discusses the figures.
 """

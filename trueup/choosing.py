@@ -105,17 +105,18 @@ def _choose_model(choice: Choice, prepare: Prepare) -> None:
 
     def errors(sd: Array) -> dict[str, float]:
         found: dict[str, float] = {}
+        turning: set[str] = set()
         for name in sorted(MODELS, key=lambda name: not name.startswith(("line", "poly"))):
             if not name.startswith(("line", "poly")) and _simplest(found, len(sd)) == "line":
                 break  # not even a cubic finds a bend
             with suppress(FitError, InputError):
                 model = models[name] = models.get(name) or prepare(name)[1]
                 if name == "line" or len(model.names) < min(levels, len(points) - 1):
-                    found[name] = _cross_validate(points, model, sd)
-        return found
-
-    def eligible(found: dict[str, float], sd: Array) -> dict[str, float]:
-        return {n: e for n, e in found.items() if _monotonic(points, models[n], sd)}
+                    solution = solve(points, model, sd, {})
+                    found[name] = _cross_validate(points, model, solution, sd)
+                    if Inverse(model, solution.beta, points.x[0], points.x[-1]).turns({}):
+                        turning.add(name)
+        return {name: error for name, error in found.items() if name not in turning}
 
     sd = _stated_sd(points)
     found = errors(sd)
@@ -123,7 +124,7 @@ def _choose_model(choice: Choice, prepare: Prepare) -> None:
     if found and _grows(points, best):
         sd = estimate_growth(points, best, {}, "both")[1]
         found = errors(sd)
-    choice.errors = eligible(found, sd)
+    choice.errors = found
     choice.model = _simplest(choice.errors, len(points))
     if len(choice.errors) < 2:
         choice.reasons.append("line: the campaign supports no other monotonic model.")
@@ -140,13 +141,12 @@ def _simplest(errors: Mapping[str, float], n: int) -> str:
     return next((name for name in MODELS if errors.get(name, np.inf) <= limit), "line")
 
 
-def _cross_validate(points: Points, model: Model, sd: Array) -> float:
+def _cross_validate(points: Points, model: Model, solution: Solution, sd: Array) -> float:
     """The weighted RMS error on held-out points, for the model linearised at its fit.
 
     Each point is held out alone; where neighbours in time follow each other, a block of time is.
     Where there are series, each one's own line is first taken out, as method `series` would.
     """
-    solution = solve(points, model, sd, {})
     e = solution.residuals / sd
     u = model.gradient(points.x, solution.beta, points.z) @ solution.root / sd[:, None]
     taken = np.zeros(len(e))
@@ -177,13 +177,6 @@ def _series_lines(points: Points, sd: Array) -> list[tuple[Any, Array]] | None:
         return None
     lines = (np.vander(points.x[r] - points.x[r].mean(), 2) / sd[r, None] for r in groups)
     return [(rows, np.linalg.qr(line)[0]) for rows, line in zip(groups, lines, strict=True)]
-
-
-def _monotonic(points: Points, model: Model, sd: Array) -> bool:
-    if model.straight:
-        return True
-    beta = solve(points, model, sd, {}).beta
-    return not Inverse(model, beta, points.x[0], points.x[-1]).turns({})
 
 
 def _has_outliers(points: Points, solution: Solution) -> bool:

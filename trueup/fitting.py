@@ -145,7 +145,7 @@ def _fit_one(
             points = replace(points, u_y=u_reading.at(fitted))
             result = estimate(points, model, **options)
         result = _with_stated_scatter(result, u_reading)
-    result = replace(result, held={**shaping.get("fixed", {}), **result.held})
+    result = replace(result, held={**model.fixed, **result.held})
     notes = check_usable(points, result)
     details["diagnostics"], findings = diagnose(points, result, method)
 

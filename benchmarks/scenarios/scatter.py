@@ -5,7 +5,9 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from benchmarks.scenarios import READINGS, Draw, Scenario
+from benchmarks.scenarios.curves import assay
 from benchmarks.scenarios.least_squares import around, cubic, growing, line
+from benchmarks.scenarios.series import in_series
 
 
 def wandering(rng: np.random.Generator, n: int, rho: float, sd: float) -> np.ndarray:
@@ -41,5 +43,7 @@ SCENARIOS = [
     Scenario("autocorrelation ignored, mean of many", hourly, (168, 720), target="none"),
     Scenario("auto, line", around(line, 0, 100, lambda x: 1.0), SIZES, AUTO),
     Scenario("auto, cubic", around(cubic, 0, 100, lambda x: 0.5), SIZES, AUTO),
+    Scenario("auto, logistic", assay(1, 100), (12, 24), AUTO),
+    Scenario("auto, series", in_series(2, 0.04), (4, 10), AUTO),
     Scenario("auto, proportional scatter", PROPORTIONAL, SIZES, AUTO),
 ]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.warnings import campaign, fitted
+from benchmarks.false_alarms import campaign, fitted
 from trueup.diagnostics import diagnose
 from trueup.diagnostics.detection import detection_limit
 from trueup.methods.points import Points

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import trueup
-from benchmarks.warnings import DEFECTS, LAYOUTS, campaign, fitted, rates
+from benchmarks.false_alarms import DEFECTS, LAYOUTS, campaign, fitted, rates
 from trueup.cli.calibrate import _show_calibration
 from trueup.diagnostics import diagnose
 

@@ -43,7 +43,7 @@ def estimate_growth(
             gain = (_ratio(points, model, solution, size - origin)[0] - 1) / (np.ptp(size) or 1.0)
             floor = 1.0
         previous, shape = shape, floor + gain * (size - origin)
-        solution = solve(points, model, shape, held)
+        solution = solve(points, model, shape, held, solution.beta)
         if np.allclose(shape, previous, rtol=1e-3):
             break
         size = observed if points.inverse else np.abs(points.y - solution.residuals)

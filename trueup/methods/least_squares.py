@@ -203,7 +203,7 @@ def _effective(
                 "The curve is flat or vertical at a point, so the stated uncertainty there cannot "
                 "be carried through it. Check the campaign, or choose another model."
             )
-        solution = solve(points, model, sd, held)
+        solution = solve(points, model, sd, held, solution.beta)
         if np.allclose(sd, previous, rtol=1e-12, atol=0):
             break
     return solution, sd

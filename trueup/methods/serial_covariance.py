@@ -53,7 +53,7 @@ def allow_for_autocorrelation(points: Points, fit: Fit, sd: Array) -> Fit:
     if supported < dof:
         warnings += (
             f"The campaign lasts only about {-n * np.log(rho):.0f} correlation times, so even "
-            "the covariance that allows for autocorrelation may be too small. Co-locate for longer.",
+            "the covariance that allows for autocorrelation may be too small. Run it for longer.",
         )
     root = fit.root @ root_of(filling)
     widening = np.sqrt(np.mean(squares(u @ root_of(filling))) / np.mean(squares(u)))

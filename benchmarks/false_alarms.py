@@ -1,6 +1,6 @@
 """How often campaigns draw warnings: sound ones, and ones with a planted defect.
 
-Run as `python -m benchmarks.warnings [campaigns]`; `--cost` times the checks instead.
+Run as `python -m benchmarks.false_alarms [campaigns]`; `--cost` times the checks instead.
 """
 
 import sys
