@@ -14,7 +14,6 @@ from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.growing_scatter import estimate_growth, growth_p_value
 from trueup.methods.points import Points
 from trueup.methods.solving import Solution, solve
-from trueup.models.inversion import Inverse
 from trueup.models.model import Array, Model
 
 #: From the simplest on.
@@ -80,7 +79,8 @@ def _choose_method(points: Points, model: Model, options: Mapping[str, Any]) -> 
             if np.diff(points.x)[len(points) // 2 - 1] > np.ptp(points.x) / 2:
                 return "wald", f"{cause} form two clumps"
             return "bartlett", f"{cause} are spread out"
-    if line and _unweighted(points) and len(points) >= 12 and _has_outliers(points, solution):
+    plain = line and _unweighted(points) and len(points) >= 12
+    if plain and _has_outliers(points, solution) and not _grows(points, model):
         return "theil", "some points lie far from the line, and a median is not pulled by them"
     return "least-squares", "nothing speaks against an exact reference"
 
@@ -101,22 +101,34 @@ def _choose_model(choice: Choice, prepare: Prepare) -> None:
     points, line = prepare("line")
     rows = np.linspace(0, len(points) - 1, min(len(points), _SAMPLE)).round().astype(int)
     points, levels = points.take(rows), len(np.unique(points.x))
-    models = {"line": line}
+    models, grid = {"line": line}, np.linspace(points.x[0], points.x[-1], 257)[1:]
 
     def errors(sd: Array) -> dict[str, float]:
         found: dict[str, float] = {}
-        turning: set[str] = set()
-        for name in sorted(MODELS, key=lambda name: not name.startswith(("line", "poly"))):
-            if not name.startswith(("line", "poly")) and _simplest(found, len(sd)) == "line":
-                break  # not even a cubic finds a bend
-            with suppress(FitError, InputError):
-                model = models[name] = models.get(name) or prepare(name)[1]
-                if name == "line" or len(model.names) < min(levels, len(points) - 1):
-                    solution = solve(points, model, sd, {})
-                    found[name] = _cross_validate(points, model, solution, sd)
-                    if Inverse(model, solution.beta, points.x[0], points.x[-1]).turns({}):
-                        turning.add(name)
-        return {name: error for name, error in found.items() if name not in turning}
+        slopes: dict[str, Array] = {}
+
+        def attempt(*names: str) -> None:
+            for name in names:
+                with suppress(FitError, InputError):
+                    model = models[name] = models.get(name) or prepare(name)[1]
+                    if name == "line" or len(model.names) < min(levels, len(points) - 1):
+                        solution = solve(points, model, sd, {})
+                        found[name] = _cross_validate(points, model, solution, sd)
+                        slopes[name] = model.slope(grid, solution.beta, {})
+
+        # Iterative fits are slow where they do not belong, so each waits for a sign of its shape.
+        attempt("line", "poly:2", "poly:3")
+        if np.median(points.x) < grid[len(grid) // 8]:
+            # A dilution series. An exponential would rest on one or two of its levels, and could
+            # pass through them all while missing the curve between.
+            attempt("power", "logistic4")
+        elif _simplest(found, len(sd)) != "line":
+            attempt("exponential", "power")
+            if any(s[-1] / s[np.nanargmax(np.abs(s))] < 0.7 for s in slopes.values()):
+                attempt("logistic4")  # the curve levels off
+        if _simplest(found, len(sd)) == "logistic4":
+            attempt("logistic5")
+        return {n: e for n, e in found.items() if not slopes[n].min() < 0 < slopes[n].max()}
 
     sd = _stated_sd(points)
     found = errors(sd)
