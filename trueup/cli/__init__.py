@@ -1,12 +1,12 @@
 """The ``trueup`` command. Each command's file imports what it needs only when it is run."""
 
 import gc
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from trueup import __version__
-from trueup.cli import calibrate, compare, correct, demo, export, status
 from trueup.cli.console import reporting_faults
 
 # Plain help: loading Rich to draw it would take longer than all the rest of `--help`.
@@ -19,15 +19,19 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-for command in (
-    demo.demo,
-    calibrate.calibrate,
-    correct.correct,
-    compare.compare,
-    status.status,
-    export.export,
-):
-    app.command()(reporting_faults(command))
+#: Each is the function of that name in the file of that name; a trailing _ is dropped.
+COMMANDS = (
+    "demo",
+    "calibrate",
+    "compare",
+    "correct",
+    "status",
+    "export",
+)
+
+for name in COMMANDS:
+    command = getattr(import_module(f"{__name__}.{name}"), name)
+    app.command(name.rstrip("_"))(reporting_faults(command))
 
 
 def _show_version(asked: bool) -> None:

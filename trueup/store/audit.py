@@ -1,0 +1,7 @@
+"""Explaining and verifying what the store holds."""
+
+from trueup.store.base import Base
+
+
+class Audit(Base):
+    """Explaining and verifying what the store holds."""

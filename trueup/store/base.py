@@ -1,0 +1,259 @@
+"""What every part of `Store` builds on."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Self
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import sqlalchemy as sa
+
+from trueup.correction.calibration import Calibration
+from trueup.correction.timeline import Timeline
+from trueup.errors import InputError, StoreError
+from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns, flatten
+from trueup.store import catalogue, chain, committing, parquet, publishing, quarantine, tables
+from trueup.store.change import Change, changing, first_received, recover
+from trueup.store.disk import Disk
+from trueup.store.keys import KeyCache
+from trueup.store.ledger import Ledger
+from trueup.store.records import ChannelStatus, Committed, Event, Input, Provenance, Published
+
+When = datetime | str | None
+
+
+class Base:
+    """Opening a store, adding to it, and reading it."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        create: bool = True,
+        timeout: float = 120.0,
+    ) -> None:
+        chosen = path or os.environ.get("TRUEUP_STORE") or "trueup-store"
+        self.path = Path(chosen).expanduser().absolute()
+        self._disk = Disk(self.path)
+        self._ledger = Ledger(self.path / "ledger.db", timeout)
+        self._keys = KeyCache(self._disk)
+        self._parsed: dict[str, Calibration] = {}
+        if not self._has_ledger():
+            self._begin(create)
+        try:
+            self._ledger.prepare()
+            self._disk.make_folders()
+            recover(self._ledger, self._disk)
+        except StoreError:
+            self.close()
+            raise
+
+    def _has_ledger(self) -> bool:
+        return os.path.exists(self._ledger.path) and os.path.getsize(self._ledger.path) > 0
+
+    def _begin(self, create: bool) -> None:
+        # The ledger is looked for again, since another process may just have made the store.
+        if self._disk.names("corrected") and not self._has_ledger():
+            raise StoreError(
+                f"{self.path} has files in corrected/ but no ledger.db, or an empty one. Restore "
+                "it from a backup, or choose another folder with --store."
+            )
+        if not create:
+            raise StoreError(
+                f"There is no store at {self.path}. Name one with --store or $TRUEUP_STORE, "
+                "or start one with `trueup calibrate FILE`."
+            )
+        self._disk.make_folders()
+
+    def close(self) -> None:
+        """Release the database and the duplicate check's memory."""
+        self._keys.clear()
+        self._ledger.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Store({str(self.path)!r})"
+
+    def change(self) -> AbstractContextManager[Change]:
+        """Take the write lock to add or rewrite files under one event, all or nothing."""
+        return changing(self._ledger, self._disk)
+
+    def publish(
+        self,
+        calibrations: Iterable[Calibration],
+        campaign: pd.DataFrame,
+        rejected: pa.Table,
+        input: Input,
+        provenance: Provenance,
+    ) -> list[Published]:
+        """Publish calibrations, keeping their campaign and its rejected rows.
+
+        One that is there already changes nothing. One with no `valid_from` holds always if it
+        is its channel's first, and otherwise from now.
+        """
+        with self.change() as change:
+            return publishing.publish(change, calibrations, campaign, rejected, input, provenance)
+
+    def commit(
+        self,
+        corrected: pa.Table,
+        rejected: pa.Table,
+        input: Input,
+        provenance: Provenance,
+        level: float = 0.95,
+        unspread: pa.Table | None = None,
+    ) -> Committed:
+        """Store one batch from `correct_feed`, with the rows that validation rejected.
+
+        Duplicates are dropped, missing readings filled in and conflicts quarantined. A batch
+        with nothing new leaves no event. `level` is that of the batch's intervals. For a feed with
+        several readings in a row, `unspread` holds its rows as they came: any that were stored
+        whole, for want of a calibration, give way to their quantities' rows.
+        """
+        parts = self._ledger, self._disk, self._keys
+        return committing.commit(*parts, corrected, rejected, input, provenance, level, unspread)
+
+    def received_at(self, sha256: str) -> datetime:
+        """When an input was first received. Every caller, ever, gets the same answer."""
+        with self._ledger.reading() as db:
+            received = first_received(db, sha256)
+        if received is None:
+            with self._ledger.writing() as db:
+                received = first_received(db, sha256)
+                if received is None:
+                    received = tables.to_micros(datetime.now(UTC))
+                    db.execute(tables.receipts.insert(), {"sha256": sha256, "received": received})
+        return tables.from_micros(received)
+
+    def head(self) -> tuple[int, str]:
+        """The number and hash of the last event."""
+        with self._ledger.reading() as db:
+            return chain.head(db)
+
+    def events(self) -> Iterator[Event]:
+        """The ledger, oldest event first."""
+        with self._ledger.reading() as db:
+            yield from chain.read(db)
+
+    def calibrations(self) -> list[Calibration]:
+        """Every calibration, in order of publication."""
+        c = tables.calibrations.c
+        with self._ledger.reading() as db:
+            rows = db.execute(sa.select(c.id, c.document).order_by(c.event, c.position)).all()
+        for row in rows:
+            if row.id not in self._parsed:
+                self._parsed[row.id] = Calibration.from_json(row.document)
+        return [self._parsed[row.id] for row in rows]
+
+    def timeline(self) -> Timeline:
+        """Which calibration applies to each channel, when."""
+        return Timeline(self.calibrations())
+
+    def batches(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        as_of: int | None = None,
+    ) -> Iterator[pa.Table]:
+        """The readings in [start, end), a file at a time, with the schema CORRECTED_ARROW.
+
+        They are those stored at the time of this call, or just after event `as_of`, whatever is
+        written while they are being read.
+        """
+        first, stop = _micros(start, "start"), _micros(end, "end")
+        with self._ledger.reading() as db:
+            names = catalogue.corrected_files(db, first, None if stop is None else stop - 1, as_of)
+        time = pc.field("timestamp").cast(pa.int64())
+        conditions = [
+            compare(column, value)
+            for compare, column, value in (
+                (pc.equal, pc.field("instrument_id"), instrument),
+                (pc.equal, pc.field("quantity"), quantity),
+                (pc.greater_equal, time, first),
+                (pc.less, time, stop),
+            )
+            if value is not None
+        ]
+        return self._filtered(names, conditions)
+
+    def _filtered(self, names: list[str], conditions: list[pc.Expression]) -> Iterator[pa.Table]:
+        for name in names:
+            table = parquet.read_readings(self._disk, name)
+            for condition in conditions:
+                table = table.filter(condition)
+            if table.num_rows:
+                yield table
+
+    def extra_columns(self) -> ExtraColumns:
+        """The names of all the covariates and labels ever stored, for `flatten`."""
+        with self._ledger.reading() as db:
+            rows = db.execute(tables.extra_columns.select()).all()
+        return ExtraColumns(
+            *(sorted(row.name for row in rows if row.kind == kind) for kind in ExtraColumns._fields)
+        )
+
+    def read(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        as_of: int | None = None,
+    ) -> pd.DataFrame:
+        """The readings in [start, end) as one flat table, in time order."""
+        parts = self.batches(instrument, quantity, start, end, as_of=as_of)
+        table = pa.concat_tables([CORRECTED_ARROW.empty_table(), *parts])
+        return flatten(table.sort_by("timestamp")).to_pandas()
+
+    def quarantined(self) -> pd.DataFrame:
+        """The rows set aside: `input`, `input_id`, `input_row`, `cause`, and `values` as JSON."""
+        with self._ledger.reading() as db:
+            return quarantine.read_all(db, self._disk)
+
+    def status(self) -> list[ChannelStatus]:
+        """Each channel that has a calibration or readings, from the ledger alone."""
+        with self._ledger.reading() as db:
+            query = tables.channels.select().where(tables.channels.c.last_time.is_not(None))
+            rows = db.execute(query).mappings().all()
+        stored = {(r["instrument_id"], r["quantity"]): r for r in rows}
+        timeline, now = self.timeline(), pd.Timestamp.now("UTC")
+        report = []
+        for channel in sorted({*stored, *timeline.channels}):
+            calibration = timeline.in_force(*channel, now)
+            flags, last = {}, None
+            if row := stored.get(channel):
+                flags = {flag: row[f"flag_{flag}"] for flag in tables.FLAGS if row[f"flag_{flag}"]}
+                last = pd.Timestamp(row["last_time"], unit="us", tz="UTC")
+            due = calibration.valid_to if calibration else None
+            report.append(
+                ChannelStatus(*channel, calibration, due, sum(flags.values()), last, flags)
+            )
+        return report
+
+
+def _micros(when: When, name: str) -> int | None:
+    if when is None:
+        return None
+    try:
+        time = pd.Timestamp(when)
+    except ValueError:
+        time = pd.NaT
+    if time is pd.NaT or time.tzinfo is None:
+        raise InputError(
+            f"{name} is {str(when)!r}, which is not a time with a zone. "
+            "Write it like 2025-03-01T00:00Z or 2025-03-01T00:00+01:00."
+        )
+    return tables.to_micros(time)

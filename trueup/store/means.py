@@ -1,0 +1,5 @@
+from trueup.store.base import Base
+
+
+class Means(Base):
+    pass
