@@ -1,6 +1,7 @@
 """The store's file operations. Another kind of storage replaces this class."""
 
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -41,7 +42,9 @@ class Disk:
             ) from error
 
     def make_folders(self) -> None:
-        """Create whichever of the store's folders are missing."""
+        """Create whichever of the store's folders are missing, unless it is a read-only copy."""
+        if os.path.exists(self.root / "ledger.db") and not os.access(self.root, os.W_OK):
+            return
         with self._explained("create folders"):
             missing = [name for name in FOLDERS if not (self.root / name).is_dir()]
             for name in missing:
@@ -54,6 +57,26 @@ class Disk:
         with self._explained(f"list {folder}/"), suppress(FileNotFoundError):
             return os.listdir(self.root / folder)
         return []
+
+    def holds(self, folder: str, name: str) -> bool:
+        """Whether a folder has something of this name now."""
+        return os.path.lexists(self.root / folder / name)
+
+    def note(self, name: str, text: str) -> None:
+        """Replace a small file that is outside the ledger; a reader never sees half of it."""
+        aside = self.root / f".{name}.{uuid.uuid4().hex}"
+        with self._explained(f"write {name}"):
+            try:
+                aside.write_text(text, encoding="utf-8")
+                os.replace(aside, self.root / name)
+            finally:
+                aside.unlink(missing_ok=True)
+
+    def noted(self, name: str) -> bytes | None:
+        """What `note` wrote, if anything."""
+        with self._explained(f"read {name}"), suppress(FileNotFoundError):
+            return (self.root / name).read_bytes()
+        return None
 
     def stage(self, name: str, content: pa.Buffer) -> None:
         """Write a file aside, durably."""

@@ -1,9 +1,12 @@
 """The ledger's database: its transactions and its format version."""
 
+import os
+import shutil
 import sqlite3
+import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +21,74 @@ class LedgerBusyError(StoreError):
     """Another process held the write lock for longer than this one would wait."""
 
 
-class Ledger:
-    """A SQLite ledger. All that is particular to SQLite is in this class."""
+class NewerFormatError(StoreError):
+    """The store was written by a later release."""
 
-    def __init__(self, path: Path, timeout: float) -> None:
+
+class Ledger:
+    """A SQLite ledger. All that is particular to SQLite is in this class.
+
+    It refuses to write if `read_only`, or if it is on a disk that this user may only read.
+    """
+
+    def __init__(self, path: Path, timeout: float, *, read_only: bool = False) -> None:
         self.path = path
         self.timeout = timeout
-        self._engine = sa.create_engine(sa.URL.create("sqlite", database=str(path)))
-        sa.event.listen(self._engine, "connect", self._configure)
+        self._copies: dict[object, tempfile.TemporaryDirectory[str]] = {}
+        self._protected = os.path.exists(path) and not all(
+            os.access(each, os.W_OK) for each in (path, path.parent)
+        )
+        if read_only or self._protected:
+            self._engine = sa.create_engine("sqlite://", creator=self._look, poolclass=sa.NullPool)
+        else:
+            self._engine = sa.create_engine(sa.URL.create("sqlite", database=str(path)))
+            sa.event.listen(self._engine, "connect", self._configure)
+
+    def _look(self) -> sqlite3.Connection:
+        """A connection that only reads."""
+        address = f"{self.path.absolute().as_uri()}?mode={'ro' if self._protected else 'rw'}"
+        connection = sqlite3.connect(address, self.timeout, uri=True, isolation_level=None)
+        try:
+            connection.execute("PRAGMA schema_version")
+        except sqlite3.DatabaseError as error:
+            connection.close()
+            if not self._protected or _is_busy(error):
+                raise
+            # Even to read in WAL mode, SQLite must be able to make files beside the database.
+            connection = sqlite3.connect(self._copy(), isolation_level=None)
+        connection.execute("PRAGMA query_only=ON")
+        connection.text_factory = lambda text: text.decode(errors="replace")
+        return connection
+
+    def _copy(self) -> Path:
+        """A private copy of the database and its log, taken while neither changed."""
+        deadline = time.monotonic() + self.timeout
+        while (state := self._state()) not in self._copies:
+            folder = tempfile.TemporaryDirectory(prefix="trueup-ledger-")
+            with suppress(FileNotFoundError):  # a writer has just closed, and the state shows it
+                for name, *_ in state:
+                    shutil.copyfile(self.path.with_name(name), Path(folder.name, name))
+            if self._state() == state:
+                self._copies[state] = folder
+                break
+            folder.cleanup()
+            if time.monotonic() > deadline:
+                raise LedgerBusyError(f"{self.path} is read-only, yet keeps changing. Try again.")
+        return Path(self._copies[state].name, self.path.name)
+
+    def _state(self) -> tuple[tuple[str, int, int], ...]:
+        found = []
+        for name in (self.path.name, f"{self.path.name}-wal"):
+            with suppress(FileNotFoundError):
+                status = self.path.with_name(name).stat()
+                found.append((name, status.st_size, status.st_mtime_ns))
+        return tuple(found)
+
+    def damage(self, db: sa.Connection) -> list[str]:
+        """What is wrong with the database's own pages and indexes. A newer format is refused."""
+        self._format(db)
+        found = db.exec_driver_sql("PRAGMA integrity_check").scalars()
+        return [line for line in found if line != "ok"]
 
     def _configure(self, connection: sqlite3.Connection, _: Any) -> None:
         connection.isolation_level = None  # transactions are begun by hand, below
@@ -101,7 +164,7 @@ class Ledger:
         if row is None:
             raise StoreError(f"{self.path} is not a trueup ledger. Choose another store folder.")
         if row.version > tables.FORMAT:
-            raise StoreError(
+            raise NewerFormatError(
                 f"The store {self.path.parent} has format {row.version}, written by trueup "
                 f"{row.software}; this is trueup {__version__}, which reads formats up to "
                 f"{tables.FORMAT}. Upgrade trueup to {row.software} or later."
@@ -111,6 +174,19 @@ class Ledger:
     def close(self) -> None:
         """Close the connections."""
         self._engine.dispose()
+        while self._copies:
+            self._copies.popitem()[1].cleanup()
+
+
+@contextmanager
+def scratch() -> Iterator[sa.Connection]:
+    """An empty ledger that spills to a temporary file, and is gone afterwards."""
+    engine = sa.create_engine(
+        "sqlite://", creator=lambda: sqlite3.connect(""), poolclass=sa.NullPool
+    )
+    with engine.connect() as db:
+        tables.metadata.create_all(db)
+        yield db
 
 
 def _create(db: sa.Connection) -> None:
