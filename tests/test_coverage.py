@@ -2,7 +2,8 @@
 
 import pytest
 
-from benchmarks.scenarios import every_scenario, measure
+from benchmarks import sharing
+from benchmarks.scenarios import HIGH, LOW, every_scenario, measure
 
 QUICK = [scenario for scenario in every_scenario() if scenario.quick]
 
@@ -12,3 +13,14 @@ def test_95_percent_intervals_cover_the_truth(scenario):
     coverage = measure(scenario, scenario.quick, scenario.quick_campaigns)
     assert coverage.meets(scenario.target), coverage
     assert coverage.refused + coverage.no_value < 0.02, coverage
+
+
+@pytest.mark.parametrize(
+    ("name", "trials"),
+    [
+        ("daily mean, independent errors, 12 points", 400),
+        ("random walk of 3 times the noise a month", 250),
+    ],
+)
+def test_intervals_cover_for_means_and_under_drift(name, trials):
+    assert LOW <= sharing.measure(name, trials)[0] <= HIGH

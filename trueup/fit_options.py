@@ -74,6 +74,9 @@ FIT_OPTIONS = {
     "u_common": FitOption(
         float | str, "U", "The reference standard's uncertainty, common to all points.", str
     ),
+    "drift": FitOption(
+        str, "RATE", "auto (default: from earlier calibrations), off, or as '0.5 per 30d'."
+    ),
     "scatter": FitOption(
         Literal["constant", "proportional", "both"],
         "KIND",

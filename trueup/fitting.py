@@ -1,5 +1,6 @@
 """From one channel's campaign table to its calibration."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,7 @@ import pandas as pd
 
 from trueup import campaign_points
 from trueup.correction.calibration import DEFAULTS, Calibration
+from trueup.correction.drift import with_drift
 from trueup.diagnostics import diagnose
 from trueup.errors import FitError, InputError
 from trueup.methods import estimator
@@ -22,6 +24,7 @@ from trueup.methods.usability import check_usable
 from trueup.models.model import Model
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.several import has_several
+from trueup.times import parse_duration
 
 DIRECTIONS = ("classical", "inverse")
 #: Options that shape the model, whatever the method.
@@ -68,7 +71,7 @@ def fit(
     campaign_points.check_exclusions(checked.rows, options.get("exclude", ()), "campaign")
     calibration = fit_checked(checked.rows, method, model, direction, timezone=timezone, **options)
     start = calibration.valid_from if valid_from is None else valid_from
-    return calibration.with_validity(start, valid_to)
+    return with_drift(calibration.with_validity(start, valid_to), ())
 
 
 def fit_checked(
@@ -79,6 +82,7 @@ def fit_checked(
     *,
     exclude: Collection[int] = (),
     series: str | None = None,
+    drift: str | None = None,
     timezone: str | None = None,
     **options: Any,
 ) -> Calibration:
@@ -86,7 +90,9 @@ def fit_checked(
     if direction not in DIRECTIONS:
         raise InputError(f"The direction is 'classical' or 'inverse', not {direction!r}.")
     options = {name: value for name, value in options.items() if value is not None}
-    last = rows["timestamp"].max() if campaign_points.has(rows, "timestamp") else None
+    period = None
+    if campaign_points.has(rows, "timestamp"):
+        period = (rows["timestamp"].min(), rows["timestamp"].max())
     record = {}
     if exclude is not None and len(pd.Series(exclude)):
         rows, record["excluded"] = campaign_points.without(rows, exclude)
@@ -101,7 +107,28 @@ def fit_checked(
     else:
         calibration = _fit_one(rows, method, model, direction, options, channel)
     result = replace(calibration.fit, details={**calibration.fit.details, **record})
-    return replace(calibration, fit=result).with_validity(last, None)
+    calibration = replace(calibration, fit=result, period=period, stated_drift=stated_drift(drift))
+    return calibration.with_validity(period and period[1], None)
+
+
+def stated_drift(text: str | None) -> tuple[float, float, float] | None:
+    """Read the option `drift`: "auto", "off", or a rate such as "0.5 per 30d"."""
+    if text in (None, "auto"):
+        return None
+    if text == "off":
+        return 0.0, 0.0, 1.0
+    size, *time = re.split(r"\s+per\s+|/", str(text))
+    if len(time) != 1:
+        raise InputError(
+            f"drift is {text!r}. Give auto, off, or the standard uncertainty that drift reaches "
+            "in a given time, as in '0.5 per 30d' or '2% per 1y'."
+        )
+    stated = Stated.parse(size, "drift")
+    return (
+        stated.constant,
+        stated.relative,
+        parse_duration(time[0].strip(), "drift").total_seconds(),
+    )
 
 
 def _fit_one(

@@ -52,6 +52,17 @@ def parse_time(text: str, name: str, timezone: str | None = None) -> datetime:
     return time.astimezone(UTC)
 
 
+def parse_span(
+    start: str | None, end: str | None, timezone: str | None
+) -> tuple[datetime | None, datetime | None]:
+    """The times of ``--start`` and ``--end``."""
+    since = None if start is None else parse_time(start, "--start", timezone)
+    until = None if end is None else parse_time(end, "--end", timezone)
+    if since and until and until <= since:
+        raise InputError(f"--end {end} is not after --start {start}. The end is not included.")
+    return since, until
+
+
 def _is_date(text: str) -> bool:
     try:
         date.fromisoformat(text)

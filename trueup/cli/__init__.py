@@ -27,6 +27,10 @@ COMMANDS = (
     "correct",
     "status",
     "export",
+    "explain",
+    "log",
+    "verify",
+    "aggregate",
 )
 
 for name in COMMANDS:

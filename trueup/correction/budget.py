@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,22 @@ class Part:
     random: bool
     #: Parts that rest on one estimate name the same one, and count as one term.
     estimate: str
+    #: For a systematic part, where it is asked for: L, such that two readings whose parts have
+    #: the same `source` have the covariance L_i · L_j.
+    loadings: Array | None = None
+    source: str = ""
+    #: For drift, that covariance is multiplied by min(age_i, age_j) − age_i age_j / span.
+    age: Array | None = None
+    span: float = np.inf
+
+    def weighted(self, weight: Any) -> "Part":
+        """The part of `weight` times this error. Where that is zero, even an unknown one is."""
+        some = np.asarray(weight) != 0
+        variance = np.where(some, self.variance * np.square(weight), 0.0)
+        if self.loadings is None:
+            return replace(self, variance=variance)
+        loadings = np.where(some[:, None], self.loadings * weight[:, None], 0.0)
+        return replace(self, variance=variance, loadings=loadings)
 
 
 def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) -> list[Part]:
@@ -44,14 +61,13 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
     loadings = fit.loadings(x, readings.z)
     parts = [
         Part("scatter", estimated, scatter.dof, True, "fit" if scatter.pooled else "scatter"),
-        Part("calibration", squares(loadings), fit.root_dof, False, "fit"),
+        Part("calibration", squares(loadings), fit.root_dof, False, "fit", loadings),
     ]
     if fit.terms:
         y = fit.model.value(x, fit.beta, readings.z)
-        parts += [
-            Part(term.name, term.loading(x, y, slope, inverse) ** 2, term.dof, False, term.name)
-            for term in fit.terms
-        ]
+        for term in fit.terms:
+            sd = term.loading(x, y, slope, inverse)
+            parts.append(Part(term.name, sd**2, term.dof, False, term.name, sd[:, None]))
     if fit.sensitivity is not None:
         joint = {"scatter", "calibration", *fit.sensitivity.terms}
         whole = sum((p.variance for p in parts if p.name in joint), np.zeros(len(x)))

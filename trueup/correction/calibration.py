@@ -11,8 +11,10 @@ import pandas as pd
 import pyarrow as pa
 
 from trueup.correction import frames
+from trueup.correction.budget import Part
 from trueup.correction.canonical import content_id, dumps, plain
 from trueup.correction.corrector import Corrector
+from trueup.correction.drift import Drift
 from trueup.correction.flags import Reason, mark
 from trueup.correction.readings import Readings, Results
 from trueup.errors import InputError
@@ -42,6 +44,12 @@ class Calibration:
     valid_to: pd.Timestamp | None = None
     #: Seconds over which the campaign's residuals are correlated; None if they are not.
     correlation_time: float | None = None
+    #: The campaign's first and last time.
+    period: tuple[pd.Timestamp, pd.Timestamp] | None = None
+    #: (a, r, t): drift was stated as a standard uncertainty a + r·|value| after t seconds.
+    stated_drift: tuple[float, float, float] | None = None
+    #: None while the channel's drift is unknown.
+    drift: Drift | None = None
 
     def __post_init__(self) -> None:
         self.fit.beta.setflags(write=False)
@@ -50,16 +58,25 @@ class Calibration:
     @cached_property
     def id(self) -> str:
         """A hash of the content."""
-        return content_id([self.fingerprint, self.valid_from, self.valid_to])
+        earlier = self.drift and [self.drift.since, *(c.id for c in self.drift.earlier)]
+        return content_id([self.fingerprint, self.valid_from, self.valid_to, earlier])
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the content apart from its validity, which recognises a repeated campaign."""
-        content = self._content()
-        # Commentary names row numbers, and so would make the id depend on the order of rows.
-        del content["fit"]["details"], content["fit"]["warnings"]
-        del content["valid_from"], content["valid_to"]
-        return content_id(content)
+        """A hash of the fit without its validity and past, to recognise a repeated campaign."""
+        return content_id(self._identity())
+
+    @property
+    def date(self) -> pd.Timestamp | None:
+        """When the instrument was as this calibration describes it: the middle of the campaign."""
+        if self.period is None:
+            return self.valid_from
+        return self.period[0] + (self.period[1] - self.period[0]) / 2
+
+    @property
+    def parents(self) -> tuple["Calibration", ...]:
+        """The two calibrations that this one interpolates between, if it does."""
+        return ()
 
     @cached_property
     def members(self) -> tuple["Calibration", ...]:
@@ -131,11 +148,13 @@ class Calibration:
     ) -> pd.DataFrame:
         """Correct a feed DataFrame, or plain numbers, and return the corrected table.
 
-        Times matter only for flagging `expired`. Rows that name another channel than this
+        Times matter for flagging `expired`, and for drift, which takes a reading with no time as
+        made now. Rows that name another channel than this
         calibration's are flagged `no_calibration`.
         """
         frame = frames.as_frame(readings, "reading")
-        arrays = self._readings(frame, timezone)
+        timed = self.valid_to is not None or self.drift is not None
+        arrays = self.readings(frame, timed, timezone)
         results = self.apply(arrays, level)
         foreign = np.zeros(len(frame), bool)
         for name, default in DEFAULTS.items():
@@ -162,11 +181,40 @@ class Calibration:
 
     def apply(self, readings: Readings, level: float) -> Results:
         """`correct`, on arrays."""
-        results = self.corrector.correct(readings, level)
+        results = self.corrector.correct(readings, level, self._drift if self.drift else None)
         if self.valid_to is not None and readings.time is not None:
             late = readings.time >= microseconds(self.valid_to)
             results.reasons[:] |= mark(late & ~results.absent(), Reason.EXPIRED)
         return results
+
+    def covariance_of(self, readings: Any, *, timezone: str | None = None) -> pd.DataFrame:
+        """The covariance matrix of these readings' corrected values."""
+        from trueup.correction.sharing import covariance  # which builds on this module
+
+        frame = frames.as_frame(readings, "reading")
+        frames.check_matrix_size(frame)
+        use = (self, np.arange(len(frame)), self.readings(frame, True, timezone))
+        return pd.DataFrame(covariance([use], len(frame)), frame.index, frame.index)
+
+    def readings(self, frame: pd.DataFrame, timed: bool, timezone: str | None = None) -> Readings:
+        """A feed table as the arrays that `apply` and `budget` take; with its times if `timed`."""
+        return frames.to_readings(frame, self.covariates, self.unit, timed, timezone)
+
+    def budget(self, readings: Readings) -> list[Part]:
+        """Each reading's variance, term by term, in the squared unit of the corrected value."""
+        return self.fitted_budget(readings) + ([self._drift(readings)] if self.drift else [])
+
+    def fitted_budget(self, readings: Readings) -> list[Part]:
+        """`budget`, without drift."""
+        return [
+            replace(part, estimate=f"{self.fingerprint} {part.estimate}", source=self._source(part))
+            for part in self.corrector.terms(readings)
+        ]
+
+    def bare(self) -> "Calibration":
+        """The function alone, without its commentary and its own past."""
+        fit = replace(self.fit, details={"dof": self.fit.dof}, warnings=())
+        return replace(self, fit=fit, drift=None)
 
     def with_validity(self, valid_from: Any, valid_to: Any) -> "Calibration":
         """The same function over [valid_from, valid_to); None is without limit."""
@@ -187,36 +235,27 @@ class Calibration:
             "params": dict(zip(names, values, strict=True)),
             "std_errors": dict(zip(names, np.sqrt(np.diag(covariance)), strict=True)),
             "covariance": covariance,
+            "drift": self.drift and {"since": self.drift.since, "changes": len(self.drift.earlier)},
         }
         return dict(plain(summary))
 
     def to_json(self) -> str:
-        return dumps({**self._content(), "id": self.id})
+        return dumps(self.document())
+
+    def document(self) -> dict[str, Any]:
+        """What `to_json` writes."""
+        return {**self._content(), "id": self.id, "format": FORMAT}
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Calibration":
         """Read what `to_json` wrote; refuses content that no longer matches its id."""
         try:
-            stored = json.loads(text)
-            if (version := stored.pop("format")) > FORMAT:
-                raise InputError(f"it has format {version}, which needs a newer trueup")
-            stated = stored.pop("id")
-            stored["ranges"] = {name: tuple(ends) for name, ends in stored["ranges"].items()}
-            for name in ("valid_from", "valid_to"):
-                stored[name] = frames.utc(stored[name], name)
-            calibration: Calibration
-            if "joint" in stored:
-                from trueup.correction.joint import restore  # which builds on this module
-
-                calibration = restore(stored)
-            else:
-                calibration = Calibration(**stored | {"fit": Fit.from_dict(stored["fit"])})
+            return _restore(json.loads(text))
+        except InputError:
+            raise
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise InputError(f"This is not a calibration written by to_json: {cause}.") from None
-        if calibration.id != stated:
-            raise InputError(f"Calibration {stated} was edited: its content does not match its id.")
-        return calibration
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibration) and self.id == other.id
@@ -231,13 +270,61 @@ class Calibration:
     def _inverse(self) -> bool:
         return self.direction == "inverse"
 
-    def _readings(self, frame: pd.DataFrame, timezone: str | None) -> Readings:
-        timed = self.valid_to is not None
-        return frames.to_readings(frame, self.covariates, self.unit, timed, timezone)
+    def _drift(self, readings: Readings) -> Part:
+        assert self.drift is not None
+        rate, age = self.drift.rate(self, readings), self.drift.age(readings)
+        name = f"{self.id} drift"
+        size = np.sqrt(rate)[:, None]
+        return Part("drift", rate * np.abs(age), self.drift.dof, False, name, size, name, age)
+
+    def _source(self, part: Part) -> str:
+        """The name of the error behind a part. A channel's standard is taken to stay the same."""
+        channel = content_id([self.instrument_id, self.quantity])
+        return f"{channel if part.name == 'u_common' else self.fingerprint} {part.name}"
+
+    def _identity(self) -> Any:
+        content = self._content()
+        # Commentary names row numbers, and so would make the id depend on the order of rows.
+        del content["fit"]["details"], content["fit"]["warnings"]
+        del content["valid_from"], content["valid_to"], content["drift"]
+        return content
 
     def _content(self) -> dict[str, Any]:
         own = {f.name: getattr(self, f.name) for f in fields(self)}
-        return {**own, "fit": self.fit.to_dict(), "format": FORMAT}
+        if self.drift is not None:
+            earlier = [calibration.document() for calibration in self.drift.earlier]
+            own["drift"] = {"since": self.drift.since, "earlier": earlier}
+        return {**own, "fit": self.fit.to_dict()}
+
+
+def _restore(stored: dict[str, Any]) -> Calibration:
+    # These two modules build on this one.
+    from trueup.correction import interpolation, joint
+
+    if (version := stored.pop("format")) > FORMAT:
+        raise InputError(f"The calibration has format {version}, which needs a newer trueup.")
+    stated = stored.pop("id")
+    calibration: Calibration
+    if "parents" in stored:
+        calibration = interpolation.Interpolation.between(*map(_restore, stored["parents"]))
+    else:
+        stored["ranges"] = {name: tuple(ends) for name, ends in stored["ranges"].items()}
+        for name in ("valid_from", "valid_to"):
+            stored[name] = frames.utc(stored[name], name)
+        if period := stored["period"]:
+            stored["period"] = tuple(frames.utc(end, "period") for end in period)
+        if rate := stored["stated_drift"]:
+            stored["stated_drift"] = tuple(rate)
+        if drift := stored["drift"]:
+            earlier = tuple(map(_restore, drift["earlier"]))
+            stored["drift"] = Drift(frames.utc(drift["since"], "since"), earlier)
+        if "joint" in stored:
+            calibration = joint.restore(stored)
+        else:
+            calibration = Calibration(**stored | {"fit": Fit.from_dict(stored["fit"])})
+    if calibration.id != stated:
+        raise InputError(f"Calibration {stated} was edited: its content does not match its id.")
+    return calibration
 
 
 def microseconds(when: pd.Timestamp) -> int:

@@ -1,6 +1,6 @@
 """A fitted function applied to readings, each as an individual prediction (Schmidt 2004)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +11,14 @@ from trueup.correction.budget import Part, budget, effective_dof, total
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import NUMBERS, Readings, Results
 from trueup.correction.student import check_level, coverage_factor
-from trueup.methods.fit import Fit
+from trueup.methods.fit import Fit, squares
 from trueup.models.inversion import Inverse
 from trueup.models.model import Array, Covariates, take
 
 # Rows worked on at once: few enough for the intermediate arrays to stay in the processor's cache.
 _CHUNK = 32_768
+
+Further = Callable[[Readings], Part] | None
 
 
 class Corrector:
@@ -26,14 +28,15 @@ class Corrector:
         self.fit, self.inverse, self.ranges = fit, inverse, ranges
         self.solver = Inverse(fit.model, fit.beta, *ranges["x"])
 
-    def correct(self, readings: Readings, level: float) -> Results:
+    def correct(self, readings: Readings, level: float, further: Further = None) -> Results:
+        """`further` gives one more part of the variance, in the corrected value's unit."""
         check_level(level)
         results = Results(np.empty((len(NUMBERS), len(readings))), np.empty(len(readings), "u1"))
         with np.errstate(all="ignore"):  # whatever is not finite is flagged
             for start in range(0, len(readings), _CHUNK):
                 rows = slice(start, start + _CHUNK)
                 chunk = Results(results.numbers[:, rows], results.reasons[rows])
-                self._correct(readings.take(rows), level, chunk)
+                self._correct(readings.take(rows), level, further, chunk)
         return results
 
     def predict(self, reference: Array, u_reference: Array, z: Covariates, level: float) -> Results:
@@ -57,14 +60,27 @@ class Corrector:
         with np.errstate(all="ignore"):
             x, _, _ = self._locate(readings.reading, readings.z, solve=not self.inverse)
             slope = self.fit.model.slope(x, self.fit.beta, readings.z)
-            gain = np.ones(len(x)) if self.inverse else slope**-2
-            parts = self._budget(x, slope, readings)
-            return [replace(part, variance=part.variance * gain) for part in parts]
+            gain = np.ones(len(x)) if self.inverse else 1 / slope
+            return [part.weighted(gain) for part in self._budget(x, slope, readings)]
 
-    def _correct(self, readings: Readings, level: float, out: Results) -> None:
+    def estimate(self, readings: Readings) -> tuple[Array, Array]:
+        """The corrected values, with only the variance that the parameters give them."""
+        fit, z = self.fit, {name: readings.z[name] for name in self.fit.model.covariates}
+        with np.errstate(all="ignore"):
+            if self.inverse:
+                x = readings.reading
+                return fit.model.value(x, fit.beta, z), squares(fit.loadings(x, z))
+            x = self.solver.solve(readings.reading, z)[0]
+            return x, squares(fit.loadings(x, z)) / fit.model.slope(x, fit.beta, z) ** 2
+
+    def _correct(self, readings: Readings, level: float, further: Further, out: Results) -> None:
         x, y, out.reasons[:] = self._locate(readings.reading, readings.z, solve=not self.inverse)
         slope = self.fit.model.slope(x, self.fit.beta, readings.z)
         parts = self._budget(x, slope, readings)
+        if further is not None:
+            part = further(readings)
+            gain = 1.0 if self.inverse else slope * slope
+            parts.append(replace(part, variance=part.variance * gain))
         self._fill(out, x, y, readings.z, slope, parts, level, solved=not self.inverse)
         out.reasons[:] |= self._doubts(readings)
         if readings.wrong_unit is not None:

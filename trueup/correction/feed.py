@@ -34,7 +34,7 @@ def correct_feed(feed: pa.Table, timeline: Timeline, level: float = 0.95) -> pa.
         results.put(rows, part)
         if isinstance(calibration, JointCalibration):
             valued = ~part.absent()
-            values = calibration.corrector.covariances(readings)[valued]
+            values = calibration.corrector.covariances(readings, part["variance"])[valued]
             covariances.append((rows[valued], calibration.joint.outputs, values))
         which[rows] = len(used)
         used.append(calibration.id)
@@ -70,11 +70,11 @@ def _nested(parts: list[tuple[NDArray[np.intp], tuple[str, ...], Array]], length
 
 def groups(feed: pa.Table, timeline: Timeline) -> Iterator[tuple[Calibration, NDArray[np.intp]]]:
     """Each calibration in force for some row of `feed`, with the positions of those rows."""
-    instrument, instruments = _codes(feed["instrument_id"])
-    quantity, quantities = _codes(feed["quantity"])
+    instrument, instruments = codes(feed["instrument_id"])
+    quantity, quantities = codes(feed["quantity"])
     channel, pairs = pd.factorize(instrument * len(quantities) + quantity)
     channels = [(instruments[p // len(quantities)], quantities[p % len(quantities)]) for p in pairs]
-    chosen = timeline.select(channels, channel, _times(feed)) + 1
+    chosen = timeline.select(channels, channel, times(feed)) + 1
     # numpy sorts 16-bit integers by radix, in linear time.
     order = np.argsort(chosen.astype(np.min_scalar_type(len(timeline.calibrations))), kind="stable")
     counts = np.bincount(chosen, minlength=1)
@@ -89,10 +89,10 @@ class FeedColumns:
     def __init__(self, feed: pa.Table):
         self._feed = feed
         self._covariates: dict[str, Array] = {}
-        self._units = _codes(feed["unit"]) if feed["unit"].null_count < len(feed) else None
+        self._units = codes(feed["unit"]) if feed["unit"].null_count < len(feed) else None
         optional = ("n_readings", "u_reading", "weight")
         given = {n: _floats(feed[n]) for n in optional if feed[n].null_count < len(feed)}
-        self.readings = Readings(_floats(feed["reading"]), time=_times(feed), **given)  # type: ignore[arg-type]
+        self.readings = Readings(_floats(feed["reading"]), time=times(feed), **given)  # type: ignore[arg-type]
 
     def any_reading(self) -> Array:
         """Each row's reading, or for a row of several readings, one of them if it lacks none."""
@@ -112,9 +112,9 @@ class FeedColumns:
     def for_calibration(self, calibration: Calibration, rows: NDArray[np.intp]) -> Readings:
         wrong_unit = None
         if self._units is not None and calibration.unit is not None:
-            codes, units = self._units
+            which, units = self._units
             wrong = [unit.strip() not in (calibration.unit, "") for unit in units]
-            wrong_unit = np.array([*wrong, False])[codes[rows]]
+            wrong_unit = np.array([*wrong, False])[which[rows]]
         z = {name: self._covariate(name)[rows] for name in calibration.covariates}
         u = None
         if isinstance(calibration, JointCalibration):
@@ -133,11 +133,11 @@ def _floats(column: pa.ChunkedArray) -> Array:
     return np.asarray(column.cast(pa.float64()).to_numpy(zero_copy_only=False), float)
 
 
-def _times(feed: pa.Table) -> NDArray[np.int64]:
+def times(feed: pa.Table) -> NDArray[np.int64]:
     return np.asarray(feed["timestamp"].cast(pa.int64()).to_numpy(), np.int64)
 
 
-def _codes(column: pa.ChunkedArray) -> tuple[NDArray[np.intp], list[str]]:
+def codes(column: pa.ChunkedArray) -> tuple[NDArray[np.intp], list[str]]:
     """A text column as positions in its list of values; −1 for null."""
     encoded = pc.dictionary_encode(column).unify_dictionaries().combine_chunks()
     return encoded.indices.fill_null(-1).to_numpy().astype(np.intp), encoded.dictionary.to_pylist()

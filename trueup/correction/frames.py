@@ -12,6 +12,8 @@ from trueup.correction.readings import NUMBERS, Readings, Results
 from trueup.errors import InputError
 from trueup.models.model import Array
 
+MAX_MATRIX_ROWS = 5000
+
 _RULES = {
     "n_readings": ("a whole number of at least 1", lambda v: (v >= 1) & (v == np.floor(v))),
     "u_reading": ("positive", lambda v: v > 0),
@@ -122,3 +124,11 @@ def _refuse(frame: pd.DataFrame, name: str, bad: Any, rule: str) -> None:
     if bad.any():
         row = int(np.argmax(bad))
         raise InputError(f"Row {row + 1}, column {name!r}: {frame[name].iloc[row]} is not {rule}.")
+
+
+def check_matrix_size(frame: pd.DataFrame) -> None:
+    if len(frame) > MAX_MATRIX_ROWS:
+        raise InputError(
+            f"A covariance matrix of {len(frame):,} readings is past the limit of "
+            f"{MAX_MATRIX_ROWS:,}. Select fewer, or use aggregate for their mean."
+        )

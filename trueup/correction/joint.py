@@ -12,11 +12,11 @@ from trueup.correction import frames
 from trueup.correction.budget import Part
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import plain
-from trueup.correction.corrector import Corrector
+from trueup.correction.corrector import Corrector, Further
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import Readings, Results
 from trueup.errors import InputError
-from trueup.methods.fit import Fit
+from trueup.methods.fit import Fit, root_of
 from trueup.methods.joint import Joint
 from trueup.models.model import Array
 
@@ -27,16 +27,29 @@ class JointCorrector(Corrector):
     def __init__(self, fit: Fit, ranges: Mapping[str, tuple[float, float]], joint: Joint, i: int):
         self.fit, self.inverse, self.ranges, self.joint, self.i = fit, True, ranges, joint, i
 
-    def correct(self, readings: Readings, level: float) -> Results:
-        return super().correct(self.led(readings), level)
+    def correct(self, readings: Readings, level: float, further: Further = None) -> Results:
+        return super().correct(self.led(readings), level, further)
+
+    def estimate(self, readings: Readings) -> tuple[Array, Array]:
+        return super().estimate(self.led(readings))
 
     def terms(self, readings: Readings) -> list[Part]:
-        return super().terms(self.led(readings))
+        readings = self.led(readings)
+        scatter, fitted = super().terms(readings)
+        # Written over the errors of all the quantities, so that two of them can be combined.
+        each = self.fit.model.gradient(readings.reading, self.fit.beta, readings.z)
+        loadings = np.kron(root_of(self.joint.W)[self.i], each @ root_of(self.joint.design()))
+        return [scatter, replace(fitted, loadings=loadings)]
 
-    def covariances(self, readings: Readings) -> Array:
-        """Each row's covariance with every quantity computed from the same readings."""
+    def covariances(self, readings: Readings, variance: Array) -> Array:
+        """Each row's covariance with every quantity computed from the same readings.
+
+        `variance` is the row's own, which may include drift.
+        """
         with np.errstate(all="ignore"):
-            return np.add(*self._parts(readings))
+            row: Array = np.add(*self._parts(readings))
+        row[:, self.i] = variance
+        return row
 
     def _parts(self, readings: Readings) -> tuple[Array, Array]:
         y = self._inputs(readings)
@@ -102,7 +115,9 @@ class JointCalibration(Calibration):
         if "quantity" not in frame:
             frame = frame.assign(quantity=self.quantity)
         table = super().correct(frame, level, timezone=timezone)
-        covariances = self.corrector.covariances(self._readings(frame, timezone))
+        covariances = self.corrector.covariances(
+            self.readings(frame, False), table["variance"].to_numpy()
+        )
         covariances[table["corrected"].isna().to_numpy()] = np.nan
         names = (f"covariance_{name}" for name in self.joint.outputs)
         return table.assign(**dict(zip(names, covariances.T, strict=True)))
@@ -112,6 +127,9 @@ class JointCalibration(Calibration):
             "A multivariate calibration gives references from readings, and cannot predict "
             "readings. For that, fit each reading on its own with the references as covariates."
         )
+
+    def _source(self, part: Part) -> str:
+        return f"{self.instrument_id} {self.points_sha256} {self.joint.dof} {part.name}"
 
     def _frame(self, readings: Any) -> pd.DataFrame:
         inputs = list(self.joint.inputs)
@@ -134,8 +152,10 @@ class JointCalibration(Calibration):
                 )
         return frame
 
-    def _readings(self, frame: pd.DataFrame, timezone: str | None) -> Readings:
-        readings = self.corrector.led(super()._readings(frame, timezone))
+    def readings(self, frame: pd.DataFrame, timed: bool, timezone: str | None = None) -> Readings:
+        readings = self.corrector.led(
+            super().readings(frame.assign(reading=np.nan), timed, timezone)
+        )
         names = [f"u_{name}" for name in self.joint.inputs]
         if not any(name in frame for name in names):
             return readings

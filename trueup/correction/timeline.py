@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -16,15 +17,21 @@ _ALWAYS = int(np.iinfo(np.int64).min)
 class Timeline:
     """A reading takes the calibration with the latest `valid_from` that is not after its time.
 
-    On a tie the one published last wins, so `calibrations` come in order of publication.
+    On a tie the one published last wins, so `calibrations` come in order of publication. An
+    interpolation holds for as long as the two that it joins follow each other.
     """
 
     def __init__(self, calibrations: Iterable[Calibration]):
         #: Each channel's calibrations, in the order in which they take over.
         self.channels: dict[Channel, list[Calibration]] = {}
-        for calibration in sorted(calibrations, key=_start):  # stable, which settles ties
+        # The sort is stable, which settles ties. Interpolations come after the first of their two.
+        for calibration in sorted(calibrations, key=lambda c: (_start(c), bool(c.parents))):
             channel = (calibration.instrument_id, calibration.quantity)
             self.channels.setdefault(channel, []).append(calibration)
+        for channel, members in self.channels.items():
+            if any(c.parents for c in members):
+                neighbours = {(), *pairwise(self.succession(channel))}
+                members[:] = [c for c in members if c.parents in neighbours]
         #: All of them, channel by channel; `select` returns positions in this list.
         self.calibrations = [c for members in self.channels.values() for c in members]
         self._starts = np.array([_start(c) for c in self.calibrations], np.int64)
@@ -33,6 +40,12 @@ class Timeline:
             channel: (end - len(members), end)
             for (channel, members), end in zip(self.channels.items(), ends, strict=True)
         }
+
+    def succession(self, channel: Channel) -> list[Calibration]:
+        """The channel's fitted calibrations that hold at some time, in order."""
+        return list(
+            {_start(c): c for c in self.channels.get(channel, ()) if not c.parents}.values()
+        )
 
     def in_force(self, instrument_id: str, quantity: str, when: datetime) -> Calibration | None:
         time = np.array([microseconds(pd.Timestamp(when))])

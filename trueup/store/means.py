@@ -1,5 +1,152 @@
-from trueup.store.base import Base
+"""Means of stored readings by period, and the covariance of any set of them."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trueup.correction import frames, sharing
+from trueup.correction.calibration import Calibration
+from trueup.correction.feed import FeedColumns, codes, times
+from trueup.correction.flags import GOOD, SUSPECT
+from trueup.correction.periods import Periods, Times
+from trueup.correction.student import check_level, coverage_factor
+from trueup.errors import InputError
+from trueup.schemas.times import find_zone
+from trueup.store.base import Base, When
+
+#: About this many readings are held at once, or one period's if that is more.
+WINDOW_ROWS = 2_000_000
+MEANS_ARROW = pa.schema(
+    [("instrument_id", pa.string()), ("quantity", pa.string())]
+    + [("timestamp", pa.timestamp("us", "UTC"))]
+    + [(n, pa.float64()) for n in ("mean", "variance", "variance_random", "variance_systematic")]
+    + [(n, pa.float64()) for n in ("dof", "lower", "upper")]
+    + [("count", pa.int64()), ("left_out", pa.int64())]
+)
 
 
 class Means(Base):
-    pass
+    """Means in which only the random part of the variance shrinks."""
+
+    def aggregate(
+        self,
+        every: str,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        timezone: str = "UTC",
+        include_suspect: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each channel's mean for each period, whose start is `timestamp`.
+
+        `count` readings are in the mean. `left_out` counts the others: all that are flagged, or
+        with `include_suspect`, only those that have no value.
+        """
+        periods = Periods(every, find_zone(timezone))
+        parts = self.means(periods, instrument, quantity, start, end, include_suspect, level)
+        table = pa.concat_tables([MEANS_ARROW.empty_table(), *parts]).to_pandas()
+        table["timestamp"] = table["timestamp"].dt.tz_convert(periods.zone)
+        return table.sort_values(["instrument_id", "quantity", "timestamp"], ignore_index=True)
+
+    def means(
+        self,
+        periods: Periods,
+        instrument: str | None,
+        quantity: str | None,
+        start: When,
+        end: When,
+        include_suspect: bool,
+        level: float,
+    ) -> Iterator[pa.Table]:
+        """`aggregate`, a stretch of time at a time."""
+        check_level(level)
+        head, calibration = self.head()[0], cache(self.calibration)
+        counts = pd.Series(dtype=np.int64)
+        for batch in self.batches(instrument, quantity, start, end, as_of=head):
+            counts = counts.add(
+                pd.Series(periods.starts(times(batch))).value_counts(), fill_value=0
+            )
+        counts = counts.sort_index()
+        firsts = counts.index[(counts.cumsum() // WINDOW_ROWS).diff() > 0]
+        edges = [start, *pd.to_datetime(firsts, unit="us", utc=True), end]
+        for k in range(len(edges) - 1 if len(counts) else 0):
+            window = list(self.batches(instrument, quantity, edges[k], edges[k + 1], as_of=head))
+            flags = [GOOD, SUSPECT] if include_suspect else [GOOD]
+            parts = [
+                _channel_means(rows, periods.starts(times(rows)), flags, calibration, level)
+                for rows in _by_channel(pa.concat_tables(window))
+            ]
+            yield pa.concat_tables(parts).combine_chunks()
+
+    def covariance(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The covariance matrix of corrected readings, given as rows of `read` or of an export."""
+        frames.check_matrix_size(rows)
+        if "calibration_id" not in rows:
+            raise InputError("The rows have no calibration_id. Take them from Store.read().")
+        uses = []
+        for name, positions in rows.groupby("calibration_id").indices.items():
+            calibration = self.calibration(name)
+            uses.append((calibration, positions, calibration.readings(rows.iloc[positions], True)))
+        matrix = sharing.covariance(uses, len(rows))
+        # Quantities computed from the same readings also share those readings' errors.
+        for positions in rows.groupby(["instrument_id", "timestamp", "input_row"]).indices.values():
+            for j in positions if len(positions) > 1 else ():
+                if (name := f"covariance_{rows['quantity'].iloc[j]}") in rows:
+                    own = rows[name].to_numpy(float)[positions]
+                    matrix[positions, j] = np.where(np.isnan(own), matrix[positions, j], own)
+        absent = rows["corrected"].isna().to_numpy()
+        matrix[absent], matrix[:, absent] = np.nan, np.nan
+        return pd.DataFrame(matrix, rows.index, rows.index)
+
+
+def _by_channel(table: pa.Table) -> Iterator[pa.Table]:
+    """Each channel's rows, in order of time."""
+    (instrument, _), (quantity, names) = codes(table["instrument_id"]), codes(table["quantity"])
+    channel = instrument * len(names) + quantity
+    order = np.lexsort((times(table), channel))
+    table = table.take(order)
+    edges = np.flatnonzero(np.diff(channel[order], prepend=-1, append=-1))
+    for first, length in zip(edges[:-1], np.diff(edges), strict=True):
+        yield table.slice(first, length)
+
+
+def _channel_means(
+    rows: pa.Table,
+    starts: Times,
+    flags: list[int],
+    calibration: Callable[[str], Calibration],
+    level: float,
+) -> pa.Table:
+    periods, period = np.unique(starts, return_inverse=True)
+    used = np.isin(rows["flag"].to_numpy(), flags)
+    count = np.bincount(period[used], minlength=len(periods))
+    numbers = np.full((7, len(periods)), np.nan)
+    if used.any():
+        kept, group = rows.filter(used), np.unique(period[used], return_inverse=True)[1]
+        columns, (which, ids) = FeedColumns(kept), codes(kept["calibration_id"])
+        members = [(calibration(ids[k]), np.flatnonzero(which == k)) for k in np.unique(which)]
+        uses = [(c, at, columns.for_calibration(c, at)) for c, at in members]
+        found = sharing.mean_variance(uses, group, times(kept) / 1e6)
+        mean = np.bincount(group, kept["corrected"].to_numpy()) / count[count > 0]
+        variance = found.random + found.systematic
+        half = coverage_factor(found.dof, level) * np.sqrt(variance)
+        parts = [variance, found.random, found.systematic, found.dof]
+        numbers[:, count > 0] = [mean, *parts, mean - half, mean + half]
+    channel = (rows[name][0].as_py() for name in ("instrument_id", "quantity"))
+    arrays = [
+        *(pa.repeat(name, len(periods)) for name in channel),
+        pa.array(periods),
+        *(pa.array(values, mask=count == 0) for values in numbers),
+        pa.array(count),
+        pa.array(np.bincount(period) - count),
+    ]
+    return pa.table(
+        [pc.cast(a, f.type) for a, f in zip(arrays, MEANS_ARROW, strict=True)], schema=MEANS_ARROW
+    )

@@ -1,0 +1,96 @@
+"""Coverage of daily means, and of readings from an instrument that drifts as a random walk.
+
+python -m benchmarks.sharing [--trials N]
+"""
+
+import argparse
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.scenarios.scatter import wandering
+from trueup import Calibration
+from trueup.correction.drift import with_drift
+from trueup.correction.interpolation import Interpolation
+from trueup.correction.readings import Readings
+from trueup.correction.sharing import mean_variance
+from trueup.correction.student import coverage_factor
+from trueup.fitting import fit_checked
+
+START = pd.Timestamp("2026-01-01", tz="UTC")
+MINUTE, DAY = 60 * 10**6, 86_400 * 10**6
+Trial = Callable[[np.random.Generator], float]
+
+
+def fitted(x: np.ndarray, y: np.ndarray, micros: np.ndarray | int, **options: bool) -> Calibration:
+    time = START + pd.to_timedelta(micros, unit="us")
+    rows = {"reference": x, "reading": y, "timestamp": time, "input_row": np.arange(len(x)) + 1}
+    return fit_checked(pd.DataFrame(rows), **options)
+
+
+def daily_means(points: int, rho: float, days: int = 8) -> Trial:
+    """A campaign of one point a minute, then days of 1,440 readings, each about its own level."""
+
+    def trial(rng: np.random.Generator) -> float:
+        x = rng.uniform(0, 100, points)
+        y = 2 + 1.1 * x + wandering(rng, points, rho, 1)
+        cal = fitted(x, y, np.arange(points) * MINUTE, autocorrelated=rho > 0)
+        n, day = 1440 * days, np.arange(days).repeat(1440)
+        truth = rng.uniform(20, 80, days)[day] + rng.normal(0, 3, n)
+        readings = Readings(2 + 1.1 * truth + wandering(rng, n, rho, 1))
+        error = np.bincount(day, cal.apply(readings, 0.95)["corrected"] - truth) / 1440
+        found = mean_variance([(cal, np.arange(n), readings)], day, np.arange(n) * 60.0)
+        half = coverage_factor(found.dof, 0.95) * np.sqrt(found.random + found.systematic)
+        return float(np.mean(np.abs(error) <= half))
+
+    return trial
+
+
+def drifting(monthly: float, interpolated: bool = False) -> Trial:
+    """An offset that walks by `monthly` times the noise each month, calibrated every month."""
+
+    def trial(rng: np.random.Generator) -> float:
+        offset = np.cumsum(rng.normal(0, monthly / np.sqrt(30), 181))
+        x, made = np.linspace(0, 100, 12), []
+        for day in range(0, 181 if interpolated else 151, 30):
+            made.append(fitted(x, rng.normal(offset[day] + 1.1 * x), day * DAY))
+        cal = with_drift(made[-1], made[:-1])
+        if interpolated:
+            cal = Interpolation.between(made[-2], cal)
+        days = np.arange(151, 181).repeat(4)
+        truth = rng.uniform(0, 100, len(days))
+        time = START.value // 1000 + days * DAY
+        out = cal.apply(Readings(rng.normal(offset[days] + 1.1 * truth), time=time), 0.95)
+        return float(np.mean((out["lower"] <= truth) & (truth <= out["upper"])))
+
+    return trial
+
+
+CASES = {
+    "daily mean, independent errors, 12 points": daily_means(12, 0),
+    "daily mean, AR(1) errors of 0.9, 10,000 points": daily_means(10_000, 0.9),
+    **{f"random walk of {k:g} times the noise a month": drifting(k) for k in (0, 1, 3, 10)},
+    "the walk of 3, interpolated": drifting(3, interpolated=True),
+}
+
+
+def measure(name: str, trials: int) -> tuple[float, float]:
+    """The coverage and its standard error."""
+    rng = np.random.default_rng(list(CASES).index(name))
+    shares = [CASES[name](rng) for _ in range(trials)]
+    return float(np.mean(shares)), float(np.std(shares) / np.sqrt(trials))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=600)
+    trials = parser.parse_args().trials
+    print("| case | coverage in % |\n|---|---|")
+    for name in CASES:
+        share, error = measure(name, trials)
+        print(f"| {name} | {100 * share:.1f} ± {100 * error:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,155 @@
+"""A calibration for the time between two others, which moves steadily from one to the next."""
+
+from dataclasses import dataclass, fields, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trueup.correction.budget import Part, effective_dof, total
+from trueup.correction.calibration import Calibration
+from trueup.correction.drift import Drift, observed_rate
+from trueup.correction.flags import Reason
+from trueup.correction.readings import Readings, Results
+from trueup.correction.student import coverage_factor
+from trueup.correction.timeline import Channel, Timeline
+from trueup.errors import InputError
+from trueup.methods.fit import squares
+from trueup.models.model import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Interpolation(Calibration):
+    """(1 − w) · first + w · second, where w goes from 0 to 1 between their dates.
+
+    Its parameters and range are the first's. A reading that only the first can correct keeps
+    the first's result.
+    """
+
+    first: Calibration
+    second: Calibration
+
+    @classmethod
+    def between(cls, first: Calibration, second: Calibration) -> "Interpolation":
+        own = {f.name: getattr(first, f.name) for f in fields(Calibration)}
+        details = {"interpolates": [first.id, second.id]}
+        own |= {
+            "fit": replace(first.fit, details=details, warnings=()),
+            "method": "interpolation",
+            "ranges": {**second.ranges, **first.ranges},
+            "valid_to": second.valid_from,
+            "correlation_time": first.correlation_time or second.correlation_time,
+            "drift": None,
+        }
+        return cls(**own, first=first, second=second)
+
+    @property
+    def parents(self) -> tuple[Calibration, ...]:
+        return self.first, self.second
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.first.covariates + self.second.covariates))
+
+    @property
+    def formula(self) -> str:
+        return f"from [{self.first.formula}] to [{self.second.formula}], in step with time"
+
+    def weight(self, readings: Readings) -> Array:
+        """w, the second calibration's share."""
+        if readings.time is None:
+            raise InputError("An interpolated calibration needs each reading's timestamp.")
+        return np.clip(self._start().age(readings) / self._span(), 0, 1)
+
+    def apply(self, readings: Readings, level: float) -> Results:
+        a, b = (parent.apply(_for(parent, readings), level) for parent in self.parents)
+        both = np.flatnonzero(~a.absent() & ~b.absent())
+        rows = readings.take(both)
+        w, parts = self.weight(rows), self._blend(rows)
+        value = (1 - w) * a["corrected"][both] + w * b["corrected"][both]
+        lower, upper = (
+            np.where(w < 0.5, (a[end] - a["corrected"])[both], (b[end] - b["corrected"])[both])
+            for end in ("lower", "upper")
+        )
+        random, systematic = total(parts, random=True), total(parts, random=False)
+        with np.errstate(all="ignore"):
+            dof = np.broadcast_to(effective_dof(parts), w.shape)
+        half = coverage_factor(dof, level) * np.sqrt(random + systematic)
+        reasons = (a.reasons | b.reasons)[both] & ~np.uint8(Reason.EXPIRED)
+        # Where the slope is weak, the nearer calibration's lopsided interval is kept as well.
+        weak = (reasons & Reason.WEAK_SLOPE) > 0
+        lower = value + np.where(weak, np.minimum(lower, -half), -half)
+        upper = value + np.where(weak, np.maximum(upper, half), half)
+        numbers = np.array([value, random + systematic, random, systematic, dof, lower, upper])
+        a.put(both, Results(numbers, reasons))
+        return a
+
+    def budget(self, readings: Readings) -> list[Part]:
+        alone = ~np.isfinite(self.second.corrector.estimate(_for(self.second, readings))[0])
+        parts = [part.weighted(~alone) for part in self._blend(readings)]
+        if alone.any():
+            parts += [p.weighted(alone) for p in self.first.budget(_for(self.first, readings))]
+        return parts
+
+    def _blend(self, readings: Readings) -> list[Part]:
+        w, parts, standard = self.weight(readings), [], []
+        for parent, share, name in zip(self.parents, (1 - w, w), ("first", "second"), strict=True):
+            for part in parent.fitted_budget(_for(parent, readings)):
+                if part.name == "u_common":
+                    standard.append(part.weighted(share))
+                    continue
+                # The two fits err independently. The other errors are the reading's own, or its
+                # day's: the same ones, whichever fit describes them.
+                part = part.weighted(share if part.name == "calibration" else np.sqrt(share))
+                parts.append(replace(part, name=f"{part.name} ({name})"))
+        if standard:  # one standard stands behind both
+            loadings = np.sum([part.loadings for part in standard], axis=0)  # type: ignore[arg-type]
+            parts.append(replace(standard[0], variance=squares(loadings), loadings=loadings))
+        second, dof = self.second, 1.0
+        if second.drift is None:
+            rate = np.nan_to_num(observed_rate(self.parents, readings))
+        else:
+            rate, dof = second.drift.rate(second, readings), second.drift.dof
+        # Pinned at both ends, the random walk is a bridge.
+        span, size = self._span(), np.sqrt(rate)[:, None]
+        bridge = Part("drift", rate * span * w * (1 - w), dof, False, f"{self.id} drift")
+        return [
+            *parts,
+            replace(bridge, source=bridge.estimate, loadings=size, age=w * span, span=span),
+        ]
+
+    def _start(self) -> Drift:
+        assert self.first.date is not None
+        return Drift(self.first.date)
+
+    def _span(self) -> float:
+        return float((pd.Timestamp(self.second.date) - self._start().since).total_seconds())
+
+    def _content(self) -> dict[str, Any]:
+        return {"parents": [parent.document() for parent in self.parents]}
+
+    def _identity(self) -> Any:
+        return ["interpolation", self.first.id, self.second.id]
+
+
+def interpolations(timeline: Timeline, channel: Channel) -> list[Calibration]:
+    """The interpolations between a channel's neighbouring calibrations that it does not yet have.
+
+    Both must be dated, in one unit, and of one reading; multivariate fits are left as they are.
+    """
+    present = {c.id for c in timeline.channels.get(channel, ())}
+    made: list[Calibration] = [
+        Interpolation.between(a, b)
+        for a, b in pairwise(timeline.succession(channel))
+        if a.date is not None
+        and b.date is not None
+        and a.date < b.date
+        and a.unit == b.unit
+        and type(a) is type(b) is Calibration
+    ]
+    return [c for c in made if c.id not in present]
+
+
+def _for(parent: Calibration, readings: Readings) -> Readings:
+    return replace(readings, z={name: readings.z[name] for name in parent.covariates})

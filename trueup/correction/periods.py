@@ -1,0 +1,62 @@
+"""Periods on a local clock: hours, days, weeks, months."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from trueup.errors import InputError
+
+Times = NDArray[np.int64]
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
+_MONTHS = {"mo": 1, "y": 12}
+_WORDS = {
+    "second": "s",
+    "minute": "min",
+    "hour": "h",
+    "day": "d",
+    "week": "w",
+    "month": "mo",
+    "year": "y",
+}
+_MONDAY = 4 * 86_400 * 10**6
+
+
+class Periods:
+    """Periods of length `every`, such as "15min", "1d" or "1mo", counted from local midnight.
+
+    A day has 23 or 25 hours where the clocks change; the repeated hour is two periods of "1h".
+    """
+
+    def __init__(self, every: str, zone: object):
+        match = re.fullmatch(r"([1-9]\d{0,4})?\s*([a-z]+?)s?", every.strip().lower())
+        unit = _WORDS.get(match[2], match[2]) if match and not every.endswith("ms") else None
+        if match is None or (unit not in _SECONDS and unit not in _MONTHS):
+            raise InputError(
+                f"--every {every!r}: write a whole number and one of s, min, h, d, w, mo or y, "
+                "such as 15min or 1d."
+            )
+        self.zone, number = zone, int(match[1] or 1)
+        self.months = number * _MONTHS.get(unit, 0)
+        self.length = number * _SECONDS.get(unit, 0) * 10**6
+
+    def starts(self, times: Times) -> Times:
+        """The start of each time's period. Both are microseconds in UTC."""
+        local = self._local(times)
+        if self.months:
+            month = local.astype("M8[us]").astype("M8[M]").astype(np.int64)
+            start = (month - month % self.months).astype("M8[M]").astype("M8[us]").astype(np.int64)
+        else:
+            start = local - (local - _MONDAY) % self.length
+        if 0 < self.length <= 3600 * 10**6:
+            return times - (local - start)
+        distinct, position = np.unique(start, return_inverse=True)
+        first = pd.DatetimeIndex(distinct.astype("M8[us]")).tz_localize(
+            self.zone, ambiguous=np.ones(len(distinct), bool), nonexistent="shift_forward"
+        )
+        return np.asarray(first.as_unit("us").asi8[position], np.int64)
+
+    def _local(self, times: Times) -> Times:
+        index = pd.DatetimeIndex(times.astype("M8[us]"), tz="UTC").tz_convert(self.zone)
+        return np.asarray(index.tz_localize(None).as_unit("us").asi8, np.int64)

@@ -1,0 +1,140 @@
+"""What corrected readings have in common: their covariance, and the variance of their means.
+
+Readings share a calibration's error in full and its drift in part. Their random errors are
+independent, or fade as exp(−Δt/τ) where the campaign showed a correlation time τ.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trueup.correction.budget import Part, effective_dof
+from trueup.correction.calibration import Calibration
+from trueup.correction.readings import Readings
+from trueup.methods.fit import squares
+from trueup.models.model import Array
+
+Rows = NDArray[np.intp]
+#: A calibration, the positions of the rows that it corrected, and those rows.
+Use = tuple[Calibration, Rows, Readings]
+
+
+@dataclass(frozen=True)
+class MeanVariance:
+    random: Array
+    systematic: Array
+    dof: Array
+
+
+def covariance(uses: Sequence[Use], n: int) -> Array:
+    """The n × n covariance of the corrected values; NaN for a row that has none."""
+    matrix = np.zeros((n, n))
+    sd, seconds, tau = np.full(n, np.nan), np.full(n, np.nan), np.zeros(n)
+    channel = np.zeros(n, np.intp)
+    channels: dict[tuple[str, str], int] = {}
+    sources: dict[str, Array] = {}
+    for calibration, rows, readings in uses:
+        parts = calibration.budget(readings)
+        sd[rows] = np.sqrt(sum(part.variance for part in parts if part.random))
+        tau[rows] = calibration.correlation_time or 0.0
+        key = (calibration.instrument_id, calibration.quantity)
+        channel[rows] = channels.setdefault(key, len(channels))
+        if readings.time is not None:
+            seconds[rows] = readings.time / 1e6
+        for part in parts:
+            if part.loadings is None:
+                continue
+            if part.age is None:
+                shape = (n, part.loadings.shape[1])
+                sources.setdefault(part.source, np.zeros(shape))[rows] += part.loadings
+                continue
+            a, b = part.age[:, None], part.age[None, :]
+            shared = np.where(a * b > 0, np.minimum(abs(a), abs(b)), 0.0) - a * b / part.span
+            matrix[np.ix_(rows, rows)] += part.loadings @ part.loadings.T * shared
+    for loadings in sources.values():
+        matrix += loadings @ loadings.T
+    with np.errstate(all="ignore"):
+        fading = np.exp(-np.abs(seconds[:, None] - seconds) / np.sqrt(tau[:, None] * tau))
+    fading = np.nan_to_num(fading) * (channel[:, None] == channel)
+    np.fill_diagonal(fading, 1.0)
+    return matrix + fading * np.outer(sd, sd)
+
+
+def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVariance:
+    """The variance of each group's mean, for one channel's rows in order of time.
+
+    `group` numbers the groups from 0, none empty. The cost is about linear in the rows.
+    """
+    count = np.bincount(group)
+
+    def add_up(values: Array | float, rows: Rows) -> Array:
+        return np.bincount(group[rows], np.broadcast_to(values, rows.shape), len(count))
+
+    sd, tau = np.zeros(len(group)), np.zeros(len(group))
+    noises: list[Part] = []
+    shared: list[Part] = []
+    sources: dict[str, list[tuple[Part, Array]]] = defaultdict(list)
+    for calibration, rows, readings in uses:
+        parts = calibration.budget(readings)
+        sd[rows] = np.sqrt(sum(part.variance for part in parts if part.random))
+        tau[rows] = calibration.correlation_time or 0.0
+        for part in parts:
+            with np.errstate(all="ignore"):  # a group without these rows gets infinity
+                dof = 1 / np.nan_to_num(add_up(1 / part.dof, rows) / add_up(1.0, rows))
+            summed = Part(part.name, add_up(part.variance, rows), dof, part.random, part.estimate)
+            if part.loadings is None:
+                noises.append(summed)
+            elif part.age is None:
+                sums = np.column_stack([add_up(column, rows) for column in part.loadings.T])
+                sources[part.source].append((summed, sums))
+            else:
+                walked = _walk(part.loadings[:, 0], part.age, part.span, group[rows], len(count))
+                shared.append(Part(part.name, walked, dof, False, part.estimate))
+    for members in sources.values():
+        first = members[0][0]
+        dof = np.minimum.reduce([part.dof for part, _ in members])
+        variance = squares(sum((sums for _, sums in members[1:]), members[0][1]))
+        shared.append(Part(first.name, variance, dof, False, first.estimate))
+
+    random = _fading_sum(sd, seconds, tau, group)
+    systematic = sum((part.variance for part in shared), np.zeros(len(count)))
+    with np.errstate(all="ignore"):
+        gain = np.nan_to_num(random / np.bincount(group, sd**2))
+        dof = effective_dof([part.weighted(np.sqrt(gain)) for part in noises] + shared)
+    return MeanVariance(random / count**2, np.divide(systematic, count**2), dof + 0 * random)
+
+
+def _walk(size: Array, age: Array, span: float, group: Rows, groups: int) -> Array:
+    """For each group, Σ size_i size_j (min(age_i, age_j) − age_i age_j / span) over its pairs.
+
+    Each step of the walk is shared by all the readings beyond it, on either side of age zero.
+    """
+    total = -(np.bincount(group, size * age, groups) ** 2) / span
+    for side in (age > 0, age < 0):
+        order = np.flatnonzero(side)[np.lexsort((-np.abs(age[side]), group[side]))]
+        if not len(order):
+            continue
+        g, s, t = group[order], size[order], np.abs(age[order])
+        first = np.append(True, g[1:] != g[:-1])
+        running = np.cumsum(s)
+        beyond = running - (running - s)[first][np.cumsum(first) - 1]
+        step = t - np.where(np.roll(first, -1), 0.0, np.roll(t, -1))
+        total += np.bincount(g, step * beyond**2, groups)
+    return np.maximum(total, 0.0)
+
+
+def _fading_sum(sd: Array, seconds: Array, tau: Array, group: Rows) -> Array:
+    """For each group, Σ sd_i sd_j exp(−|t_i − t_j| / τ) over its pairs."""
+    with np.errstate(all="ignore"):
+        carry = np.nan_to_num(np.exp(-np.diff(seconds, prepend=seconds[:1]) / tau))
+    carry[np.diff(group, prepend=-1) != 0] = 0.0
+    # past_i = sd_i + carry_i · past_(i−1), unrolled by doubling the reach of each pass.
+    past, reach = sd.copy(), 1
+    while reach < len(sd) and carry.max() > 1e-17:
+        past[reach:] += carry[reach:] * past[:-reach]
+        carry[reach:] = carry[reach:] * carry[:-reach]
+        reach *= 2
+    return np.asarray(np.bincount(group, sd * (2 * past - sd)), float)
