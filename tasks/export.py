@@ -1,5 +1,6 @@
 """The export job: the store's corrected readings as one flat table."""
 
+from datetime import datetime
 from pathlib import Path
 
 from trueup.errors import InputError
@@ -18,9 +19,13 @@ def export(
     quantity: str | None = None,
     start: str | None = None,
     end: str | None = None,
+    as_of: str | int | None = None,
     timezone: str | None = None,
 ) -> Summary:
-    """Write the readings of a channel and period, by default all of them, batch by batch."""
+    """Write the readings of a channel and period, by default all of them, batch by batch.
+
+    `as_of` is a time or an event's number, and gives the readings as they stood then.
+    """
     timezone = timezone or load_settings(store).timezone
     since = None if start is None else parse_time(start, "--start", timezone)
     until = None if end is None else parse_time(end, "--end", timezone)
@@ -29,8 +34,17 @@ def export(
     rows = 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        with open_output(out, opened.extra_columns()) as write:
-            for batch in opened.batches(instrument, quantity, since, until):
+        event = None if as_of is None else opened.event_at(_moment(as_of, timezone))
+        columns = opened.extra_columns() if event is None else opened.extra_columns_at(event)
+        with open_output(out, columns) as write:
+            for batch in opened.batches(instrument, quantity, since, until, as_of=event):
                 write(batch)
                 rows += batch.num_rows
-    return {"rows": rows, "out": str(out)}
+    return {"rows": rows, "out": str(out)} | ({} if event is None else {"as_of": event})
+
+
+def _moment(as_of: str | int, timezone: str | None) -> datetime | int:
+    text = str(as_of)
+    return (
+        int(text) if text.isdecimal() and len(text) < 19 else parse_time(text, "--as-of", timezone)
+    )

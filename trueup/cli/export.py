@@ -15,6 +15,10 @@ def export(
         option("--start", "TIME", "From this time. A date is midnight in --timezone, else in UTC."),
     ] = None,
     end: Annotated[str | None, option("--end", "TIME", "Up to, not including, this time.")] = None,
+    as_of: Annotated[
+        str | None,
+        option("--as-of", "TIME|EVENT", "As the table stood at a time, or just after an event."),
+    ] = None,
     timezone: Timezone = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
@@ -25,6 +29,7 @@ def export(
     Examples:
       trueup export --out corrected.parquet
       trueup export --out march.csv --instrument co-1 --start 2026-03-01 --end 2026-04-01
+      trueup export --out as-reported.csv --as-of 2026-04-02T09:00Z
     """
     from trueup.tasks.export import export as job
 
@@ -36,10 +41,12 @@ def export(
         quantity=quantity,
         start=start,
         end=end,
+        as_of=as_of,
         timezone=timezone,
     )
     if as_json:
         print_json(summary)
-    tell(f"Wrote {count(summary['rows'], 'row')} to {'stdout' if out == '-' else out}.")
+    then = "" if as_of is None else f", as they stood after event {summary['as_of']}"
+    tell(f"Wrote {count(summary['rows'], 'row')} to {'stdout' if out == '-' else out}{then}.")
     if not summary["rows"]:
         tell("Note: no stored reading matches. `trueup status` lists the channels.")

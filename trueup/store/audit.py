@@ -1,14 +1,74 @@
 """Explaining and verifying what the store holds."""
 
+from collections.abc import Sequence
+from datetime import UTC, datetime
 from typing import Any
 
-from trueup.store import verifying
-from trueup.store.base import Base
+from trueup.errors import InputError
+from trueup.schemas.corrected import ExtraColumns
+from trueup.store import chain, journal, lineage, story, verifying
+from trueup.store.base import Base, When
 from trueup.store.verification import Verification
+from trueup.times import parse_time
 
 
 class Audit(Base):
     """Explaining and verifying what the store holds."""
+
+    def explain(
+        self,
+        instrument: str,
+        timestamp: datetime | str,
+        quantity: str | None = None,
+        reading_id: str | None = None,
+    ) -> dict[str, Any]:
+        """One reading's whole story, as JSON values, even if it has been withdrawn.
+
+        If no reading or several match, the `InputError` has the nearest as its `candidates`.
+        """
+        wanted = lineage.Wanted(instrument, _time(timestamp, "timestamp"), quantity, reading_id)
+        with self._ledger.reading() as db:
+            return story.explain(db, self._disk, wanted)
+
+    def log(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        kind: str | Sequence[str] | None = None,
+        limit: int | None = None,
+    ) -> list[dict[str, Any]]:
+        """The events made in [start, end), or the last `limit` of them, oldest first, as JSON."""
+        since = None if start is None else _time(start, "start")
+        until = None if end is None else _time(end, "end")
+        kinds = [kind] if isinstance(kind, str) else kind or []
+        with self._ledger.reading() as db:
+            return journal.log(db, instrument, quantity, since, until, kinds, limit)
+
+    def event_at(self, moment: datetime | str | int) -> int:
+        """The number of the last event at a past time, for `as_of`; a number is only checked."""
+        with self._ledger.reading() as db:
+            if isinstance(moment, datetime | str):
+                if (time := _time(moment, "as of")) > datetime.now(UTC):
+                    raise InputError(f"As of {time.isoformat()}: that is in the future.")
+                return chain.last_at(db, time)
+            if not 0 <= moment <= (last := chain.head(db)[0]):
+                raise InputError(
+                    f"As of event {moment}: the ledger has {last:,} events. `trueup log` lists "
+                    "them. Write a time as 2026-03-01 or 2026-03-01T12:00Z."
+                )
+        return moment
+
+    def extra_columns_at(self, event: int) -> ExtraColumns:
+        """What `extra_columns` gave just after an event."""
+        columns = ExtraColumns()
+        with self._ledger.reading() as db:
+            for each in chain.read(db, 1, event):
+                for entry in each.body["added"]:
+                    columns = columns.union(ExtraColumns(**entry.get("columns", {})))
+        return columns
 
     def verify(self, replay: bool = False, anchor: str | None = None) -> Verification:
         """Check the chain, the derived tables and every file; see the result's `ok` and `faults`.
@@ -22,3 +82,7 @@ class Audit(Base):
     def last_verification(self) -> dict[str, Any] | None:
         """The summary of the last verification, if there has been one."""
         return verifying.last_run(self._disk)
+
+
+def _time(when: datetime | str, name: str) -> datetime:
+    return parse_time(when if isinstance(when, str) else when.isoformat(), name)

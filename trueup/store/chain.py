@@ -8,6 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from trueup.errors import StoreError
 from trueup.store.records import Event
 from trueup.store.tables import events, from_micros, to_micros
 
@@ -56,3 +57,16 @@ def read(db: sa.Connection, first: int = 1, last: int | None = None) -> Iterator
         yield Event(
             row.seq, from_micros(row.time), row.kind, json.loads(row.body), row.previous, row.hash
         )
+
+
+def one(db: sa.Connection, seq: int) -> Event:
+    """An event that a derived table names."""
+    for event in list(read(db, seq, seq)):
+        return event
+    raise StoreError(f"Event {seq} is missing from the ledger. Run `trueup verify`.")
+
+
+def last_at(db: sa.Connection, time: datetime) -> int:
+    """The number of the last event at or before `time`; 0 if there is none."""
+    query = sa.select(events.c.seq).where(events.c.time <= to_micros(time))
+    return int(db.scalar(query.order_by(events.c.seq.desc()).limit(1)) or 0)

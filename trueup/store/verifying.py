@@ -1,4 +1,4 @@
-"""Verifying a store as it lies. Nothing here opens a `Store`, since that tidies up after crashes."""
+"""Verifying a store as it lies, without opening a `Store`, which would tidy up after a crash."""
 
 import json
 import re

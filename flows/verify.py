@@ -1,0 +1,22 @@
+"""The verification job as a Prefect flow."""
+
+from typing import Any
+
+from prefect import flow
+
+from trueup.flows.runner import TaskRunner
+from trueup.tasks import verify as job
+
+
+@flow(name="trueup-verify", persist_result=False)
+def verify(
+    store: str | None = None, replay: bool = False, anchor: str | None = None
+) -> dict[str, Any]:
+    """Check the store's ledger and files. The run fails if there is any fault.
+
+    Args:
+        store: The store's folder.
+        replay: Also recompute every stored value.
+        anchor: A head hash kept elsewhere, which must still be in the chain.
+    """
+    return job.verify(store, replay=replay, anchor=anchor, runner=TaskRunner("verify"))

@@ -1,0 +1,38 @@
+"""The verification job: check a store, and leave the result beside its ledger."""
+
+from pathlib import Path
+
+from trueup.errors import TrueupError
+from trueup.settings import store_folder
+from trueup.store import verifying
+from trueup.tasks.runner import DIRECT, Runner, Summary
+
+
+class VerificationError(TrueupError):
+    """The store has faults, which `summary` names. It is what makes a scheduled run fail."""
+
+    def __init__(self, message: str, summary: Summary | None = None) -> None:
+        super().__init__(message)
+        self.summary = summary or {}
+
+
+def check(folder: Path, replay: bool, anchor: str | None, flow_run: str | None) -> Summary:
+    """Check the chain, the tables and the files, repairing nothing."""
+    return verifying.verify(folder, replay=replay, anchor=anchor, flow_run=flow_run).summary()
+
+
+def verify(
+    store: str | Path | None = None,
+    *,
+    replay: bool = False,
+    anchor: str | None = None,
+    runner: Runner = DIRECT,
+) -> Summary:
+    """Verify a store as it lies, and raise `VerificationError` if it has any fault."""
+    summary = runner.step(check, store_folder(store), replay, anchor, runner.flow_run)
+    runner.log(f"head {summary['head']} (event {summary['events']})")
+    runner.report(summary)
+    if faults := summary["faults"]:
+        first = f"{faults[0]['subject']}: {faults[0]['message']}"
+        raise VerificationError(f"Faults found: {len(faults):,}. The first is {first}.", summary)
+    return summary
