@@ -55,7 +55,8 @@ def levels(event: Event, name: str, earlier: dict[str, list[float]]) -> list[flo
     if stated := entry.get("levels"):
         return list(stated)
     inherited = [level for old in event.body["removed"] for level in earlier.get(old, ())]
-    return sorted({*inherited, event.body.get("level")} - {None}) or [0.95]
+    own = [event.body["level"]] if event.body.get("level") else []
+    return sorted({*inherited, *own}) or [0.95]
 
 
 def differences(rows: pa.Table, known: dict[str, Calibration], level: float) -> dict[str, Mask]:

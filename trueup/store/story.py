@@ -11,7 +11,10 @@ from trueup.errors import StoreError
 from trueup.store import chain, journal, lineage, replay, working
 from trueup.store.disk import Disk
 from trueup.store.records import Event
-from trueup.store.tables import calibrations, inputs
+from trueup.store.tables import calibrations, events, inputs
+
+#: The kinds of event that change a calibration's state, and the state that each leaves.
+_LEAVES = {"revoke": "revoked", "approve": "published"}
 
 
 def explain(db: sa.Connection, disk: Disk, wanted: lineage.Wanted) -> dict[str, Any]:
@@ -135,12 +138,23 @@ class _Channel:
     """One channel's calibrations, in any state, and what has happened to each."""
 
     def __init__(self, db: sa.Connection, instrument_id: str, quantity: str) -> None:
-        self.db, self.key, c = db, (instrument_id, quantity), calibrations.c
+        self.key, c = (instrument_id, quantity), calibrations.c
         query = calibrations.select().where(
             c.instrument_id == instrument_id, c.quantity == quantity
         )
         self.rows = {row.id: row for row in db.execute(query.order_by(c.event, c.position))}
         self.parsed = {id: Calibration.from_json(row.document) for id, row in self.rows.items()}
+        seqs = db.scalars(sa.select(events.c.seq).where(events.c.kind.in_(_LEAVES))).all()
+        changes = [chain.one(db, seq) for seq in sorted(seqs)]
+        #: For each calibration, the events that set its state, each with that state.
+        self.past: dict[str, list[tuple[Event, str]]] = {}
+        for id, row in self.rows.items():
+            first = chain.one(db, row.event)
+            entry = next(each for each in first.body["published"] if each["id"] == id)
+            self.past[id] = [(first, entry.get("state", "published"))]
+        for event in changes:
+            for id in self.past.keys() & set(journal.named_calibrations(event)):
+                self.past[id].append((event, _LEAVES[event.kind]))
 
     def calibration(self, id: str) -> Calibration:
         if id not in self.parsed:
@@ -148,15 +162,20 @@ class _Channel:
         return self.parsed[id]
 
     def timeline(self, as_of: int) -> Timeline:
-        return Timeline(self.parsed.values())
+        since = {}
+        for id, past in self.past.items():
+            so_far = [(event.seq, state) for event, state in past if event.seq <= as_of]
+            if so_far and so_far[-1][1] == "published":
+                since[id] = so_far[-1][0]
+        return Timeline(self.parsed[id] for id in sorted(since, key=since.__getitem__))
 
     def describe(self, calibration: Calibration) -> dict[str, Any]:
-        row = self.rows[calibration.id]
-        first = chain.one(self.db, row.event)
+        past = self.past[calibration.id]
+        first = past[0][0]
         return {
             **calibration.summary(),
-            "state": "published",
-            "events": [journal.stamp(first)],
+            "state": past[-1][1],
+            "events": [journal.stamp(event) for event, _ in past],
             "input": journal.source(first),
             "campaign": _campaign(first),
             "parents": [self.describe(self.calibration(p.id)) for p in calibration.parents],
