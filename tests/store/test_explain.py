@@ -108,7 +108,9 @@ def test_a_multivariate_value_has_each_of_its_readings_put_in(workdir):
     rows = pd.DataFrame(
         np.c_[x, y], columns=["reference_p", "reference_q", "reading_p", "reading_q"]
     )
-    stated = rows.assign(u_reference_p=0.001, u_reference_q=0.001)
+    stated = rows.assign(
+        u_reference_p=0.001, u_reference_q=0.001, u_reading_p=0.01, u_reading_q=0.01
+    )
     trueup("calibrate", save("c.csv", stated), "--method", "multivariate")
     trueup("correct", save("f.csv", rows.iloc[:1, 2:].assign(timestamp=WHEN)))
     story = trueup_json("explain", "default", WHEN, "--quantity", "q")
