@@ -32,6 +32,8 @@ class ChannelSettings(_FitSettings):
 
     instrument: str = "*"
     quantity: str = "*"
+    #: Whether reprocessing interpolates between successive calibrations.
+    interpolate: bool | None = None
 
     @field_validator("valid_for")
     @classmethod
@@ -58,8 +60,15 @@ class Settings(_Section):
         options: dict[str, Any] = {}
         for block in self.channel:
             if block.matches(instrument_id, quantity):
-                options |= block.model_dump(exclude={"instrument", "quantity"}, exclude_none=True)
+                options |= block.model_dump(include=set(_FIT_FIELDS), exclude_none=True)
         return options | {name: value for name, value in overrides.items() if value is not None}
+
+    def of_channel(self, instrument_id: str, quantity: str, name: str) -> Any:
+        """One setting, from the last matching block that has it; else None."""
+        for block in reversed(self.channel):
+            if getattr(block, name) is not None and block.matches(instrument_id, quantity):
+                return getattr(block, name)
+        return None
 
 
 def store_folder(store: str | Path | None) -> Path:

@@ -1,7 +1,54 @@
 """Deciding which calibrations are in force."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
+from trueup.correction.calibration import Calibration
+from trueup.store import publishing, states, tables
 from trueup.store.base import Base
+from trueup.store.records import Input, Provenance, Published
 
 
 class Approvals(Base):
     """Deciding which calibrations are in force."""
+
+    def revoke(self, id: str, reason: str, provenance: Provenance | None = None) -> Published:
+        """Withdraw a published or held calibration for good. Stored readings await `reprocess`."""
+        return self._decide("revoke", id, reason, provenance)
+
+    def approve(self, id: str, reason: str, provenance: Provenance | None = None) -> Published:
+        """Put a held calibration in force, from its own `valid_from`."""
+        return self._decide("approve", id, reason, provenance)
+
+    def held(self) -> list[Published]:
+        """The calibrations that failed a gate and await a decision, oldest first."""
+        c = tables.calibrations.c
+        query = tables.calibrations.select().where(c.state == "held").order_by(c.event, c.position)
+        with self._ledger.reading() as db:
+            return [publishing.recall(row, self._parse) for row in db.execute(query)]
+
+    def standing(self, id: str) -> Published:
+        """A calibration with its state, its gates' results and its "as found"."""
+        with self._ledger.reading() as db:
+            return publishing.recall(states.find(db, id), self._parse)
+
+    def import_calibrations(
+        self,
+        calibrations: Iterable[Calibration],
+        source: Input | None = None,
+        provenance: Provenance | None = None,
+        judge: publishing.Judge | None = None,
+    ) -> list[Published]:
+        """Publish calibrations made elsewhere, which have no campaign in this store."""
+        with self.change() as change:
+            admitted = publishing.admit(change, calibrations, self._parse, judge)
+            if any(each.new for each in admitted):
+                listed = publishing.entries(admitted)
+                change.record("import", provenance or Provenance(), source, **listed)
+        return admitted
+
+    def _decide(self, verb: str, id: str, reason: str, provenance: Provenance | None) -> Published:
+        with self.change() as change:
+            changed = states.decide(change, verb, id, reason, provenance)
+            row = states.find(change.db, id)
+        return replace(publishing.recall(row, self._parse), new=changed)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 import pyarrow as pa
@@ -16,7 +16,16 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError, StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns, flatten
-from trueup.store import catalogue, chain, committing, parquet, publishing, quarantine, tables
+from trueup.store import (
+    catalogue,
+    chain,
+    committing,
+    parquet,
+    publishing,
+    quarantine,
+    states,
+    tables,
+)
 from trueup.store.change import Change, changing, first_received, recover
 from trueup.store.disk import Disk
 from trueup.store.keys import KeyCache
@@ -94,14 +103,24 @@ class Base:
         rejected: pa.Table,
         input: Input,
         provenance: Provenance,
+        judge: publishing.Judge | None = None,
     ) -> list[Published]:
         """Publish calibrations, keeping their campaign and its rejected rows.
 
         One that is there already changes nothing. One with no `valid_from` holds always if it
-        is its channel's first, and otherwise from now.
+        is its channel's first, and otherwise from now. One that fails a gate of `judge` is held.
         """
         with self.change() as change:
-            return publishing.publish(change, calibrations, campaign, rejected, input, provenance)
+            admitted = publishing.admit(change, calibrations, self._parse, judge)
+            publishing.record_campaign(change, admitted, campaign, rejected, input, provenance)
+        return admitted
+
+    def publish_interpolations(
+        self, calibrations: Iterable[Calibration], provenance: Provenance
+    ) -> list[Published]:
+        """Publish interpolations, which have no campaign. Those already there change nothing."""
+        with self.change() as change:
+            return publishing.interpolate(change, list(calibrations), provenance)
 
     def commit(
         self,
@@ -144,19 +163,32 @@ class Base:
         with self._ledger.reading() as db:
             yield from chain.read(db)
 
-    def calibrations(self) -> list[Calibration]:
-        """Every calibration, in order of publication."""
+    def calibrations(self, as_of: int | None = None) -> list[Calibration]:
+        """Those neither held nor revoked, now or just after event `as_of`, as they were published."""
         c = tables.calibrations.c
+        query = sa.select(c.id, c.document).order_by(c.published_in, c.position)
+        if as_of is None:
+            query = query.where(c.state == "published")
+        else:
+            standing = sa.or_(c.revoked_in.is_(None), c.revoked_in > as_of)
+            query = query.where(c.published_in <= as_of, standing)
         with self._ledger.reading() as db:
-            rows = db.execute(sa.select(c.id, c.document).order_by(c.event, c.position)).all()
-        for row in rows:
-            if row.id not in self._parsed:
-                self._parsed[row.id] = Calibration.from_json(row.document)
-        return [self._parsed[row.id] for row in rows]
+            rows = db.execute(query).all()
+        return [self._parse(row) for row in rows]
 
-    def timeline(self) -> Timeline:
-        """Which calibration applies to each channel, when."""
-        return Timeline(self.calibrations())
+    def calibration(self, id: str) -> Calibration:
+        """The calibration, in any state, with this id or the only id that starts so."""
+        with self._ledger.reading() as db:
+            return self._parse(states.find(db, id))
+
+    def _parse(self, row: sa.Row[Any]) -> Calibration:
+        if row.id not in self._parsed:
+            self._parsed[row.id] = Calibration.from_json(row.document)
+        return self._parsed[row.id]
+
+    def timeline(self, as_of: int | None = None) -> Timeline:
+        """Which calibration applies to each channel, when: as known now, or after event `as_of`."""
+        return Timeline(self.calibrations(as_of))
 
     def batches(
         self,

@@ -26,11 +26,7 @@ def apply(db: sa.Connection, event: Event) -> None:
     ):
         known = {key: source[key] for key in ("sha256", "name", "received")}
         db.execute(inputs.insert(), {**known, "event": event.seq})
-    if published := body.get("published"):
-        db.execute(
-            calibrations.insert(),
-            [{**entry, "event": event.seq, "position": i} for i, entry in enumerate(published)],
-        )
+    _note_calibrations(db, event)
     for entry in body["added"]:
         row = {key: value for key, value in entry.items() if key in files.c}
         db.execute(
@@ -40,6 +36,21 @@ def apply(db: sa.Connection, event: Event) -> None:
     for name in body["removed"]:
         db.execute(files.update().where(files.c.name == name).values(removed_in=event.seq))
     _count_readings(db, body["added"], [_entry(db, name) for name in body["removed"]])
+
+
+def _note_calibrations(db: sa.Connection, event: Event) -> None:
+    body, seq = event.body, event.seq
+    new = [{**e, "state": "published", "published_in": seq} for e in body.get("published", ())]
+    new += [{**e, "state": "held", "published_in": None} for e in body.get("held", ())]
+    if new:
+        rows = [{**entry, "event": seq, "position": i} for i, entry in enumerate(new)]
+        db.execute(calibrations.insert(), rows)
+    for key, values in (
+        ("approved", {"state": "published", "published_in": seq}),
+        ("revoked", {"state": "revoked", "revoked_in": seq}),
+    ):
+        for entry in body.get(key, ()):
+            db.execute(calibrations.update().where(calibrations.c.id == entry["id"]).values(values))
 
 
 def _entry(db: sa.Connection, name: str) -> dict[str, Any]:

@@ -1,6 +1,9 @@
 """Publishing calibrations, with the campaign that they came from, as one event."""
 
-from collections.abc import Iterable
+import json
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -8,53 +11,139 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
+from trueup.correction.canonical import dumps
+from trueup.correction.drift import as_found, with_drift
+from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.store import quarantine, tables
 from trueup.store.change import Change
 from trueup.store.records import Input, Provenance, Published
 
+#: Given a calibration and how far its predecessor was off, each gate's result, with "passed".
+Judge = Callable[[Calibration, dict[str, Any]], list[dict[str, Any]]]
+Parse = Callable[[sa.Row[Any]], Calibration]
+#: So many calibrations of each kind in an event are read back before it is written.
+_READ_BACK = 50
 
-def publish(
+
+def admit(
+    change: Change, calibrations: Iterable[Calibration], parse: Parse, judge: Judge | None
+) -> list[Published]:
+    """Settle each calibration's start, drift and state against what its channel already has."""
+    members = [member for each in calibrations for member in each.members]
+    stored = _stored(change.db, members)
+    fresh: dict[Channel, list[Published]] = defaultdict(list)
+    outcome = []
+    for calibration in members:
+        channel = _channel(calibration)
+        rows, before = stored[channel], fresh[channel]
+        same = [recall(row, parse) for row in rows if row.fingerprint == calibration.fingerprint]
+        if again := [p for p in same + before if _repeats(calibration, p.calibration)]:
+            outcome.append(replace(again[-1], new=False))
+            continue
+        earlier = [parse(row) for row in rows if row.state == "published" and not _joins(row)]
+        earlier += [p.calibration for p in before if p.state == "published"]
+        if calibration.valid_from is None and (earlier or any(row.published_in for row in rows)):
+            calibration = _from_now(calibration, pd.Timestamp(change.time))
+        before.append(assess(calibration, earlier, judge))
+        outcome.append(before[-1])
+    return outcome
+
+
+def assess(calibration: Calibration, earlier: list[Calibration], judge: Judge | None) -> Published:
+    """What publishing would make of `calibration`, given its channel's calibrations in force."""
+    calibration = with_drift(calibration, earlier)
+    found = {}
+    if earlier:
+        start = calibration.valid_from or pd.Timestamp.now("UTC")
+        fitted = Timeline(c for c in earlier if not c.parents)
+        if previous := fitted.in_force(*_channel(calibration), start):
+            found = as_found(previous, calibration) or {"previous": previous.id}
+    gates = judge(calibration, found) if judge else []
+    state = "published" if all(gate["passed"] for gate in gates) else "held"
+    return Published(calibration, True, state, gates, found)
+
+
+def recall(row: sa.Row[Any], parse: Parse) -> Published:
+    """A row of the calibrations table."""
+    gates, found = json.loads(row.gates or "[]"), json.loads(row.as_found or "{}")
+    return Published(parse(row), False, row.state, gates, found)
+
+
+def record_campaign(
     change: Change,
-    calibrations: Iterable[Calibration],
+    admitted: list[Published],
     campaign: pd.DataFrame,
     rejected: pa.Table,
     source: Input,
     provenance: Provenance,
-) -> list[Published]:
-    """Record the calibrations that are new. See `Store.publish`."""
-    known: dict[tuple[str, str], list[dict[str, Any]]] = {}
-    outcome, entries = [], []
-    for calibration in (member for each in calibrations for member in each.members):
-        channel = (calibration.instrument_id, calibration.quantity)
-        if channel not in known:
-            known[channel] = _published(change.db, *channel)
-        undated = calibration.valid_from is None
-        key = "fingerprint" if undated else "id"
-        if same := [e for e in known[channel] if e[key] == getattr(calibration, key)]:
-            outcome.append(Published(Calibration.from_json(same[-1]["document"]), new=False))
-            continue
-        if undated and known[channel]:
-            calibration = _from_now(calibration, pd.Timestamp(change.time))
-        entries.append(_entry(calibration))
-        known[channel].append(entries[-1])
-        outcome.append(Published(calibration, new=True))
-
-    if entries:
+) -> None:
+    """Record the calibrations that are new, with their campaign and its rejected rows."""
+    if any(each.new for each in admitted):
         change.add_file("campaigns", pa.Table.from_pandas(campaign, preserve_index=False))
     quarantine.set_aside(change, rejected, source)
     if change.added:
         counts = {"rows": len(campaign) + rejected.num_rows, "quarantined": rejected.num_rows}
-        change.record("publish", provenance, source, published=entries, counts=counts)
+        change.record("publish", provenance, source, counts=counts, **entries(admitted))
+
+
+def interpolate(
+    change: Change, calibrations: list[Calibration], provenance: Provenance
+) -> list[Published]:
+    """Record the interpolations that are new."""
+    known = {r.id: r.state for rows in _stored(change.db, calibrations).values() for r in rows}
+    outcome = []
+    for each in calibrations:
+        outcome.append(Published(each, each.id not in known, known.get(each.id, "published")))
+        known.setdefault(each.id, "published")
+    if any(each.new for each in outcome):
+        change.record("interpolate", provenance, **entries(outcome))
     return outcome
 
 
-def _published(db: sa.Connection, instrument_id: str, quantity: str) -> list[dict[str, Any]]:
-    c = tables.calibrations.c
-    query = sa.select(c.id, c.fingerprint, c.document).where(
-        c.instrument_id == instrument_id, c.quantity == quantity
+def entries(admitted: list[Published]) -> dict[str, Any]:
+    """The new calibrations as an event lists them, under "published" and "held"."""
+    listed: dict[str, Any] = {"published": [], "held": []}
+    kinds: Counter[object] = Counter()
+    for each in admitted:
+        if each.new:
+            c, entry = each.calibration, _entry(each)
+            kind = (c.method, c.model, c.direction, c.drift is None)
+            kinds[kind] += 1
+            if kinds[kind] <= _READ_BACK:
+                _read_back(c, entry["document"])
+            listed[each.state].append(entry)
+    return listed
+
+
+def _channel(calibration: Calibration) -> Channel:
+    return calibration.instrument_id, calibration.quantity
+
+
+def _joins(row: sa.Row[Any]) -> bool:
+    """Whether the row is an interpolation, which alone has no gate results, not even none."""
+    return row.gates is None
+
+
+def _repeats(new: Calibration, old: Calibration) -> bool:
+    """Ids cannot tell, since they include the drift that is attached at publication."""
+    return new.fingerprint == old.fingerprint and (
+        new.valid_from is None or (new.valid_from, new.valid_to) == (old.valid_from, old.valid_to)
     )
-    return [dict(row) for row in db.execute(query.order_by(c.event, c.position)).mappings()]
+
+
+def _stored(db: sa.Connection, wanted: list[Calibration]) -> dict[Channel, list[sa.Row[Any]]]:
+    """The rows of these calibrations' instruments, by channel, in order of publication."""
+    c = tables.calibrations.c
+    names = sorted({each.instrument_id for each in wanted})
+    query = tables.calibrations.select().order_by(
+        sa.func.coalesce(c.published_in, c.event), c.position
+    )
+    found = defaultdict(list)
+    for start in range(0, len(names), 900):  # databases limit a statement's parameters
+        for row in db.execute(query.where(c.instrument_id.in_(names[start : start + 900]))):
+            found[row.instrument_id, row.quantity].append(row)
+    return found
 
 
 def _from_now(calibration: Calibration, now: pd.Timestamp) -> Calibration:
@@ -67,13 +156,16 @@ def _from_now(calibration: Calibration, now: pd.Timestamp) -> Calibration:
     return calibration.with_validity(now, calibration.valid_to)
 
 
-def _entry(calibration: Calibration) -> dict[str, Any]:
-    document = calibration.to_json()
+def _read_back(calibration: Calibration, document: str) -> None:
     try:
         Calibration.from_json(document)
     except InputError as error:
         # Events are for ever: one that cannot be read back would stop every later correction.
         raise RuntimeError(f"Bug in trueup: {calibration!r} does not survive saving.") from error
+
+
+def _entry(published: Published) -> dict[str, Any]:
+    calibration = published.calibration
     start, end = calibration.valid_from, calibration.valid_to
     return {
         "id": calibration.id,
@@ -82,5 +174,7 @@ def _entry(calibration: Calibration) -> dict[str, Any]:
         "fingerprint": calibration.fingerprint,
         "valid_from": None if start is None else tables.to_micros(start),
         "valid_to": None if end is None else tables.to_micros(end),
-        "document": document,
+        "document": calibration.to_json(),
+        "gates": None if calibration.parents else dumps(published.gates),
+        "as_found": dumps(published.as_found) if published.as_found else None,
     }

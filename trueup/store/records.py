@@ -47,10 +47,17 @@ class Input:
 
 @dataclass(frozen=True)
 class Published:
-    """A calibration as the store holds it; `new` is false if it was there already."""
+    """A calibration as the store holds it; `new` is false if it was there already.
+
+    `state` is "published", "held" or "revoked". `gates` has the result of each gate that judged
+    it, and `as_found` how far its predecessor was off.
+    """
 
     calibration: Calibration
     new: bool
+    state: str = "published"
+    gates: list[dict[str, Any]] = field(default_factory=list)
+    as_found: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

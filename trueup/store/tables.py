@@ -38,6 +38,7 @@ receipts = Table(
     Column("received", BigInteger, nullable=False),
 )
 
+# In force from event `published_in` (for one that was held, its approval) until `revoked_in`.
 calibrations = Table(
     "calibrations",
     metadata,
@@ -50,6 +51,11 @@ calibrations = Table(
     Column("valid_from", BigInteger),
     Column("valid_to", BigInteger),
     Column("document", Text, nullable=False),
+    Column("state", Text, nullable=False),
+    Column("published_in", BigInteger),
+    Column("revoked_in", BigInteger),
+    Column("gates", Text),
+    Column("as_found", Text),
     Index("calibrations_by_channel", "instrument_id", "quantity"),
 )
 

@@ -39,6 +39,11 @@ def upgrade() -> None:
         Column("valid_from", BigInteger),
         Column("valid_to", BigInteger),
         Column("document", Text, nullable=False),
+        Column("state", Text, nullable=False),
+        Column("published_in", BigInteger),
+        Column("revoked_in", BigInteger),
+        Column("gates", Text),
+        Column("as_found", Text),
     )
     op.create_index("calibrations_by_channel", "calibrations", ["instrument_id", "quantity"])
     op.create_table(
