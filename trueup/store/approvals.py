@@ -44,7 +44,7 @@ class Approvals(Base):
             admitted = publishing.admit(change, calibrations, self._parse, judge)
             if any(each.new for each in admitted):
                 listed = publishing.entries(admitted)
-                change.record("import", provenance or Provenance(), source, **listed)
+                change.record("import", provenance or Provenance(), source, published=listed)
         return admitted
 
     def _decide(self, verb: str, id: str, reason: str, provenance: Provenance | None) -> Published:

@@ -164,7 +164,7 @@ class Base:
             yield from chain.read(db)
 
     def calibrations(self, as_of: int | None = None) -> list[Calibration]:
-        """Those neither held nor revoked, now or just after event `as_of`, as they were published."""
+        """Those in force, now or after event `as_of`, in order of publication."""
         c = tables.calibrations.c
         query = sa.select(c.id, c.document).order_by(c.published_in, c.position)
         if as_of is None:

@@ -40,10 +40,11 @@ def apply(db: sa.Connection, event: Event) -> None:
 
 def _note_calibrations(db: sa.Connection, event: Event) -> None:
     body, seq = event.body, event.seq
-    new = [{**e, "state": "published", "published_in": seq} for e in body.get("published", ())]
-    new += [{**e, "state": "held", "published_in": None} for e in body.get("held", ())]
-    if new:
-        rows = [{**entry, "event": seq, "position": i} for i, entry in enumerate(new)]
+    rows = [
+        {**e, "event": seq, "position": i, "published_in": None if e["state"] == "held" else seq}
+        for i, e in enumerate(body.get("published", ()))
+    ]
+    if rows:
         db.execute(calibrations.insert(), rows)
     for key, values in (
         ("approved", {"state": "published", "published_in": seq}),

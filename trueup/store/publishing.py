@@ -84,7 +84,7 @@ def record_campaign(
     quarantine.set_aside(change, rejected, source)
     if change.added:
         counts = {"rows": len(campaign) + rejected.num_rows, "quarantined": rejected.num_rows}
-        change.record("publish", provenance, source, counts=counts, **entries(admitted))
+        change.record("publish", provenance, source, counts=counts, published=entries(admitted))
 
 
 def interpolate(
@@ -97,13 +97,13 @@ def interpolate(
         outcome.append(Published(each, each.id not in known, known.get(each.id, "published")))
         known.setdefault(each.id, "published")
     if any(each.new for each in outcome):
-        change.record("interpolate", provenance, **entries(outcome))
+        change.record("interpolate", provenance, published=entries(outcome))
     return outcome
 
 
-def entries(admitted: list[Published]) -> dict[str, Any]:
-    """The new calibrations as an event lists them, under "published" and "held"."""
-    listed: dict[str, Any] = {"published": [], "held": []}
+def entries(admitted: list[Published]) -> list[dict[str, Any]]:
+    """The new calibrations as an event lists them, held ones included."""
+    listed = []
     kinds: Counter[object] = Counter()
     for each in admitted:
         if each.new:
@@ -112,7 +112,7 @@ def entries(admitted: list[Published]) -> dict[str, Any]:
             kinds[kind] += 1
             if kinds[kind] <= _READ_BACK:
                 _read_back(c, entry["document"])
-            listed[each.state].append(entry)
+            listed.append(entry)
     return listed
 
 
@@ -175,6 +175,7 @@ def _entry(published: Published) -> dict[str, Any]:
         "valid_from": None if start is None else tables.to_micros(start),
         "valid_to": None if end is None else tables.to_micros(end),
         "document": calibration.to_json(),
+        "state": published.state,
         "gates": None if calibration.parents else dumps(published.gates),
         "as_found": dumps(published.as_found) if published.as_found else None,
     }

@@ -19,9 +19,7 @@ def find(db: sa.Connection, id: str) -> sa.Row[Any]:
     query = calibrations.select().where(calibrations.c.id.startswith(prefix, autoescape=True))
     rows = db.execute(query.limit(5)).all() if prefix else []
     if not rows:
-        raise InputError(
-            f"No calibration's id starts with {id!r}. `trueup status` and `trueup log` show the ids."
-        )
+        raise InputError(f"No calibration's id starts with {id!r}. `trueup log` shows the ids.")
     if len(rows) > 1:
         some = ", ".join(f"{row.id} ({row.instrument_id}/{row.quantity})" for row in rows)
         raise InputError(f"Several calibrations' ids start with {id!r}: {some}. Give more of it.")
