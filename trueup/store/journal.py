@@ -13,7 +13,7 @@ from trueup.store.records import Event
 from trueup.store.tables import calibrations, events, files, from_micros, to_micros
 
 #: The keys of an event's body that name calibrations.
-_NAMING = ("published", "revoked", "approved")
+_NAMING = ("published", "held", "revoked", "approved")
 
 
 def stamp(event: Event) -> dict[str, Any]:

@@ -150,8 +150,7 @@ class _Channel:
         self.past: dict[str, list[tuple[Event, str]]] = {}
         for id, row in self.rows.items():
             first = chain.one(db, row.event)
-            entry = next(each for each in first.body["published"] if each["id"] == id)
-            self.past[id] = [(first, entry.get("state", "published"))]
+            self.past[id] = [(first, "published" if row.published_in == row.event else "held")]
         for event in changes:
             for id in self.past.keys() & set(journal.named_calibrations(event)):
                 self.past[id].append((event, _LEAVES[event.kind]))
