@@ -50,7 +50,7 @@ def allow_for_autocorrelation(points: Points, fit: Fit, sd: Array) -> Fit:
     if np.isfinite(scatter.dof):
         independent = max(scatter.dof * (1 - rho**2) / (1 + rho**2), 2)
         scatter = replace(scatter.scaled(absorbed), dof=independent, pooled=False)
-    if supported < dof:
+    if supported < max(dof, 10):
         warnings += (
             f"The campaign lasts only about {-n * np.log(rho):.0f} correlation times, so even "
             "the covariance that allows for autocorrelation may be too small. Run it for longer.",
