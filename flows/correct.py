@@ -15,6 +15,8 @@ def correct(
     file_options: dict[str, Any] | None = None,
     level: float | None = None,
     out: str | None = None,
+    amend: bool = False,
+    reason: str | None = None,
 ) -> dict[str, Any]:
     """Correct the readings in each feed file, and commit them to the store.
 
@@ -24,7 +26,16 @@ def correct(
         file_options: How to read the files, such as {"timezone": "Europe/Rome"}.
         level: The intervals' coverage probability; by default the store's setting, or 0.95.
         out: A .parquet or .csv file that also gets these readings' corrected rows.
+        amend: Replace stored readings that differ, in place of quarantining the new ones.
+        reason: Why they are amended.
     """
     return job.correct(
-        files, store, file_options=file_options, level=level, out=out, runner=TaskRunner("correct")
+        files,
+        store,
+        file_options=file_options,
+        level=level,
+        out=out,
+        amend=amend,
+        reason=reason,
+        runner=TaskRunner("correct"),
     )

@@ -22,6 +22,7 @@ from trueup.schemas.feed import check_feed
 from trueup.schemas.several import named
 from trueup.settings import load_settings, store_folder
 from trueup.store import Committed, Input, Provenance, Store
+from trueup.store.revisions import with_reason
 from trueup.tasks.output import check_output, open_output
 from trueup.tasks.reading import Batches, read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
@@ -61,19 +62,35 @@ def validate(
     )
 
 
-def correct_batch(batch: Checked, timeline: Timeline, level: float) -> pa.Table:
-    """Apply to each reading the calibration in force at its time."""
+def correct_batch(
+    batch: Checked, timeline: Timeline, level: float, joints: Timeline | None = None
+) -> pa.Table:
+    """Apply to each reading the calibration in force at its time.
+
+    `joints` names the quantities in a row of several readings, if `timeline` is not to.
+    """
     return check_corrected(
-        correct_feed(spread(batch.rows, batch.inputs, timeline), timeline, level)
+        correct_feed(spread(batch.rows, batch.inputs, joints or timeline), timeline, level)
     )
 
 
 def commit(
-    store: Store, rows: pa.Table, batch: Checked, feed: Feed, flow_run: str | None, level: float
+    store: Store,
+    rows: pa.Table,
+    batch: Checked,
+    feed: Feed,
+    flow_run: str | None,
+    level: float,
+    amending: str | None = None,
 ) -> Committed:
-    """Store a batch as one ledger event. Readings that are already stored change nothing."""
-    provenance, unspread = Provenance(flow_run=flow_run), batch.rows if batch.inputs else None
-    return store.commit(rows, batch.rejected, feed.input, provenance, level, unspread)
+    """Store a batch as one ledger event. Readings that are already stored change nothing.
+
+    Given a reason for `amending`, readings that differ replace those that are stored.
+    """
+    provenance = Provenance(why=amending, flow_run=flow_run)
+    unspread = batch.rows if batch.inputs else None
+    put = store.amend if amending else store.commit
+    return put(rows, batch.rejected, feed.input, provenance, level, unspread)
 
 
 def correct(
@@ -83,6 +100,8 @@ def correct(
     file_options: Mapping[str, Any] | None = None,
     level: float | None = None,
     out: str | Path | None = None,
+    amend: bool = False,
+    reason: str | None = None,
     batch_rows: int = readers.BATCH_ROWS,
     runner: Runner = DIRECT,
 ) -> Summary:
@@ -90,7 +109,12 @@ def correct(
 
     `file_options` are those of `trueup.read_table`. `out` also gets the stored version of these
     readings, duplicates included. A job that was interrupted is finished by running it again.
+    With `amend` and a `reason`, a reading that differs from the stored one replaces it.
     """
+    if amend:
+        with_reason(reason, None, "amend")
+    elif reason is not None:
+        raise InputError("--reason goes with --amend. Add --amend to replace stored readings.")
     folder = store_folder(store)
     settings = load_settings(folder)
     options = read_options(file_options, settings)
@@ -102,6 +126,7 @@ def correct(
     feeds = [runner.step(survey, str(path), options, batch_rows) for path in files]
     columns = reduce(ExtraColumns.union, (feed.extra_columns for feed in feeds), ExtraColumns())
 
+    amended = 0
     with ExitStack() as stack:
         several = any(named("reading", feed.extra_columns.covariates) for feed in feeds)
         if out is not None:
@@ -109,18 +134,25 @@ def correct(
             write = stack.enter_context(open_output(out, columns))
         opened = stack.enter_context(Store(folder))
         timeline = opened.timeline()
+        joints = opened.joint_calibrations() if several else None
         tally = Tally(timeline)
         for feed in feeds:
             received = opened.received_at(feed.input.sha256)
             for batch in _checked_batches(feed.path, options, received, batch_rows, runner):
-                rows = runner.step(correct_batch, batch, timeline, level)
-                committed = runner.step(commit, opened, rows, batch, feed, runner.flow_run, level)
+                rows = runner.step(correct_batch, batch, timeline, level, joints)
+                committed = runner.step(
+                    commit, opened, rows, batch, feed, runner.flow_run, level, reason
+                )
                 tally.add(feed.path, batch, rows, committed)
+                if amend:
+                    amended += opened.amended_by(committed)
                 if out is not None:
                     write(committed.stored())
                 runner.log(f"{feed.path}: {committed.corrected} of {committed.rows} rows stored")
 
     summary = tally.summary() | {"level": level, "store": str(folder), "flow_run": runner.flow_run}
+    if amend:
+        summary["amended"] = amended
     runner.report(summary)
     return summary
 

@@ -98,7 +98,8 @@ class Tally:
         if conflicts := self._counts["conflicts"]:
             notices.append(
                 f"Quarantined as conflicts: {conflicts:,}. Each has the channel and time of "
-                "another reading, but different values. If both are real, give them a reading_id."
+                "another reading, but different values. If both are real, give them a reading_id; "
+                "to replace what is stored, use --amend."
             )
         if not self._counts["rows"]:
             notices.append("The input has no rows.")
@@ -110,7 +111,8 @@ class Tally:
         if channel in self._several:
             return (
                 f"{start}: the instrument has no multivariate calibration from these "
-                "reading_<name> columns. The rows are kept; send the file again once it has one. "
+                "reading_<name> columns. The rows are kept; once it has one, run `trueup "
+                "reprocess` or send the file again. "
                 "If one column is the reading, name it with --reading COLUMN."
             )
         if not calibrations:

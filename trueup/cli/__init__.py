@@ -30,6 +30,8 @@ COMMANDS = (
     "explain",
     "log",
     "verify",
+    "reprocess",
+    "retract",
     "aggregate",
 )
 

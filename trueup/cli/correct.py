@@ -25,6 +25,10 @@ def correct(
     level: Annotated[
         float | None, option("--level", "P", "The intervals' coverage. Default: 0.95.")
     ] = None,
+    amend: Annotated[
+        bool, option("--amend", None, "Replace stored readings that differ. Needs --reason.")
+    ] = False,
+    reason: Annotated[str | None, option("--reason", "TEXT", "Why they are amended.")] = None,
     file_options: dict[str, Any],
     store: StoreFolder = None,
     as_json: AsJson = False,
@@ -52,6 +56,8 @@ def correct(
         file_options=file_options,
         level=level,
         out=out,
+        amend=amend,
+        reason=reason,
     )
     if as_json:
         print_json(summary)
@@ -61,6 +67,8 @@ def correct(
             f"{count(summary['rows'], 'row')}: {summary['corrected']:,} stored, "
             f"{count(summary['duplicates'], 'duplicate')}, {summary['quarantined']:,} quarantined."
         )
+        if amend:
+            show(f"Replaced {count(summary['amended'], 'reading')}; old versions stay in history/.")
         if flags := show_flags(summary["flags"]):
             show(f"Flags: {flags}.")
         for path in summary["quarantine_files"]:

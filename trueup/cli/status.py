@@ -1,17 +1,20 @@
 """``trueup status``."""
 
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
-from trueup.cli.console import print_json, print_table, show_flags, show_time, tell
+from trueup.cli.console import count, print_json, print_table, say, show_flags, show_time, tell
 from trueup.cli.options import AsJson, StoreFolder
 
 if TYPE_CHECKING:
     from trueup.store import ChannelStatus
 
+_SHOWN = 5
+
 
 def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
-    """Show each channel's calibration, due date and flags.
+    """Show each channel's calibration, due date and flags, and what needs attention.
 
     \b
     Examples:
@@ -21,17 +24,58 @@ def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
     from trueup.store import Store
 
     with Store(store, create=False) as opened:
-        channels = [_describe(channel) for channel in opened.status()]
+        waiting = opened.pending()
+        channels = [_describe(channel, waiting.at_most) for channel in opened.status()]
+        held = [
+            {name: getattr(each.calibration, name) for name in ("id", "instrument_id", "quantity")}
+            for each in opened.held()
+        ]
     if as_json:
-        print_json({"store": str(opened.path), "channels": channels})
-    elif channels:
+        print_json(
+            {
+                "store": str(opened.path),
+                "channels": channels,
+                "held": held,
+                "files_to_reprocess": len(waiting.files),
+            }
+        )
+        return
+    if channels:
         header = ["channel", "calibration", "due", "readings", "last", "flags"]
         print_table(header, map(_cells, channels))
-    else:
+    elif not held:
         tell(f"The store at {opened.path} is empty. Start with `trueup calibrate FILE`.")
+    for line in _attention(channels, held):
+        say(line)
 
 
-def _describe(channel: "ChannelStatus") -> dict[str, Any]:
+def _attention(channels: list[dict[str, Any]], held: list[dict[str, Any]]) -> Iterator[str]:
+    if waiting := [each for each in channels if each["to_reprocess_at_most"]]:
+        most = count(sum(each["to_reprocess_at_most"] for each in waiting), "reading")
+        yield (
+            f"Waiting for `trueup reprocess`: at most {most}, of {_names(waiting)}. "
+            "Its --dry-run gives the exact number."
+        )
+    for each in held:
+        yield (
+            f"Held by a gate: {each['id']} of {_names([each])}. "
+            f"Release it with `trueup approve {each['id']} --reason TEXT`, or revoke it."
+        )
+    if overdue := [each for each in channels if each["overdue"]]:
+        yield f"Overdue for calibration: {_names(overdue)}."
+    if unknown := [each for each in channels if each["drift_known"] is False]:
+        yield (
+            f"Drift unknown, and so left out of the variance: {_names(unknown)}. "
+            "It is learnt from a channel's third calibration on."
+        )
+
+
+def _names(channels: list[dict[str, Any]]) -> str:
+    names = ", ".join(f"{each['instrument_id']}/{each['quantity']}" for each in channels[:_SHOWN])
+    return names + (f" and {more:,} more" if (more := len(channels) - _SHOWN) > 0 else "")
+
+
+def _describe(channel: "ChannelStatus", waiting: Mapping[tuple[str, str], int]) -> dict[str, Any]:
     from trueup.tasks.tally import named_flags
 
     calibration = channel.calibration
@@ -46,6 +90,8 @@ def _describe(channel: "ChannelStatus") -> dict[str, Any]:
         "readings": channel.readings,
         "last_reading": channel.last_time,
         "flags": named_flags(channel.flags),
+        "to_reprocess_at_most": waiting.get((channel.instrument_id, channel.quantity), 0),
+        "drift_known": calibration.drift is not None if calibration else None,
     }
 
 

@@ -1,8 +1,12 @@
 """Which corrected files a question needs, from the ledger alone."""
 
+import json
+from collections.abc import Iterator
+from typing import Any
+
 import sqlalchemy as sa
 
-from trueup.store.tables import files
+from trueup.store.tables import events, files
 
 
 def corrected_files(
@@ -18,6 +22,29 @@ def corrected_files(
 def superseded_files(db: sa.Connection, first: int, last: int) -> list[str]:
     """The files in history/ whose span meets [first, last]."""
     return _overlapping(db, first, last, _REMOVED_IN > 0)
+
+
+def is_current(db: sa.Connection, name: str) -> bool:
+    """Whether this is a corrected file that has not been superseded."""
+    query = sa.select(files.c.folder, files.c.removed_in).where(files.c.name == name)
+    return db.execute(query).first() == ("corrected", None)
+
+
+def entry(db: sa.Connection, name: str) -> dict[str, Any]:
+    """What the event that added a file says about it."""
+    return next(_entries(db, files.c.name == name))
+
+
+def current_entries(db: sa.Connection) -> Iterator[dict[str, Any]]:
+    """The entry of every current corrected file."""
+    return _entries(db, (files.c.folder == "corrected") & files.c.removed_in.is_(None))
+
+
+def _entries(db: sa.Connection, condition: sa.ColumnElement[bool]) -> Iterator[dict[str, Any]]:
+    names = set(db.scalars(sa.select(files.c.name).where(condition)))
+    added = events.c.seq.in_(sa.select(files.c.added_in).where(condition))
+    for body in db.scalars(sa.select(events.c.body).where(added)):
+        yield from (each for each in json.loads(body)["added"] if each["name"] in names)
 
 
 # As an expression, so that the planner goes by the index on time and not by that on removal,

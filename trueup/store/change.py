@@ -14,13 +14,14 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup import __version__
 from trueup.errors import StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.store import chain, derived, parquet
+from trueup.store import catalogue, chain, derived, parquet
 from trueup.store.disk import Disk
 from trueup.store.ledger import Ledger, LedgerBusyError
 from trueup.store.records import Event, Input, Provenance
@@ -51,20 +52,28 @@ class Change:
         self.added.append({**entry, "row_count": table.num_rows, **facts})
         return name
 
-    def add_readings(self, table: pa.Table) -> str:
-        """Stage corrected rows, of which there is at least one."""
+    def add_readings(self, table: pa.Table, levels: list[float]) -> str:
+        """Stage corrected rows, at least one, whose intervals are at these levels."""
         table = table.select(CORRECTED_ARROW.names).cast(CORRECTED_ARROW)
-        return self.add_file("corrected", table, **parquet.describe_readings(table))
+        return self.add_file("corrected", table, levels=levels, **parquet.describe_readings(table))
 
     def rewrite(self, names: list[str], table: pa.Table) -> None:
-        """Replace current corrected files, which move whole to history/, by `table`'s rows."""
+        """Replace current corrected files, which move whole to history/, by `table`'s rows.
+
+        The new file inherits their interval levels.
+        """
         for name in names:
-            query = sa.select(files.c.folder, files.c.removed_in).where(files.c.name == name)
-            if name in self.removed or self.db.execute(query).first() != ("corrected", None):
+            if name in self.removed or not catalogue.is_current(self.db, name):
                 raise StoreError(f"{name} is not a current corrected file; nothing was changed.")
             self.removed.append(name)
         if table.num_rows:
-            self.add_readings(table)
+            levels = {each for name in names for each in catalogue.entry(self.db, name)["levels"]}
+            self.add_readings(table, sorted(levels))
+
+    def drop(self, name: str, positions: np.ndarray) -> None:
+        """Rewrite a current corrected file without the rows at `positions`."""
+        old = parquet.read_readings(self.disk, name)
+        self.rewrite([name], old.take(np.delete(np.arange(old.num_rows), positions)))
 
     def record(
         self, kind: str, provenance: Provenance, source: Input | None = None, **facts: Any

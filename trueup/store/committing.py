@@ -1,12 +1,15 @@
 """Committing one batch of corrected readings as one event."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 
+from trueup.correction.calibration import DEFAULTS
 from trueup.schemas.checked import REJECTED_ARROW
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store import keys, parquet, quarantine
-from trueup.store.change import changing
+from trueup.store.change import Change, changing
 from trueup.store.disk import Disk
 from trueup.store.ledger import Ledger
 from trueup.store.matching import match
@@ -24,8 +27,9 @@ def commit(
     provenance: Provenance,
     level: float,
     unspread: pa.Table | None = None,
+    amend: bool = False,
 ) -> Committed:
-    """Store what is new in a batch. See `Store.commit`."""
+    """Store what is new in a batch. See `Store.commit` and `Store.amend`."""
     n = corrected.num_rows
     input_id = pa.DictionaryArray.from_arrays(np.zeros(n, np.int32), [source.id])
     batch = corrected.append_column("input_id", input_id)
@@ -34,19 +38,23 @@ def commit(
     probe = keys.HashSet(hashes)
 
     with changing(ledger, disk) as change:
-        matches = match(change, cache, batch, hashes, probe)
-        filled, replaced = sum(map(len, matches.replaced.values())), dict(matches.replaced)
+        matches = match(change.db, disk, cache, batch, (hashes, probe))
+        amended = matches.contradicted() if amend else {}
+        if amended:
+            matches = match(change.db, disk, cache, batch, (hashes, probe), without=amended)
+        whole = {}
         if unspread is not None:
-            for name, positions in waiting(change, cache, unspread, batch, matches).items():
-                replaced[name] = np.union1d(replaced.get(name, positions), positions)
-        for name, positions in replaced.items():
-            old = parquet.read_readings(disk, name)
-            change.rewrite([name], old.take(np.delete(np.arange(old.num_rows), positions)))
+            whole = waiting(change, cache, unspread, batch, matches)
+            if amend:
+                still = _amended_whole(change, cache, batch.filter(~matches.conflict), whole)
+                amended = _union(amended, still)
+        for name, positions in _union(matches.replaced, whole, amended).items():
+            change.drop(name, positions)
         kept = matches.kept
         new = batch if kept.all() else batch.filter(kept)
         if new.num_rows:
             ascending = probe.sorted if new is batch else np.sort(hashes[kept])
-            cache.remember(change.add_readings(new), ascending)
+            cache.remember(change.add_readings(new, [level]), ascending)
 
         bad = [rejected.cast(REJECTED_ARROW)] if rejected.num_rows else []
         if conflicts := int(matches.conflict.sum()):
@@ -61,9 +69,15 @@ def commit(
             "duplicates": n - new.num_rows - conflicts,
             "quarantined": rejected.num_rows + conflicts,
             "conflicts": conflicts,
-            "filled": filled,
+            "filled": sum(map(len, matches.replaced.values())),
         }
-        if change.added:
+        if amended:
+            told = {**counts, "amended": sum(map(len, amended.values()))}
+            change.record("amend", provenance, source, counts=told, level=level)
+        elif change.added:
+            if change.removed and not provenance.why:
+                why = "filled in missing readings" if matches.replaced else "named the quantities"
+                provenance = replace(provenance, why=why)
             change.record("correct", provenance, source, counts=counts, level=level)
 
     def stored() -> pa.Table:
@@ -77,3 +91,26 @@ def commit(
         event=change.event.seq if change.event else None,
         stored=stored,
     )
+
+
+def _union(*parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    for part in parts:
+        for name, positions in part.items():
+            found[name] = np.union1d(found.get(name, positions), positions)
+    return found
+
+
+def _amended_whole(
+    change: Change, cache: keys.KeyCache, rows: pa.Table, without: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The rows stored whole that these rows of quantities replace, whatever their values."""
+    numbers = rows["input_row"].to_numpy()
+    rows = rows.filter(~np.isin(numbers, numbers[parquet.stored_whole(rows)]))
+    name = pa.DictionaryArray.from_arrays(np.zeros(len(rows), np.int32), [DEFAULTS["quantity"]])
+    rows = rows.set_column(rows.column_names.index("quantity"), "quantity", name)
+    matches = match(change.db, change.disk, cache, rows.cast(CORRECTED_ARROW), without=without)
+    whole = np.flatnonzero(parquet.stored_whole(matches.versions))
+    # Only the identity decides; a stored row may have been met through its hash alone.
+    first = keys.first_with_same_key(matches.versions) if len(whole) else whole
+    return matches.locate(whole[first[whole] < len(rows)])

@@ -9,8 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from trueup.correction.calibration import DEFAULTS
 from trueup.errors import StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns
+from trueup.schemas.extras import nested_names
+from trueup.schemas.several import named
 from trueup.store.disk import Disk
 
 NESTED = ("covariates", "labels")
@@ -55,7 +58,45 @@ def describe_readings(table: pa.Table) -> dict[str, Any]:
         "channels": sorted(zip(*tallies, strict=True)),
         "calibrations": sorted(used),
         "columns": ExtraColumns.of(table)._asdict(),
+        "inputs": sorted(pc.unique(table["input_id"]).to_pylist()),
+        "spans": _spans(table),
+        **_describe_whole(table),
     }
+
+
+def _spans(table: pa.Table) -> list[tuple[Any, ...]]:
+    """(instrument, quantity, calibration or "", first time, last time, count) for each group."""
+    keys = ["instrument_id", "quantity", "calibration_id"]
+    narrow = table.select(keys).append_column("time", table["timestamp"].cast(pa.int64()))
+    groups = narrow.unify_dictionaries().group_by(keys, use_threads=False)
+    found = groups.aggregate([("time", "min"), ("time", "max"), ("time", "count")])
+    columns = (found[name].to_pylist() for name in (*keys, "time_min", "time_max", "time_count"))
+    return sorted((i, q, used or "", *rest) for i, q, used, *rest in zip(*columns, strict=True))
+
+
+def _describe_whole(table: pa.Table) -> dict[str, Any]:
+    """(instrument, count, names of the readings) for the rows that are stored whole."""
+    if not (whole := stored_whole(table)).any():
+        return {}
+    rows = table.select(["instrument_id", "covariates"]).filter(whole)
+    counts = pc.value_counts(rows["instrument_id"].cast(pa.string())).to_pylist()
+    inputs = inputs_of(rows)
+    return {"whole": sorted((each["values"], each["counts"], inputs) for each in counts)}
+
+
+def inputs_of(table: pa.Table) -> tuple[str, ...]:
+    """The names of the `reading_<name>` values nested in these rows."""
+    return tuple(named("reading", nested_names(table["covariates"])))
+
+
+def stored_whole(table: pa.Table) -> np.ndarray:
+    """Which rows hold several readings, and have not become a row for each quantity."""
+    whole = np.isnan(table["reading"].to_numpy())
+    if whole.any():
+        whole &= pc.equal(table["quantity"].cast(pa.string()), DEFAULTS["quantity"]).to_numpy()
+    if whole.any() and inputs_of(table.select(["covariates"]).filter(whole)):
+        return whole
+    return np.zeros(table.num_rows, bool)
 
 
 @contextmanager

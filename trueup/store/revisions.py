@@ -1,7 +1,133 @@
 """Putting stored readings right."""
 
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from trueup.correction.interpolation import interpolations
+from trueup.correction.timeline import Channel, Timeline
+from trueup.errors import InputError
+from trueup.store import chain, committing, reprocessing, retracting
 from trueup.store.base import Base
+from trueup.store.pending import Pending, joint_calibrations, pending
+from trueup.store.records import Committed, Input, Provenance
+
+_WHY = "the calibration in force has changed"
+
+
+def with_reason(reason: str | None, provenance: Provenance | None, action: str) -> Provenance:
+    """`provenance` with `reason`, which may not be blank."""
+    if not reason or not reason.strip():
+        raise InputError(f'To {action} readings, say why: --reason "logger was on summer time".')
+    return replace(provenance or Provenance(), why=reason.strip())
 
 
 class Revisions(Base):
-    """Putting stored readings right."""
+    """Putting stored readings right. The old versions stay in history/."""
+
+    def pending(self, instrument: str | None = None) -> Pending:
+        """What waits for `reprocess`. No Parquet file is opened."""
+        timeline = self.timeline()
+        with self._ledger.reading() as db:
+            return pending(db, timeline, instrument)
+
+    def joint_calibrations(self) -> Timeline:
+        """The multivariate calibrations, revoked ones too, that name a row's quantities."""
+        with self._ledger.reading() as db:
+            return joint_calibrations(db)
+
+    def reprocess(
+        self,
+        *,
+        instrument: str | None = None,
+        interpolate: bool | Callable[[Channel], bool] = False,
+        dry_run: bool = False,
+        provenance: Provenance | None = None,
+        step: Callable[..., Any] = lambda function, *arguments: function(*arguments),
+    ) -> dict[str, Any]:
+        """Correct again the readings whose calibration in force has changed, and sum that up.
+
+        `interpolate` first publishes interpolations between neighbouring calibrations: for every
+        channel, or for those that it accepts. Each file is one event, and one call of `step`,
+        so a run that was interrupted is finished by the next.
+        """
+        provenance = provenance or Provenance()
+        if instrument is not None and all(c.instrument_id != instrument for c in self.status()):
+            raise InputError(f"The store has no instrument {instrument!r}; see `trueup status`.")
+        timeline = self.timeline()
+        new = [
+            calibration
+            for channel in timeline.channels
+            if instrument in (None, channel[0])
+            and (interpolate(channel) if callable(interpolate) else interpolate)
+            for calibration in interpolations(timeline, channel)
+        ]
+        if new and dry_run:
+            timeline = Timeline([*timeline.calibrations, *new])
+        elif new:
+            why = provenance.why or "interpolation between neighbouring calibrations"
+            step(self.publish_interpolations, new, replace(provenance, why=why))
+            timeline = self.timeline()
+
+        with self._ledger.reading() as db:
+            names = pending(db, timeline, instrument).files
+        totals, why = reprocessing.Totals(), replace(provenance, why=provenance.why or _WHY)
+        for name in names:
+            totals.add(step(self.reprocess_file, name, timeline, instrument, why, dry_run))
+        return {**totals.summary(), "interpolations": len(new), "dry_run": dry_run}
+
+    def reprocess_file(
+        self,
+        name: str,
+        timeline: Timeline,
+        instrument: str | None,
+        provenance: Provenance,
+        dry_run: bool = False,
+    ) -> reprocessing.Revision | None:
+        """Reprocess one of `pending().files`. None if it is no longer current."""
+        rest = self._disk, self._keys, name, timeline, instrument
+        if dry_run:
+            with self._ledger.reading() as db:
+                return reprocessing.revise(db, *rest)
+        with self.change() as change:
+            if revision := reprocessing.revise(change.db, *rest):
+                reprocessing.commit(change, revision, provenance)
+        return revision
+
+    def retract(
+        self, input: str | os.PathLike[str], reason: str, provenance: Provenance | None = None
+    ) -> dict[str, Any]:
+        """Withdraw the readings of an input, given by its path, its name or its hash's start."""
+        provenance = with_reason(reason, provenance, "retract")
+        with self.change() as change:
+            source = retracting.find_input(change.db, os.fspath(input))
+            return retracting.retract(change, source, provenance)
+
+    def amend(
+        self,
+        corrected: pa.Table,
+        rejected: pa.Table,
+        input: Input,
+        provenance: Provenance,
+        level: float = 0.95,
+        unspread: pa.Table | None = None,
+    ) -> Committed:
+        """As `commit`, but a reading that differs from the stored one replaces it.
+
+        `provenance.why` is required.
+        """
+        provenance = with_reason(provenance.why, provenance, "amend")
+        parts = self._ledger, self._disk, self._keys
+        batch = corrected, rejected, input, provenance, level, unspread
+        return committing.commit(*parts, *batch, amend=True)
+
+    def amended_by(self, committed: Committed) -> int:
+        """How many stored readings an amendment replaced."""
+        if committed.event is None:
+            return 0
+        with self._ledger.reading() as db:
+            (event,) = chain.read(db, committed.event, committed.event)
+        return int(event.body["counts"].get("amended", 0))
