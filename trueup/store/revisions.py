@@ -68,8 +68,8 @@ class Revisions(Base):
         if new and dry_run:
             timeline = Timeline([*timeline.calibrations, *new])
         elif new:
-            why = provenance.why or "interpolation between neighbouring calibrations"
-            step(self.publish_interpolations, new, replace(provenance, why=why))
+            reason = provenance.why or "interpolation between neighbouring calibrations"
+            step(self.publish_interpolations, new, replace(provenance, why=reason))
             timeline = self.timeline()
 
         with self._ledger.reading() as db:
@@ -121,8 +121,9 @@ class Revisions(Base):
         """
         provenance = with_reason(provenance.why, provenance, "amend")
         parts = self._ledger, self._disk, self._keys
-        batch = corrected, rejected, input, provenance, level, unspread
-        return committing.commit(*parts, *batch, amend=True)
+        return committing.commit(
+            *parts, corrected, rejected, input, provenance, level, unspread, amend=True
+        )
 
     def amended_by(self, committed: Committed) -> int:
         """How many stored readings an amendment replaced."""
