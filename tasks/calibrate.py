@@ -1,6 +1,7 @@
-"""The calibration job: read, validate, fit, publish."""
+"""The calibration job: read, validate, fit, gate, publish."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,15 @@ import pyarrow as pa
 from trueup import readers
 from trueup.campaign_points import check_exclusions
 from trueup.correction.calibration import Calibration
+from trueup.correction.drift import with_drift
 from trueup.errors import FitError, InputError
 from trueup.fitting import fit_checked
+from trueup.gates import failures
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.checked import Checked
-from trueup.settings import load_settings, store_folder
-from trueup.store import Input, Provenance, Store
+from trueup.settings import Settings, load_settings, store_folder
+from trueup.store import Input, Provenance, Published, Store
+from trueup.store.publishing import Judge, assess
 from trueup.tasks.quarantine import first_rejections
 from trueup.tasks.reading import read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
@@ -70,7 +74,9 @@ def fit(rows: pd.DataFrame, options: Mapping[str, Any], valid_from: datetime | N
     end = None
     if valid_for is not None:
         end = (start or datetime.now(UTC)) + parse_duration(valid_for, "--valid-for")
-    return calibration.with_validity(start, end)
+    calibration = calibration.with_validity(start, end)
+    with_drift(calibration, ())  # a rate with no date must fail this channel, not the whole file
+    return calibration
 
 
 def publish(
@@ -79,17 +85,92 @@ def publish(
     campaign: Checked,
     source: readers.Source,
     provenance: Provenance,
-) -> list[tuple[Calibration, str]]:
-    """Put one campaign's calibrations in force; each comes back with what happened to it."""
+    judge: Judge | None = None,
+) -> list[Published]:
+    """Put one campaign's calibrations in force, or hold those that fail a gate."""
+    origin = Input(source.name, source.sha256, source.details)
     with Store(folder) as store:
-        results = store.publish(
-            calibrations,
-            campaign.rows,
-            campaign.rejected,
-            Input(source.name, source.sha256, source.details),
-            provenance,
+        return store.publish(
+            calibrations, campaign.rows, campaign.rejected, origin, provenance, judge
         )
-    return [(each.calibration, "published" if each.new else "unchanged") for each in results]
+
+
+def rehearse(folder: Path, calibrations: list[Calibration], judge: Judge) -> list[Published]:
+    """What the gates would say, with nothing published and no store made."""
+    earlier = {}
+    if (folder / "ledger.db").exists():
+        with Store(folder, create=False) as store:
+            earlier = store.timeline().channels
+    return [assess(c, earlier.get((c.instrument_id, c.quantity), []), judge) for c in calibrations]
+
+
+def describe(result: Published, dry_run: bool = False) -> dict[str, Any]:
+    """A calibration's summary, with what became of it."""
+    unchanged = result.state == "published" and not result.new
+    return {
+        **result.calibration.summary(),
+        "status": "dry run" if dry_run else "unchanged" if unchanged else result.state,
+        "gates": result.gates,
+        "failed_gates": failures(result.gates) if result.state == "held" else [],
+        "as_found": result.as_found or None,
+    }
+
+
+def describe_failure(entry: Mapping[str, Any]) -> str:
+    """An entry of a summary's ``failed``, in words."""
+    channel = f", {entry['instrument_id']}/{entry['quantity']}" if entry["quantity"] else ""
+    cause = entry["error"]
+    return str(cause) if cause.startswith(entry["file"]) else f"{entry['file']}{channel}: {cause}"
+
+
+def empty_summary(folder: Path, runner: Runner) -> Summary:
+    """The summary that `Job.run` adds to."""
+    return {
+        "calibrations": [],
+        "failed": [],
+        "quarantined": 0,
+        "rejections": [],
+        "notices": [],
+        "store": str(folder),
+        "flow_run": runner.flow_run,
+    }
+
+
+@dataclass(frozen=True)
+class Job:
+    """How checked campaigns are fitted, gated and published."""
+
+    folder: Path
+    settings: Settings
+    timezone: str | None
+    runner: Runner
+    fit_options: Mapping[str, Any] = field(default_factory=dict)
+    valid_from: datetime | None = None
+    dry_run: bool = False
+
+    def run(self, name: str, source: readers.Source, campaign: Checked, summary: Summary) -> None:
+        """Do one campaign, and add what became of its channels to `summary`."""
+        runner, judge = self.runner, self.settings.judge
+        fitted: list[Calibration] = []
+        for (instrument_id, quantity), rows in campaign.rows.groupby(["instrument_id", "quantity"]):
+            chosen = self.settings.fit_options(instrument_id, quantity, self.fit_options)
+            chosen["timezone"] = self.timezone
+            try:
+                fitted += runner.step(fit, rows, chosen, self.valid_from).members
+            except (FitError, InputError) as error:
+                channel = {"instrument_id": instrument_id, "quantity": quantity}
+                summary["failed"].append({"file": name, **channel, "error": str(error)})
+        results = []
+        if fitted and self.dry_run:
+            results = runner.step(rehearse, self.folder, fitted, judge)
+        elif fitted:
+            who = Provenance(flow_run=runner.flow_run)
+            results = runner.step(publish, self.folder, fitted, campaign, source, who, judge)
+        runner.log(f"{name}: {len(fitted)} fitted, {campaign.rejected.num_rows} rows set aside")
+        summary["calibrations"] += [{**describe(r, self.dry_run), "file": name} for r in results]
+        summary["quarantined"] += campaign.rejected.num_rows
+        summary["rejections"] += first_rejections(name, campaign.rejected)
+        summary["notices"] += campaign.notices
 
 
 def calibrate(
@@ -107,7 +188,7 @@ def calibrate(
     `file_options` are those of `trueup.read_table`. `fit_options` are those of `trueup.fit`,
     and ``valid_for``; they override the store's settings. A bad table stops the job before
     anything is published. A channel that cannot be fitted does not stop the others:
-    `ChannelsFailed` is raised once they are done.
+    `ChannelsFailed` is raised once they are done. One that fails a gate has the status "held".
     """
     folder = store_folder(store)
     settings = load_settings(folder)
@@ -126,45 +207,14 @@ def calibrate(
             )
         check_exclusions(campaigns[0][2].rows, exclude, campaigns[0][0])
 
-    summary: Summary = {
-        "calibrations": [],
-        "failed": [],
-        "quarantined": 0,
-        "rejections": [],
-        "notices": [],
-        "dry_run": dry_run,
-        "store": str(folder),
-        "flow_run": runner.flow_run,
-    }
+    summary = empty_summary(folder, runner) | {"dry_run": dry_run}
+    job = Job(folder, settings, options.timezone, runner, fit_options or {}, start, dry_run)
     for name, source, campaign in campaigns:
-        fitted: list[Calibration] = []
-        for (instrument_id, quantity), rows in campaign.rows.groupby(["instrument_id", "quantity"]):
-            chosen = settings.fit_options(instrument_id, quantity, fit_options or {})
-            chosen["timezone"] = options.timezone
-            try:
-                fitted += runner.step(fit, rows, chosen, start).members
-            except (FitError, InputError) as error:
-                channel = {"instrument_id": instrument_id, "quantity": quantity}
-                summary["failed"].append({"file": name, **channel, "error": str(error)})
-        outcomes = [(calibration, "dry run") for calibration in fitted]
-        if fitted and not dry_run:
-            provenance = Provenance(flow_run=runner.flow_run)
-            outcomes = runner.step(publish, folder, fitted, campaign, source, provenance)
-        runner.log(f"{name}: {len(fitted)} fitted, {campaign.rejected.num_rows} rows set aside")
-        summary["calibrations"] += [
-            {**calibration.summary(), "file": name, "status": status}
-            for calibration, status in outcomes
-        ]
-        summary["quarantined"] += campaign.rejected.num_rows
-        summary["rejections"] += first_rejections(name, campaign.rejected)
-        summary["notices"] += campaign.notices
+        job.run(name, source, campaign, summary)
 
     runner.report(summary)
     if failed := summary["failed"]:
         total = len(failed) + len(summary["calibrations"])
-        causes = "".join(
-            f"\n  {each['file']}, {each['instrument_id']}/{each['quantity']}: {each['error']}"
-            for each in failed
-        )
+        causes = "".join(f"\n  {describe_failure(each)}" for each in failed)
         raise ChannelsFailed(f"Could not fit {len(failed)} of {total} channels:{causes}", summary)
     return summary

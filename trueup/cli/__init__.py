@@ -33,6 +33,10 @@ COMMANDS = (
     "reprocess",
     "retract",
     "aggregate",
+    "recalibrate",
+    "approve",
+    "revoke",
+    "import_",
 )
 
 for name in COMMANDS:

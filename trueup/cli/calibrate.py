@@ -1,7 +1,9 @@
 """``trueup calibrate``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
+
+import typer
 
 from trueup.cli.console import count, print_json, say, show_time, tell, tell_warnings
 from trueup.cli.options import (
@@ -69,14 +71,33 @@ def calibrate(
     _show(summary, as_json)
     if as_json:
         print_json(summary)
+    exit_if_held(summary)
+
+
+def exit_if_held(summary: Mapping[str, Any]) -> None:
+    """End with status 1 if any of the job's calibrations is not in force for a check's sake."""
+    if any(each["failed_gates"] or each["status"] == "revoked" for each in summary["calibrations"]):
+        raise typer.Exit(1)
+
+
+def show_calibrations(calibrations: Sequence[Mapping[str, Any]], as_json: bool) -> None:
+    """Print each calibration, unless JSON is wanted, and in any case its warnings."""
+    for each in calibrations:
+        if not as_json:
+            _show_calibration(each)
+        channel = f"{each['instrument_id']}/{each['quantity']}"
+        for warning in each["warnings"]:
+            tell(f"Warning: {channel}: {warning}")
+        if each["failed_gates"]:
+            tell(f"{channel} fails its gates: {'; '.join(each['failed_gates'])}.")
+        if each["status"] == "held":
+            tell(f"It is held. To release it: trueup approve {each['id']} --reason TEXT")
+        if each["status"] == "revoked":
+            tell(f"{channel}: this is {each['id']} again, which was revoked and stays so.")
 
 
 def _show(summary: Mapping[str, Any], as_json: bool) -> None:
-    for each in summary["calibrations"]:
-        if not as_json:
-            _show_calibration(each)
-        for warning in each["warnings"]:
-            tell(f"Warning: {each['instrument_id']}/{each['quantity']}: {warning}")
+    show_calibrations(summary["calibrations"], as_json)
     tell_warnings(summary)
     if summary["dry_run"]:
         tell("Dry run: nothing was published.")
@@ -92,13 +113,21 @@ def _show_calibration(each: Mapping[str, Any]) -> None:
         say(f"  {name} = {value:.8g}, standard error {each['std_errors'][name]:.3g}")
     low, high = each["range"]
     sigma = "" if each["sigma"] is None else f", sigma {each['sigma']:.4g}"
-    say(f"  {count(each['n_points'], 'point')} from {low:.6g} to {high:.6g}{sigma}")
+    points = count(each["n_points"], "point") if each["n_points"] else "stated"
+    say(f"  {points} from {low:.6g} to {high:.6g}{sigma}")
     if auto := each["details"].get("auto"):
         say(f"  chose {each['method']}, {each['model']}:")
         for reason in auto["reasons"]:
             say(f"    {reason}")
     checks = each.get("diagnostics", {})
     _show_checks(checks.get("quantities", {}).get(each["quantity"], checks))
+    if "error" in (found := each["as_found"] or {}):
+        say(
+            f"  as found: {found['previous']} was off by up to {found['error']:+.3g}, "
+            f"at {found['at_value']:.4g}"
+        )
+    if passed := [gate["gate"] for gate in each["gates"] if gate["passed"]]:
+        say(f"  gates passed: {', '.join(passed)}")
     say(
         f"  valid from {show_time(each['valid_from'], 'any time')}, "
         f"due {show_time(each['valid_to'], 'never')}"

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from datetime import datetime
+
+import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
 from trueup.store import publishing, states, tables
@@ -31,6 +34,17 @@ class Approvals(Base):
         """A calibration with its state, its gates' results and its "as found"."""
         with self._ledger.reading() as db:
             return publishing.recall(states.find(db, id), self._parse)
+
+    def latest_starts(self) -> dict[tuple[str, str], datetime]:
+        """By channel, the latest `valid_from` of a calibration that is published or held."""
+        c = tables.calibrations.c
+        query = (
+            sa.select(c.instrument_id, c.quantity, sa.func.max(c.valid_from))
+            .where(c.state != "revoked", c.valid_from.is_not(None))
+            .group_by(c.instrument_id, c.quantity)
+        )
+        with self._ledger.reading() as db:
+            return {(i, q): tables.from_micros(start) for i, q, start in db.execute(query)}
 
     def import_calibrations(
         self,

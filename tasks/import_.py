@@ -1,0 +1,76 @@
+"""The import job: publish a calibration that was made elsewhere."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from trueup.correction.calibration import Calibration
+from trueup.errors import InputError
+from trueup.importing import from_certificate
+from trueup.settings import load_settings, store_folder
+from trueup.store import Input, Provenance, Store
+from trueup.tasks.calibrate import describe
+from trueup.tasks.runner import Summary
+from trueup.times import parse_duration, parse_time
+
+_LARGEST = 50_000_000
+
+
+def import_(
+    file: str | Path | None = None,
+    store: str | Path | None = None,
+    *,
+    certificate: Mapping[str, Any] | None = None,
+    instrument: str | None = None,
+    quantity: str | None = None,
+    valid_from: str | None = None,
+    valid_for: str | None = None,
+    timezone: str | None = None,
+    reason: str | None = None,
+) -> Summary:
+    """Gate and publish a calibration's JSON `file`, or `from_certificate(**certificate)`."""
+    folder = store_folder(store)
+    settings = load_settings(folder)
+    start = None
+    if valid_from is not None:
+        start = parse_time(valid_from, "--valid-from", timezone or settings.timezone)
+    source = None
+    if file is None:
+        members = from_certificate(**(certificate or {}), valid_from=start).members
+    elif certificate:
+        option = min(certificate).replace("_", "-")
+        raise InputError(f"{file} holds the whole calibration. Leave out --{option}, or the file.")
+    else:
+        members, source = _read(Path(file))
+    if quantity and len(members) > 1:
+        raise InputError(f"{file} names its several quantities itself. Leave out --quantity.")
+
+    calibrations = []
+    for each in members:
+        channel = instrument or each.instrument_id, quantity or each.quantity
+        since, until = start or each.valid_from, each.valid_to
+        if lasts := valid_for or (until is None and settings.of_channel(*channel, "valid_for")):
+            until = (since or datetime.now(UTC)) + parse_duration(lasts, "--valid-for")
+        named = replace(each, instrument_id=channel[0], quantity=channel[1])
+        calibrations.append(named.with_validity(since, until))
+    with Store(folder) as opened:
+        results = opened.import_calibrations(
+            calibrations, source, Provenance(why=reason), settings.judge
+        )
+    return {"calibrations": [describe(each) for each in results], "store": str(folder)}
+
+
+def _read(path: Path) -> tuple[tuple[Calibration, ...], Input]:
+    if path.stat().st_size > _LARGEST:
+        raise InputError(f"{path} is over 50 MB, so it is not a calibration's JSON.")
+    content = path.read_bytes()
+    try:
+        calibration = Calibration.from_json(content)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if calibration.parents:
+        raise InputError(f"{path} is an interpolation. Import the two calibrations that it joins.")
+    return calibration.members, Input(path.name, hashlib.sha256(content).hexdigest())
