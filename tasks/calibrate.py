@@ -207,7 +207,8 @@ def calibrate(
             )
         check_exclusions(campaigns[0][2].rows, exclude, campaigns[0][0])
 
-    summary = empty_summary(folder, runner) | {"dry_run": dry_run}
+    summary = empty_summary(folder, runner)
+    summary |= {"dry_run": dry_run}
     job = Job(folder, settings, options.timezone, runner, fit_options or {}, start, dry_run)
     for name, source, campaign in campaigns:
         job.run(name, source, campaign, summary)

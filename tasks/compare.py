@@ -79,11 +79,13 @@ def compare(
     outcomes = []
     if fitted:
         provenance = Provenance(flow_run=runner.flow_run)
-        outcomes = runner.step(calibrate.publish, folder, fitted, campaign, source, provenance)
+        outcomes = runner.step(
+            calibrate.publish, folder, fitted, campaign, source, provenance, settings.judge
+        )
 
     summary |= {
         "file": name,
-        "calibrations": [{**c.summary(), "file": name, "status": status} for c, status in outcomes],
+        "calibrations": [{**calibrate.describe(each), "file": name} for each in outcomes],
         "failed": failed,
         "quarantined": campaign.rejected.num_rows,
         "rejections": first_rejections(name, campaign.rejected),

@@ -40,7 +40,8 @@ def recalibrate(
     settings = load_settings(folder)
     # A schedule may start before the first campaign, but a mistyped folder must not look idle.
     Store(folder, create=folder.is_dir()).close()
-    summary = calibrate.empty_summary(folder, runner) | {"waiting": [], "set_aside": []}
+    summary = calibrate.empty_summary(folder, runner)
+    summary |= {"waiting": [], "set_aside": []}
     run = _Run(folder, settings, read_options(file_options, settings), settle, runner, summary)
     for path in campaign_inbox.arrivals(folder):
         run.take_campaign(path)
@@ -127,7 +128,8 @@ def windows(folder: Path, settings: Settings, name: str, rows: pd.DataFrame) -> 
     with Store(folder) as store:
         latest = store.latest_starts()
     chosen, wanted = [], False
-    for channel, own in rows.groupby(["instrument_id", "quantity"]):
+    for (instrument_id, quantity), own in rows.groupby(["instrument_id", "quantity"]):
+        channel = (instrument_id, quantity)
         if settings.of_channel(*channel, "colocation") != name:
             continue
         wanted = True

@@ -75,6 +75,14 @@ def test_gates_judge_the_raw_reading_in_either_direction(gain, gates, failed, di
     assert [each["gate"] for each in results if not each["passed"]] == failed
 
 
+def test_the_lines_of_a_comparison_are_gated_too():
+    configure("[[channel]]\ninstrument = 'b'\ngates.min_points = 50")
+    x, e, f = np.random.default_rng(2).normal(size=(3, 30))
+    rows = pd.DataFrame({"reference": x, "a": x + e / 9, "b": 2 * x + f / 9})
+    found = trueup_json("compare", save("c.csv", rows), "--publish", status=1)["calibrations"]
+    assert [each["status"] for each in found] == ["published", "held"]
+
+
 def test_each_quantity_of_a_multivariate_fit_has_its_own_gates():
     rng = np.random.default_rng(1)
     p, q, e, f = rng.normal(size=(4, 40))
@@ -84,7 +92,12 @@ def test_each_quantity_of_a_multivariate_fit_has_its_own_gates():
         "reading_p": p + e / 99,
         "reading_q": 2 * q + f / 99,
     }
-    rows |= {"u_reference_p": 0.001, "u_reference_q": 0.001}
+    rows |= {
+        "u_reference_p": 0.001,
+        "u_reference_q": 0.001,
+        "u_reading_p": 0.01,
+        "u_reading_q": 0.01,
+    }
     configure("[[channel]]\nmethod = 'multivariate'\ngates.preset = 'epa-pm25'")
     found = trueup_json("calibrate", save("m.csv", pd.DataFrame(rows)), status=1)["calibrations"]
     assert {c["quantity"]: c["status"] for c in found} == {"p": "published", "q": "held"}

@@ -88,12 +88,18 @@ def show_calibrations(calibrations: Sequence[Mapping[str, Any]], as_json: bool) 
         channel = f"{each['instrument_id']}/{each['quantity']}"
         for warning in each["warnings"]:
             tell(f"Warning: {channel}: {warning}")
-        if each["failed_gates"]:
-            tell(f"{channel} fails its gates: {'; '.join(each['failed_gates'])}.")
-        if each["status"] == "held":
-            tell(f"It is held. To release it: trueup approve {each['id']} --reason TEXT")
-        if each["status"] == "revoked":
-            tell(f"{channel}: this is {each['id']} again, which was revoked and stays so.")
+        tell_if_held(each)
+
+
+def tell_if_held(each: Mapping[str, Any]) -> None:
+    """Say why a calibration is not in force, if it is not."""
+    channel = f"{each['instrument_id']}/{each['quantity']}"
+    if each["failed_gates"]:
+        tell(f"{channel} fails its gates: {'; '.join(each['failed_gates'])}.")
+    if each["status"] == "held":
+        tell(f"It is held. To release it: trueup approve {each['id']} --reason TEXT")
+    if each["status"] == "revoked":
+        tell(f"{channel}: this is {each['id']} again, which was revoked and stays so.")
 
 
 def _show(summary: Mapping[str, Any], as_json: bool) -> None:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from trueup.cli.calibrate import exit_if_held, tell_if_held
 from trueup.cli.console import count, print_json, print_table, say, tell, tell_warnings
 from trueup.cli.options import AsJson, Direct, StoreFolder, option, with_file_options
 from trueup.errors import FitError, InputError
@@ -82,6 +83,7 @@ def compare(
     _show(summary, as_json)
     if as_json:
         print_json(summary)
+    exit_if_held(summary)
 
 
 def _ratio(words: list[str]) -> float | dict[str, float] | str | None:
@@ -106,6 +108,8 @@ def _show(summary: Mapping[str, Any], as_json: bool) -> None:
     for warning in summary["warnings"]:
         tell(f"Warning: {warning}")
     tell_warnings(summary)
+    for each in summary["calibrations"]:
+        tell_if_held(each)
     if summary["calibrations"]:
         new = sum(each["status"] == "published" for each in summary["calibrations"])
         tell(f"Published {count(new, 'new calibration')} in {summary['store']}.")

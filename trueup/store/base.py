@@ -181,7 +181,7 @@ class Base:
         with self._ledger.reading() as db:
             return self._parse(states.find(db, id))
 
-    def _parse(self, row: sa.Row[Any]) -> Calibration:
+    def _parse(self, row: Any) -> Calibration:
         if row.id not in self._parsed:
             self._parsed[row.id] = Calibration.from_json(row.document)
         return self._parsed[row.id]
