@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from trueup.tasks.reprocess import reprocess
 
 from trueup import FitError, Store
 from trueup.tasks.calibrate import calibrate
 from trueup.tasks.correct import correct
+from trueup.tasks.reprocess import reprocess
 
 GASES = {
     "CO": ("CO(GT)", "PT08.S1(CO)"),

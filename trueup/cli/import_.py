@@ -7,7 +7,7 @@ import typer
 
 from trueup.cli.calibrate import exit_if_held, show_calibrations
 from trueup.cli.console import print_json
-from trueup.cli.options import AsJson, StoreFolder, Timezone, _fit_option, option, option_group
+from trueup.cli.options import AsJson, StoreFolder, Timezone, fit_option, option, option_group
 from trueup.fit_options import FIT_OPTIONS, FitOption
 
 _values, _spans = FIT_OPTIONS["start"].parse, FIT_OPTIONS["bounds"].parse
@@ -33,7 +33,7 @@ _CERTIFICATE = {
 }
 
 
-@option_group("certificate", {name: _fit_option(name, e) for name, e in _CERTIFICATE.items()})
+@option_group("certificate", {name: fit_option(name, e) for name, e in _CERTIFICATE.items()})
 def import_(
     file: Annotated[
         str | None, typer.Argument(metavar="[FILE]", help="A calibration's JSON, from to_json.")

@@ -83,7 +83,7 @@ def option_group(
     return decorate
 
 
-def _fit_option(name: str, entry: FitOption) -> Any:
+def fit_option(name: str, entry: FitOption) -> Any:
     flag = "--" + name.replace("_", "-")
     if entry.type is bool:
         return Annotated[bool | None, option(f"{flag}/--no-{flag[2:]}", None, entry.help)]
@@ -102,7 +102,7 @@ def _fit_option(name: str, entry: FitOption) -> Any:
 
 with_file_options = option_group("file_options", FILE_OPTIONS)
 with_fit_options = option_group(
-    "fit_options", {name: _fit_option(name, entry) for name, entry in FIT_OPTIONS.items()}
+    "fit_options", {name: fit_option(name, entry) for name, entry in FIT_OPTIONS.items()}
 )
 
 

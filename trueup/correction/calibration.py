@@ -321,7 +321,7 @@ def _restore(stored: dict[str, Any]) -> Calibration:
         if "joint" in stored:
             calibration = joint.restore(stored)
         else:
-            calibration = Calibration(**stored | {"fit": Fit.from_dict(stored["fit"])})
+            calibration = Calibration(Fit.from_dict(stored.pop("fit")), **stored)
     if calibration.id != stated:
         raise InputError(f"Calibration {stated} was edited: its content does not match its id.")
     return calibration

@@ -71,7 +71,8 @@ def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVaria
     count = np.bincount(group)
 
     def add_up(values: Array | float, rows: Rows) -> Array:
-        return np.bincount(group[rows], np.broadcast_to(values, rows.shape), len(count))
+        each = np.broadcast_to(values, rows.shape)
+        return np.asarray(np.bincount(group[rows], each, len(count)), float)
 
     sd, tau = np.zeros(len(group)), np.zeros(len(group))
     noises: list[Part] = []
@@ -95,7 +96,7 @@ def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVaria
                 shared.append(Part(part.name, walked, dof, False, part.estimate))
     for members in sources.values():
         first = members[0][0]
-        dof = np.minimum.reduce([part.dof for part, _ in members])
+        dof = np.min(np.array([part.dof for part, _ in members]), axis=0)
         variance = squares(sum((sums for _, sums in members[1:]), members[0][1]))
         shared.append(Part(first.name, variance, dof, False, first.estimate))
 
@@ -103,8 +104,8 @@ def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVaria
     systematic = sum((part.variance for part in shared), np.zeros(len(count)))
     with np.errstate(all="ignore"):
         gain = np.nan_to_num(random / np.bincount(group, sd**2))
-        dof = effective_dof([part.weighted(np.sqrt(gain)) for part in noises] + shared)
-    return MeanVariance(random / count**2, np.divide(systematic, count**2), dof + 0 * random)
+        joined = effective_dof([part.weighted(np.sqrt(gain)) for part in noises] + shared)
+    return MeanVariance(random / count**2, np.divide(systematic, count**2), joined + 0 * random)
 
 
 def _walk(size: Array, age: Array, span: float, group: Rows, groups: int) -> Array:
