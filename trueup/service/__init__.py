@@ -1,0 +1,1 @@
+"""`trueup serve`: the feeds, with Prefect around them."""
