@@ -4,6 +4,7 @@ from typing import Any
 
 from prefect import flow
 
+from trueup.flows.events import announce_calibrations
 from trueup.flows.runner import TaskRunner
 from trueup.tasks import recalibrate as job
 
@@ -19,6 +20,8 @@ def recalibrate(
         file_options: How to read the files, such as {"timezone": "Europe/Rome"}.
         settle: Seconds for which a file must have been unchanged.
     """
-    return job.recalibrate(
+    summary = job.recalibrate(
         store, file_options=file_options, settle=settle, runner=TaskRunner("recalibrate")
     )
+    announce_calibrations(summary)
+    return summary

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from prefect import flow
+from prefect import flow, get_run_logger
 
 from trueup.flows.runner import TaskRunner
+from trueup.settings import load_settings
 from trueup.tasks import reprocess as job
 
 
@@ -15,6 +16,7 @@ def reprocess(
     interpolate: bool = False,
     dry_run: bool = False,
     reason: str | None = None,
+    if_enabled: bool = False,
 ) -> dict[str, Any]:
     """Correct again the readings whose calibration in force has changed.
 
@@ -24,7 +26,11 @@ def reprocess(
         interpolate: Move steadily from each calibration to the next.
         dry_run: Report what would change, and change nothing.
         reason: Why, for the ledger.
+        if_enabled: Do nothing unless trueup.toml says `reprocess = true`. Schedules set this.
     """
+    if if_enabled and not load_settings(store).reprocess:
+        get_run_logger().info("Nothing is done: trueup.toml does not say reprocess = true.")
+        return {"skipped": True}
     return job.reprocess(
         store,
         instrument=instrument,

@@ -4,6 +4,7 @@ from typing import Any
 
 from prefect import flow
 
+from trueup.flows.events import announce_failed_verify
 from trueup.flows.runner import TaskRunner
 from trueup.tasks import verify as job
 
@@ -19,4 +20,8 @@ def verify(
         replay: Also recompute every stored value.
         anchor: A head hash kept elsewhere, which must still be in the chain.
     """
-    return job.verify(store, replay=replay, anchor=anchor, runner=TaskRunner("verify"))
+    try:
+        return job.verify(store, replay=replay, anchor=anchor, runner=TaskRunner("verify"))
+    except Exception as error:
+        announce_failed_verify(store, error)
+        raise

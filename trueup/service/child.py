@@ -1,0 +1,83 @@
+"""A process of the service: restarted if it dies, logged, and never left behind."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+
+from trueup.service import tether
+
+_LONGEST_PAUSE = 60.0
+
+
+class Child:
+    """Keeps ``python -m ARGUMENTS`` running, from `start` to `stop`."""
+
+    def __init__(self, name: str, arguments: list[str], env: Mapping[str, str]) -> None:
+        python = [sys.executable, "-P"]  # -P: a file in the current folder shadows no module
+        self._command = [*python, tether.__file__, *python, "-u", "-m", *arguments]
+        self._env = env
+        self._log = logging.getLogger(f"trueup.service.{name}")
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._keep_running, name=name, daemon=True)
+
+    def start(self) -> None:
+        """Start it, unless that has been done."""
+        if self._thread.ident is None:
+            self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _keep_running(self) -> None:
+        pause = 1.0
+        while not self._stopping.is_set():
+            began = time.monotonic()
+            try:
+                self._run_once()
+            except OSError as error:
+                self._log.error("It could not be started: %s", error)
+            if self._stopping.is_set():
+                return
+            if time.monotonic() - began > _LONGEST_PAUSE:
+                pause = 1.0
+            self._log.warning("It has stopped, and starts again in %g s.", pause)
+            self._stopping.wait(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    def _run_once(self) -> None:
+        # A session of its own: Ctrl-C reaches only the service, which stops things in order.
+        with subprocess.Popen(
+            self._command,
+            env=self._env,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        ) as process:
+            assert process.stdin is not None
+            self._log.info("Started.", extra={"process_group": process.pid})
+            relay = threading.Thread(target=self._relay, args=[process], daemon=True)
+            relay.start()
+            while process.poll() is None and not self._stopping.wait(0.2):
+                pass
+            with suppress(BrokenPipeError):
+                os.write(process.stdin.fileno(), b".")
+            process.wait()
+            with suppress(ProcessLookupError, PermissionError):  # if the tether itself was killed
+                os.killpg(process.pid, signal.SIGKILL)
+            relay.join()
+
+    def _relay(self, process: subprocess.Popen[bytes]) -> None:
+        for line in process.stdout or ():
+            if text := line.decode(errors="replace").rstrip():
+                # Prefect and uvicorn put the level near the start of a line.
+                named = (n for n in ("CRITICAL", "ERROR", "WARNING") if n in text[:30])
+                self._log.log(getattr(logging, next(named, "INFO")), "%s", text)

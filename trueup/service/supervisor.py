@@ -1,0 +1,99 @@
+"""The loop as one flow run, for as long as the Prefect server answers."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from uuid import UUID
+
+from prefect import flow, get_client
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.filters import FlowFilter, FlowRunFilter
+from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+from prefect.states import Completed, Crashed, Running
+
+from trueup.feeds.service import Service
+from trueup.flows.events import announce
+from trueup.times import parse_duration
+
+log = logging.getLogger("trueup.service")
+
+_CHECK_EVERY = 3.0
+
+
+@flow(name="trueup-serve")
+def _serve(store: str) -> None:
+    """The correcting loop. Only its name is used: the loop must not depend on Prefect's engine."""
+
+
+def close_abandoned(client: SyncPrefectClient, runs: FlowRunFilter, flows: FlowFilter) -> None:
+    """Mark as crashed those of the runs that say they are under way. No process is behind them."""
+    unfinished = {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}
+    runs = FlowRunFilter.model_validate(runs.model_dump(exclude_none=True) | {"state": unfinished})
+    for run in client.read_flow_runs(flow_run_filter=runs, flow_filter=flows):
+        state = Crashed(message="trueup serve was killed, or lost contact with this server.")
+        client.set_flow_run_state(run.id, state, force=True)
+
+
+class Supervisor:
+    """Keeps a run open for the loop, and reports feeds that have fallen silent."""
+
+    def __init__(self, folder: Path, name: str, service: Service) -> None:
+        self._folder, self._name, self._loop = folder, name, service.loop
+        self._began = time.time()
+        self._silent: dict[str, float] = {}
+        self._silence = service.settings.service.silence
+
+    def run(self, stopping: threading.Event, on_contact: Callable[[], None]) -> None:
+        """Supervise until `stopping`, with a new run each time that the server comes back."""
+        reported = False
+        while not stopping.is_set():
+            try:
+                with (
+                    temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
+                    get_client(sync_client=True, httpx_settings={"timeout": 30}) as client,
+                ):
+                    run = self._open(client)
+                    reported = False
+                    on_contact()
+                    self._attend(client, run, stopping)
+            except Exception as error:  # of the network or the server, of many types
+                if not reported:
+                    cause = type(error).__name__
+                    log.warning("Waiting for Prefect (%s). Readings are still corrected.", cause)
+                reported = True
+            self._loop.flow_run = None
+            stopping.wait(1)
+
+    def _open(self, client: SyncPrefectClient) -> UUID:
+        close_abandoned(
+            client,
+            FlowRunFilter.model_validate({"name": {"any_": [self._name]}}),
+            FlowFilter.model_validate({"name": {"any_": [_serve.name]}}),
+        )
+        run = client.create_flow_run(_serve, self._name, {"store": str(self._folder)})
+        client.set_flow_run_state(run.id, Running())
+        self._loop.flow_run = str(run.id)
+        log.info("Prefect supervises the loop.", extra={"flow_run": str(run.id)})
+        return run.id
+
+    def _attend(self, client: SyncPrefectClient, run: UUID, stopping: threading.Event) -> None:
+        while not stopping.wait(_CHECK_EVERY):
+            if (state := client.read_flow_run(run).state) is None or not state.is_running():
+                return
+            self._report_silence(client)
+        client.set_flow_run_state(run, Completed(message="trueup serve was stopped."))
+
+    def _report_silence(self, client: SyncPrefectClient) -> None:
+        if self._silence == "off":
+            return
+        limit = parse_duration(self._silence, "silence").total_seconds()
+        # The inbox and HTTP are there whether used or not; a broker is named to be heard from.
+        expected = {"mqtt": self._began} if "mqtt" in self._loop.feeds else {}
+        for feed, heard in (expected | dict(self._loop.last_heard)).items():
+            if (seconds := time.time() - heard) > limit and self._silent.get(feed) != heard:
+                facts = {"feed": feed, "silent_seconds": round(seconds)}
+                announce(client, "feed.silent", self._folder, feed, facts)
+                log.warning("A feed is silent.", extra=facts)
+                self._silent[feed] = heard
