@@ -15,7 +15,7 @@ from trueup.gates import failures
 from trueup.schemas.checked import Checked
 from trueup.settings import Settings, load_settings, store_folder
 from trueup.store import Store
-from trueup.tasks import calibrate, campaign_inbox
+from trueup.tasks import calibrate, inbox
 from trueup.tasks.reading import read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
 from trueup.times import parse_duration
@@ -43,7 +43,7 @@ def recalibrate(
     summary = calibrate.empty_summary(folder, runner)
     summary |= {"waiting": [], "set_aside": []}
     run = _Run(folder, settings, read_options(file_options, settings), settle, runner, summary)
-    for path in campaign_inbox.arrivals(folder):
+    for path in inbox.arrivals(folder):
         run.take_campaign(path)
     for name in dict.fromkeys(b.colocation for b in settings.channel if b.colocation):
         run.take_windows(name)
@@ -78,9 +78,9 @@ class _Run:
             self._fail(path, error)
         if failed := self.summary["failed"][known:]:
             cause = "\n".join(map(calibrate.describe_failure, failed))
-            self.summary["set_aside"].append(str(campaign_inbox.put_away(path, cause)))
+            self.summary["set_aside"].append(str(inbox.put_away(path, cause)))
         else:
-            campaign_inbox.put_away(path)
+            inbox.put_away(path)
 
     def take_windows(self, name: str) -> None:
         """Fit the latest window of each channel that has this co-location file, if it is time."""
@@ -99,15 +99,15 @@ class _Run:
 
     def _load(self, path: Path) -> tuple[readers.Source, Checked] | None:
         """A checked table; None if its file is still being written."""
-        if before := campaign_inbox.at_rest(path, self.settle):
+        if before := inbox.at_rest(path, self.settle):
             try:
                 source, raw = self.runner.step(calibrate.read, path, self.options)
                 checked = self.runner.step(calibrate.validate, raw, str(path), self.options)
             except InputError:
-                if campaign_inbox.at_rest(path, 0) == before:
+                if inbox.at_rest(path, 0) == before:
                     raise
             else:
-                if campaign_inbox.at_rest(path, 0) == before:
+                if inbox.at_rest(path, 0) == before:
                     return source, checked
         self.summary["waiting"].append(str(path))
         return None

@@ -1,23 +1,31 @@
-"""The folder inbox/campaigns/: which files are ready, and where they go afterwards."""
+"""An inbox folder, of campaigns or readings: which files are ready, and where they go after."""
 
+import os
 import time
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
-_UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
+_UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".temp", ".crdownload", ".swp", "~")
+
+
+def listing(inbox: Path) -> dict[Path, os.stat_result]:
+    """An inbox's files, oldest first, without links and hidden or temporary names."""
+    found = []
+    with os.scandir(inbox) as entries:
+        for entry in entries:
+            name = entry.name.lower()
+            if name.startswith((".", "~$")) or name.endswith(_UNFINISHED):
+                continue
+            with suppress(FileNotFoundError):  # another run has just dealt with it
+                if entry.is_file(follow_symlinks=False):
+                    found.append((Path(entry.path), os.lstat(entry.path)))
+    return dict(sorted(found, key=lambda pair: (pair[1].st_mtime, pair[0])))
 
 
 def arrivals(folder: Path) -> list[Path]:
-    """The files of a store's inbox, oldest first, without hidden and temporary ones."""
-    found = [
-        (state[1], path)
-        for path in (folder / "inbox/campaigns").iterdir()
-        if path.is_file()
-        and not path.name.startswith((".", "~$"))
-        and path.suffix.lower() not in _UNFINISHED
-        and (state := at_rest(path, 0) or (0, 0.0, 0.0))
-    ]
-    return [path for _, path in sorted(found)]
+    """The campaigns in a store's inbox, oldest first."""
+    return list(listing(folder / "inbox/campaigns"))
 
 
 def at_rest(path: Path, seconds: float) -> tuple[int, float, float] | None:

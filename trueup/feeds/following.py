@@ -1,0 +1,101 @@
+"""Reading what is new in a text file, as a snapshot of its first lines and the new ones."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import BinaryIO
+
+from trueup import readers
+from trueup.errors import InputError
+from trueup.feeds.bookmarks import Bookmark, Bookmarks, fingerprint
+from trueup.feeds.lines import Lines
+from trueup.schemas.checked import Checked
+from trueup.store import Input, Store
+from trueup.tasks.correct import validate
+
+#: The most bytes of one file that are read before the other files have their turn.
+PIECE_BYTES = 4 << 20
+
+
+class Follower:
+    """Stores text files piece by piece. `send` returns once a batch is committed, or raises."""
+
+    def __init__(
+        self, marks: Bookmarks, store: Store, send: Callable[[Checked, Input], None]
+    ) -> None:
+        self._marks, self._store, self._send = marks, store, send
+
+    def advance(
+        self, mark: Bookmark, file: BinaryIO, options: readers.ReadOptions, resting: bool
+    ) -> bool:
+        """Store the next piece of a file; false if no whole row is new."""
+        lines = Lines.of(_read(file, 0, 1 << 16))
+        promised = mark.stop - mark.offset
+        data = _read(file, mark.offset, promised or PIECE_BYTES)
+        if not promised:
+            full = len(data) == PIECE_BYTES
+            if not (size := lines.whole(data, more=full or not resting)):
+                if full:
+                    raise InputError(
+                        f"{mark.name}: no row ends within {PIECE_BYTES:,} bytes of byte "
+                        f"{mark.offset:,}. Check that the file has one row to a line."
+                    )
+                return False
+            data = data[:size]
+        stop, lead = mark.offset + len(data), _read(file, 0, mark.lead)
+        sign = fingerprint(file, stop)
+        if (mark.stop and not mark.fits(file)) or _read(file, mark.offset, len(data)) != data:
+            return False  # It was truncated or rewritten just now, which the next look finds.
+
+        snapshot = self._marks.folder / f"snapshot{Path(mark.origin).suffix[:16]}"
+        try:
+            snapshot.write_bytes(lines.without_holes(lead + data))
+            source = readers.describe(snapshot)
+            received = self._receipt(mark, source.sha256)
+            batches, rows = _checked(snapshot, mark, options, received)
+            if not rows and not mark.offset:
+                return False
+            after = {"offset": stop, "rows": mark.rows + rows}
+            if mark.lead == mark.offset:
+                lead = lines.lead(lead + data)
+                snapshot.write_bytes(lines.without_holes(lead))
+                count = sum(map(len, readers.read_batches(snapshot, options)))
+                after |= {"lead": len(lead), "lead_rows": count}
+        except InputError as error:
+            raise InputError(str(error).replace(str(snapshot), mark.name)) from error
+        finally:
+            snapshot.unlink(missing_ok=True)
+
+        self._marks.save(mark, stop=stop, fingerprint=sign, received=received.isoformat())
+        details = source.details | {"lead_bytes": mark.lead, "bytes": [mark.offset, stop]}
+        for batch in batches:
+            self._send(batch, Input(mark.name, source.sha256, details))
+        self._marks.save(mark, **after)
+        return True
+
+    def _receipt(self, mark: Bookmark, sha256: str) -> datetime:
+        """The time for readings that have none."""
+        if mark.stop > mark.offset:
+            return datetime.fromisoformat(mark.received)
+        # A file that is sent again is no news, but a logger may repeat itself after a rotation.
+        if any(other.origin == mark.origin for other in self._marks.all):
+            return datetime.now(UTC)
+        return self._store.received_at(sha256)
+
+
+def _checked(
+    snapshot: Path, mark: Bookmark, options: readers.ReadOptions, received: datetime
+) -> tuple[list[Checked], int]:
+    """The rows after the lead, numbered as in the whole file, and how many they are."""
+    batches, skip, rows = [], mark.lead_rows, 0
+    for raw in readers.read_batches(snapshot, options):
+        new, skip = raw.slice(min(skip, len(raw))), max(skip - len(raw), 0)
+        if len(new):
+            batches.append(validate(new, mark.name, mark.rows + rows + 1, options, received))
+            rows += len(new)
+    return batches, rows
+
+
+def _read(file: BinaryIO, start: int, size: int) -> bytes:
+    file.seek(start)
+    return file.read(size)
