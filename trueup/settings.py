@@ -6,11 +6,9 @@ import tomllib
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, get_origin
 
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Field,
     ValidationError,
     ValidationInfo,
@@ -23,35 +21,40 @@ from trueup import gates as gating
 from trueup.correction.calibration import Calibration
 from trueup.errors import InputError
 from trueup.fit_options import FIT_OPTIONS
+from trueup.sections import Section
+from trueup.sections.http import HttpSettings
+from trueup.sections.inbox import InboxSettings
+from trueup.sections.mqtt import MqttSettings
+from trueup.sections.service import ServiceSettings
+from trueup.sections.template import section_of
 from trueup.times import parse_duration
 
-
-class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
-
-
 _FIT_FIELDS: dict[str, Any] = {
-    name: (entry.type | None, Field(default=None, gt=entry.above, lt=entry.below))
+    name: (entry.type | None, Field(None, gt=entry.above, lt=entry.below, description=entry.help))
     for name, entry in FIT_OPTIONS.items()
     if name != "exclude"  # row numbers belong to one file
 }
-_FitSettings: Any = create_model("FitSettings", __base__=_Section, **_FIT_FIELDS)
+
+
+class _Pattern(Section):
+    instrument: str = Field("*", description="The instruments meant; takes *, ? and [abc].")
+    quantity: str = Field("*", description="The quantities meant.")
+
+
+_FitSettings: Any = create_model("FitSettings", __base__=_Pattern, **_FIT_FIELDS)
 
 
 class ChannelSettings(_FitSettings):
     """One ``[[channel]]`` block: which channels it matches, and how they are calibrated."""
 
-    instrument: str = "*"
-    quantity: str = "*"
-    #: Whether reprocessing interpolates between successive calibrations.
-    interpolate: bool | None = None
-    gates: gating.Gates | None = None
-    #: The systematic error, in the corrected unit, from which an interval is recommended.
-    tolerance: float | None = Field(default=None, gt=0, allow_inf_nan=False)
-    #: A growing campaign file, whose last `window` is fitted `every` so often.
-    colocation: str | None = None
-    window: str | None = None
-    every: str | None = None
+    interpolate: bool | None = Field(None, description="Reprocessing interpolates in time.")
+    gates: gating.Gates | None = Field(None, description="A calibration outside these is held.")
+    tolerance: float | None = Field(
+        None, gt=0, allow_inf_nan=False, description="The error for a recommended interval."
+    )
+    colocation: str | None = Field(None, description="A growing campaign file to refit from.")
+    window: str | None = Field(None, description="How much of its end to fit, such as 14d.")
+    every: str | None = Field(None, description="How often to refit it.")
 
     @field_validator("valid_for", "window", "every")
     @classmethod
@@ -70,14 +73,19 @@ class ChannelSettings(_FitSettings):
         return fnmatchcase(instrument_id, self.instrument) and fnmatchcase(quantity, self.quantity)
 
 
-class Settings(_Section):
+class Settings(Section):
     """Everything that trueup.toml can say."""
 
-    timezone: str | None = None
-    level: float = Field(default=0.95, gt=0, lt=1)
-    #: Whether `recalibrate` goes on to reprocess.
-    reprocess: bool = False
-    channel: list[ChannelSettings] = []
+    timezone: str | None = Field(default=None, description="The zone of times with no offset.")
+    level: float = Field(default=0.95, gt=0, lt=1, description="The intervals' coverage.")
+    reprocess: bool = Field(default=False, description="Reprocess after recalibrating.")
+    channel: list[ChannelSettings] = Field(
+        default=[], description="How to calibrate. Every block that matches applies, in order."
+    )
+    service: ServiceSettings = ServiceSettings()
+    inbox: InboxSettings = InboxSettings()
+    http: HttpSettings = HttpSettings()
+    mqtt: MqttSettings | None = None
 
     def fit_options(
         self, instrument_id: str, quantity: str, overrides: Mapping[str, Any]
@@ -126,28 +134,40 @@ def load_settings(store: str | Path | None) -> Settings:
 
 def _describe(fault: Mapping[str, Any]) -> str:
     """One of pydantic's findings, in the words of the file."""
-    location = fault["loc"]
-    in_block = len(location) > 1
-    key = next(part for part in reversed(location) if isinstance(part, str))
-    place = f" in [[channel]] block {location[1] + 1}" if in_block else ""
-    if location == ("channel",):
-        return "write each channel block as [[channel]], with two pairs of brackets"
+    section: Any = Settings
+    path, place, key = [], "", None
+    for part in fault["loc"]:
+        field = section.model_fields.get(part) if isinstance(part, str) else None
+        if inner := field and section_of(field.annotation):
+            section, many = inner, get_origin(field.annotation) in (list, tuple)
+            path.append(part)
+            name = f"[[{'.'.join(path)}]]" if many else f"[{'.'.join(path)}]"
+            place = place if "block" in place else name
+        elif isinstance(part, int):
+            place += f" block {part + 1}"
+        else:
+            key = part
+            break
+    cause, within = fault["msg"].removeprefix("Value error, "), place and f" in {place}"
+    if key is None:
+        if fault["type"] in ("list_type", "tuple_type"):
+            return f"write each {path[-1]} block as {place}, with two pairs of brackets"
+        return f"{place}: {cause}"
+    if fault["type"] == "missing":
+        return f"the setting {key!r}{within} is required"
     if fault["type"] != "extra_forbidden":
-        cause = fault["msg"].removeprefix("Value error, ")
-        if len(location) == 2:
-            return f"[[channel]] block {location[1] + 1}: {cause}"
-        return f"{key} = {fault['input']!r}{place} cannot be used: {cause}"
-    in_gates = "gates" in location[:-1]
-    if not in_gates and key in gating.Gates.model_fields:
-        return f"the setting {key!r}{place} belongs under [channel.gates]"
-    if in_gates and key in ChannelSettings.model_fields:
-        return f"the setting {key!r}{place} belongs above [channel.gates]"
-    if not in_block and key in ChannelSettings.model_fields:
-        return f"the setting {key!r} belongs in a [[channel]] block"
-    if in_block and key in Settings.model_fields:
-        return f"the setting {key!r}{place} belongs at the top of the file"
-    section: Any = gating.Gates if in_gates else ChannelSettings if in_block else Settings
+        return f"{key} = {fault['input']!r}{within} cannot be used: {cause}"
+    homes = {
+        "at the top of the file": Settings,
+        "above [channel.gates]"
+        if section is gating.Gates
+        else "in a [[channel]] block": ChannelSettings,
+        "under [channel.gates]": gating.Gates,
+    }
+    for where, home in homes.items():
+        if key in home.model_fields and (home is Settings or path[:1] in ([], ["channel"])):
+            return f"the setting {key!r}{within} belongs {where}"
     known = list(section.model_fields)
     close = difflib.get_close_matches(key, known, n=1)
     hint = f"did you mean {close[0]!r}?" if close else f"the settings are {', '.join(known)}"
-    return f"unknown setting {key!r}{place}: {hint}"
+    return f"unknown setting {key!r}{within}: {hint}"

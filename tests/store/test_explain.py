@@ -58,7 +58,7 @@ def test_a_value_is_traced_to_its_input_campaign_formula_and_budget(store):
 
 def test_versions_outlive_revocation_compaction_and_retraction(store):
     old = store.calibrations()[0].id
-    trueup("correct", save("more.csv", feed(start="2026-03-01")))
+    trueup("correct", save("more.csv", feed(start="2026-03-01")), "--level", 0.9)
     compact(store)
     story = store.explain("a", WHEN)
     assert (story["stored"]["event"], story["earlier"], story["level"]) == (2, [], 0.9)

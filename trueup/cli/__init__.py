@@ -22,6 +22,7 @@ app = typer.Typer(
 #: Each is the function of that name in the file of that name; a trailing _ is dropped.
 COMMANDS = (
     "demo",
+    "init",
     "calibrate",
     "compare",
     "correct",

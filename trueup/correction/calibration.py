@@ -143,6 +143,13 @@ class Calibration:
     def corrector(self) -> Corrector:
         return Corrector(self.fit, self._inverse, self.ranges)
 
+    @cached_property
+    def line(self) -> list[float] | None:
+        """The few numbers that describe a plain straight line; None for anything more."""
+        from trueup.correction.lines import describe  # which builds on this module
+
+        return describe(self)
+
     def correct(
         self, readings: Any, level: float = 0.95, *, timezone: str | None = None
     ) -> pd.DataFrame:

@@ -24,11 +24,14 @@ def correct_feed(feed: pa.Table, timeline: Timeline, level: float = 0.95) -> pa.
     """`feed`, a checked batch, with the result columns after its own."""
     check_level(level)
     columns = FeedColumns(feed)
-    results = Results.uncalibrated(columns.any_reading())
-    used: list[str] = []
-    which = np.full(len(feed), -1, np.int32)
+    chosen = in_force(feed, timeline)
+    results = Results(np.empty((len(NUMBERS), len(feed))), np.empty(len(feed), np.uint8))
+    done = timeline.lines.correct(chosen, columns.readings, level, results)
+    left = np.flatnonzero(~done | columns.other_unit(chosen, timeline.units))
+    if len(without := left[chosen[left] < 0]):
+        results.put(without, Results.uncalibrated(columns.any_reading()[without]))
     covariances = []
-    for calibration, rows in groups(feed, timeline):
+    for calibration, rows in _groups(chosen, left, timeline):
         readings = columns.for_calibration(calibration, rows)
         part = calibration.apply(readings, level)
         results.put(rows, part)
@@ -36,15 +39,16 @@ def correct_feed(feed: pa.Table, timeline: Timeline, level: float = 0.95) -> pa.
             valued = ~part.absent()
             values = calibration.corrector.covariances(readings, part["variance"])[valued]
             covariances.append((rows[valued], calibration.joint.outputs, values))
-        which[rows] = len(used)
-        used.append(calibration.id)
+    present = np.bincount(chosen + 1, minlength=1)[1:] > 0
+    used = [timeline.ids[position] for position in np.flatnonzero(present)]
+    which = np.append(np.cumsum(present) - 1, 0).astype(np.int32).take(chosen)
     absent = results.absent()
     mask = absent if absent.any() else None
     added = {name: pa.array(results[name], mask=mask) for name in NUMBERS} | {
         "flag": pa.array(flags(results.reasons)),
         "reasons": texts(results.reasons),
         "calibration_id": pa.DictionaryArray.from_arrays(
-            pa.array(which, mask=which < 0), pa.array(used, pa.string())
+            pa.array(which, mask=chosen < 0 if len(without) else None), pa.array(used, pa.string())
         ),
         "covariance": _nested(covariances, len(feed)),
     }
@@ -70,14 +74,30 @@ def _nested(parts: list[tuple[NDArray[np.intp], tuple[str, ...], Array]], length
 
 def groups(feed: pa.Table, timeline: Timeline) -> Iterator[tuple[Calibration, NDArray[np.intp]]]:
     """Each calibration in force for some row of `feed`, with the positions of those rows."""
-    instrument, instruments = codes(feed["instrument_id"])
+    return _groups(in_force(feed, timeline), np.arange(len(feed)), timeline)
+
+
+def in_force(feed: pa.Table, timeline: Timeline) -> NDArray[np.intp]:
+    """For each row, the position of its calibration in `timeline`, or −1."""
+    channel, instruments = codes(feed["instrument_id"])
     quantity, quantities = codes(feed["quantity"])
-    channel, pairs = pd.factorize(instrument * len(quantities) + quantity)
-    channels = [(instruments[p // len(quantities)], quantities[p % len(quantities)]) for p in pairs]
-    chosen = timeline.select(channels, channel, times(feed)) + 1
+    if len(quantities) == 1:
+        channels = [(instrument, quantities[0]) for instrument in instruments]
+    else:
+        channel, pairs = pd.factorize(channel * len(quantities) + quantity)
+        channels = [
+            (instruments[p // len(quantities)], quantities[p % len(quantities)]) for p in pairs
+        ]
+    return timeline.select(channels, channel, times(feed))
+
+
+def _groups(
+    chosen: NDArray[np.intp], rows: NDArray[np.intp], timeline: Timeline
+) -> Iterator[tuple[Calibration, NDArray[np.intp]]]:
+    own = chosen[rows] + 1
     # numpy sorts 16-bit integers by radix, in linear time.
-    order = np.argsort(chosen.astype(np.min_scalar_type(len(timeline.calibrations))), kind="stable")
-    counts = np.bincount(chosen, minlength=1)
+    order = rows[np.argsort(own.astype(np.min_scalar_type(len(timeline.ids))), kind="stable")]
+    counts = np.bincount(own, minlength=1)
     ends = np.cumsum(counts)
     for position in np.flatnonzero(counts[1:]):
         yield timeline.calibrations[position], order[ends[position] : ends[position + 1]]
@@ -108,6 +128,17 @@ class FeedColumns:
         reading[rows] = given
         reading[rows[~np.isfinite(given)]] = np.nan
         return reading
+
+    def other_unit(self, chosen: NDArray[np.intp], units: list[str | None]) -> NDArray[np.bool_]:
+        """The rows that state a unit, where their calibration has another."""
+        if self._units is None or not any(units):
+            return np.zeros(1, bool)
+        which, stated = self._units
+        numbers, _ = pd.factorize(
+            pd.Series([*units, None, *(u.strip() or None for u in stated), None])
+        )
+        own, given = numbers[: len(units) + 1][chosen], numbers[len(units) + 1 :][which]
+        return np.asarray((own != given) & (own >= 0) & (given >= 0))
 
     def for_calibration(self, calibration: Calibration, rows: NDArray[np.intp]) -> Readings:
         wrong_unit = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from trueup.correction.calibration import Calibration, microseconds
+from trueup.correction.lines import Lines
 
 Channel = tuple[str, str]
 _ALWAYS = int(np.iinfo(np.int64).min)
@@ -40,6 +42,19 @@ class Timeline:
             channel: (end - len(members), end)
             for (channel, members), end in zip(self.channels.items(), ends, strict=True)
         }
+
+    @cached_property
+    def ids(self) -> list[str]:
+        return [calibration.id for calibration in self.calibrations]
+
+    @cached_property
+    def units(self) -> list[str | None]:
+        return [calibration.unit for calibration in self.calibrations]
+
+    @cached_property
+    def lines(self) -> Lines:
+        """The straight lines among `calibrations`, ready to be applied all at once."""
+        return Lines([calibration.line for calibration in self.calibrations])
 
     def succession(self, channel: Channel) -> list[Calibration]:
         """The channel's fitted calibrations that hold at some time, in order."""

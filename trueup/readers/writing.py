@@ -1,6 +1,7 @@
 """Flat tables written batch by batch to Parquet, CSV or standard output."""
 
 import os
+import re
 import secrets
 import sys
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ import pyarrow.parquet as pq
 
 from trueup.errors import InputError
 from trueup.schemas.cells import plain
+
+_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 
 
 class TableWriter:
@@ -126,4 +129,9 @@ def _for_csv(table: pa.Table) -> pa.Table:
 
 def _inert(text: pa.Array) -> pa.Array:
     """An apostrophe before text that a spreadsheet would run as a formula."""
-    return pc.replace_substring_regex(text, r"^(\s*[=+\-@]|[\t\r])", r"'\1")
+    return pc.replace_substring_regex(text, _FORMULA, r"'\1")
+
+
+def safe_text(text: str) -> str:
+    """`_inert`, for one cell."""
+    return re.sub(_FORMULA, r"'\1", text)

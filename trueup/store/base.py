@@ -176,6 +176,15 @@ class Base:
             rows = db.execute(query).all()
         return [self._parse(row) for row in rows]
 
+    def calibrations_version(self) -> tuple[int | None, ...]:
+        """A value that changes whenever the calibrations in force do, and is quick to get."""
+        c = tables.calibrations.c
+        latest = (
+            sa.select(sa.func.max(n)).scalar_subquery() for n in (c.published_in, c.revoked_in)
+        )
+        with self._ledger.reading() as db:
+            return tuple(db.execute(sa.select(*latest)).one())
+
     def calibration(self, id: str) -> Calibration:
         """The calibration, in any state, with this id or the only id that starts so."""
         with self._ledger.reading() as db:

@@ -90,6 +90,8 @@ def commit(
         quarantine_file=file,
         event=change.event.seq if change.event else None,
         stored=stored,
+        kept=kept,
+        conflicting=matches.conflict,
     )
 
 

@@ -8,6 +8,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -79,6 +80,9 @@ class Committed:
     quarantine_file: Path | None
     event: int | None
     stored: Callable[[], pa.Table] = field(repr=False, compare=False)
+    #: For each corrected row of the batch: whether it was stored, and whether it conflicts.
+    kept: np.ndarray = field(repr=False, compare=False)
+    conflicting: np.ndarray = field(repr=False, compare=False)
 
 
 @dataclass(frozen=True)

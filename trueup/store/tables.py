@@ -57,6 +57,8 @@ calibrations = Table(
     Column("gates", Text),
     Column("as_found", Text),
     Index("calibrations_by_channel", "instrument_id", "quantity"),
+    Index("calibrations_by_publication", "published_in"),
+    Index("calibrations_by_revocation", "revoked_in"),
 )
 
 # A file is current from event `added_in` up to, but not including, event `removed_in`.

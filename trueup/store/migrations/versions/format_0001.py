@@ -46,6 +46,8 @@ def upgrade() -> None:
         Column("as_found", Text),
     )
     op.create_index("calibrations_by_channel", "calibrations", ["instrument_id", "quantity"])
+    op.create_index("calibrations_by_publication", "calibrations", ["published_in"])
+    op.create_index("calibrations_by_revocation", "calibrations", ["revoked_in"])
     op.create_table(
         "files",
         Column("name", Text, primary_key=True),

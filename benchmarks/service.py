@@ -1,0 +1,145 @@
+"""Rate, delay and memory of `trueup serve`, with Mosquitto and the senders on the same machine.
+
+python -m benchmarks.service [--seconds N] [--soak N] [--only mqtt,delay,http]
+"""
+
+import argparse
+import io
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pandas as pd
+from tests.broker import Broker
+
+from benchmarks.running import RunningService, network
+from trueup import Store
+
+
+@contextmanager
+def serving(mqtt: str = "") -> Iterator[tuple[RunningService, int, list[str]]]:
+    with tempfile.TemporaryDirectory() as name:
+        store, names = network(Path(name), 200)
+        with Broker(Path(name)) as broker, RunningService(store, broker.port, mqtt) as service:
+            yield service, broker.port, names
+
+
+def publish(port: int, names: list[str], rate: int, seconds: float) -> int:
+    """Send single readings at QoS 1, each stamped with the moment it is sent.
+
+    The packets are written by hand: a client library would take the core that the service needs.
+    """
+    with socket.create_connection(("127.0.0.1", port)) as link:
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        link.sendall(b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x00\x00\x00")
+        reader = threading.Thread(target=lambda: all(iter(lambda: link.recv(1 << 16), b"")))
+        reader.start()
+        topics = [f"trueup/readings/{name}/value".encode() for name in names]
+        start, sent = time.time(), 0
+        while (now := time.time()) < start + seconds:
+            packets = []
+            for k in range(sent, sent := int((now - start) * rate)):
+                topic = topics[k % len(topics)]
+                payload = b'{"timestamp":%d,"reading":%d}' % (time.time_ns() // 1000, k % 90 + 5)
+                body = len(topic).to_bytes(2) + topic + (k % 65535 + 1).to_bytes(2) + payload
+                packets.append(bytes([0x32, len(body)]) + body)
+            link.sendall(b"".join(packets))
+            time.sleep(0.005)
+        link.sendall(b"\xe0\x00")
+        reader.join()
+    return sent
+
+
+def drain(store: Path, rows: int) -> float:
+    """When the store first holds this many readings."""
+    deadline = time.time() + 300
+    with Store(store) as opened:
+        while sum(channel.readings for channel in opened.status()) < rows:
+            if time.time() > deadline:
+                raise SystemExit("Some readings never arrived.")
+            time.sleep(0.2)
+    return time.time()
+
+
+def mqtt_rate(seconds: float, rate: int, output: bool) -> None:
+    with serving("" if output else 'output = ""') as (service, port, names):
+        start = time.time()
+        sent = publish(port, names, rate, seconds)
+        taken = drain(service.store, sent) - start
+    answers = "with" if output else "without"
+    print(
+        f"MQTT {answers} an output topic: {sent / taken:,.0f} a second, of {rate:,} offered",
+        flush=True,
+    )
+
+
+def mqtt_delay(seconds: float) -> None:
+    with serving() as (service, port, names):
+        memory, finished = [], threading.Event()
+
+        def watch() -> None:
+            while not finished.wait(seconds / 10):
+                pages = Path(f"/proc/{service.process.pid}/statm").read_text().split()[1]
+                memory.append(int(pages) // 256)
+
+        threading.Thread(target=watch).start()
+        drain(service.store, publish(port, names, 1000, seconds))
+        finished.set()
+        # A file's status changes last when it is moved into place, just after its commit.
+        delays = np.concatenate(
+            [
+                path.stat().st_ctime
+                - pd.read_parquet(path, columns=["timestamp"])["timestamp"].astype("int64") / 1e6
+                for path in (service.store / "corrected").iterdir()
+            ]
+        )
+    median, worst = 1000 * np.quantile(delays, [0.5, 0.99])
+    print(f"MQTT, 1,000 a second for {seconds:g} s: median {median:.0f} ms, 99% in {worst:.0f} ms")
+    print(f"  MiB at each tenth of that time: {memory}", flush=True)
+
+
+def http_rate(seconds: float, rows: int = 50_000) -> None:
+    with serving() as (service, _, names), httpx.Client(timeout=120) as client:
+        row, kind = np.arange(rows), "application/vnd.apache.parquet"
+        batch = pd.DataFrame(
+            {"instrument_id": np.array(names)[row % 200], "reading": row % 90 + 5.0}
+        )
+        start, sent = time.time(), 0
+        while time.time() < start + seconds:
+            times = pd.to_datetime(1_767_225_600 + (sent + row) // 200, unit="s", utc=True)
+            batch.assign(timestamp=times).to_parquet(body := io.BytesIO())
+            headers = {"Content-Type": kind, "Accept": kind}
+            client.post(
+                f"{service.url}/readings", content=body.getvalue(), headers=headers
+            ).raise_for_status()
+            sent += rows
+        taken = drain(service.store, sent) - start
+    print(
+        f"HTTP, Parquet in and out, {rows:,} rows a post: {sent / taken:,.0f} a second", flush=True
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=30, help="for each rate")
+    parser.add_argument("--soak", type=float, default=600, help="seconds for delay and memory")
+    parser.add_argument("--rate", type=int, default=6000, help="MQTT messages offered a second")
+    parser.add_argument("--only", default="mqtt,http,delay")
+    args = parser.parse_args()
+    if "mqtt" in args.only:
+        for output in (True, False):
+            mqtt_rate(args.seconds, args.rate, output)
+    if "http" in args.only:
+        http_rate(args.seconds)
+    if "delay" in args.only:
+        mqtt_delay(args.soak)
+
+
+if __name__ == "__main__":
+    main()

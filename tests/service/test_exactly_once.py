@@ -1,0 +1,108 @@
+"""The service as a real process, killed again and again while instruments keep sending."""
+
+import json
+import random
+import threading
+import time
+
+import httpx
+import pandas as pd
+import pytest
+from tests.broker import Broker
+
+from benchmarks.running import RunningService, mqtt_client, network
+from tests.jobs import stored
+from trueup import Store
+
+START = pd.Timestamp("2026-02-01", tz="UTC")
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def keys(store):
+    with Store(store) as opened:
+        rows = opened.read()
+    return set(zip(rows["instrument_id"], rows["timestamp"], strict=True))
+
+
+def test_every_acknowledged_reading_is_stored_once_through_20_kills(tmp_path):
+    store, names = network(tmp_path, 200)
+    acknowledged, finished, messages = set(), threading.Event(), []
+    with Broker(tmp_path) as broker, RunningService(store, broker.port) as service:
+        client = mqtt_client(broker.port)
+
+        def over_mqtt():
+            for second in range(10**6):
+                if finished.wait(0.3):
+                    return
+                when = START + pd.Timedelta(seconds=second)
+                for name in names[:100]:
+                    payload = json.dumps({"timestamp": when.isoformat(), "reading": 50})
+                    client.publish(f"trueup/readings/{name}/value", payload, qos=1)
+                    messages.append((name, when))
+
+        def over_http():
+            second = 0
+            while not finished.wait(0.05):
+                when = START + pd.Timedelta(seconds=second)
+                rows = [
+                    {"instrument_id": n, "timestamp": str(when), "reading": 50} for n in names[100:]
+                ]
+                try:
+                    httpx.post(f"{service.url}/readings", json=rows).raise_for_status()
+                except httpx.HTTPError:
+                    continue  # not acknowledged, so it is sent again
+                acknowledged.update((name, when) for name in names[100:])
+                second += 1
+
+        delivered = []
+        client.on_publish = lambda *_: delivered.append(1)
+        senders = [threading.Thread(target=send) for send in (over_mqtt, over_http)]
+        for sender in senders:
+            sender.start()
+        try:
+            pauses = random.Random(0)
+            for kill in range(20):
+                time.sleep(pauses.uniform(0.05, 0.5))
+                if kill == 10:
+                    broker.restart()
+                service.kill()
+                service.start()
+        finally:
+            finished.set()
+            for sender in senders:
+                sender.join()
+        wait_for(lambda: len(delivered) >= len(messages))
+        client.loop_stop()
+        wait_for(lambda: acknowledged | set(messages) <= keys(store))
+    assert len(acknowledged) >= 1000
+    assert len(messages) >= 1000
+    assert not stored(store).duplicated(["instrument_id", "timestamp"]).any()
+    with Store(store) as opened:
+        assert opened.quarantined().empty
+        assert opened.verify(replay=True).ok
+
+
+def test_a_disk_that_takes_no_more_acknowledges_nothing_and_the_service_recovers(tmp_path):
+    resource = pytest.importorskip("resource")
+    store, names = network(tmp_path, 1)
+    row = {"instrument_id": names[0], "timestamp": str(START), "reading": 50}
+    with Broker(tmp_path) as broker, RunningService(store, broker.port) as service:
+        client, unlimited = mqtt_client(broker.port), resource.RLIM_INFINITY
+        resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (100, unlimited))
+        assert httpx.post(f"{service.url}/readings", json=row, timeout=60).status_code == 503
+        later = json.dumps({"timestamp": "2026-02-02T00:00Z", "reading": 50})
+        client.publish(f"trueup/readings/{names[0]}/value", later, qos=1).wait_for_publish(30)
+        assert httpx.get(f"{service.url}/health").status_code == 503
+        assert not keys(store)
+        resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
+        wait_for(lambda: len(keys(store)) == 1)
+        assert httpx.post(f"{service.url}/readings", json=row).json()["corrected"] == 1
+        client.loop_stop()
+    with Store(store) as opened:
+        assert opened.verify().ok

@@ -1,0 +1,1 @@
+"""Live feeds. Each hands parcels of readings to the one loop that corrects and commits them."""

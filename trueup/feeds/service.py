@@ -1,0 +1,83 @@
+"""The loop and its feeds, started and stopped as one."""
+
+import threading
+from pathlib import Path
+from typing import Protocol
+
+from trueup.feeds.loop import Loop
+from trueup.settings import Settings, load_settings
+from trueup.store import Store
+
+#: Seconds that a commit waits for another writer before it counts as a fault of the store.
+_LOCK_WAIT = 10.0
+
+
+class Feed(Protocol):
+    """A source of parcels, built as `Feed(loop, settings)`."""
+
+    @property
+    def healthy(self) -> bool: ...
+
+    def start(self) -> None:
+        """Begin to receive, on threads of the feed's own."""
+
+    def stop_receiving(self) -> None: ...
+
+    def close(self) -> None:
+        """Called once the loop has answered everything, so that the last answers go out."""
+
+    def describe(self) -> str:
+        """Where the feed listens."""
+
+
+def _feeds(loop: Loop, settings: Settings) -> dict[str, Feed]:
+    """The table of feeds: a new one is a file and a line here."""
+    from trueup.feeds.http import HttpFeed
+    from trueup.feeds.inbox import InboxFeed
+    from trueup.feeds.mqtt import MqttFeed
+
+    kinds = {"inbox": InboxFeed, "http": HttpFeed, "mqtt": MqttFeed}
+    return {
+        n: kind(loop, settings) for n, kind in kinds.items() if getattr(settings, n) is not None
+    }
+
+
+class Service:
+    """Corrects what the feeds bring, from `start` to `stop`. It needs no Prefect."""
+
+    def __init__(self, store: str | Path | None, settings: Settings | None = None) -> None:
+        self.settings = settings or load_settings(store)
+        self.store = Store(store, timeout=_LOCK_WAIT)
+        self.loop = Loop(self.store, self.settings)
+        self.feeds = self.loop.feeds = _feeds(self.loop, self.settings)
+        self._thread = threading.Thread(target=self.loop.run, name="trueup-loop", daemon=True)
+        self._started: list[Feed] = []
+
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
+
+    def start(self) -> None:
+        self._thread.start()
+        try:
+            for feed in self.feeds.values():
+                feed.start()
+                self._started.append(feed)
+        except BaseException:
+            self.stop()
+            raise
+
+    def stop(self) -> None:
+        """Stop receiving, commit and answer what has arrived, and close."""
+        feeds, self._started = self._started, []
+        for feed in feeds:
+            feed.stop_receiving()
+        self.loop.stop()
+        if self.running:
+            self._thread.join()
+        for feed in feeds:
+            feed.close()
+        self.store.close()
+
+    def describe(self) -> dict[str, str]:
+        return {name: feed.describe() for name, feed in self.feeds.items()}

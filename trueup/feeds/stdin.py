@@ -1,0 +1,145 @@
+"""JSON lines or CSV from one stream to another, each line answered once it is committed."""
+
+import csv
+import json
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, BinaryIO, TextIO
+
+from trueup.errors import InputError, TrueupError
+from trueup.feeds.loop import Loop
+from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
+from trueup.readers.writing import safe_text
+
+MAX_LINE = 1 << 20
+_CSV_COLUMNS = (
+    *("instrument_id", "quantity", "timestamp", "reading_id", "reading"),
+    *("corrected", "variance", "variance_random", "variance_systematic", "dof", "lower", "upper"),
+    *("flag", "reasons", "calibration_id"),
+)
+_TEXTS = {"instrument_id", "quantity", "reading_id", "unit"}
+
+
+def stream(
+    loop: Loop, source: BinaryIO, sink: TextIO, defaults: Mapping[str, str]
+) -> dict[str, int]:
+    """Correct `source` to its end. The first line tells JSON from CSV; the answers are the same.
+
+    A quarantined line is answered too, with its `error`. Returns the counts.
+    """
+    counts = dict.fromkeys(("rows", "corrected", "duplicates", "quarantined"), 0)
+    failures: list[BaseException] = []
+    lines = _lines(source)
+    first = next(lines, None)
+    if first is None:
+        return counts
+    if isinstance(first, Unreadable):
+        raise InputError(f"stdin: the first line {first.cause}.")
+    parse: Callable[[str], Record | Unreadable]
+    if is_json := first.lstrip().startswith(("{", "[")) or _number(first) is not None:
+        parse, write = _json_record, lambda row: sink.write(json.dumps(row) + "\n")
+    else:
+        parse, write = _csv(first, sink)
+
+    def answer(outcome: Outcome) -> None:
+        try:
+            if outcome.error:
+                raise outcome.error
+            for name, number in outcome.counts.items():
+                counts[name] += number
+            for row in (*outcome.records, *({"error": r["cause"]} for r in outcome.rejections)):
+                write(row)
+            sink.flush()
+        except (TrueupError, OSError) as error:
+            failures.append(error)
+            loop.stop()
+
+    def submit(line: str | Unreadable) -> bool:
+        record = parse(line) if isinstance(line, str) else line
+        if isinstance(record, dict):
+            record = {**defaults, **record} if "instrument" not in record else record
+        return loop.submit(Parcel("stdin", answer, [record], patient=False))
+
+    worker = threading.Thread(target=loop.run, name="trueup-loop")
+    worker.start()
+    try:
+        if not is_json or submit(first):
+            all(map(submit, lines))
+    finally:
+        loop.stop()
+        worker.join()
+    if failures:
+        raise failures[0]
+    return counts
+
+
+def _lines(source: BinaryIO) -> Iterator[str | Unreadable]:
+    while raw := source.readline(MAX_LINE):
+        if len(raw) == MAX_LINE and not raw.endswith(b"\n"):
+            while (rest := source.readline(MAX_LINE)) and not rest.endswith(b"\n"):
+                pass
+            yield Unreadable(f"is longer than {MAX_LINE:,} bytes", ascii(raw[:200]))
+        elif raw.strip():
+            try:
+                yield raw.decode("utf-8-sig").rstrip("\r\n")
+            except UnicodeDecodeError:
+                yield Unreadable("is not UTF-8 text", ascii(raw))
+
+
+def _json_record(line: str) -> Record | Unreadable:
+    try:
+        value = json.loads(line)
+    except (ValueError, RecursionError):
+        return Unreadable("is not JSON", line)
+    if type(value) in (int, float):
+        return {"reading": value}
+    return value if isinstance(value, dict) else Unreadable("is not a JSON object", line)
+
+
+def _csv(
+    header: str, sink: TextIO
+) -> tuple[Callable[[str], Record | Unreadable], Callable[[Record], Any]]:
+    """How to read a line under this header, and how to write an answer."""
+    names = [name.strip() for name in next(csv.reader([header]))]
+    if len(set(names)) < len(names) or not any(
+        n == "value" or n.startswith("reading") for n in names
+    ):
+        raise InputError(
+            f"stdin: the header {header[:200]!r} needs a column 'reading', no name twice, and "
+            "commas between the names."
+        )
+    extra = [name for name in names if name not in _CSV_COLUMNS and name not in ("time", "value")]
+    columns = [*_CSV_COLUMNS[:5], *extra, *_CSV_COLUMNS[5:], "error"]
+    writer = csv.writer(sink, lineterminator="\n")
+    writer.writerow(map(safe_text, columns))
+    sink.flush()
+
+    def parse(line: str) -> Record | Unreadable:
+        try:
+            (cells,) = csv.reader([line], strict=True)
+        except (csv.Error, ValueError):
+            return Unreadable("is not a line of CSV", line)
+        if len(cells) != len(names):
+            return Unreadable(f"has {len(cells)} fields, and the header {len(names)}", line)
+        return {name: _cell(name, cell) for name, cell in zip(names, cells, strict=True)}
+
+    def write(row: Record) -> None:
+        cells = (row.get(name) for name in columns)
+        writer.writerow(safe_text(c) if isinstance(c, str) and c != "-inf" else c for c in cells)
+
+    return parse, write
+
+
+def _cell(name: str, text: str) -> Any:
+    code = name in _TEXTS or name == "instrument" or (text.isdigit() and text[0] == "0" != text)
+    number = None if code else _number(text)
+    return (text or None) if number is None else number
+
+
+def _number(text: str) -> float | None:
+    try:
+        return (
+            None if "_" in text else int(text) if text.isdigit() and len(text) < 20 else float(text)
+        )
+    except ValueError:
+        return None

@@ -1,0 +1,67 @@
+"""Joining the small files that a live feed leaves into larger ones."""
+
+from collections.abc import Iterator
+
+import pyarrow as pa
+import sqlalchemy as sa
+
+from trueup.store import catalogue, parquet
+from trueup.store.base import Base
+from trueup.store.records import Provenance
+from trueup.store.tables import files
+
+#: A file with fewer rows is small. A joined file has about the second number at most.
+SMALL_ROWS, JOINED_ROWS = 100_000, 250_000
+#: The most files joined by one event, which bounds how long live feeds wait for the lock.
+MAX_FILES = 200
+
+
+class Compaction(Base):
+    """Keeping the store quick to read."""
+
+    def compaction_plan(self) -> list[list[str]]:
+        """Runs of small files, neighbours in time, that are worth joining."""
+        query = (
+            sa.select(files.c.name, files.c.row_count)
+            .where(files.c.folder == "corrected", files.c.removed_in.is_(None))
+            .order_by(files.c.first_time, files.c.name)
+        )
+        with self._ledger.reading() as db:
+            current = [(name, rows) for name, rows in db.execute(query)]
+        return [list(run) for run in _runs(current) if len(run) > 1]
+
+    def join(self, names: list[str], provenance: Provenance | None = None) -> int:
+        """Replace these files by one, as one event; they move to history/. Returns how many went.
+
+        That is none if another writer has replaced one of them meanwhile.
+        """
+        # A file has intervals of one level, which is how reprocessing and replay know a row's.
+        by_level: dict[tuple[float, ...], list[str]] = {}
+        with self._ledger.reading() as db:
+            for name in names:
+                by_level.setdefault(tuple(catalogue.entry(db, name)["levels"]), []).append(name)
+        joins = [(own, self._joined(own)) for own in by_level.values() if len(own) > 1]
+        with self.change() as change:
+            if not joins or not all(catalogue.is_current(change.db, name) for name in names):
+                return 0
+            for own, table in joins:
+                change.rewrite(own, table)
+            change.record("compact", provenance or Provenance(why="joined small files"))
+        return len(change.removed)
+
+    def _joined(self, names: list[str]) -> pa.Table:
+        table = pa.concat_tables(parquet.read_readings(self._disk, name) for name in names)
+        return table.unify_dictionaries().combine_chunks()
+
+
+def _runs(current: list[tuple[str, int]]) -> Iterator[dict[str, int]]:
+    run: dict[str, int] = {}
+    for name, rows in [*current, ("", SMALL_ROWS)]:
+        if rows >= SMALL_ROWS or len(run) == MAX_FILES or sum(run.values()) + rows > JOINED_ROWS:
+            # history/ keeps every version, so a file is copied again only to double in size.
+            while run and 2 * max(run.values()) > sum(run.values()):
+                del run[max(run, key=run.__getitem__)]
+            yield run
+            run = {}
+        if rows < SMALL_ROWS:
+            run[name] = rows
