@@ -122,7 +122,7 @@ class InboxFeed:
     def _scan(self) -> None:
         """Give each file that needs it one turn. A fault is raised once all have had theirs."""
         self._survey_folder()
-        fault = None
+        fault: Exception | None = None
         for path, seen in self._seen.items():
             if self._stopping.is_set():
                 raise _StoppingError

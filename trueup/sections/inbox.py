@@ -30,7 +30,7 @@ class InboxFiles(Section):
         from trueup.readers import ReadOptions  # slow to import, and most stores have no block
 
         given = self.model_extra or {}
-        kinds = {field.name: field.type for field in dataclasses.fields(ReadOptions)}
+        kinds: dict[str, Any] = {f.name: f.type for f in dataclasses.fields(ReadOptions)}
         for name, value in given.items():
             if name not in kinds:
                 known = ["pattern", "follow", *kinds]
