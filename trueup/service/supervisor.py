@@ -11,7 +11,7 @@ from prefect import flow, get_client
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.filters import FlowFilter, FlowRunFilter
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
-from prefect.states import Completed, Crashed, Running
+from prefect.states import Completed, Crashed, Running, State
 
 from trueup.feeds.service import Service
 from trueup.flows.events import announce
@@ -32,7 +32,9 @@ def close_abandoned(client: SyncPrefectClient, runs: FlowRunFilter, flows: FlowF
     unfinished = {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}
     runs = FlowRunFilter.model_validate(runs.model_dump(exclude_none=True) | {"state": unfinished})
     for run in client.read_flow_runs(flow_run_filter=runs, flow_filter=flows):
-        state = Crashed(message="trueup serve was killed, or lost contact with this server.")
+        state: State[None] = Crashed(
+            message="trueup serve was killed, or lost contact with this server."
+        )
         client.set_flow_run_state(run.id, state, force=True)
 
 
