@@ -174,6 +174,7 @@ class _Connection:
             self._take_answers()
             self._send()
             client.loop_misc()
+            client.loop_write()  # what was sent from inside a callback is only queued
         if self._fault:
             raise ConnectionError(self._fault)
         wire.flush()
