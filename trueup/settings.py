@@ -157,7 +157,7 @@ def _describe(fault: Mapping[str, Any]) -> str:
         return f"the setting {key!r}{within} is required"
     if fault["type"] != "extra_forbidden":
         return f"{key} = {fault['input']!r}{within} cannot be used: {cause}"
-    homes = {
+    homes: dict[str, Any] = {
         "at the top of the file": Settings,
         "above [channel.gates]"
         if section is gating.Gates

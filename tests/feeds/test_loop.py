@@ -60,10 +60,16 @@ def test_each_record_is_judged_as_if_alone(loop):
     assert len(loop.store.quarantined()) == 4
 
 
-def test_a_record_that_breaks_its_batch_is_quarantined_and_the_rest_go_on(loop):
-    answers = [
-        send(loop, {"timestamp": T(k), "reading": 5, "note": n}) for k, n in enumerate("a\ud800c")
+def test_half_a_character_costs_only_its_own_record(loop):
+    rows = ({"timestamp": T(k), "reading": 5, "note": note} for k, note in enumerate("a\ud800c"))
+    assert send(loop, *rows).get(timeout=30).rejections == [
+        {"row": 2, "cause": "is not valid text"}
     ]
+
+
+def test_a_parcel_that_breaks_its_batch_is_quarantined_and_the_rest_go_on(loop):
+    rows = ({"timestamp": T(k), "reading": 5, key: 1} for k, key in enumerate(["a", 7, "c"]))
+    answers = [send(loop, row) for row in rows]
     assert [each.get(timeout=30).counts["quarantined"] for each in answers] == [0, 1, 0]
 
 

@@ -6,6 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -85,11 +86,18 @@ class Loop:
     def run(self) -> None:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._queue or self._stopping.is_set())
+                pause = None if self.fault is None else 2.0
+                self._changed.wait_for(lambda: self._queue or self._stopping.is_set(), pause)
                 parcels = list(self._queue)
                 self._queue.clear()
             if not parcels:
-                return
+                if self._stopping.is_set():
+                    return
+                # Senders that were turned away may wait for the service to look healthy again.
+                with suppress(StoreError):
+                    self.store.check_writable()
+                    self.fault = None
+                continue
             began = time.monotonic()
             self._taken = deque(_batches(parcels))
             while self._taken:
@@ -147,7 +155,8 @@ class Loop:
         if (version := self.store.calibrations_version()) != self._version:
             self._timeline, self._version = self.store.timeline(), version
         level, provenance = self.settings.level, Provenance(flow_run=self.flow_run)
-        tables, numbers, new, causes = [], [], [], {}
+        tables, numbers, new = [], [], []
+        causes: dict[int, str] = {}
         for batch in batches:
             joints = self.store.joint_calibrations() if batch.inputs else None
             rows = correct_batch(batch, self._timeline, level, joints)

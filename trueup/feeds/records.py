@@ -58,6 +58,11 @@ def check_records(
         numbers = np.array(positions) + 1
         try:
             checked = _check(own, roles, received[positions], timezone)
+        except UnicodeEncodeError:  # JSON can spell half a character, which no text can hold
+            cleaned = [
+                r if _is_text(r) else Unreadable("is not valid text", ascii(r)) for r in records
+            ]
+            return check_records(cleaned, received, timezone)
         except InputError as error:
             cause = str(error).removeprefix("record: ")
             bad += [(n, cause, _shown(record)) for n, record in zip(numbers, own, strict=True)]
@@ -68,7 +73,7 @@ def check_records(
             several.append(replace(checked, rows=rows, rejected=REJECTED_ARROW.empty_table()))
         else:
             plain.append(rows)
-    rejected.append(pa.table(list(zip(*bad, strict=True)) or [[]] * 3, schema=REJECTED_ARROW))
+    rejected.append(pa.table(list(zip(*bad, strict=True)) or [(), (), ()], schema=REJECTED_ARROW))
     rows = pa.concat_tables(plain).sort_by("input_row").unify_dictionaries().combine_chunks()
     return [Checked(rows, pa.concat_tables(rejected), []), *several]
 
@@ -107,6 +112,14 @@ def _check(
     # Only an input's first batch can be refused whole, so these count from row 2.
     now = datetime.now(UTC)
     return check_feed(raw, source="record", first_row=2, timezone=timezone, received=now)
+
+
+def _is_text(record: Record | Unreadable) -> bool:
+    try:
+        json.dumps(record, ensure_ascii=False, default=ascii).encode()
+    except UnicodeEncodeError:
+        return False
+    return True
 
 
 def _renumbered(table: pa.Table, numbers: np.ndarray) -> pa.Table:

@@ -1,6 +1,7 @@
 """The loop and its feeds, started and stopped as one."""
 
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
@@ -36,7 +37,11 @@ def _feeds(loop: Loop, settings: Settings) -> dict[str, Feed]:
     from trueup.feeds.inbox import InboxFeed
     from trueup.feeds.mqtt import MqttFeed
 
-    kinds = {"inbox": InboxFeed, "http": HttpFeed, "mqtt": MqttFeed}
+    kinds: dict[str, Callable[[Loop, Settings], Feed]] = {
+        "inbox": InboxFeed,
+        "http": HttpFeed,
+        "mqtt": MqttFeed,
+    }
     return {
         n: kind(loop, settings) for n, kind in kinds.items() if getattr(settings, n) is not None
     }

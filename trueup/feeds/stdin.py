@@ -37,7 +37,7 @@ def stream(
         raise InputError(f"stdin: the first line {first.cause}.")
     parse: Callable[[str], Record | Unreadable]
     if is_json := first.lstrip().startswith(("{", "[")) or _number(first) is not None:
-        parse, write = _json_record, lambda row: sink.write(json.dumps(row) + "\n")
+        parse, write = json_record, lambda row: sink.write(json.dumps(row) + "\n")
     else:
         parse, write = _csv(first, sink)
 
@@ -86,7 +86,7 @@ def _lines(source: BinaryIO) -> Iterator[str | Unreadable]:
                 yield Unreadable("is not UTF-8 text", ascii(raw))
 
 
-def _json_record(line: str) -> Record | Unreadable:
+def json_record(line: str) -> Record | Unreadable:
     try:
         value = json.loads(line)
     except (ValueError, RecursionError):

@@ -63,7 +63,7 @@ class TableWriter:
         with self._reporting_faults():
             if self._suffix != ".parquet":
                 options = arrow_csv.WriteOptions(include_header=first)
-                arrow_csv.write_csv(_for_csv(table), self._file, options)
+                arrow_csv.write_csv(for_csv(table), self._file, options)
             else:
                 if self._parquet is None:
                     # Measurements seldom repeat, so a dictionary of them only costs time.
@@ -115,7 +115,7 @@ class TableWriter:
             ) from error
 
 
-def _for_csv(table: pa.Table) -> pa.Table:
+def for_csv(table: pa.Table) -> pa.Table:
     columns = []
     for column in map(plain, table.columns):
         if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):

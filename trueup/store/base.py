@@ -96,6 +96,12 @@ class Base:
         """Take the write lock to add or rewrite files under one event, all or nothing."""
         return changing(self._ledger, self._disk)
 
+    def check_writable(self) -> None:
+        """Raise `StoreError` unless the lock can be had and a file written. Changes nothing."""
+        with self.change():
+            self._disk.stage("probe.parquet", pa.py_buffer(bytes(1 << 16)))
+            self._disk.discard("probe.parquet")
+
     def publish(
         self,
         calibrations: Iterable[Calibration],

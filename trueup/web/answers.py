@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from fastapi import Request, Response
 from pydantic_core import to_json
 
-from trueup.readers.writing import _for_csv
+from trueup.readers.writing import for_csv
 
 JSON, CSV, PARQUET = "application/json", "text/csv", "application/vnd.apache.parquet"
 _FORMATS = {JSON: JSON, CSV: CSV, PARQUET: PARQUET, "application/x-parquet": PARQUET}
@@ -47,7 +47,7 @@ def table_file(flat: pa.Table, kind: str, headers: Mapping[str, str]) -> Respons
     """A flat table as CSV or Parquet."""
     sink = pa.BufferOutputStream()
     if kind == CSV:
-        arrow_csv.write_csv(_for_csv(flat), sink)
+        arrow_csv.write_csv(for_csv(flat), sink)
     else:
         coded = [field.name for field in flat.schema if pa.types.is_string(field.type)]
         pq.write_table(flat, sink, use_dictionary=coded)

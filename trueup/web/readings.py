@@ -13,7 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from trueup.errors import InputError
 from trueup.feeds.loop import BATCH_RECORDS, Loop
 from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
-from trueup.feeds.stdin import MAX_LINE, _json_record
+from trueup.feeds.stdin import MAX_LINE, json_record
 from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import flatten
 from trueup.settings import Settings
@@ -102,7 +102,7 @@ def _parse(content: bytes) -> list[Record | Unreadable]:
             ) from None
         return records
     items = _few(whole if isinstance(whole, list) else [whole])
-    return [item if isinstance(item, dict) else _json_record(json.dumps(item)) for item in items]
+    return [item if isinstance(item, dict) else json_record(json.dumps(item)) for item in items]
 
 
 def _few(items: list[Any]) -> list[Any]:
@@ -116,7 +116,7 @@ def _line(line: bytes) -> Record | Unreadable:
     if len(line) > MAX_LINE:
         return Unreadable(f"is longer than {MAX_LINE:,} bytes", ascii(line[:200]))
     try:
-        return _json_record(line.decode("utf-8-sig"))
+        return json_record(line.decode("utf-8-sig"))
     except UnicodeDecodeError:
         return Unreadable("is not UTF-8 text", ascii(line))
 
