@@ -72,7 +72,7 @@ class TaskRunner(Runner):
         get_run_logger().info("%s", message)
 
     def report(self, summary: Summary) -> None:
-        for notice in summary["notices"]:
+        for notice in summary.get("notices", ()):
             get_run_logger().warning("%s", notice)
         create_markdown_artifact(
             as_markdown(self.job, summary),
