@@ -16,6 +16,7 @@ import ssl
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
@@ -23,7 +24,7 @@ from typing import Any
 from urllib.parse import quote
 
 from paho.mqtt.client import Client, MQTTMessage, MQTTv5
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
@@ -121,7 +122,7 @@ class _Connection:
         # paho ignores the broker's Receive Maximum, so the window is kept here instead.
         client.max_inflight_messages = 0
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.on_message, client.on_publish = self._on_message, self._on_publish
+        client.on_message, client.on_confirmed = self._on_message, self._on_confirmed
         client.on_disconnect = self._on_disconnect
         self._fault: str | None = None
         #: Parcels for which the loop had no room, and how many it has not answered yet.
@@ -199,16 +200,15 @@ class _Connection:
         client, outgoing, qos = self._client, self._outgoing, self._output_qos
         while outgoing and len(client.wire.unsent) < _UNSENT_BYTES:
             if isinstance(item := outgoing[0], int):
-                client.ack(item, 1)
+                client.acknowledge(item)
             elif self._unconfirmed < self._window:
                 topic = output_topic(self.settings.output, item["instrument_id"], item["quantity"])
                 payload = json.dumps(item)
                 # The broker would hang up, and deliver the same message again for ever.
                 if (size := len(topic.encode())) > 65535 or size + len(payload) > self._largest:
                     self._not_published(1, "they are larger than the broker allows")
-                elif client.publish(topic, payload, qos).rc:
-                    self._not_published(1, "the broker has not confirmed earlier ones")
                 else:
+                    client.send(topic, payload, qos)
                     self._unconfirmed += qos
             else:
                 return
@@ -253,10 +253,10 @@ class _Connection:
     def _answer(self, number: int, outcome: Outcome) -> None:
         self._answers.append((number, outcome))
 
-    def _on_publish(self, client: Client, _: Any, number: int, reason: Any, __: Any) -> None:
-        self._unconfirmed -= self._output_qos
-        if reason.is_failure:
-            self._not_published(1, f"the broker refused them ({reason})")
+    def _on_confirmed(self, reason: int) -> None:
+        self._unconfirmed -= 1
+        if reason >= 0x80:
+            self._not_published(1, f"the broker refused them (reason code {reason})")
 
     def _on_disconnect(self, client: Client, _: Any, flags: Any, reason: Any, __: Any) -> None:
         self._fault = self._fault or f"the connection ended ({reason})"
@@ -316,7 +316,34 @@ class _Wire:
 
 
 class _Client(Client):
-    """paho's client, on a buffered socket."""
+    """paho's client, on a buffered socket, with short cuts for the packets that each reading costs.
+
+    paho's own way builds a lock and several objects a packet, to resend it on the next connection.
+    Here no client has a next connection.
+    """
+
+    on_confirmed: Callable[[int], None]
+    _sent = 0
+
+    def acknowledge(self, number: int) -> None:
+        self.wire.unsent += b"\x40\x02" + number.to_bytes(2)
+
+    def send(self, topic: str, payload: str, qos: int) -> None:
+        """Write a PUBLISH with no properties. Packet number 1 is the subscription's."""
+        self._sent += 1
+        name, number = topic.encode(), (2 + self._sent % 65534).to_bytes(2) if qos else b""
+        body = b"".join((len(name).to_bytes(2), name, number, b"\0", payload.encode()))
+        unsent, length = self.wire.unsent, len(body)
+        unsent.append(0x30 | qos << 1)
+        while length > 127:
+            unsent.append(length & 127 | 128)
+            length >>= 7
+        unsent.append(length)
+        unsent += body
+
+    def _handle_pubackcomp(self, cmd: str) -> MQTTErrorCode:
+        self.on_confirmed(int.from_bytes(self._in_packet["packet"][2:3]))
+        return MQTTErrorCode.MQTT_ERR_SUCCESS
 
     def _create_socket(self) -> Any:
         self.wire = _Wire(super()._create_socket())  # type: ignore[arg-type]
