@@ -36,7 +36,9 @@ class Payloads:
         self._topic = re.compile(pattern.replace("/.*", "(?:/.*)?"), re.DOTALL)
         self._max_bytes = max_bytes
 
-    def read(self, topic: str, payload: bytes, retained: bool = False) -> list[Record | Unreadable]:
+    def read(
+        self, topic: str, payload: bytes | bytearray, retained: bool = False
+    ) -> list[Record | Unreadable]:
         """The message's records. An empty payload, which clears a retained message, has none."""
         if not payload:
             return []
@@ -66,7 +68,7 @@ class Payloads:
         return records
 
 
-def _decode(payload: bytes) -> Any:
+def _decode(payload: bytes | bytearray) -> Any:
     try:
         text = payload.decode().removeprefix("\ufeff")
     except UnicodeDecodeError:
