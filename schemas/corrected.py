@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import narwhals.stable.v1 as nw
+import numpy as np
 import pyarrow as pa
 from pandera.pyarrow import Check, Column, DataFrameSchema
 
@@ -70,12 +71,34 @@ CORRECTED = DataFrameSchema(
 )
 
 
+def _plainly_sound(table: pa.Table) -> bool:
+    """A screen that passes no table which `CORRECTED` would fail, at a fiftieth of the cost."""
+    if any(
+        table[n].null_count for n in ("instrument_id", "quantity", "timestamp", "flag", "reasons")
+    ):
+        return False
+    flag = table["flag"].to_numpy()
+    valued = (flag == 1) | (flag == 3)
+    without = len(flag) - np.count_nonzero(valued)
+    v = {name: table[name].to_numpy() for name in (*_VALUES, "lower", "upper")}  # null is NaN
+    sound = (v["lower"] <= v["corrected"]) & (v["corrected"] <= v["upper"]) & (v["dof"] > 0)
+    sound &= np.isfinite(v["corrected"]) & (v["variance"] >= 0)
+    sound &= (v["variance_random"] >= 0) & (v["variance_systematic"] >= 0)
+    return bool(
+        np.array_equal(sound, valued)
+        and all(table[name].null_count == without for name in v)
+        and (not without or np.isin(flag[~valued], (2, 4, 9)).all())
+    )
+
+
 def check_corrected(table: pa.Table) -> pa.Table:
     """Return the table if it keeps the rules of `CORRECTED`.
 
     trueup computes these rows itself, so a broken rule is a bug and not bad input: it raises
     `RuntimeError`, to keep the rows out of the store.
     """
+    if _plainly_sound(table):
+        return table
     names = [name for name in CORRECTED.columns if name in table.column_names]
     for name, faults in broken_rules(CORRECTED, table.select(names)).items():
         cause, rows = faults[0]
