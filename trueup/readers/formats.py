@@ -9,24 +9,25 @@ import pyarrow as pa
 
 from trueup.errors import InputError
 from trueup.readers import delimited, parquet
+from trueup.readers.layout import Opened
+from trueup.readers.options import ReadOptions
 
 
 class Format(NamedTuple):
     """How to recognise and read one kind of file.
 
-    `recognises` is given the path and the file's first bytes (none for a folder). `blocks`
-    yields the rows in order, as one or more tables of one schema and of bounded size.
+    `recognises` is given the path and the file's first bytes (none for a folder).
     """
 
     name: str
     recognises: Callable[[Path, bytes], bool]
-    blocks: Callable[[Path], Iterator[pa.Table]]
+    open: Callable[[Path, ReadOptions], Opened]
 
 
 # The first that recognises a file reads it, so the most particular come first.
 FORMATS = (
-    Format("parquet", parquet.recognises, parquet.blocks),
-    Format("csv", delimited.recognises, delimited.blocks),
+    Format("parquet", parquet.recognises, lambda p, _: Opened(lambda: parquet.blocks(p))),
+    Format("csv", delimited.recognises, lambda p, _: Opened(lambda: delimited.blocks(p))),
 )
 
 

@@ -29,6 +29,12 @@ class ReadOptions:
     reading: str | Sequence[str] | None = None
     reference: str | None = None
     missing: str | float | Sequence[str | float] | None = ()
+    dayfirst: bool | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    unit: str | None = None
 
     def __post_init__(self) -> None:
         if self.timezone is not None:

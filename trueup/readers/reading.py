@@ -42,9 +42,8 @@ def read_batches(
 
 
 def _blocks(path: Path, options: ReadOptions) -> Iterator[pa.Table]:
-    blocks = find_format(path).blocks
     with reporting_faults(path):
-        for block in blocks(path):
+        for block in find_format(path).open(path, options).blocks():
             yield options.apply(block, str(path))
 
 
