@@ -25,6 +25,23 @@ from trueup.schemas.cells import (
 TIME = pa.timestamp("us", "UTC")
 NO_OFFSET = "has no UTC offset, and no --timezone was given"
 NOT_A_TIME = "is not an ISO 8601 time such as 2024-03-01T12:00:00Z"
+#: A reader that finds no time for a cell keeps its text, followed by this and the cause.
+UNRESOLVED = " -- not read: "
+#: Hours east of UTC, for the abbreviations that have one meaning (CST, IST and BST have several).
+ABBREVIATIONS = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2},
+    **{"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{
+        "AKST": -9,
+        "AKDT": -8,
+        "HST": -10,
+        "JST": 9,
+        "AEST": 10,
+        "AEDT": 11,
+        "NZST": 12,
+        "NZDT": 13,
+    },
+}
 _CLOCK = pa.timestamp("us")
 _DAY = r"^\d{4}-\d\d-\d\d"
 _HOUR = r"[T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?"
@@ -45,15 +62,17 @@ _TIME_NAME = re.compile(
 
 
 def find_zone(name: str) -> tzinfo:
-    """The zone for an IANA name (Europe/Rome), UTC, or a fixed offset (+01:00)."""
+    """The zone for an IANA name (Europe/Rome), UTC, or a fixed offset (+01:00, GMT-07:00, PDT)."""
     if name.upper() in ("UTC", "Z"):
         return UTC
-    if offset := re.fullmatch(r"(?:UTC)?([+-])([01]?\d)(?::?([0-5]\d))?", name):
+    if offset := re.fullmatch(r"(?i)(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", name):
         span = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
         return fixed_offset(span if offset[1] == "+" else -span)
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
+        if name.upper() in ABBREVIATIONS:
+            return fixed_offset(timedelta(hours=ABBREVIATIONS[name.upper()]))
         near = get_close_matches(name, sorted(available_timezones()), n=1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
         raise InputError(
@@ -87,9 +106,13 @@ def _cast_uniform(text: pa.Array) -> pa.Array | None:
 
 
 def _parse_mixed(text: pa.Array, zone: tzinfo | None) -> Parsed:
+    causes = pc.extract_regex(text, f"{UNRESOLVED}(?P<cause>(?:occurs|does not exist) .*)$")
+    causes = pc.struct_field(causes, "cause")
+    text = blank_out(text, causes.is_valid())
     text = pc.replace_substring_regex(text, r"(\.\d{6})\d+", r"\1")
     text = pc.replace_substring_regex(text, r" ?UTC$", "Z")
-    times, faults = pa.nulls(len(text), TIME), []
+    times = pa.nulls(len(text), TIME)
+    faults = [(c, mask(pc.equal(causes, c))) for c in causes.drop_null().unique().to_pylist()]
     unreadable = mask(text.is_valid())
     for pattern, kind in ((_WITH_OFFSET, TIME), (_WITHOUT_OFFSET, _CLOCK)):
         cells = blank_out(text, pc.invert(pc.match_substring_regex(text, pattern)))
