@@ -59,7 +59,16 @@ def blocks(path: Path) -> Iterator[pa.Table]:
                     else pa.repeat(pa.scalar(partition.get(field.name)), len(batch))
                     for field in schema
                 ]
-                yield pa.table(columns, names=schema.names).cast(schema)
+                yield conform(columns, schema)
+
+
+def conform(columns: list[pa.Array], schema: pa.Schema) -> pa.Table:
+    """The columns as a table of the schema, by way of types that Arrow can cast from."""
+    simple = [
+        column if column.type == field.type else column.cast(_simplest(column.type))
+        for column, field in zip(columns, schema, strict=True)
+    ]
+    return pa.table(simple, names=schema.names).cast(schema)
 
 
 def _partition(folder: Path, part: Path) -> dict[str, str | None]:
@@ -91,6 +100,12 @@ def _common_schema(path: Path, parts: list[Path]) -> pa.Schema:
                 f"{part}: a column's type differs from that in the folder's other files "
                 f"({error}). Name the files one by one."
             ) from error
+    return plain_schema(common)
+
+
+def plain_schema(stored: pa.Schema) -> pa.Schema:
+    """The schema that rows are read into, however their writer chose to store them."""
+    common = pa.schema((field.name, _simplest(field.type)) for field in stored)
     coded = pa.dictionary(pa.int32(), pa.string())
     return pa.schema(
         (field.name, coded if field.name in NAMES and field.type == pa.string() else field.type)

@@ -1,4 +1,4 @@
-"""Data loggers' exports, recognised by content. A new maker is one module and a line in `MAKERS`."""
+"""Data loggers' exports, recognised by content. A new maker is a module and a line in `MAKERS`."""
 
 import csv
 from dataclasses import replace

@@ -68,7 +68,9 @@ class _Axis:
         elapsed = np.rint(np.where(usable, seconds, 0) * 1e9).astype("timedelta64[ns]")
         times = np.datetime_as_string(self.start + elapsed + np.timedelta64(500, "ns"), "us")
         made = pa.array(times, pa.string(), mask=~usable)
-        return with_column(block, _X, pc.coalesce(made, block[_X]))
+        # With its unit, a count that is left over cannot pass for a Unix time.
+        left = pc.binary_join_element_wise(block[_X], "s", " ")
+        return with_column(block, _X, pc.coalesce(made, left))
 
 
 def _axis(header: dict[str, list[str]]) -> _Axis | None:

@@ -32,9 +32,9 @@ def stated(rows: Rows, key: str) -> str | None:
     pattern = re.compile(rf"(?:{key})\s*(?:[:=]\s*(.*))?", re.IGNORECASE)
     for row in rows:
         filled = [cell for cell in row if cell]
-        if filled and (found := pattern.fullmatch(filled[0])):
-            if value := found[1] or "".join(filled[1:2]):
-                return value
+        found = pattern.fullmatch(filled[0]) if filled else None
+        if found and (value := found[1] or "".join(filled[1:2])):
+            return value
     return None
 
 
