@@ -16,6 +16,7 @@ def calibrate(
     fit_options: dict[str, Any] | None = None,
     valid_from: str | None = None,
     dry_run: bool = False,
+    pairing: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Fit and publish every channel of each campaign file.
 
@@ -26,6 +27,7 @@ def calibrate(
         fit_options: How to fit, such as {"model": "poly:2", "valid_for": "90d"}.
         valid_from: When the calibrations take effect; by default at the campaign's last time.
         dry_run: Fit, but publish nothing.
+        pairing: For a co-location in two files, as {"reference_file": "ref.csv", "every": "1h"}.
     """
     return job.calibrate(
         files,
@@ -34,5 +36,6 @@ def calibrate(
         fit_options=fit_options,
         valid_from=valid_from,
         dry_run=dry_run,
+        pairing=pairing,
         runner=TaskRunner("calibrate"),
     )

@@ -21,6 +21,7 @@ from trueup.schemas.checked import Checked
 from trueup.settings import Settings, load_settings, store_folder
 from trueup.store import Input, Provenance, Published, Store
 from trueup.store.publishing import Judge, assess
+from trueup.tasks.colocate import Pairing, colocate
 from trueup.tasks.quarantine import first_rejections
 from trueup.tasks.reading import read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
@@ -37,7 +38,7 @@ class ChannelsFailed(FitError):
 
 def read(path: str | Path, options: readers.ReadOptions) -> tuple[readers.Source, pa.Table]:
     """A campaign file, whole, with its name and hash."""
-    source = readers.describe(path)
+    source = readers.describe(path, options)
     batches = list(readers.read_batches(path, options))
     if not sum(batch.num_rows for batch in batches):
         raise InputError(f"{path} has no rows. A campaign needs rows of reference and reading.")
@@ -179,6 +180,7 @@ def calibrate(
     *,
     file_options: Mapping[str, Any] | None = None,
     fit_options: Mapping[str, Any] | None = None,
+    pairing: Mapping[str, Any] | None = None,
     valid_from: str | None = None,
     dry_run: bool = False,
     runner: Runner = DIRECT,
@@ -189,6 +191,7 @@ def calibrate(
     and ``valid_for``; they override the store's settings. A bad table stops the job before
     anything is published. A channel that cannot be fitted does not stop the others:
     `ChannelsFailed` is raised once they are done. One that fails a gate has the status "held".
+    With `pairing`, the fields of `colocate.Pairing`, each file is a sensor's own record.
     """
     folder = store_folder(store)
     settings = load_settings(folder)
@@ -197,8 +200,13 @@ def calibrate(
 
     campaigns = []
     for path in files:
-        source, raw = runner.step(read, path, options)
-        campaigns.append((str(path), source, runner.step(validate, raw, str(path), options)))
+        if pairing:
+            source, campaign = runner.step(colocate, path, options, Pairing(**pairing))
+        else:
+            source, raw = runner.step(read, path, options)
+            campaign = runner.step(validate, raw, str(path), options)
+            campaign.notices[:0] = source.notices
+        campaigns.append((str(path), source, campaign))
 
     if exclude := (fit_options or {}).get("exclude"):
         if len(files) > 1:

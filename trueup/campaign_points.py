@@ -16,6 +16,7 @@ from trueup.times import parse_duration
 _NOT_COVARIATES = {
     *("reference", "reading", "u_reference", "u_reading", "weight", "series", "unit"),
     *("instrument_id", "quantity", "timestamp", "input_row"),
+    *("n_averaged", "sd_averaged", "seconds_averaged"),
 }
 _PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
 

@@ -180,6 +180,15 @@ def _fit_one(
     if u_common:
         terms += (Term("u_common", u_common.constant, u_common.relative, of_reference=True),)
     residuals = points.y - result.model.value(points.x, result.beta, points.z)
+    memory = correlation_time(points.time, residuals)
+    if campaign_points.has(rows, "n_averaged"):
+        noise = float((rows["sd_averaged"] ** 2).mean() ** 0.5)
+        scatter = replace(result.scatter, averaged=float(rows["n_averaged"].mean()), noise=noise)
+        # A mean's residual is common to all the readings of its period.
+        result, memory = (
+            replace(result, scatter=scatter),
+            max(memory or 0, 4.0 * rows["seconds_averaged"].max()),
+        )
     spans = {"x": points.x, **points.z}
     return Calibration(
         fit=replace(
@@ -193,7 +202,7 @@ def _fit_one(
         ranges={name: (float(v.min()), float(v.max())) for name, v in spans.items()},
         n_points=len(points),
         points_sha256=points.digest(),
-        correlation_time=correlation_time(points.time, residuals),
+        correlation_time=memory,
         **channel,
     )
 

@@ -94,7 +94,7 @@ def test_times_with_no_offset_take_the_stores_zone():
     ("options", "message"),
     [
         (["--level", "95"], "between 0 and 1"),
-        (["--out", "out.xlsx"], ".parquet or .csv"),
+        (["--out", "out.doc"], ".csv or .xlsx"),
         (["--out", "nowhere/out.csv"], "cannot be written"),
         (["--out", "f.csv"], "would change the input"),
         (["--out", "trueup-store/corrected/x.parquet"], "store's own files"),

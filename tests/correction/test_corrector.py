@@ -113,7 +113,7 @@ def test_expiry_units_and_other_channels_are_flagged():
     columns = {"unit": "ppb", "instrument_id": "007"}
     cal = fitted(lambda x: x, columns=columns, valid_to="2026-02-01T00:00Z")
     feed = pd.DataFrame(
-        {"reading": [5, 50, 5, 5], "unit": [None, "ppb", "ppm", "ppb"]}, [7, 7, 2, 1]
+        {"reading": [5, 50, 5, 5], "unit": [None, "ppb", "Pa", "ppb"]}, [7, 7, 2, 1]
     )
     feed["timestamp"] = ["2026-01-31T23:59:59.999999Z", *["2026-02-01T01:00+01:00"] * 3]
     out = cal.correct(feed.assign(instrument_id=["007", "007", "007", "7"]))

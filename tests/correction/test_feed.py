@@ -53,7 +53,7 @@ def test_flags_of_a_feed():
         "instrument_id": ["a", "a", "a", "a", "b"],
         "timestamp": [START, end, START, START, START],
         "reading": [5, 5, 5, None, 5],
-        "unit": [None, "ppb", "ppm", None, None],
+        "unit": [None, "ppb", "Pa", None, None],
     }
     out = corrected(feed, [calibration("a", 0, None, end, "ppb")])
     assert out["reasons"] == ["", "expired", "unit_mismatch", "missing", "no_calibration"]

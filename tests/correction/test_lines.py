@@ -44,7 +44,7 @@ def test_a_mixed_feed_equals_each_calibration_alone():
     feed["timestamp"] = START + pd.to_timedelta(rng.integers(-5, 120, n), unit="D")
     feed["reading"] = np.where(rng.random(n) < 0.02, np.nan, rng.uniform(-120, 120, n))
     feed["u_reading"] = np.where(rng.random(n) < 0.1, 0.2, np.nan)
-    feed["unit"] = rng.choice(["ppb", "ppm", ""], n, p=[0.6, 0.05, 0.35])
+    feed["unit"] = rng.choice(["ppb", "ppm", "Pa", ""], n, p=[0.6, 0.02, 0.03, 0.35])
     timeline = Timeline(published)
     assert timeline.lines.usable.sum() >= 27
     rows = check_feed(pa.table(feed), source="feed", received=START).rows

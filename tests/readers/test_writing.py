@@ -44,7 +44,7 @@ def test_text_stays_text_and_numbers_stay_numbers_in_a_spreadsheet(capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("out.xlsx", "End the name in"), ("absent/out.csv", "cannot be written")]
+    ("name", "message"), [("out.doc", "End the name in"), ("absent/out.csv", "cannot be written")]
 )
 def test_a_bad_destination_is_refused_before_any_work(tmp_path, name, message):
     with pytest.raises(InputError, match=message), TableWriter(tmp_path / name):

@@ -12,18 +12,34 @@ from trueup.cli.options import (
     Files,
     StoreFolder,
     option,
+    option_group,
     with_file_options,
     with_fit_options,
 )
 from trueup.errors import FitError
 
+PAIRING_OPTIONS: dict[str, Any] = {
+    name: Annotated[kind | None, option("--" + name.replace("_", "-"), metavar, text)]
+    for name, kind, metavar, text in (
+        ("reference_file", str, "FILE", "The reference's own record, to pair with each FILE."),
+        ("every", str, "PERIOD", "Average both files over this period, such as 1h."),
+        ("completeness", float, "SHARE", "Of its readings that a period needs. Default: 0.75."),
+        ("stamp", str, "start|end", "Whether a time starts its interval (default) or ends it."),
+        ("reference_stamp", str, "start|end", "The same for the reference file, if it differs."),
+        ("reference_time", list[str], "COLUMN", "The reference file's time column."),
+        ("reference_timezone", str, "ZONE", "The reference file's zone, if it differs."),
+    )
+}
+
 
 @with_file_options
 @with_fit_options
+@option_group("pairing", PAIRING_OPTIONS)
 def calibrate(
     files: Files,
     *,
     fit_options: dict[str, Any],
+    pairing: dict[str, Any],
     valid_from: Annotated[
         str | None,
         option(
@@ -48,6 +64,7 @@ def calibrate(
     Examples:
       trueup calibrate campaign.csv --valid-for 90d
       trueup calibrate campaign.csv --model poly:3 --eliminate 0.05 --dry-run
+      trueup calibrate sensor.csv --reference-file ref.csv --every 1h
       trueup calibrate zero-span.csv --instrument co-1 --u-reading 0.02
       trueup calibrate colocation.csv --direction inverse --model "b0 + b1*x + b2*RH"
     """
@@ -63,6 +80,7 @@ def calibrate(
             fit_options=fit_options,
             valid_from=valid_from,
             dry_run=dry_run,
+            pairing=pairing,
         )
     except FitError as error:
         if partial := getattr(error, "summary", None):

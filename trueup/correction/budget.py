@@ -12,6 +12,8 @@ from trueup.methods.scatter import Scatter
 from trueup.models.model import Array
 
 Values = Array | float
+#: The name of the random part that is independent from one reading to the next, whatever τ.
+FINER = "finer step"
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,14 @@ class Part:
 
 def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) -> list[Part]:
     """The terms for `readings`, at the model's `x`, where its slope is `slope`."""
-    scatter = fit.scatter
+    scatter, finer = fit.scatter, []
+    if scatter.averaged > 1:
+        # The fit saw means. A row of fewer readings has the noise that they averaged away.
+        n = np.zeros(len(x)) + _or(readings.n_readings, 1.0)
+        noise = _or(readings.u_reading, scatter.noise) * (slope if inverse else 1.0)
+        share = np.maximum(1 / n - 1 / scatter.averaged, 0.0)
+        finer = [Part(FINER, noise**2 * share, np.inf, True, "stated")]
+        readings = replace(readings, n_readings=None, u_reading=None)
     usual = _usual(scatter, x, readings)
     repeats = _or(readings.n_readings, 1.0)
     stated: Values = 0.0
@@ -75,7 +84,7 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
         parts = [replace(p, dof=dof, estimate="fit") if p.name in joint else p for p in parts]
     if readings.u_reading is not None:
         parts.insert(1, Part("u_reading", stated, np.inf, True, "stated"))
-    return parts
+    return parts + finer
 
 
 def total(parts: list[Part], random: bool) -> Values:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from trueup.correction import frames
+from trueup.correction import frames, units
 from trueup.correction.budget import Part
 from trueup.correction.canonical import content_id, dumps, plain
 from trueup.correction.corrector import Corrector
@@ -205,7 +205,16 @@ class Calibration:
 
     def readings(self, frame: pd.DataFrame, timed: bool, timezone: str | None = None) -> Readings:
         """A feed table as the arrays that `apply` and `budget` take; with its times if `timed`."""
-        return frames.to_readings(frame, self.covariates, self.unit, timed, timezone)
+        readings = frames.to_readings(frame, self.covariates, timed, timezone)
+        if self.unit is None or "unit" not in frame:
+            return readings
+        which, stated = pd.factorize(frame["unit"].astype("string"))
+        return self.in_own_unit(readings, which, list(stated))
+
+    def in_own_unit(self, readings: Readings, which: Any, stated: list[str]) -> Readings:
+        """The readings in the campaign's unit, where row i states `stated[which[i]]`."""
+        assert self.unit is not None
+        return units.converted(readings, which, stated, self.unit)
 
     def budget(self, readings: Readings) -> list[Part]:
         """Each reading's variance, term by term, in the squared unit of the corrected value."""

@@ -141,17 +141,15 @@ class FeedColumns:
         return np.asarray((own != given) & (own >= 0) & (given >= 0))
 
     def for_calibration(self, calibration: Calibration, rows: NDArray[np.intp]) -> Readings:
-        wrong_unit = None
+        readings = self.readings.take(rows)
         if self._units is not None and calibration.unit is not None:
-            which, units = self._units
-            wrong = [unit.strip() not in (calibration.unit, "") for unit in units]
-            wrong_unit = np.array([*wrong, False])[which[rows]]
+            readings = calibration.in_own_unit(readings, self._units[0][rows], self._units[1])
         z = {name: self._covariate(name)[rows] for name in calibration.covariates}
         u = None
         if isinstance(calibration, JointCalibration):
             u = np.stack([self._covariate(f"u_{name}")[rows] for name in z], axis=1)
             u = None if np.isnan(u).all() else u
-        return replace(self.readings.take(rows), z=z, wrong_unit=wrong_unit, u_inputs=u)
+        return replace(readings, z=z, u_inputs=u)
 
     def _covariate(self, name: str) -> Array:
         if name not in self._covariates:

@@ -59,15 +59,11 @@ def numbers(frame: pd.DataFrame, name: str, like: str | None = None) -> Array:
 def to_readings(
     frame: pd.DataFrame,
     covariates: Collection[str],
-    unit: str | None,
     timed: bool,
     timezone: str | None,
 ) -> Readings:
     """The arrays of a feed. Its times are read only if `timed`, that is, if they matter."""
-    wrong_unit = time = None
-    if unit is not None and "unit" in frame:
-        stated = frame["unit"].astype("string").str.strip().fillna("")
-        wrong_unit = (~stated.isin([unit, ""])).to_numpy(bool)
+    time = None
     if timed and "timestamp" in frame:
         time = _microseconds(frame, timezone)
     optional = (name for name in ("n_readings", "u_reading", "weight") if name in frame)
@@ -75,7 +71,6 @@ def to_readings(
         reading=numbers(frame, "reading"),
         z={name: numbers(frame, name) for name in covariates},
         time=time,
-        wrong_unit=wrong_unit,
         **{name: numbers(frame, name) for name in optional},
     )
 

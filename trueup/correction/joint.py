@@ -15,6 +15,7 @@ from trueup.correction.canonical import plain
 from trueup.correction.corrector import Corrector, Further
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import Readings, Results
+from trueup.correction.units import conversion
 from trueup.errors import InputError
 from trueup.methods.fit import Fit, root_of
 from trueup.methods.joint import Joint
@@ -127,6 +128,11 @@ class JointCalibration(Calibration):
             "A multivariate calibration gives references from readings, and cannot predict "
             "readings. For that, fit each reading on its own with the references as covariates."
         )
+
+    def in_own_unit(self, readings: Readings, which: Any, stated: list[str]) -> Readings:
+        """One `unit` cannot say how to convert several readings, so another is a mismatch."""
+        other = [conversion(unit, str(self.unit)) != (1.0, 0.0) for unit in stated]
+        return replace(readings, wrong_unit=np.array([*other, False])[which])
 
     def _source(self, part: Part) -> str:
         return f"{self.instrument_id} {self.points_sha256} {self.joint.dof} {part.name}"

@@ -31,7 +31,7 @@ _CHUNK = 16_384
 def describe(calibration: Calibration) -> list[float] | None:
     """The calibration's `FIELDS`; None if it is more than a plain line."""
     scatter, fit, drift = calibration.fit.scatter, calibration.fit, calibration.drift
-    even = len(scatter.sds) == 1 and not scatter.relative
+    even = len(scatter.sds) == 1 and not scatter.relative and scatter.averaged == 1
     one_term = scatter.dof == fit.root_dof and (scatter.pooled or scatter.dof == np.inf)
     chain = [*(drift.earlier if drift else ()), calibration]
     if not (even and one_term and all(map(_straight, chain))) or fit.terms or fit.sensitivity:

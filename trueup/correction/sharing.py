@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from trueup.correction.budget import Part, effective_dof
+from trueup.correction.budget import FINER, Part, Values, effective_dof
 from trueup.correction.calibration import Calibration
 from trueup.correction.readings import Readings
 from trueup.methods.fit import squares
@@ -33,12 +33,12 @@ def covariance(uses: Sequence[Use], n: int) -> Array:
     """The n × n covariance of the corrected values; NaN for a row that has none."""
     matrix = np.zeros((n, n))
     sd, seconds, tau = np.full(n, np.nan), np.full(n, np.nan), np.zeros(n)
-    channel = np.zeros(n, np.intp)
+    channel, white = np.zeros(n, np.intp), np.zeros(n)
     channels: dict[tuple[str, str], int] = {}
     sources: dict[str, Array] = {}
     for calibration, rows, readings in uses:
         parts = calibration.budget(readings)
-        sd[rows] = np.sqrt(sum(part.variance for part in parts if part.random))
+        sd[rows], white[rows] = _random(parts)
         tau[rows] = calibration.correlation_time or 0.0
         key = (calibration.instrument_id, calibration.quantity)
         channel[rows] = channels.setdefault(key, len(channels))
@@ -60,7 +60,7 @@ def covariance(uses: Sequence[Use], n: int) -> Array:
         fading = np.exp(-np.abs(seconds[:, None] - seconds) / np.sqrt(tau[:, None] * tau))
     fading = np.nan_to_num(fading) * (channel[:, None] == channel)
     np.fill_diagonal(fading, 1.0)
-    return matrix + fading * np.outer(sd, sd)
+    return matrix + fading * np.outer(sd, sd) + np.diag(white)
 
 
 def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVariance:
@@ -74,13 +74,13 @@ def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVaria
         each = np.broadcast_to(values, rows.shape)
         return np.asarray(np.bincount(group[rows], each, len(count)), float)
 
-    sd, tau = np.zeros(len(group)), np.zeros(len(group))
+    sd, white, tau = np.zeros((3, len(group)))
     noises: list[Part] = []
     shared: list[Part] = []
     sources: dict[str, list[tuple[Part, Array]]] = defaultdict(list)
     for calibration, rows, readings in uses:
         parts = calibration.budget(readings)
-        sd[rows] = np.sqrt(sum(part.variance for part in parts if part.random))
+        sd[rows], white[rows] = _random(parts)
         tau[rows] = calibration.correlation_time or 0.0
         for part in parts:
             with np.errstate(all="ignore"):  # a group without these rows gets infinity
@@ -100,12 +100,18 @@ def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVaria
         variance = squares(sum((sums for _, sums in members[1:]), members[0][1]))
         shared.append(Part(first.name, variance, dof, False, first.estimate))
 
-    random = _fading_sum(sd, seconds, tau, group)
+    random = _fading_sum(sd, seconds, tau, group) + np.bincount(group, white)
     systematic = sum((part.variance for part in shared), np.zeros(len(count)))
     with np.errstate(all="ignore"):
-        gain = np.nan_to_num(random / np.bincount(group, sd**2))
+        gain = np.nan_to_num(random / np.bincount(group, sd**2 + white))
         joined = effective_dof([part.weighted(np.sqrt(gain)) for part in noises] + shared)
     return MeanVariance(random / count**2, np.divide(systematic, count**2), joined + 0 * random)
+
+
+def _random(parts: list[Part]) -> tuple[Values, Values]:
+    """The standard deviation that fades with τ, and the variance that never carries over."""
+    fading = sum(part.variance for part in parts if part.random and part.name != FINER)
+    return np.sqrt(fading), sum(part.variance for part in parts if part.name == FINER)
 
 
 def _walk(size: Array, age: Array, span: float, group: Rows, groups: int) -> Array:

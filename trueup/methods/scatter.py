@@ -31,6 +31,9 @@ class Scatter:
     #: size above `origin`.
     relative: float = 0.0
     origin: float = 0.0
+    #: Where the campaign's points are means: of how many readings, and one reading's noise.
+    averaged: float = 1.0
+    noise: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dof", float(self.dof))  # 3 and 3.0 must hash alike

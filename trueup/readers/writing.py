@@ -1,4 +1,4 @@
-"""Flat tables written batch by batch to Parquet, CSV or standard output."""
+"""Flat tables written batch by batch to Parquet, CSV, Excel or standard output."""
 
 import os
 import re
@@ -15,13 +15,14 @@ import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 
 from trueup.errors import InputError
+from trueup.readers.workbook import Workbook
 from trueup.schemas.cells import plain
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 
 
 class TableWriter:
-    """A context manager that writes tables of one schema to `.parquet`, `.csv` or `-` (stdout).
+    """A context manager that writes tables of one schema to a file, or `-` for stdout.
 
     A file appears whole when the block ends, or not at all: after an error, any earlier file
     of that name is as it was. `rows` counts the rows written.
@@ -31,13 +32,13 @@ class TableWriter:
         self.out = os.fspath(out)
         self.rows = 0
         self._suffix = Path(self.out).suffix.lower()
-        if self.out != "-" and self._suffix not in (".parquet", ".csv"):
+        if self.out != "-" and self._suffix not in (".parquet", ".csv", ".xlsx"):
             raise InputError(
-                f"{self.out}: cannot tell which format to write. End the name in .parquet or "
-                ".csv, or give - for CSV on standard output."
+                f"{self.out}: cannot tell which format to write. End the name in .parquet, "
+                ".csv or .xlsx, or give - for CSV on standard output."
             )
         self._schema: pa.Schema | None = None
-        self._parquet: pq.ParquetWriter | None = None
+        self._encoder: pq.ParquetWriter | Workbook | None = None
         self._file: BinaryIO
 
     def __enter__(self) -> Self:
@@ -61,16 +62,18 @@ class TableWriter:
         elif not table.schema.equals(self._schema):
             raise ValueError(f"{self.out}: every batch must have the columns of the first")
         with self._reporting_faults():
-            if self._suffix != ".parquet":
+            if self._suffix in ("", ".csv"):
                 options = arrow_csv.WriteOptions(include_header=first)
                 arrow_csv.write_csv(for_csv(table), self._file, options)
             else:
-                if self._parquet is None:
+                if self._encoder is None and self._suffix == ".xlsx":
+                    self._encoder = Workbook(self._file, table.column_names, self.out)
+                if self._encoder is None:
                     # Measurements seldom repeat, so a dictionary of them only costs time.
                     coded = [f.name for f in table.schema if pa.types.is_string(f.type)]
-                    self._parquet = pq.ParquetWriter(self._file, table.schema, use_dictionary=coded)
+                    self._encoder = pq.ParquetWriter(self._file, table.schema, use_dictionary=coded)
                 if len(table):
-                    self._parquet.write_table(table)
+                    self._encoder.write_table(table)
         self.rows += len(table)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -83,18 +86,18 @@ class TableWriter:
                 self._finish()
         finally:
             # The fault that led here, such as a full disk, is the one to report.
-            for opened in (self._parquet, self._file):
+            for opened in (self._encoder, self._file):
                 with suppress(OSError):
                     if opened is not None:
                         opened.close()
             self._draft.unlink(missing_ok=True)
 
     def _finish(self) -> None:
-        if self._schema is None and self._suffix == ".parquet":
+        if self._schema is None and self._suffix != ".csv":
             self.write(pa.table({}))
         with self._reporting_faults():
-            if self._parquet is not None:
-                self._parquet.close()
+            if self._encoder is not None:
+                self._encoder.close()
             self._file.flush()
             os.fsync(self._file.fileno())
             self._file.close()

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import sqlalchemy as sa
 
 from trueup.correction.calibration import DEFAULTS
+from trueup.correction.units import in_words
 from trueup.schemas.checked import REJECTED_ARROW
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.store import keys, parquet, quarantine
+from trueup.store import keys, parquet, quarantine, tables
 from trueup.store.change import Change, changing
 from trueup.store.disk import Disk
 from trueup.store.ledger import Ledger
@@ -71,6 +73,8 @@ def commit(
             "conflicts": conflicts,
             "filled": sum(map(len, matches.replaced.values())),
         }
+        if conversions := _conversions(change.db, new):
+            source = replace(source, details={**source.details, "conversions": conversions})
         if amended:
             told = {**counts, "amended": sum(map(len, amended.values()))}
             change.record("amend", provenance, source, counts=told, level=level)
@@ -90,9 +94,26 @@ def commit(
         quarantine_file=file,
         event=change.event.seq if change.event else None,
         stored=stored,
+        conversions=conversions,
         kept=kept,
         conflicting=matches.conflict,
     )
+
+
+def _conversions(db: sa.Connection, rows: pa.Table) -> list[str]:
+    """The conversions of units that were made for these rows, in words."""
+    if rows["unit"].null_count == len(rows):
+        return []
+    columns, c = ["unit", "calibration_id"], tables.calibrations.c
+    valued = rows.select(columns).filter(rows["corrected"].is_valid()).drop_null()
+    used = valued.unify_dictionaries().group_by(columns).aggregate([])
+    stated, ids = (used[name].to_pylist() for name in columns)
+    wanted: dict[str, str | None] = {}
+    for start in range(0, len(ids), 900):  # databases limit a statement's parameters
+        query = sa.select(c.id, c.unit).where(c.id.in_(ids[start : start + 900]))
+        wanted |= {row.id: row.unit for row in db.execute(query)}
+    pairs = {(unit, wanted.get(name)) for unit, name in zip(stated, ids, strict=True)}
+    return sorted(filter(None, (in_words(a, b) for a, b in pairs if b)))
 
 
 def _union(*parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -174,6 +174,7 @@ def _entry(published: Published) -> dict[str, Any]:
         "fingerprint": calibration.fingerprint,
         "valid_from": None if start is None else tables.to_micros(start),
         "valid_to": None if end is None else tables.to_micros(end),
+        "unit": calibration.unit,
         "document": calibration.to_json(),
         "state": published.state,
         "gates": None if calibration.parents else dumps(published.gates),

@@ -80,6 +80,8 @@ class Committed:
     quarantine_file: Path | None
     event: int | None
     stored: Callable[[], pa.Table] = field(repr=False, compare=False)
+    #: The conversions of units that were made, in words.
+    conversions: list[str]
     #: For each corrected row of the batch: whether it was stored, and whether it conflicts.
     kept: np.ndarray = field(repr=False, compare=False)
     conflicting: np.ndarray = field(repr=False, compare=False)

@@ -56,6 +56,7 @@ calibrations = Table(
     Column("revoked_in", BigInteger),
     Column("gates", Text),
     Column("as_found", Text),
+    Column("unit", Text),
     Index("calibrations_by_channel", "instrument_id", "quantity"),
     Index("calibrations_by_publication", "published_in"),
     Index("calibrations_by_revocation", "revoked_in"),

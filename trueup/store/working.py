@@ -9,6 +9,7 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.feed import FeedColumns
 from trueup.correction.interpolation import Interpolation
 from trueup.correction.readings import Readings
+from trueup.correction.units import in_words
 from trueup.models.expression import rename
 
 
@@ -18,9 +19,10 @@ def formula(calibration: Calibration, row: pa.Table) -> list[str]:
     value = row["corrected"][0].as_py()
     if value is None:
         return [calibration.formula]
+    stated, wanted = row["unit"][0].as_py(), calibration.unit
+    lines, values = list(filter(None, [stated and wanted and in_words(stated, wanted)])), []
     if not isinstance(calibration, Interpolation):
-        return [calibration.formula, _filled(calibration, readings, value)]
-    lines, values = [], []
+        return [*lines, calibration.formula, _filled(calibration, readings, value)]
     for parent in calibration.parents:
         own = _readings(parent, row)
         values.append(float(parent.apply(own, 0.95)["corrected"][0]))

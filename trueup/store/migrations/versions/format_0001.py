@@ -44,6 +44,7 @@ def upgrade() -> None:
         Column("revoked_in", BigInteger),
         Column("gates", Text),
         Column("as_found", Text),
+        Column("unit", Text),
     )
     op.create_index("calibrations_by_channel", "calibrations", ["instrument_id", "quantity"])
     op.create_index("calibrations_by_publication", "calibrations", ["published_in"])

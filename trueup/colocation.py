@@ -1,0 +1,137 @@
+"""A campaign from two records, a sensor's and a reference's, averaged onto one clock."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trueup.correction.periods import Periods
+from trueup.errors import InputError
+
+_CHANNEL = ["instrument_id", "quantity"]
+#: The farthest shift between the clocks that is looked for: any two time zones, in seconds.
+_FARTHEST = 26 * 3600
+
+
+@dataclass(frozen=True)
+class Record:
+    """One file's readings: `timestamp`, `reading`, the channel, `unit`, and any covariates."""
+
+    name: str
+    rows: pd.DataFrame
+    #: Whether a time stamp ends the interval that it stands for.
+    ends: bool = False
+
+
+def pair(
+    sensor: Record, reference: Record, periods: Periods, completeness: float
+) -> tuple[pd.DataFrame, list[dict[str, Any]], list[str]]:
+    """The campaign's rows, a report for each channel, and notices.
+
+    A period counts if both files have at least the share `completeness` of its readings.
+    """
+    if not 0 < completeness <= 1:
+        raise InputError(f"--completeness {completeness:g}: give a share up to 1, such as 0.75.")
+    if not periods.length:
+        raise InputError("--every: a co-location needs a period of fixed length, such as 1h.")
+    truths = dict(list(reference.rows.groupby("quantity")))
+    sole = len(truths) == 1 and sensor.rows["quantity"].nunique() == 1
+    parts, reports, notices = [], [], []
+    for (instrument, quantity), rows in sensor.rows.groupby(_CHANNEL):
+        channel = f"{instrument}/{quantity}"
+        truth = next(iter(truths.values())) if sole else truths.get(quantity)
+        if truth is None:
+            notices.append(f"{channel} is left out: {reference.name} has no {quantity!r}.")
+            continue
+        if truth["instrument_id"].nunique() > 1:
+            raise InputError(f"{reference.name} has several instruments. A reference has one.")
+        own, seen = _averaged(sensor, rows, periods, completeness)
+        other, _ = _averaged(reference, truth, periods, completeness)
+        both = own.join(other["reading"].rename("reference"), how="inner")
+        reports.append(
+            {"instrument_id": instrument, "quantity": quantity, "pairs": len(both)}
+            | {"periods": seen, "incomplete": seen - len(own), "unmatched": len(own) - len(both)}
+            | {"shift": _shift(own["reading"], other["reading"], periods.length)}
+        )
+        notices += _told(channel, reports[-1], periods.length)
+        parts.append(both.assign(instrument_id=instrument, quantity=quantity))
+    if not sum(map(len, parts)):
+        raise InputError(
+            f"{sensor.name} ({_span(sensor)}) and {reference.name} ({_span(reference)}) have no "
+            "complete period of the same quantity in common. Check --timezone, "
+            "--reference-timezone, --completeness and the quantities' names."
+        )
+    rows = pd.concat(parts).rename_axis("timestamp").reset_index()
+    rows["timestamp"] = pd.to_datetime(rows["timestamp"], unit="us", utc=True)
+    return rows, reports, notices
+
+
+def _averaged(
+    record: Record, rows: pd.DataFrame, periods: Periods, completeness: float
+) -> tuple[pd.DataFrame, int]:
+    """One channel's means for its complete periods, by their start, and how many periods it has."""
+    rows = rows.drop_duplicates(["timestamp", "reading"]).sort_values("timestamp")
+    times = rows["timestamp"].dt.as_unit("us").astype("int64").to_numpy()
+    gaps = np.diff(np.unique(times))
+    step = float(np.median(gaps)) if len(gaps) else periods.length
+    if step > 1.05 * periods.length:
+        raise InputError(
+            f"{record.name} has a reading every {pd.Timedelta(step, 'us')}, which is longer "
+            "than --every. Give that step, or a multiple of it."
+        )
+    if rows["unit"].nunique() > 1:
+        raise InputError(f"{record.name} gives one channel several units. Convert them to one.")
+    start = periods.starts(times - record.ends)
+    valid = np.isfinite(rows["reading"].to_numpy())
+    numbers = rows.select_dtypes("number").set_index(start)[valid]
+    means = numbers.where(np.isfinite(numbers)).groupby(level=0).mean()
+    count = pd.Series(times[valid]).groupby(start[valid]).nunique()
+    if step < periods.length / 1.5:
+        # Half the squared difference of neighbours is the noise, without the level's slow changes.
+        change = numbers["reading"].groupby(level=0).diff()
+        means["sd_averaged"] = np.sqrt((change**2).groupby(level=0).mean().fillna(0) / 2)
+        means["n_averaged"], means["seconds_averaged"] = count, periods.length / 1e6
+    if len(units := rows["unit"].dropna()):
+        means["unit"] = units.iloc[0]
+    needed = completeness * max(round(periods.length / step), 1) - 1e-9
+    return means[count >= needed], len(np.unique(start))
+
+
+def _shift(sensor: pd.Series, reference: pd.Series, length: int) -> int:
+    """By how many periods the sensor's clock looks ahead of the reference's; 0 if not clearly."""
+
+    def changes(series: pd.Series) -> pd.Series:  # levels resemble each other at any shift
+        return (series - series.set_axis(series.index + length)).dropna()
+
+    a, b, most = changes(sensor), changes(reference), min(_FARTHEST * 10**6 // length, 1560)
+    fits = {}
+    for lag in range(-most, most + 1):
+        position = b.index.get_indexer(a.index - lag * length)
+        x, y = a.to_numpy()[position >= 0], b.to_numpy()[position[position >= 0]]
+        if len(x) >= 20 and x.std() * y.std() > 0:
+            fits[lag] = np.arctanh(min(abs(np.corrcoef(x, y)[0, 1]), 0.999999)), len(x)
+    if not fits:
+        return 0
+    best = max(fits, key=lambda lag: fits[lag][0] * np.sqrt(fits[lag][1]))
+    # Four standard errors of Fisher's z, since many shifts were tried.
+    return best if fits[best][0] - fits.get(0, (0.0,))[0] > 4 / np.sqrt(fits[best][1]) else 0
+
+
+def _told(channel: str, report: dict[str, Any], length: int) -> list[str]:
+    notices = [
+        f"{channel}: {report['pairs']} pairs from {report['periods']} periods; "
+        f"{report['incomplete']} were incomplete and {report['unmatched']} had no reference."
+    ]
+    if shift := report["shift"]:
+        notices.append(
+            f"{channel}: the clocks look shifted. The sensor's times seem "
+            f"{abs(shift) * length / 3.6e9:g} h {'later' if shift > 0 else 'earlier'} than the "
+            "reference's. Check --timezone, --reference-timezone, --stamp and --reference-stamp."
+        )
+    return notices
+
+
+def _span(record: Record) -> str:
+    times = record.rows["timestamp"]
+    return f"{times.min():%Y-%m-%d %H:%M} to {times.max():%Y-%m-%d %H:%M} UTC"

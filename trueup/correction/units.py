@@ -1,0 +1,90 @@
+"""From the unit that a feed states to the unit that its calibration was fitted in."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trueup.correction.readings import Readings
+
+# What instruments write, in lower case without spaces. On a logger, C is never the coulomb.
+_SPELLINGS = {
+    **dict.fromkeys(
+        ("c", "°c", "ºc", "℃", "degc", "deg.c", "deg_c", "degreesc", "cel", "celsius"), "degC"
+    ),
+    **dict.fromkeys(
+        ("f", "°f", "ºf", "℉", "degf", "deg.f", "deg_f", "degreesf", "fahrenheit"), "degF"
+    ),
+    **dict.fromkeys(("%", "percent", "%rh", "rh%"), "percent"),
+    **{name: name for name in ("ppm", "ppb")},
+    **{"ppmv": "ppm", "ppbv": "ppb", "mb": "mbar", "hpa": "hPa", "kpa": "kPa"},
+}
+# Of the pure numbers only these convert: pint would also turn counts into radians.
+_FRACTIONS = {"percent", "ppm", "ppb"}
+_PLAIN = re.compile(r"[^\W\d]+(\*\*-?\d)?([ */][^\W\d]+(\*\*-?\d)?){0,5}")
+
+
+@lru_cache(maxsize=1024)
+def conversion(stated: str, wanted: str) -> tuple[float, float] | None:
+    """(gain, offset) that turn a value in `stated` into `wanted`; None if nothing does."""
+    a, b = _spelt(stated), _spelt(wanted)
+    if a == b or not a:
+        return 1.0, 0.0
+    if not (_PLAIN.fullmatch(a) and _PLAIN.fullmatch(b)) or len(a + b) > 100:
+        return None
+    try:
+        probe = _registry().Quantity(np.array([0.0, 900.0, 1800.0]), a)
+        if probe.dimensionless and not {a, b} <= _FRACTIONS:
+            return None
+        zero, middle, top = probe.to(b).magnitude
+    except Exception:  # pint has an error of its own for each way of not being a unit
+        return None
+    if not np.isclose(middle - zero, top - middle, rtol=1e-9, atol=0):  # decibels
+        return None
+    return float(f"{(top - zero) / 1800:.14g}"), float(f"{zero:.14g}")
+
+
+def converted(
+    readings: Readings, which: NDArray[np.intp], stated: Sequence[str], wanted: str
+) -> Readings:
+    """The readings in the unit `wanted`. Row i states `stated[which[i]]`, or none for −1."""
+    found = [conversion(unit, wanted) for unit in stated] + [(1.0, 0.0)]
+    if all(each == (1.0, 0.0) for each in found):
+        return readings
+    gain, offset = np.array([each or (1.0, 0.0) for each in found])[which].T
+    return replace(
+        readings,
+        reading=gain * readings.reading + offset,
+        u_reading=None if readings.u_reading is None else gain * readings.u_reading,
+        wrong_unit=np.array([each is None for each in found])[which],
+    )
+
+
+def in_words(stated: str, wanted: str) -> str | None:
+    """The conversion as a formula; None where there is none, or none is needed."""
+    if (found := conversion(stated, wanted)) in (None, (1.0, 0.0)):
+        return None
+    assert found is not None
+    shift = f" {'+-'[found[1] < 0]} {abs(found[1]):.10g}" if found[1] else ""
+    return f"reading in {wanted} = {found[0]:.10g} * reading in {stated}{shift}"
+
+
+def _spelt(unit: str) -> str:
+    unit = unit.strip()
+    if known := _SPELLINGS.get(unit.lower().replace(" ", "")):
+        return known
+    unit = unit.translate(str.maketrans("µμ²³¹⁻·", "uu231-*", "^"))
+    return re.sub(r"(?<=[^\W\d])(-?\d)\b", r"**\1", unit)
+
+
+@cache
+def _registry() -> Any:
+    import pint  # a third of a second, so only when two units differ
+
+    registry = pint.UnitRegistry()
+    registry.define("ppb = 1e-9")
+    return registry
