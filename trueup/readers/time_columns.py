@@ -11,7 +11,10 @@ from trueup.schemas.cells import filled_text, plain
 
 _DATE = r"date|datum|data|fecha|day|dato"
 _TIME = r"time|zeit|uhrzeit|heure|hora|ora|tijd|tid"
-_STAMP = rf"time ?stamp|({_DATE}) ?(and |y |et |e |und )?({_TIME})|zeitstempel|ts|epoch|unix ?(time)?|utc"
+_STAMP = (
+    rf"time ?stamp|({_DATE}) ?(and |y |et |e |und )?({_TIME})"
+    r"|zeitstempel|ts|epoch|unix ?(time)?|utc"
+)
 # Only words that say how a time is written: "calibration date" is not when a row was read.
 _HOW = r"utc|gmt|local|lst|iso|unix|epoch|[a-z]{1,3}[sd]t|cet|\d+|[dmyhsj]+|[nuµ]s|sec(onds)?|am|pm"
 

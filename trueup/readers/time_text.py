@@ -42,7 +42,7 @@ _STAMP = (
 )
 _ZONE = r" ?(?P<zone>(?:[a-z]{1,4} ?)?(?:[+-]\d\d?(?::?\d\d)?)?)(?:\[[\w/+-]+\])?$"
 _CLOCK = (
-    r"(?i)^(?P<h>\d\d?)(?:[:.h-](?P<m>\d\d?)(?:[:.-](?P<s>\d\d?)(?:[.,](?P<f>\d+))?)?)?"
+    r"(?i)^(?P<h>\d\d?)(?:[:.h](?P<m>\d\d?)(?::(?P<s>\d\d?)(?:[.,](?P<f>\d+))?)?)?"
     r" ?(?:(?P<half>[ap])\.? ?m\.?)?" + _ZONE
 )
 
@@ -86,7 +86,10 @@ def unordered(dates: pa.Array) -> Iterator[str]:
 def day_number(text: str, dayfirst: bool | None) -> int | None:
     """Days since 1970, or None for no such date, or for one that needs an order and has none."""
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text.lower())
-    a, b, c = re.findall(r"\d+|[^\W\d_]+", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text))
+    fields = re.findall(r"\d+|[^\W\d_]+", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text))
+    if len(fields) != 3:
+        return None
+    a, b, c = fields
     if a.isalpha():
         year, month, day = c, a, b
     elif len(a) == 4:
@@ -131,6 +134,7 @@ def read_clocks(text: pa.Array, *, after_date: bool = False) -> Wall:
     """Times of day. Bare digits (1200) count only after a date: alone they may be a counter."""
     coded = text.fill_null("").dictionary_encode()
     cells = pc.replace_substring_regex(coded.dictionary, "[\u00a0\u202f ]+", " ")
+    cells = pc.replace_substring_regex(cells, r"^(\d\d?)[.-](\d\d)[.-](\d\d)", r"\1:\2:\3")
     if after_date:
         cells = pc.replace_substring_regex(cells, r"^(\d\d)(\d\d)(\d\d)", r"\1:\2:\3")
         cells = pc.replace_substring_regex(cells, r"^(\d\d)(\d\d)", r"\1:\2")
