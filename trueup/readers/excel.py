@@ -13,7 +13,7 @@ from trueup.readers import header, loggers
 from trueup.readers.layout import Layout, Opened
 from trueup.readers.loggers.preamble import Rows, stated
 from trueup.readers.options import ReadOptions
-from trueup.readers.workbook import open_workbook, spell, spell_column
+from trueup.readers.spreadsheet_file import open_workbook, spell, spell_column
 
 if TYPE_CHECKING:
     from python_calamine import CalamineWorkbook
