@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from trueup.errors import InputError
-from trueup.readers import delimited, parquet
+from trueup.readers import arrow, compressed, delimited, excel, json_records, parquet
 from trueup.readers.layout import Opened
 from trueup.readers.options import ReadOptions
 
@@ -24,10 +24,18 @@ class Format(NamedTuple):
     open: Callable[[Path, ReadOptions], Opened]
 
 
+def _open_gzip(path: Path, options: ReadOptions) -> Opened:
+    return compressed.open_gzip(path, lambda inner: find_format(inner).open(inner, options))
+
+
 # The first that recognises a file reads it, so the most particular come first.
-FORMATS = (
+FORMATS: tuple[Format, ...] = (
+    Format("gzip", compressed.recognises, _open_gzip),
     Format("parquet", parquet.recognises, lambda p, _: Opened(lambda: parquet.blocks(p))),
-    Format("csv", delimited.recognises, lambda p, _: Opened(lambda: delimited.blocks(p))),
+    Format("arrow", arrow.recognises, arrow.open_arrow),
+    Format("excel", excel.recognises, excel.open_sheet),
+    Format("json", json_records.recognises, json_records.open_json),
+    Format("csv", delimited.recognises, delimited.open_text),
 )
 
 
