@@ -13,7 +13,8 @@ from trueup.schemas.checked import Checked
 from trueup.schemas.columns import free_name
 from trueup.schemas.extras import split_extras, stray_notices
 from trueup.schemas.rules import FINITE, POSITIVE
-from trueup.schemas.screening import Screening, as_arrow
+from trueup.schemas.screening import Screening, as_arrow, width_of
+from trueup.schemas.sentinels import sentinel_notices
 from trueup.schemas.several import has_several, named, refuse_single
 from trueup.schemas.times import TIME
 
@@ -92,7 +93,9 @@ def check_campaign(
         name: plain(screening.columns[name]) for name in schema.columns if name in screening.columns
     }
     extras = split_extras(raw, screening.extra_names)
-    notices = screening.notices + stray_notices(extras, source, 1)
+    notices = screening.notices + stray_notices(extras, source, 1, width_of(raw))
+    read = {n: values for n, values in screening.columns.items() if values.type == pa.float64()}
+    notices += sentinel_notices(source, read | extras.covariates)
     if "timestamp" not in screening.columns and (name := screening.time_like()) is not None:
         notices.append(
             f"{source}: column {name!r} looks like times, but the campaign is taken as undated. "

@@ -12,7 +12,9 @@ import pyarrow.compute as pc
 
 NAME = pa.dictionary(pa.int32(), pa.string())
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)$"
-_NO_VALUE = pa.array(["", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"])
+_NO_VALUE = pa.array(
+    ["", "nan", "na", "n/a", "n.a.", "-nan", "--", "---", "#n/a", "<na>", "null", "none"]
+)
 
 Faults = list[tuple[str, np.ndarray]]
 """Causes, each with the mask of the rows that it applies to."""

@@ -10,6 +10,8 @@ from trueup.errors import InputError
 BROKEN_LINE, BROKEN_CAUSE = "trueup:line", "trueup:cause"
 """Columns in which a reader keeps, in its place, a line that it could not split into cells."""
 BROKEN = (BROKEN_LINE, BROKEN_CAUSE)
+WIDTH = b"trueup.width"
+"""The key, in a schema's metadata, for the number of rows made from each row of a wide file."""
 
 _USUAL_NAMES = {
     "instrument_id": ("instrument", "sensor", "sensor_id", "device", "device_id"),

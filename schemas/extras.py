@@ -73,14 +73,18 @@ def split_extras(raw: pa.Table, names: list[str]) -> Extras:
     return extras
 
 
-def stray_notices(extras: Extras, source: str, first_row: int) -> list[str]:
-    """One notice for each covariate with cells that are not numbers."""
+def stray_notices(extras: Extras, source: str, first_row: int, width: int = 1) -> list[str]:
+    """One notice for each covariate with cells that are not numbers.
+
+    `width` is the number of rows made from each of the file's.
+    """
     notices = []
     for name, text in extras.strays.items():
         rows = np.flatnonzero(mask(text.is_valid()))
+        numbers = np.unique((first_row - 1 + rows) // width + 1)
         notices.append(
-            f"{source}: {len(rows)} cell(s) of column {name!r} are not numbers and count as "
-            f"missing; the first is {text[rows[0]].as_py()!r} in row {first_row + rows[0]}."
+            f"{source}: {len(numbers)} cell(s) of column {name!r} are not numbers and count as "
+            f"missing; the first is {text[rows[0]].as_py()!r} in row {numbers[0]}."
         )
     return notices
 

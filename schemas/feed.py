@@ -12,7 +12,8 @@ from trueup.schemas.cells import NAME
 from trueup.schemas.checked import Checked
 from trueup.schemas.extras import nest, split_extras, stray_notices
 from trueup.schemas.rules import POSITIVE
-from trueup.schemas.screening import Screening, as_arrow
+from trueup.schemas.screening import Screening, as_arrow, width_of
+from trueup.schemas.sentinels import sentinel_notices
 from trueup.schemas.several import has_several, named, refuse_single
 from trueup.schemas.times import TIME
 
@@ -98,7 +99,9 @@ def check_feed(
         rows[f.name].cast(f.type) if f.name in rows.column_names else pa.nulls(len(rows), f.type)
         for f in FEED_ARROW
     ]
-    notices = screening.notices + stray_notices(extras, source, first_row)
+    notices = screening.notices + stray_notices(extras, source, first_row, width_of(raw))
+    read = {name: values for name, values in screening.columns.items() if name == "reading"}
+    notices += sentinel_notices(source, read | extras.covariates)
     return Checked(pa.table(columns, schema=FEED_ARROW), rejected, notices, tuple(inputs))
 
 

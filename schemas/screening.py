@@ -17,6 +17,7 @@ from trueup.schemas.columns import (
     BROKEN,
     BROKEN_CAUSE,
     BROKEN_LINE,
+    WIDTH,
     misnamed_notices,
     missing_column,
     refuse_repeats,
@@ -47,6 +48,17 @@ def as_arrow(raw: pa.Table | pd.DataFrame, source: str) -> pa.Table:
         except (pa.ArrowException, TypeError):
             columns.append(pa.array(values.astype("string"), from_pandas=True))
     return pa.table(columns, names=[str(name) for name in raw.columns])
+
+
+def width_of(raw: pa.Table) -> int:
+    """How many rows of a batch were made from each row of its file."""
+    return int((raw.schema.metadata or {}).get(WIDTH, 1))
+
+
+def file_rows(raw: pa.Table, positions: np.ndarray, first_row: int = 1) -> np.ndarray:
+    """The file's own numbers for the rows at these positions in a batch."""
+    numbers, width = positions.astype(np.int64) + first_row, width_of(raw)
+    return numbers if width == 1 else (numbers - 1) // width + 1
 
 
 def parse_column(name: str, column: pa.ChunkedArray, timezone: str | None) -> Parsed:
@@ -105,7 +117,7 @@ class Screening:
     @property
     def input_rows(self) -> pa.Array:
         """Each row's number in the input."""
-        return pa.array(np.arange(self.raw.num_rows, dtype=np.int64) + self.first_row)
+        return pa.array(file_rows(self.raw, np.arange(self.raw.num_rows), self.first_row))
 
     def time_like(self) -> str | None:
         """An extra column that seems to hold the rows' times, if there is one."""
@@ -163,9 +175,14 @@ class Screening:
     def _rejected(self, rows: np.ndarray, faults: Faults) -> pa.Table:
         raw = self.raw.take(rows)
         records = pa.table([as_text(column) for column in raw.columns], raw.column_names)
-        causes, values = [], []
+        causes, values, wide = [], [], width_of(self.raw) > 1
         for row, record in zip(rows, records.to_pylist(), strict=True):
             line, cause = record.pop(BROKEN_LINE, None), record.pop(BROKEN_CAUSE, None)
-            causes.append(cause or "; ".join(text for text, where in faults if where[row]))
-            values.append(json.dumps({"line": line} if cause else record, ensure_ascii=False))
-        return pa.table([rows + self.first_row, causes, values], schema=REJECTED_ARROW)
+            channel = {n: record[n] for n in NAMES[:2] if wide and record.get(n) is not None}
+            why = cause or "; ".join(text for text, where in faults if where[row])
+            causes.append(f"{why} ({'/'.join(channel.values())})" if channel else why)
+            kept = {"line": line, **channel} if cause else record
+            values.append(json.dumps(kept, ensure_ascii=False))
+        return pa.table(
+            [file_rows(self.raw, rows, self.first_row), causes, values], schema=REJECTED_ARROW
+        )

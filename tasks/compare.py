@@ -7,6 +7,7 @@ from typing import Any
 
 from trueup.comparing import Aligned, Comparison, Ratio, align
 from trueup.errors import FitError, InputError
+from trueup.readers.options import listed
 from trueup.settings import load_settings, store_folder
 from trueup.store import Provenance
 from trueup.tasks import calibrate
@@ -50,7 +51,9 @@ def compare(
     # These two may name several columns, or an instrument, so they are not the reader's to apply.
     given = dict(file_options or {})
     reference, reading = given.pop("reference", None) or "reference", given.pop("reading", None)
-    options = read_options(given, settings)
+    options = read_options(
+        given, settings, "comparison", [reference, *listed(reading), *listed(item)]
+    )
     start = None if valid_from is None else parse_time(valid_from, "--valid-from", options.timezone)
 
     source, raw = runner.step(calibrate.read, file, options)
@@ -89,7 +92,7 @@ def compare(
         "failed": failed,
         "quarantined": campaign.rejected.num_rows,
         "rejections": first_rejections(name, campaign.rejected),
-        "notices": campaign.notices,
+        "notices": [*source.notices, *campaign.notices],
         "store": str(folder),
         "flow_run": runner.flow_run,
     }

@@ -36,15 +36,16 @@ class Feed:
     path: str
     input: Input
     extra_columns: ExtraColumns
+    notices: tuple[str, ...] = ()
 
 
 def survey(path: str, options: readers.ReadOptions, batch_rows: int) -> Feed:
     """Read a feed to its end, so that a bad table is refused before any of it is committed."""
-    source = readers.describe(path)
+    source = readers.describe(path, options)
     columns = ExtraColumns()
     for batch in _checked_batches(path, options, datetime.now(UTC), batch_rows, DIRECT):
         columns = columns.union(ExtraColumns.of(batch.rows))
-    return Feed(path, Input(source.name, source.sha256, source.details), columns)
+    return Feed(path, Input(source.name, source.sha256, source.details), columns, source.notices)
 
 
 def validate(
@@ -117,7 +118,7 @@ def correct(
         raise InputError("--reason goes with --amend. Add --amend to replace stored readings.")
     folder = store_folder(store)
     settings = load_settings(folder)
-    options = read_options(file_options, settings)
+    options = read_options(file_options, settings, "feed")
     level = settings.level if level is None else level
     if not 0 < level < 1:
         raise InputError(f"--level {level:g}: give a probability between 0 and 1, such as 0.95.")
@@ -135,7 +136,7 @@ def correct(
         opened = stack.enter_context(Store(folder))
         timeline = opened.timeline()
         joints = opened.joint_calibrations() if several else None
-        tally = Tally(timeline)
+        tally = Tally(timeline, [notice for feed in feeds for notice in feed.notices])
         for feed in feeds:
             received = opened.received_at(feed.input.sha256)
             for batch in _checked_batches(feed.path, options, received, batch_rows, runner):

@@ -1,6 +1,6 @@
 """The read step, which both jobs share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -8,13 +8,27 @@ from typing import Any
 import pyarrow as pa
 
 from trueup import readers
+from trueup.readers.options import JobOptions, Purpose
 from trueup.settings import Settings
 
 
-def read_options(given: Mapping[str, Any] | None, settings: Settings) -> readers.ReadOptions:
-    """The file options that were given, over the store's settings."""
+def read_options(
+    given: Mapping[str, Any] | None,
+    settings: Settings,
+    purpose: Purpose = "any",
+    reserved: Sequence[str] = (),
+) -> readers.ReadOptions:
+    """The file options that were given, over the store's settings.
+
+    The `reserved` columns keep the file's own names.
+    """
     options = {name: value for name, value in (given or {}).items() if value not in (None, [])}
-    return readers.ReadOptions(**{"timezone": settings.timezone, **options})
+    return JobOptions(
+        **{"timezone": settings.timezone, **options},
+        purpose=purpose,
+        zone_is_default="timezone" not in options,
+        reserved=tuple(reserved),
+    )
 
 
 class Batches:

@@ -1,7 +1,7 @@
 """The correction job's summary, added up batch by batch."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -33,7 +33,7 @@ def named_flags(counts: Mapping[int, int]) -> dict[str, int]:
 class Tally:
     """Counts of rows and flags, and what the user should be told about them."""
 
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: Timeline, notices: Iterable[str] = ()) -> None:
         self._timeline = timeline
         self._counts = dict.fromkeys(_COUNTS, 0)
         self._flags: Counter[int] = Counter()
@@ -41,7 +41,7 @@ class Tally:
         self._input_rows = 0
         self._several: set[tuple[str, str]] = set()
         self._rejections: list[dict[str, Any]] = []
-        self._notices: dict[str, None] = {}
+        self._notices = dict.fromkeys(notices)
         self._quarantine_files: dict[str, None] = {}
 
     def add(self, name: str, batch: Checked, corrected: pa.Table, committed: Committed) -> None:
@@ -52,6 +52,7 @@ class Tally:
         self._flags.update(committed.flags)
         self._rejections = (self._rejections + first_rejections(name, batch.rejected))[:SHOWN]
         self._notices |= dict.fromkeys(batch.notices)
+        self._notices |= dict.fromkeys(f"Converted: {each}." for each in committed.conversions)
         if committed.quarantine_file:
             self._quarantine_files[str(committed.quarantine_file)] = None
         channel = ["instrument_id", "quantity"]

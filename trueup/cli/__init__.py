@@ -23,6 +23,7 @@ app = typer.Typer(
 COMMANDS = (
     "demo",
     "init",
+    "inspect",
     "calibrate",
     "compare",
     "correct",

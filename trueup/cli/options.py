@@ -18,7 +18,7 @@ def option(name: str, metavar: str | None, help: str) -> Any:
 
 Files = Annotated[
     list[str],
-    typer.Argument(metavar="FILE...", help="CSV or Parquet files, or folders of Parquet files."),
+    typer.Argument(metavar="FILE...", help="CSV, Excel, JSON, Parquet or loggers' files."),
 ]
 StoreFolder = Annotated[
     str | None,
@@ -41,9 +41,19 @@ FILE_OPTIONS: dict[str, Any] = {
         str | None, option("--quantity", "NAME", "The quantity, if the file names none.")
     ],
     "timezone": Timezone,
-    "time": Annotated[list[str] | None, option("--time", "COLUMN", "The column of times.")],
+    "time": Annotated[
+        list[str] | None,
+        option("--time", "COLUMN", "The column of times; twice for date and time."),
+    ],
     "reading": Annotated[
-        list[str] | None, option("--reading", "COLUMN", "The column of readings.")
+        list[str] | None,
+        option("--reading", "COLUMN", "The column of readings, or QUANTITY=COLUMN. Repeatable."),
+    ],
+    "instrument_column": Annotated[
+        list[str] | None,
+        option(
+            "--instrument-column", "COLUMN", "One instrument's readings, or ID=COLUMN. Repeatable."
+        ),
     ],
     "reference": Annotated[
         str | None, option("--reference", "COLUMN", "The column of reference values.")
@@ -51,6 +61,24 @@ FILE_OPTIONS: dict[str, Any] = {
     "missing": Annotated[
         list[str] | None, option("--missing", "VALUE", "A value that means missing. Repeatable.")
     ],
+    "keep": Annotated[
+        list[str] | None,
+        option("--keep", "COLUMN", "Keep only these other columns, or none. Repeatable."),
+    ],
+    "unit": Annotated[str | None, option("--unit", "UNIT", "The readings' unit, such as ppm.")],
+    "dayfirst": Annotated[
+        bool | None, option("--dayfirst/--monthfirst", None, "Whether 03/04 is 3 April or 4 March.")
+    ],
+    "encoding": Annotated[
+        str | None, option("--encoding", "NAME", "Such as cp1252. Default: detected.")
+    ],
+    "separator": Annotated[
+        str | None, option("--separator", "MARK", "Between cells. Default: detected.")
+    ],
+    "decimal": Annotated[
+        str | None, option("--decimal", "MARK", "A point or a comma. Default: detected.")
+    ],
+    "sheet": Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")],
 }
 
 

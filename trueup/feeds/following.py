@@ -1,5 +1,6 @@
 """Reading what is new in a text file, as a snapshot of its first lines and the new ones."""
 
+import logging
 from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,6 +16,8 @@ from trueup.tasks.correct import validate
 
 #: The most bytes of one file that are read before the other files have their turn.
 PIECE_BYTES = 4 << 20
+
+log = logging.getLogger("trueup.feeds")
 
 
 class Follower:
@@ -50,7 +53,7 @@ class Follower:
         snapshot = self._marks.folder / f"snapshot{Path(mark.origin).suffix[:16]}"
         try:
             snapshot.write_bytes(lines.without_holes(lead + data))
-            source = readers.describe(snapshot)
+            source = readers.describe(snapshot, options)
             received = self._receipt(mark, source.sha256)
             batches, rows = _checked(snapshot, mark, options, received)
             if not rows and not mark.offset:
@@ -70,6 +73,9 @@ class Follower:
         details = source.details | {"lead_bytes": mark.lead, "bytes": [mark.offset, stop]}
         for batch in batches:
             self._send(batch, Input(mark.name, source.sha256, details))
+        if not mark.offset:  # Every later piece would say the same again.
+            for notice in (*source.notices, *(n for batch in batches for n in batch.notices)):
+                log.warning("%a", notice.replace(str(snapshot), mark.name))
         self._marks.save(mark, **after)
         return True
 

@@ -201,7 +201,7 @@ class InboxFeed:
             resting &= _state(status) == seen.state
             seen.mark = seen.mark or self._marks.adopt(path.name, seen.inode, file)
             follow, given = own.for_file(seen.mark.origin if seen.mark else path.name)
-            options = read_options(given, self._settings)
+            options = read_options(given, self._settings, "feed")
             file.seek(0)
             if seen.mark or (follow and is_text(file.read(4096))):
                 mark = seen.mark or Bookmark(path.name, path.name, seen.inode)
@@ -228,13 +228,18 @@ class InboxFeed:
 
     def _take_whole(self, path: Path, seen: _Seen, options: readers.ReadOptions) -> None:
         """Store a finished file and move it out. A repeat after a crash changes nothing."""
-        source = survey(str(path), options, readers.BATCH_ROWS).input
+        feed = survey(str(path), options, readers.BATCH_ROWS)
+        source, notices = feed.input, dict.fromkeys(feed.notices)
         received, first_row = self._loop.store.received_at(source.sha256), 1
         for raw in readers.read_batches(path, options):
             if _state(path.lstat()) != seen.state:
                 return
-            self._send(validate(raw, str(path), first_row, options, received), source)
+            batch = validate(raw, str(path), first_row, options, received)
+            self._send(batch, source)
+            notices |= dict.fromkeys(batch.notices)
             first_row += len(raw)
+        for notice in notices:
+            log.warning("%a", notice)
         if _state(path.lstat()) == seen.state:
             inbox.put_away(path)
 

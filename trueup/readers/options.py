@@ -2,24 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-
-import pyarrow as pa
-import pyarrow.compute as pc
+from typing import Literal
 
 from trueup.errors import InputError
-from trueup.schemas.cells import blank_out, is_numeric, mask, parse_numbers, plain, trimmed_text
-from trueup.schemas.columns import BROKEN, free_name, missing_column
-from trueup.schemas.screening import NAMES, TEXTS
 from trueup.schemas.times import find_zone
-
-_COLUMN_OPTIONS = {"time": "timestamp", "reading": "reading", "reference": "reference"}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The file options of the commands; `time`, `reading` and `reference` name columns.
+    """The file options of the commands.
 
-    An option that can be repeated on the command line takes one value or a sequence of them.
+    `time`, `reading`, `reference`, `instrument_column` and `keep` name columns. An option that
+    can be repeated on the command line takes one value or a sequence of them.
     """
 
     instrument: str | None = None
@@ -35,57 +29,48 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | None = None
     unit: str | None = None
+    instrument_column: str | Sequence[str] | None = None
+    keep: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.timezone is not None:
             find_zone(self.timezone)
-        for option in _COLUMN_OPTIONS:
-            if len(_listed(getattr(self, option))) > 1:
-                raise InputError(f"--{option} takes one column. Give it once.")
-
-    def apply(self, raw: pa.Table, source: str) -> pa.Table:
-        """The table with its columns renamed and its `missing` values made null."""
-        raw = raw.rename_columns(self._names(raw.column_names, source))
-        if missing := _listed(self.missing):
-            for position, name in enumerate(raw.column_names):
-                # An instrument may well be called 9999.
-                if name not in (*NAMES, *TEXTS, *BROKEN, "timestamp"):
-                    raw = raw.set_column(position, name, _without(plain(raw[name]), missing))
-        return raw
-
-    def _names(self, names: list[str], source: str) -> list[str]:
-        renamed: dict[str, str] = {}
-        for option, target in _COLUMN_OPTIONS.items():
-            for name in _listed(getattr(self, option)):
-                if name not in names:
-                    raise missing_column(source, name, names, f"Check the --{option} option.")
-                if name in renamed:
-                    raise InputError(
-                        f"{source}: column {name!r} cannot be both the {renamed[name]} and the "
-                        f"{target}. Give --{option} another column."
-                    )
-                renamed[name] = target
-        for target in list(renamed.values()):
-            if target in names and target not in renamed:
-                renamed[target] = free_name(f"original_{target}", names)
-        return [renamed.get(name, name) for name in names]
+        if len(listed(self.reference)) > 1:
+            raise InputError("--reference takes one column. Give it once.")
+        if len(listed(self.time)) > 3:
+            raise InputError("--time takes one column, or the date's and then the time's.")
+        if listed(self.reading) and listed(self.instrument_column):
+            raise InputError(
+                "--reading and --instrument-column both name the readings. Use --reading for one "
+                "column a quantity, or --instrument-column for one column an instrument."
+            )
+        if self.unit is not None and not self.unit.strip():
+            raise InputError("--unit is empty. Give a unit, or leave it out.")
 
 
-def _listed(value: str | float | Sequence[str | float] | None) -> list[str]:
+Purpose = Literal["any", "feed", "comparison"]
+
+
+@dataclass(frozen=True)
+class JobOptions(ReadOptions):
+    """The user's options, with what the job knows besides."""
+
+    purpose: Purpose = "any"
+    #: The zone is only the store's setting, which gives way to one that the file states.
+    zone_is_default: bool = False
+    #: Columns that the job will look up under the file's own names.
+    reserved: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, options: ReadOptions | None) -> "JobOptions":
+        """The same options, for no job in particular unless they already name one."""
+        return options if isinstance(options, cls) else cls(**vars(options or ReadOptions()))
+
+
+def listed(value: str | float | Sequence[str | float] | None) -> list[str]:
+    """A repeatable option's values."""
     if value is None:
         return []
     if isinstance(value, str) or not isinstance(value, Sequence):
         return [str(value)]
     return [str(item) for item in value]
-
-
-def _without(values: pa.Array, missing: list[str]) -> pa.Array:
-    """Null for the missing values. Numbers match by value, so -9999 also finds -9999.0."""
-    words = pa.array([word.strip() for word in missing])
-    numbers = parse_numbers(words).values.drop_null()
-    if pa.types.is_float32(values.type):  # As a float32, -999.9 is another number.
-        numbers = numbers.cast(pa.float32()).cast(pa.float64())
-    found = mask(pc.is_in(parse_numbers(values).values, numbers))
-    if not is_numeric(values.type):
-        found = found | mask(pc.is_in(trimmed_text(values), words))
-    return blank_out(values, found)

@@ -8,6 +8,8 @@ from typing import Any
 
 from trueup.readers import parquet
 from trueup.readers.formats import find_format, reporting_faults
+from trueup.readers.options import ReadOptions
+from trueup.readers.reading import Reader
 
 
 @dataclass(frozen=True)
@@ -18,15 +20,24 @@ class Source:
     sha256: str
     size: int
     details: dict[str, Any] = field(default_factory=dict)
+    #: What the user should be told of how it was read.
+    notices: tuple[str, ...] = ()
 
 
-def describe(path: str | os.PathLike[str]) -> Source:
-    """Identify a file, or a folder by the hash of a list of its files' hashes and names."""
+def describe(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Source:
+    """Identify a file, or a folder by the hash of a list of its files' hashes and names.
+
+    Given the options with which it is read, `details` has all that was detected.
+    """
     path = Path(path)
     details: dict[str, Any] = {"format": find_format(path).name}
+    notices: tuple[str, ...] = ()
+    if options is not None:
+        reader = Reader(path, options).settle()
+        details, notices = reader.details, tuple(reader.notices)
     with reporting_faults(path):
         if not path.is_dir():
-            return Source(path.name, _sha256(path), path.stat().st_size, details)
+            return Source(path.name, _sha256(path), path.stat().st_size, details, notices)
         parts = parquet.files(path)
         listing = "".join(f"{_sha256(p)}  {p.relative_to(path).as_posix()}\n" for p in parts)
         return Source(
@@ -34,6 +45,7 @@ def describe(path: str | os.PathLike[str]) -> Source:
             hashlib.sha256(os.fsencode(listing)).hexdigest(),
             sum(part.stat().st_size for part in parts),
             details | {"files": len(parts)},
+            notices,
         )
 
 

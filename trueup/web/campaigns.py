@@ -47,7 +47,9 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         chosen = query.model_dump(include=_FIT_OPTIONS)
         job = calibrate.Job(folder, current, options.timezone, DIRECT, chosen, start, query.dry_run)
         summary = calibrate.empty_summary(folder, DIRECT) | {"dry_run": query.dry_run}
-        job.run(upload.name, source, calibrate.validate(raw, upload.name, options), summary)
+        campaign = calibrate.validate(raw, upload.name, options)
+        campaign.notices[:0] = source.notices
+        job.run(upload.name, source, campaign, summary)
         return summary
 
     @router.post("/campaigns", openapi_extra={"requestBody": {"content": FILE_BODIES}})

@@ -64,12 +64,13 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
 def _table(
     upload: Upload, query: FileQuery, loop: Loop, settings: Settings
 ) -> tuple[Checked, Input]:
-    options = query.options(settings)
+    options = query.options(settings, "feed")
     source, raw = upload.read(options, settings)
     # Only a table without times needs its first receipt remembered, and that costs a write.
     timed = "timestamp" in raw.column_names
     received = datetime.now(UTC) if timed else loop.store.received_at(source.sha256)
     checked = validate(raw, upload.name, 1, options, received)
+    checked.notices[:0] = source.notices
     return checked, Input(source.name, source.sha256, source.details)
 
 

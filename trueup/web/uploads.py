@@ -16,6 +16,8 @@ from starlette.datastructures import UploadFile
 
 from trueup import readers
 from trueup.errors import InputError
+from trueup.readers.formats import find_format
+from trueup.readers.options import Purpose
 from trueup.settings import Settings
 from trueup.tasks.reading import read_options
 from trueup.web.answers import CSV, PARQUET
@@ -40,13 +42,21 @@ class FileQuery(BaseModel):
     instrument: str | None = Field(None, description="The instrument, where rows name none.")
     quantity: str | None = Field(None, description="The quantity, where rows name none.")
     timezone: str | None = Field(None, description="The zone of times that have no offset.")
-    time: list[str] = Field([], description="The column of times.")
-    reading: list[str] = Field([], description="The column of readings.")
+    time: list[str] = Field([], description="The column of times, or the date's and the time's.")
+    reading: list[str] = Field([], description="A column of readings, or QUANTITY=COLUMN.")
     missing: list[str] = Field([], description="A value that stands for a missing one.")
+    instrument_column: list[str] = Field([], description="A column of one instrument's readings.")
+    keep: list[str] = Field([], description="The only other columns to keep.")
+    unit: str | None = Field(None, description="The readings' unit, where rows name none.")
+    dayfirst: bool | None = Field(None, description="Whether 03/04 is 3 April.")
+    encoding: str | None = Field(None, description="The text's encoding.")
+    separator: str | None = Field(None, description="The character between cells.")
+    decimal: str | None = Field(None, description="The decimal mark.")
+    sheet: str | None = Field(None, description="The workbook's sheet.")
 
-    def options(self, settings: Settings) -> readers.ReadOptions:
+    def options(self, settings: Settings, purpose: Purpose = "any") -> readers.ReadOptions:
         names = set(readers.ReadOptions.__dataclass_fields__)
-        return read_options(self.model_dump(include=names), settings)
+        return read_options(self.model_dump(include=names), settings, purpose)
 
 
 @dataclass(frozen=True)
@@ -76,12 +86,14 @@ class Upload:
     ) -> tuple[readers.Source, pa.Table]:
         """The raw table, whole, unless it is past the limits."""
         with self._spooled() as path:
-            source = replace(readers.describe(path), name=self.name)
-            if source.details["format"] == "parquet":
+            if find_format(path).name == "parquet":
                 with suppress(OSError, pa.ArrowException):  # the reader words these better
                     footer = pq.read_metadata(path)
                     groups = map(footer.row_group, range(footer.num_row_groups))
                     self._check(footer.num_rows, sum(g.total_byte_size for g in groups), settings)
+            source = readers.describe(path, options)
+            notices = tuple(notice.replace(str(path), self.name) for notice in source.notices)
+            source = replace(source, name=self.name, notices=notices)
             batches, rows, size = [], 0, 0
             for batch in readers.read_batches(path, options, settings.http.max_rows + 1):
                 rows, size = rows + len(batch), size + batch.nbytes

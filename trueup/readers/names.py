@@ -1,0 +1,94 @@
+"""Which of a file's columns is which, however its header spells them."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trueup.errors import InputError
+from trueup.schemas.cells import parse_numbers
+from trueup.schemas.columns import missing_column
+
+#: Each standard column's other names, which count only where the standard one is absent.
+USUAL = {
+    "reading": "readings value raw raw_value raw_reading measured measured_value measurement "
+    "signal response indication sensor_value sensor_reading",
+    "reference": "ref ref_value reference_value standard true true_value truth",
+    "instrument_id": "instrument instrument_name sensor sensor_id sensor_name device device_id "
+    "device_name logger_id",
+    "quantity": "parameter variable measurand",
+    "unit": "units uom",
+    "u_reading": "",
+    "u_reference": "u_ref",
+    "weight": "",
+    "n_readings": "",
+    "reading_id": "",
+    "series": "",
+}
+#: The columns whose name may be followed by a unit.
+MEASURED = ("reading", "reference", "u_reading", "u_reference")
+_BRACKETS = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])")
+# Round brackets also hold remarks, as in CO(GT) or Temp (outside).
+_LIKE_A_UNIT = re.compile(
+    r".*[°º%‰µμΩ].*|[a-zA-Z]{1,4} ?/ ?[a-zA-Z]{1,3}\^?[23²³]?|(?i:deg.{0,8}|pp[mbt]v?|psi|ntu|psu)"
+    r"|[numckhM]?(m|g|s|V|A|W|N|Pa|Hz|bar|L|l|[Oo]hms?)|[CFK]|ft|in|mmHg|dB|lux|counts?"
+)
+
+
+def split_unit(name: str) -> tuple[str, str | None]:
+    """A column's name without the unit in brackets at its end, and that unit."""
+    if found := _BRACKETS.fullmatch(name.strip()):
+        unit = (found[2] or found[3]).strip()
+        if unit and (found[3] or _LIKE_A_UNIT.fullmatch(unit)):
+            return found[1], unit
+    return name, None
+
+
+def folded(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def find_named(wanted: str, names: Sequence[str], option: str, source: str) -> str:
+    """The column that an option names: as written, else in any case, else without its unit."""
+    if wanted in names:
+        return wanted
+    key = folded(wanted)
+    found = [name for name in names if key and folded(name) == key]
+    found = found or [name for name in names if key and folded(split_unit(name)[0]) == key]
+    if len(found) > 1:
+        raise InputError(f"{source}: {option} {wanted!r} could be {_either(found)}. Write it out.")
+    if not found:
+        raise missing_column(source, wanted, names, f"Check the {option} option.")
+    return found[0]
+
+
+def find_standard(
+    target: str, names: Collection[str], sample: pa.Table, source: str, usual: bool = True
+) -> str | None:
+    """The column that is `target`: by that name in any spelling, else by a `usual` one."""
+    if target in names:
+        return target
+    keys = {name: folded(split_unit(name)[0] if target in MEASURED else name) for name in names}
+    found = [name for name in names if keys[name] == folded(target)]
+    if not found and usual:
+        others = {folded(other) for other in USUAL[target].split()}
+        found = [name for name in names if keys[name] in others]
+        if target not in MEASURED:  # A column called "sensor" may hold what the sensor read.
+            found = [name for name in found if not _has_fractions(sample[name])]
+    if len(found) > 1:
+        fix = f"Rename the right one to {target!r}."
+        if target in ("reading", "reference"):
+            fix = f"Choose with --{target} COLUMN."
+        raise InputError(f"{source}: the {target} could be column {_either(found)}. {fix}")
+    return found[0] if found else None
+
+
+def _has_fractions(column: pa.ChunkedArray) -> bool:
+    numbers = parse_numbers(column).values
+    return bool(pc.any(pc.not_equal(numbers, pc.floor(numbers))).as_py())
+
+
+def _either(names: Sequence[str]) -> str:
+    return " or ".join(map(repr, names))

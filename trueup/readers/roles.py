@@ -1,0 +1,224 @@
+"""From a file's own columns to those of a campaign or a feed."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from trueup.errors import InputError
+from trueup.readers.layout import Hints
+from trueup.readers.missing import without_missing
+from trueup.readers.names import USUAL, find_named, find_standard, split_unit
+from trueup.readers.options import JobOptions, listed
+from trueup.readers.wide import Channel, cycled, find_channels, lengthen
+from trueup.schemas.columns import BROKEN, free_name
+from trueup.schemas.screening import NAMES, TEXTS
+from trueup.schemas.several import has_several
+
+#: Up to this many quantities, each is also a covariate of the others. The cost is its square.
+MUTUAL_COVARIATES = 12
+_CELLS = 1 << 21
+_SEVERAL = re.compile(r"(?i)(?:u_)?(?:reading|reference)_(?=.)")
+
+
+@dataclass
+class Roles:
+    """What becomes of each column, the times aside."""
+
+    #: The standard names, and the names that make way for them, by the file's own.
+    renamed: dict[str, str] = field(default_factory=dict)
+    #: The file's column for each standard name.
+    standard: dict[str, str] = field(default_factory=dict)
+    channels: list[Channel] = field(default_factory=list)
+    #: Columns that the header or the options supply, with a value for each channel.
+    added: dict[str, list[str | None]] = field(default_factory=dict)
+    dropped: set[str] = field(default_factory=set)
+    missing: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def width(self) -> int:
+        """How many rows each of the file's rows gives."""
+        return max(len(self.channels), 1)
+
+    def apply(self, block: pa.Table) -> Iterator[pa.Table]:
+        """A block under the standard names, in parts if lengthening makes it large."""
+        # An instrument may well be called 9999.
+        text = (*NAMES, *TEXTS, *BROKEN, "timestamp")
+        spared = [name for name in block.column_names if self.renamed.get(name, name) in text]
+        block = without_missing(block, self.missing, spared)
+        kept = [name for name in block.column_names if name not in self.dropped]
+        step = max(_CELLS // (self.width * (len(kept) + 1)) if self.width > 1 else len(block), 1)
+        for start in range(0, max(len(block), 1), step):
+            part = block.slice(start, min(step, len(block) - start))
+            table = part.select(kept).rename_columns([self.renamed.get(n, n) for n in kept])
+            if self.width > 1:
+                table = lengthen(table, [part[each.column] for each in self.channels])
+            for name, values in self.added.items():
+                table = table.append_column(name, cycled(values, len(part)))
+            yield table
+
+
+def assign(
+    names: list[str], sample: pa.Table, hints: Hints, options: JobOptions, source: str
+) -> Roles:
+    """Settle the roles of the columns `names`: by the options, their names, then the hints."""
+    return _Assignment(names, sample, hints, options, source).run()
+
+
+@dataclass
+class _Assignment:
+    names: list[str]
+    sample: pa.Table
+    hints: Hints
+    options: JobOptions
+    source: str
+    roles: Roles = field(default_factory=Roles)
+    #: The file's column for each standard name.
+    found: dict[str, str] = field(default_factory=dict)
+
+    def run(self) -> Roles:
+        roles, options = self.roles, self.options
+        roles.missing = [*listed(options.missing), *self.hints.missing]
+        across = "instrument_id" if listed(options.instrument_column) else "quantity"
+        self._by_options()
+        self._by_names()
+        if not roles.channels and options.purpose != "comparison":
+            hinted = [name for name in self._free() if name in self.hints.readings]
+            roles.channels = find_channels(hinted, self.names, "--reading", self.source, False)
+        if len(roles.channels) == 1:
+            self.found["reading"] = roles.channels[0].column
+        if roles.channels and roles.channels[0].name is not None:
+            self._name_channels(across)
+        self._add_instrument_and_unit()
+        self._rename()
+        self._drop(across)
+        return roles
+
+    def _free(self) -> list[str]:
+        taken = {*self.found.values(), *(each.column for each in self.roles.channels)}
+        return [name for name in self.names if name not in taken]
+
+    def _unit(self, column: str | None) -> str | None:
+        return None if column is None else self.hints.units.get(column) or split_unit(column)[1]
+
+    def _by_options(self) -> None:
+        instruments = listed(self.options.instrument_column)
+        option = "--instrument-column" if instruments else "--reading"
+        given = instruments or listed(self.options.reading)
+        self.roles.channels = find_channels(
+            given, self.names, option, self.source, bool(instruments)
+        )
+        for wanted in listed(self.options.reference):
+            column = find_named(wanted, self.names, "--reference", self.source)
+            if column not in self._free():
+                raise InputError(
+                    f"{self.source}: column {column!r} cannot be both the reading and the "
+                    "reference. Give --reference another column."
+                )
+            self.found["reference"] = column
+
+    def _by_names(self) -> None:
+        purpose, channels = self.options.purpose, self.roles.channels
+        several = has_several([name.lower() for name in self.names], "reading") and not channels
+        for target in USUAL:
+            if target in self.found or (target == "reading" and channels):
+                continue
+            if purpose == "feed" and target in ("reference", "u_reference", "series"):
+                continue
+            reserved = self.options.reserved
+            if target in reserved and target in self.names:
+                continue
+            if purpose == "comparison" and target == "reference" and target not in reserved:
+                continue
+            free = [name for name in self._free() if name not in reserved]
+            usual = not several
+            if target == "reading" and purpose == "comparison":
+                # In a wide comparison, "raw" or "measured" is an instrument's name.
+                usual = find_standard("instrument_id", free, self.sample, self.source) is not None
+            elif target == "instrument_id":
+                usual = purpose != "comparison" or bool(channels)
+            column = find_standard(target, free, self.sample, self.source, usual)
+            if column is None or (target.startswith("u_") and self._in_other_unit(target, column)):
+                continue
+            self.found[target] = column
+            if target == "reading":
+                channels.append(Channel(column))
+        for name in self._free() if several and not channels else ():
+            if prefix := _SEVERAL.match(name):
+                self.found.setdefault(prefix[0].lower() + name[prefix.end() :], name)
+
+    def _in_other_unit(self, target: str, column: str) -> bool:
+        """An uncertainty in percent must not be taken for one in the value's own unit."""
+        measured = self.found.get(target[2:])
+        if target == "u_reading" and self.roles.channels:
+            measured = self.roles.channels[0].column
+        unit = split_unit(column)[1]
+        if unit is None or unit == self._unit(measured):
+            return False
+        self.roles.notices.append(
+            f"{self.source}: column {column!r} is not used as {target!r}, as the {target[2:]} is "
+            f"not stated to be in {unit}. If it is, rename the column to {target!r}."
+        )
+        return True
+
+    def _name_channels(self, across: str) -> None:
+        channels, options = self.roles.channels, self.options
+        shown = ", ".join(repr(each.column) for each in channels[:20])
+        option = "instrument" if across == "instrument_id" else "quantity"
+        single = [across]
+        if across == "quantity" and len(channels) > 1:
+            single += ["unit", "u_reading"] + ([] if options.purpose == "feed" else ["reference"])
+        clashes = [f"column {self.found[name]!r}" for name in single if name in self.found]
+        clashes += [f"--{option}"] * (getattr(options, option) is not None)
+        clashes += ["--unit"] * ("unit" in single and options.unit is not None)
+        if clashes:
+            other = ", or use --instrument-column if they are instruments" * (across == "quantity")
+            raise InputError(
+                f"{self.source}: each column of readings ({shown}) has its own {option}, so "
+                f"{clashes[0]} cannot apply. Choose one column with --reading COLUMN{other}."
+            )
+        self.roles.added[across] = [each.name for each in channels]
+        if len(channels) > 1:
+            self.roles.notices.append(
+                f"{self.source}: each row counts as {len(channels)}, one for each {option} "
+                f"({shown}). Row numbers are the file's own."
+            )
+
+    def _add_instrument_and_unit(self) -> None:
+        roles, options = self.roles, self.options
+        named = "instrument_id" in {*self.found, *roles.added} or options.instrument is not None
+        if self.hints.instrument and not named and options.purpose != "comparison":
+            roles.added["instrument_id"] = [self.hints.instrument] * roles.width
+        columns: list[str | None] = [each.column for each in roles.channels]
+        units = [options.unit or self._unit(column) for column in columns or [None]]
+        if "unit" not in self.found and any(units):
+            roles.added["unit"] = units
+        elif options.unit is not None:
+            roles.notices.append(
+                f"{self.source}: --unit {options.unit} is not used, as there is a column "
+                f"{self.found['unit']!r}."
+            )
+
+    def _rename(self) -> None:
+        renamed = {column: target for target, column in self.found.items() if column != target}
+        made = [*renamed.values(), *self.roles.added, *["reading"] * (self.roles.width > 1)]
+        for target in made:
+            if target in self.names and target not in renamed:
+                renamed[target] = free_name(f"original_{target}", self.names)
+        self.roles.renamed, self.roles.standard = renamed, self.found
+
+    def _drop(self, across: str) -> None:
+        roles, wanted = self.roles, listed(self.options.keep)
+        if roles.width > (MUTUAL_COVARIATES if across == "quantity" else 1):
+            roles.dropped = {each.column for each in roles.channels}
+        if wanted:
+            own = {*self.found.values(), *self.options.reserved}
+            own |= {name for name in self.names if not roles.channels and _SEVERAL.match(name)}
+            roles.dropped = set(self.names) - own
+            roles.dropped -= {
+                find_named(name, self.names, "--keep", self.source)
+                for name in wanted
+                if name != "none" or name in self.names
+            }
