@@ -10,12 +10,14 @@ from trueup.schemas.times import parse_times
 
 def convert(data, timezone="UTC", dayfirst=None, size=1000):
     table = pa.table(data if isinstance(data, dict) else {"time": data})
-    columns = tuple(n for n in table.column_names if n != "instrument_id")
+    columns = tuple(n for n in table.column_names if n not in ("instrument_id", "box"))
 
     def blocks():
         return (table.slice(i, size) for i in range(0, max(len(table), 1), size))
 
-    plan = clock.plan(blocks, columns, timezone=timezone, dayfirst=dayfirst, source="f.csv")
+    plan = clock.plan(
+        blocks, columns, timezone=timezone, dayfirst=dayfirst, source="f.csv", channels=("box",)
+    )
     return pa.concat_tables(map(plan.reader(), blocks()))["timestamp"]
 
 
@@ -115,7 +117,7 @@ def test_row_order_resolves_the_repeated_hour_for_each_instrument(zone, start, s
     truth = truth[::-1] if newest_first else truth
     cells = list(truth.tz_convert(zone).strftime("%Y-%m-%d %H:%M"))
     assert len(set(cells)) < 18
-    data = {"time": cells, "instrument_id": ["a", "b"] * 18}
+    data = {"time": cells, "box" if newest_first else "instrument_id": ["a", "b"] * 18}
     assert read(data, timezone=zone, size=7) == list(truth)
 
 

@@ -42,6 +42,7 @@ class Clock:
     columns: tuple[str, ...]
     zone: tzinfo | None
     dayfirst: bool | None
+    channels: tuple[str, ...] = ()
     kind: str = _TEXT
     #: The second column is a fraction of a day.
     day_fraction: bool = False
@@ -112,7 +113,8 @@ class Clock:
     @cached_property
     def _repeated(self) -> pd.Series:
         """Costs a pass over the file, so it waits until a repeated hour is met."""
-        return summer_time.resolve(((b, self.wall(b)) for b in self.blocks()), self.zone or UTC)
+        walls = ((block, self.wall(block)) for block in self.blocks())
+        return summer_time.resolve(walls, self.zone or UTC, self.channels)
 
     def _convert(self, block: pa.Table, start: int) -> pa.Array | pa.ChunkedArray:
         if self.kind == _NATIVE and self.zone is UTC and len(self.columns) == 1:
@@ -184,13 +186,15 @@ def plan(
     timezone: str | None,
     dayfirst: bool | None,
     source: str,
+    channels: tuple[str, ...] = (),
 ) -> Clock:
     """Settle how the times in `columns` are written: one column, or date, time and fraction.
 
-    Reads as far as the first time; to the end only for dates such as 01/03/2024. The blocks'
-    `instrument_id` and `quantity`, if they have them, tell whose rows follow one another.
+    Reads as far as the first time; to the end only for dates such as 01/03/2024. Columns in
+    `channels`, and those with usual names for an instrument, tell whose rows follow one another.
     """
-    clock = Clock(blocks, columns, None if timezone is None else find_zone(timezone), dayfirst)
+    zone = None if timezone is None else find_zone(timezone)
+    clock = Clock(blocks, columns, zone, dayfirst, channels)
     if len(columns) > 3 or len(set(columns)) < len(columns):
         raise InputError(
             f"{source}: --time takes one column, or a date, a time and a fraction of a second, "
@@ -239,7 +243,9 @@ def _settle_spelling(clock: Clock, sample: pa.Table, source: str) -> None:
     if mask(pc.match_substring_regex(text, r"^\d{4}-\d\d-\d\d")).mean() > 0.5:
         clock.kind = _ISO
         # With no zone to apply there is nothing to add to what the schemas do.
-        clock.untouched = single and clock.zone is None and _cast(text, TIME) is not None
+        clock.untouched = (
+            single and clock.zone is None and any(_cast(text, k) for k in (TIME, _NAIVE))
+        )
         if clock.untouched or not any(time_text.unordered(time_text.split(text)[0])):
             return
     elif kind := time_numbers.number_format(name, values, is_date=not single):
@@ -253,7 +259,8 @@ def _settle_spelling(clock: Clock, sample: pa.Table, source: str) -> None:
 
 def _settle_order(clock: Clock, source: str) -> None:
     """Decide between day first and month first from every date in the file."""
-    name, dates = clock.columns[0], {}
+    name = clock.columns[0]
+    dates: dict[str, None] = {}
     for block in clock.blocks():
         cells = filled_text(block[name]).unique()
         dates |= dict.fromkeys(time_text.unordered(time_text.split(cells)[0]))

@@ -40,7 +40,9 @@ def _near_a_change(micros: np.ndarray, zone: tzinfo) -> np.ndarray:
     return np.array(near, bool)[rows]
 
 
-def resolve(blocks: Iterable[tuple[pa.Table, Wall]], zone: tzinfo) -> pd.Series:
+def resolve(
+    blocks: Iterable[tuple[pa.Table, Wall]], zone: tzinfo, channels: tuple[str, ...]
+) -> pd.Series:
     """The instant of each repeated time that row order settles, by the row's place in the file."""
     parts, start = [], 0
     for block, wall in blocks:
@@ -48,7 +50,7 @@ def resolve(blocks: Iterable[tuple[pa.Table, Wall]], zone: tzinfo) -> pd.Series:
         rows = rows[_near_a_change(wall.micros[rows], zone)]
         part = pd.DataFrame({"wall": wall.micros[rows], "file": 0}, index=rows + start)
         for place, name in enumerate(block.column_names):
-            if words(name) in _CHANNEL:
+            if name in channels or words(name) in _CHANNEL:
                 part[f"key{place}"] = as_text(block[place].take(rows)).to_pandas().array
         parts.append(part)
         start += len(block)
