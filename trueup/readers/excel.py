@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from trueup.errors import InputError
-from trueup.readers import header, loggers
+from trueup.readers import header, limits, loggers
 from trueup.readers.layout import Layout, Opened
 from trueup.readers.loggers.preamble import Rows, stated
 from trueup.readers.options import ReadOptions
@@ -34,6 +34,7 @@ def open_sheet(path: Path, options: ReadOptions) -> Opened:
         sheet = book.get_sheet_by_name(name)
         rows: list[list[Any]] = sheet.to_python()
         top, source = (sheet.start or (0, 0))[0], f"{path}, sheet {name!r}"
+        limits.check_columns(sheet.width, source)
         head = _spelt(rows[:_HEAD_ROWS])
         layout = loggers.recognise_rows(head) or replace(
             header.find_layout(head, source), kind="excel"

@@ -38,7 +38,8 @@ def recognise_rows(rows: list[list[str]]) -> Layout | None:
 
 
 def _split(line: str, separator: str) -> list[str]:
-    line = line.lstrip("\ufeff").rstrip("\r\n")
+    # Some loggers end the names with a separator, though not the rows.
+    line = line.lstrip("\ufeff").rstrip("\r\n " + separator)
     if '"' in line:
         try:
             return next(csv.reader([line], delimiter=separator))

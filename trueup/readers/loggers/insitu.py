@@ -33,4 +33,4 @@ def layout(rows: Rows) -> Layout | None:
         units=units,
         readings=tuple(units),
     )
-    return Layout("insitu", names, at + 1, hints, ragged=not rows[at][-1])
+    return Layout("insitu", names, at + 1, hints)

@@ -17,6 +17,7 @@ from trueup.readers.loggers.preamble import (
 )
 from trueup.schemas.cells import parse_numbers
 
+_FRACTION = "fraction of a second"
 _PER_SECOND = {"ms": 1000.0, "100 ms": 10.0}
 
 
@@ -37,7 +38,7 @@ def layout(rows: Rows) -> Layout | None:
     number = rows[serial + 1][0]
     hints = Hints(
         instrument=number if re.search(r"\d", number) else None,
-        time=(*names[:2], *parts),
+        time=(*names[:2], _FRACTION) if parts else names[:2],
         dayfirst=dotted_dayfirst(rows[at:]),
         units=units,
         readings=readings,
@@ -48,4 +49,5 @@ def layout(rows: Rows) -> Layout | None:
 
 def _in_seconds(name: str, block: pa.Table, before: int) -> pa.Table:
     seconds = pc.divide(parse_numbers(block[name]).values, _PER_SECOND[name]).cast(pa.string())
-    return with_column(block, name, pc.coalesce(seconds, block[name]))
+    block = with_column(block, name, pc.coalesce(seconds, block[name]))
+    return block.rename_columns({name: _FRACTION})
