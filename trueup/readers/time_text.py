@@ -71,6 +71,13 @@ def split(text: pa.Array) -> tuple[pa.Array, pa.Array]:
         text = pc.replace_substring_regex(text, "[\u00a0\u202f]", " ")
     if pc.any(pc.utf8_is_digit(text)).as_py():
         text = pc.replace_substring_regex(text, r"^(\d{8})((?:\d\d){1,3})$", r"\1T\2")
+    # The usual "date clock" needs the slow pattern only for each distinct date.
+    halves = pc.split_pattern(text, " ", max_splits=1)
+    if pc.all(pc.equal(pc.list_value_length(halves), 2)).as_py():
+        dates, clocks = pc.list_element(halves, 0), pc.list_element(halves, 1)
+        dated = pc.all(pc.match_substring_regex(dates.unique(), f"(?i)^(?:{_DATE})$")).as_py()
+        if dated and pc.all(pc.match_substring_regex(clocks.unique(), r"^\d")).as_py():
+            return dates, clocks
     parts = pc.extract_regex(text, _STAMP)
     return pc.struct_field(parts, "date"), pc.struct_field(parts, "clock")
 
