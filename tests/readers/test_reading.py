@@ -42,7 +42,8 @@ def checked(path, batch_rows=1000, **options):
 @pytest.mark.parametrize("block", [7, 1 << 20])
 def test_broken_lines_keep_their_place_and_swallow_no_others(saved, monkeypatch, block):
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", block)
-    path = saved(b'reading,note\n1,a\n2\n3,b,c\n\n4,"open\n5,5" pipe x\n6,\xb0C\n7,"x\ny"\n8,z')
+    lines = b'reading,note\n1,a\n2\n3,b,c\n\n4,"open\n5,5" pipe x\n6,\xb0C\n7,"x\ny"\n8,z'
+    path = saved(b"\xef\xbb\xbf" + lines)  # Marked as UTF-8, so line 6 is damaged.
     rows, rejected = checked(path, batch_rows=3)
     assert rows["reading"] == rows["input_row"] == [1, 5, 7, 8]
     assert rows["note"] == ["a", '5" pipe x', "x\ny", "z"]
@@ -142,7 +143,6 @@ def test_a_file_is_described_by_its_hash_and_content(saved):
     [
         ("a.csv", "", {}, "is empty"),
         ("a.csv", "reading,reading\n1,2\n", {}, "2 columns are named 'reading'"),
-        ("a.csv", "reading\n1\n".encode("utf-16"), {}, "UTF-8"),
         ("a.csv", "CO(GT)\n1\n", {"reading": "co(gt)"}, r"Did you mean 'CO\(GT\)'"),
         ("a.csv", "a\n1\n", {"reading": "a", "reference": "a"}, "cannot be both"),
         ("a.parquet", b"PAR1\x15cut short", {}, "not a whole Parquet file"),

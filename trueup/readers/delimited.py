@@ -40,7 +40,8 @@ def open_text(path: Path, options: ReadOptions) -> Opened:
             "Name the file's encoding with --encoding, or save it as UTF-8."
         )
     sample = [dialect.split(line, separator) for line in lines[layout.first_row :]]
-    sample = [row for row in sample if any(row)]
+    last_named = max(set(range(len(layout.names))) - set(unnamed), default=0)
+    sample = [row for row in sample if any(row) and len(row) > last_named]
     empty = {i for i in unnamed if not any(i < len(row) and row[i] for row in sample)}
     kept = tuple(i for i in range(len(layout.names)) if i not in empty)
     footer: list[str] = []

@@ -101,8 +101,9 @@ def cut_footer(
             is_prose = re.match(r"[^\w\"]*[^\W\d]{2}|[-=*_#]{3}", first) and not re.search(
                 r"[,;\t|]\s*[-+]?\d", first
             )
-            spoken = len(first.split()) > 2 or first.startswith("#")
-            if not is_prose or not (first_is_value or set_apart or spoken):
+            # A word or two may be what is left of a row that was cut short.
+            spoken = len(first.split()) > (1 if first_is_value else 2) or first[0] in "#-=*_"
+            if not is_prose or not (set_apart or spoken):
                 break
             prose.insert(0, first)
         end -= len(lines[i].encode(text.encoding, "replace"))

@@ -67,13 +67,17 @@ def header_row(rows: list[list[str]]) -> int | None:
         # Nothing at or below a row of data is the header; "Serial,1234" may not be one.
         if shapes[i] == body and "9" in body and body != "a9":
             break
+        if best is not None and shapes[i][0] == "9" and count >= width:
+            break
         usual = sum(_USUAL_NAME.fullmatch(cell) is not None for cell in rows[i])
         if "9" in shapes[i] and (count <= 2 or not usual):
             continue
         if not usual and (count < min(2, width) or 2 * count < width):
             continue
         score = (usual if count > 1 or width == 1 else 0, min(count, width))
-        after_gap = i > 0 and not shapes[i - 1] and not usual and body != "a9"
+        if "9" in shapes[i]:  # Instruments may be named by numbers, but so may a preamble's facts.
+            score = (0, 1)
+        after_gap = i > 0 and not shapes[i - 1] and not usual and "9" in body and body != "a9"
         if score > best_score or (score == best_score and after_gap and count >= width):
             best, best_score = i, score
     if best is not None:

@@ -69,6 +69,10 @@ class Rows:
     def _line(self, file: TextIO) -> str:
         return read_line(file, str(self.text.path))
 
+    def _spaced(self, text: str) -> bool:
+        """Whether a space comes before an opening quote, as in `1, "a"`."""
+        return re.search(re.escape(self.separator) + r' "[\w-]', text) is not None
+
     def _broken(self, line: str, cause: str) -> Row:
         return [*[None] * len(self.kept), shown(line).replace("\0", "\\x00"), cause]
 
@@ -84,7 +88,7 @@ class Rows:
         width = len(self.layout.names)
         if len(self.widths) > 1 and (first := re.search(r"[^\r\n]+", text)):
             width = len(split(first[0], self.separator))
-        if width not in self.widths or f'{self.separator} "' in text:
+        if width not in self.widths or ('"' in text and self._spaced(text)):
             return None
         names = [str(i) for i in range(width)]
         try:
@@ -128,14 +132,17 @@ class Rows:
         start = 0
         while start < len(lines):
             line = lines[start].rstrip("\r\n")
-            blank = not line.strip(self.separator + " \t")
+            blank = not line.replace('""', "").strip(self.separator + " \t")
             if line.startswith(self.layout.notes) or (blank and len(self.kept) > 1):
                 start += 1
                 continue
             cells, used, cause = [""] * max(self.widths), 1, None
-            if '"' in line:
+            if '"' in line and not blank:
                 reader = csv.reader(
-                    lines_from(start), delimiter=self.separator, strict=True, skipinitialspace=True
+                    lines_from(start),
+                    delimiter=self.separator,
+                    strict=True,
+                    skipinitialspace=self._spaced(line),
                 )
                 try:
                     cells, used = next(reader), reader.line_num
