@@ -88,8 +88,7 @@ def test_damaged_bytes_give_an_input_error_or_rows(read):
         try:
             outcomes.add("quarantined" if read(bytes(content))[1] else "read")
         except InputError as error:
-            assert "a.txt" in str(error)
-            outcomes.add("refused")
+            outcomes.add("refused" if "a.txt" in str(error) else str(error))
     assert outcomes == {"read", "quarantined", "refused"}
 
 
@@ -149,7 +148,8 @@ def test_what_was_left_out_or_guessed_is_reported(read):
     good, _, opened = read(content)
     assert (good, opened.hints.units) == ([["1", "1.234"]], {"temp": "°C"})
     assert (opened.details["preamble"], opened.details["footer"]) == (["Run 4"], ["Exported by Al"])
-    assert "--encoding" in opened.notices[0] and "--decimal" in opened.notices[1]
+    assert "--encoding" in opened.notices[0]
+    assert "--decimal" in opened.notices[1]
 
 
 def test_a_code_page_that_is_not_western_is_detected(read):

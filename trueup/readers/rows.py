@@ -132,7 +132,7 @@ class Rows:
         start = 0
         while start < len(lines):
             line = lines[start].rstrip("\r\n")
-            blank = not line.replace('""', "").strip(self.separator + " \t")
+            blank = all(cell.strip() in ("", '""') for cell in line.split(self.separator))
             if line.startswith(self.layout.notes) or (blank and len(self.kept) > 1):
                 start += 1
                 continue
