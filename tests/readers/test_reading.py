@@ -143,7 +143,7 @@ def test_a_file_is_described_by_its_hash_and_content(saved):
     [
         ("a.csv", "", {}, "is empty"),
         ("a.csv", "reading,reading\n1,2\n", {}, "2 columns are named 'reading'"),
-        ("a.csv", "CO(GT)\n1\n", {"reading": "co(gt)"}, r"Did you mean 'CO\(GT\)'"),
+        ("a.csv", "CO(GT)\n1\n", {"reading": "co(g)"}, r"Did you mean 'CO\(GT\)'"),
         ("a.csv", "a\n1\n", {"reading": "a", "reference": "a"}, "cannot be both"),
         ("a.parquet", b"PAR1\x15cut short", {}, "not a whole Parquet file"),
         pytest.param("a.csv", "x" * 2**20, {}, "longer than the limit", id="long-line"),

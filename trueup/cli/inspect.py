@@ -71,5 +71,5 @@ def _lines(details: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
             yield from _lines(value, f"{prefix}{key} ")
         elif value is not None:
             values = value if isinstance(value, list | tuple) else [value]
-            text = ", ".join(repr(v) if len(str(v)) == 1 else str(v) for v in values)
+            text = ", ".join(repr(v) if len(str(v)) == 1 == len(values) else str(v) for v in values)
             yield f"{prefix}{key.replace('_', ' ')}: {text}"

@@ -127,7 +127,7 @@ class Reader:
             "time": self.time and {key: value for key, value in time.items() if value},
             "renamed": roles.renamed,
             "readings": roles.width > 1 and [each.column for each in roles.channels],
-            "added": roles.added,
+            "added": {n: v if len(set(v)) > 1 else v[0] for n, v in roles.added.items()},
             "left_out": sorted(roles.dropped - {each.column for each in roles.channels}),
             "missing": roles.missing,
         }
