@@ -17,7 +17,7 @@ from trueup.schemas.columns import BROKEN, BROKEN_CAUSE, BROKEN_LINE
 _OTHER = {".": ",", ",": "."}
 _WORDS = {"point": ".", "dot": ".", "comma": ","}
 _LABEL = re.compile(r"(.*[\W_])?id|instrument|quantity|series|unit", re.IGNORECASE)
-_NUMERIC = r"^\s*[-+]?[.,]?\d[\d.,' \x{a0}\x{202f}]*([eE][-+]?\d+)?\s*$"
+_NUMERIC = r"^\s*[-+\x{2212}]?[.,]?\d[\d.,' \x{a0}\x{202f}]*([eE][-+]?\d+)?\s*$"
 _SAMPLE_ROWS = 2000
 
 
@@ -65,6 +65,9 @@ class Decimals:
         given, causes = table, None
         for name, mark in self.columns.items():
             cells = table[name].combine_chunks()
+            if _holds(cells, "\N{MINUS SIGN}"):
+                cells = pc.replace_substring_regex(cells, r"^\x{2212}(\d)", r"-\1")
+                table = table.set_column(table.column_names.index(name), name, cells)
             grouped = name in self.grouped
             if not (grouped or _holds(cells, ",") or (mark == "," and _holds(cells, "."))):
                 continue

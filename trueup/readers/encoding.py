@@ -18,7 +18,9 @@ _MARKS = (
 )
 _CHUNK = 1 << 20
 #: Western text has accents here and there, not whole words of them, nor signs within words.
-_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[a-z][¹³¥£¿¯¾¼][a-z]|[\ufffd\x00]|[ƒ„†‡ˆ‹][^\x00-\x7f]")
+_NOT_WESTERN = re.compile(
+    r"[À-ÿ]{4}|[¡-ÿ]{5}|[a-z][¹³¥£¿¯¾¼][a-z]|[\ufffd\x00]|[ƒ„†‡ˆ‹][^\x00-\x7f]"
+)
 _UNDECODED = re.compile("[\ud800-\udfff]")
 
 
