@@ -16,9 +16,9 @@ from pathlib import Path
 import httpx
 import numpy as np
 import pandas as pd
-from tests.broker import Broker
 
 from benchmarks.running import RunningService, network
+from tests.broker import Broker
 from trueup import Store
 
 

@@ -5,6 +5,7 @@ No cell's result depends on its neighbours, so a row reads the same in any batch
 
 import json
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -99,7 +100,11 @@ def parse_names(column: pa.ChunkedArray) -> Parsed:
         values = plain(column)
         simple = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
         coded = (values if simple else as_text(values)).dictionary_encode()
-    names = trimmed_text(coded.dictionary).dictionary_encode()
+    text = trimmed_text(coded.dictionary)
+    if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        # macOS writes ü as two characters. Both spellings must name the same instrument.
+        text = pa.array([t and normalize("NFC", t) for t in text.to_pylist()], text.type)
+    names = text.dictionary_encode()
     return Parsed(
         pa.DictionaryArray.from_arrays(names.indices.take(coded.indices), names.dictionary), []
     )

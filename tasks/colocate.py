@@ -11,11 +11,12 @@ import pyarrow.compute as pc
 from trueup import colocation, readers
 from trueup.correction.periods import Periods
 from trueup.errors import InputError
+from trueup.readers.options import JobOptions
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.checked import Checked
 from trueup.schemas.extras import nested_names, unnest
-from trueup.schemas.feed import check_feed
 from trueup.schemas.times import find_zone
+from trueup.tasks.correct import validate
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ def colocate(
     assert pairing.reference_file is not None
     assert pairing.every is not None
     periods = Periods(pairing.every, find_zone(options.timezone or "UTC"))
-    theirs = readers.ReadOptions(
+    theirs = JobOptions(
+        zone_is_default=not pairing.reference_timezone and JobOptions.of(options).zone_is_default,
         timezone=pairing.reference_timezone or options.timezone,
         time=pairing.reference_time,
         reading=options.reference,
@@ -80,20 +82,18 @@ def _read(
 ) -> tuple[readers.Source, pd.DataFrame, Checked]:
     source = readers.describe(path, options)
     raw = pa.concat_tables(readers.read_batches(path, options))
+    if reference and not options.reading and "reference" in raw.column_names:
+        others = [name for name in raw.column_names if name != "reading"]
+        raw = raw.select(others).rename_columns({"reference": "reading"})
     if reference and "reading" not in raw.column_names:
-        if "reference" not in raw.column_names:
-            raise InputError(
-                f"{path} has no column 'reference'; found {', '.join(raw.column_names)}. "
-                "Name the one to use with --reference COLUMN."
-            )
-        raw = raw.rename_columns({"reference": "reading"})
+        raise InputError(
+            f"{path} has no column 'reference'; found {', '.join(raw.column_names)}. "
+            "Name the one to use with --reference COLUMN."
+        )
     if "timestamp" not in raw.column_names:
         option = "--reference-time" if reference else "--time"
         raise InputError(f"{path} has no time column. Name it with {option} COLUMN.")
-    channel = {"instrument": options.instrument, "quantity": options.quantity}
-    checked = check_feed(
-        raw, source=str(path), **channel, timezone=options.timezone, received=datetime.now(UTC)
-    )
+    checked = validate(raw, str(path), 1, options, datetime.now(UTC))
     table = checked.rows
     if not len(table):
         raise InputError(f"{path} has no usable row.")

@@ -24,7 +24,7 @@ def files(workdir):
     )
     save("sensor.csv", sensor.drop(index=[*range(16), *range(60, 75)]))  # 44 and 45 of 60 are left
     reference = pd.DataFrame({"timestamp": minutes[::60], "reference": level})
-    save("ref.csv", reference.drop(index=9))
+    save("ref.csv", reference.drop(index=9).assign(value=-1))
     return reference
 
 

@@ -8,9 +8,9 @@ import time
 import httpx
 import pandas as pd
 import pytest
-from tests.broker import Broker
 
 from benchmarks.running import RunningService, mqtt_client, network
+from tests.broker import Broker
 from tests.jobs import stored
 from trueup import Store
 

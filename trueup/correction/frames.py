@@ -67,11 +67,12 @@ def to_readings(
     if timed and "timestamp" in frame:
         time = _microseconds(frame, timezone)
     optional = (name for name in ("n_readings", "u_reading", "weight") if name in frame)
+    given: dict[str, Any] = {name: numbers(frame, name) for name in optional}
     return Readings(
         reading=numbers(frame, "reading"),
         z={name: numbers(frame, name) for name in covariates},
         time=time,
-        **{name: numbers(frame, name) for name in optional},
+        **given,
     )
 
 

@@ -85,6 +85,6 @@ def _spelt(unit: str) -> str:
 def _registry() -> Any:
     import pint  # a third of a second, so only when two units differ
 
-    registry = pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
     registry.define("ppb = 1e-9")
     return registry

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
@@ -10,6 +11,7 @@ from trueup import readers
 from trueup.errors import InputError
 from trueup.feeds.bookmarks import Bookmark, Bookmarks, fingerprint
 from trueup.feeds.lines import Lines
+from trueup.readers.options import JobOptions
 from trueup.schemas.checked import Checked
 from trueup.store import Input, Store
 from trueup.tasks.correct import validate
@@ -50,6 +52,7 @@ class Follower:
         if (mark.stop and not mark.fits(file)) or _read(file, mark.offset, len(data)) != data:
             return False  # It was truncated or rewritten just now, which the next look finds.
 
+        options = replace(JobOptions.of(options), excerpt=mark.lead < mark.offset)
         snapshot = self._marks.folder / f"snapshot{Path(mark.origin).suffix[:16]}"
         try:
             snapshot.write_bytes(lines.without_holes(lead + data))

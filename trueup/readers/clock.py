@@ -43,6 +43,8 @@ class Clock:
     zone: tzinfo | None
     dayfirst: bool | None
     channels: tuple[str, ...] = ()
+    #: False where rows are missing between those given, so that their order proves nothing.
+    unbroken: bool = True
     kind: str = _TEXT
     #: The second column is a fraction of a day.
     day_fraction: bool = False
@@ -113,6 +115,8 @@ class Clock:
     @cached_property
     def _repeated(self) -> pd.Series:
         """Costs a pass over the file, so it waits until a repeated hour is met."""
+        if not self.unbroken:
+            return pd.Series(dtype="int64")
         walls = ((block, self.wall(block)) for block in self.blocks())
         return summer_time.resolve(walls, self.zone or UTC, self.channels)
 

@@ -13,7 +13,7 @@ from trueup.readers.limits import check_columns
 SEPARATORS = ("\t", ";", "|", ",")
 _WORDS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 _DECLARED = re.compile(r'"?sep=([^\w"])"?[,;\t]*', re.IGNORECASE)
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"((grand )?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|count|std ?dev):?",
     re.IGNORECASE,
 )
@@ -92,7 +92,7 @@ def cut_footer(
         line = lines[i].rstrip("\r\n")
         first, *rest = split(line, separator)
         set_apart = i > 0 and not lines[i - 1].strip(separator + " \r\n")
-        if _SUMMARY.fullmatch(first):
+        if SUMMARY.fullmatch(first):
             summaries.insert(0, line)
         elif any(rest):
             break

@@ -10,10 +10,13 @@ import pyarrow as pa
 
 from trueup.errors import InputError
 from trueup.readers import header, limits, loggers
+from trueup.readers.decimals import find_decimals
+from trueup.readers.dialect import SUMMARY
 from trueup.readers.layout import Layout, Opened
 from trueup.readers.loggers.preamble import Rows, stated
 from trueup.readers.options import ReadOptions
 from trueup.readers.spreadsheet_file import open_workbook, spell, spell_column
+from trueup.schemas.columns import BROKEN, BROKEN_CAUSE, BROKEN_LINE
 
 if TYPE_CHECKING:
     from python_calamine import CalamineWorkbook
@@ -42,7 +45,7 @@ def open_sheet(path: Path, options: ReadOptions) -> Opened:
         hints = layout.hints
         if layout.kind == "hoboconnect" and "Details" in book.sheet_names:
             hints = replace(hints, instrument=stated(_head(book, "Details"), "Serial Number"))
-    table = _table(rows, head, layout, options.decimal)
+    table = _table(rows, head, layout, options.decimal, source)
 
     def blocks() -> Iterator[pa.Table]:
         for start in range(0, max(len(table), 1), _BLOCK_ROWS):
@@ -99,7 +102,9 @@ def _spelt(rows: list[list[Any]]) -> Rows:
     return [[spell(cell) for cell in row] for row in rows]
 
 
-def _table(rows: list[list[Any]], head: Rows, layout: Layout, decimal: str | None) -> pa.Table:
+def _table(
+    rows: list[list[Any]], head: Rows, layout: Layout, decimal: str | None, source: str
+) -> pa.Table:
     """The rows under the names, less empty rows, notes, and columns with no name or content."""
     body = [
         row
@@ -108,12 +113,23 @@ def _table(rows: list[list[Any]], head: Rows, layout: Layout, decimal: str | Non
         if len(row) == 1 or (row.count("") < len(row) and not _is_note(row, layout.notes))
     ]
     written = {cell.strip() for row in head[: layout.first_row] for cell in row}
-    columns = {}
+    totals: list[str] = []
+    while body and SUMMARY.fullmatch(next((str(c) for c in body[-1] if c != ""), "").strip()):
+        totals.insert(0, ",".join(map(spell, body.pop())))
+    columns, typed = {}, []
     for name, cells in zip_longest(layout.names, zip(*body, strict=True), fillvalue=()):
         values = pa.array(spell_column(cells, decimal or layout.decimal), pa.string())
         if name in written or values.null_count < len(values):
             columns[name] = values
-    return pa.table(columns)
+            typed += [name] if all(isinstance(cell, str) for cell in cells) else []
+    none = dict.fromkeys(BROKEN, pa.nulls(len(body), pa.string()))
+    table = pa.table(columns | none)
+    # Numbers that were typed as text have the same doubts as those of a CSV file.
+    marks = find_decimals([table.select(typed)], ";", decimal, layout.decimal, source)
+    table = marks.apply(table, ";")
+    cause = "the row looks like a summary of the rows above it"
+    summaries = [{BROKEN_LINE: line, BROKEN_CAUSE: cause} for line in totals]
+    return pa.concat_tables([table, pa.Table.from_pylist(summaries, table.schema)])
 
 
 def _is_note(row: list[Any], marks: tuple[str, ...]) -> bool:

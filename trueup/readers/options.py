@@ -60,6 +60,8 @@ class JobOptions(ReadOptions):
     zone_is_default: bool = False
     #: Columns that the job will look up under the file's own names.
     reserved: tuple[str, ...] = ()
+    #: The file is a longer one's first rows and its latest, with others left out between them.
+    excerpt: bool = False
 
     @classmethod
     def of(cls, options: ReadOptions | None) -> "JobOptions":

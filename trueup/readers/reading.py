@@ -65,6 +65,7 @@ class Reader:
                     else self.options.dayfirst,
                     source=source,
                 )
+                self._clock.unbroken = not self.options.excerpt
                 self.details["time"] |= self._clock.details
                 self.notices += self._clock.notices
         return self

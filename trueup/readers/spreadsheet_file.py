@@ -83,6 +83,8 @@ def spell_column(cells: Sequence[object], decimal: str | None) -> list[str | Non
     kinds = set(map(type, cells))
     if {date, datetime} <= kinds:  # Calamine gives midnight as a bare date.
         cells = [datetime.combine(c, time()) if type(c) is date else c for c in cells]
+    if str in kinds:
+        cells = [re.sub(r"^\N{MINUS SIGN}(?=\d)", "-", c) if type(c) is str else c for c in cells]
     if decimal == "," and str in kinds:
         cells = [_with_point(cell) if isinstance(cell, str) else cell for cell in cells]
     return [spell(cell) or None for cell in cells]
