@@ -1,10 +1,11 @@
 """The correction job: read, validate, correct, commit, one batch at a time."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,10 @@ from trueup.schemas.feed import check_feed
 from trueup.schemas.several import named
 from trueup.settings import load_settings, store_folder
 from trueup.store import Committed, Input, Provenance, Store
+from trueup.store.prepared import Prepared, prepare
 from trueup.store.revisions import with_reason
 from trueup.tasks.output import check_output, open_output
+from trueup.tasks.overlapping import overlapped
 from trueup.tasks.reading import Batches, read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
 from trueup.tasks.tally import Tally
@@ -39,12 +42,21 @@ class Feed:
     notices: tuple[str, ...] = ()
 
 
-def survey(path: str, options: readers.ReadOptions, batch_rows: int) -> Feed:
-    """Read a feed to its end, so that a bad table is refused before any of it is committed."""
-    source = readers.describe(path, options)
-    columns = ExtraColumns()
-    for batch in _checked_batches(path, options, datetime.now(UTC), batch_rows, DIRECT):
-        columns = columns.union(ExtraColumns.of(batch.rows))
+def survey(path: str, options: readers.ReadOptions, batch_rows: int, every: bool = True) -> Feed:
+    """Read a feed to its end, so that a bad table is refused before any of it is committed.
+
+    Only the first batch's content can refuse a table. With `every`, the others are checked too,
+    to learn all the columns that an output needs.
+    """
+    with ThreadPoolExecutor(1) as beside:
+        described = beside.submit(readers.describe, path, options)
+        columns, first_row = ExtraColumns(), 1
+        for raw in readers.read_batches(path, options, batch_rows):
+            if every or first_row == 1:
+                rows = validate(raw, path, first_row, options, datetime.now(UTC)).rows
+                columns = columns.union(ExtraColumns.of(rows))
+            first_row += raw.num_rows
+        source = described.result()
     return Feed(path, Input(source.name, source.sha256, source.details), columns, source.notices)
 
 
@@ -77,7 +89,7 @@ def correct_batch(
 
 def commit(
     store: Store,
-    rows: pa.Table,
+    rows: pa.Table | Prepared,
     batch: Checked,
     feed: Feed,
     flow_run: str | None,
@@ -104,6 +116,7 @@ def correct(
     amend: bool = False,
     reason: str | None = None,
     batch_rows: int = readers.BATCH_ROWS,
+    share: tuple[int, int] = (0, 1),
     runner: Runner = DIRECT,
 ) -> Summary:
     """Correct the readings in each feed file, and commit them.
@@ -111,6 +124,7 @@ def correct(
     `file_options` are those of `trueup.read_table`. `out` also gets the stored version of these
     readings, duplicates included. A job that was interrupted is finished by running it again.
     With `amend` and a `reason`, a reading that differs from the stored one replaces it.
+    With `share` (k, n), only every n-th batch from the k-th on is taken, so n jobs split a file.
     """
     if amend:
         with_reason(reason, None, "amend")
@@ -124,7 +138,7 @@ def correct(
         raise InputError(f"--level {level:g}: give a probability between 0 and 1, such as 0.95.")
     if out is not None:
         check_output(out, folder, files)
-    feeds = [runner.step(survey, str(path), options, batch_rows) for path in files]
+    feeds = [runner.step(survey, str(path), options, batch_rows, out is not None) for path in files]
     columns = reduce(ExtraColumns.union, (feed.extra_columns for feed in feeds), ExtraColumns())
 
     amended = 0
@@ -134,17 +148,22 @@ def correct(
             columns = columns._replace(covariance=_covaried(folder, columns) if several else ())
             write = stack.enter_context(open_output(out, columns))
         opened = stack.enter_context(Store(folder))
-        timeline = opened.timeline()
+        timeline = opened.quick_timeline()
         joints = opened.joint_calibrations() if several else None
         tally = Tally(timeline, [notice for feed in feeds for notice in feed.notices])
+
+        def work(feed: Feed, batch: Checked) -> tuple[Checked, Prepared]:
+            rows = runner.step(correct_batch, batch, timeline, level, joints)
+            return batch, prepare(rows, feed.input)
+
         for feed in feeds:
             received = opened.received_at(feed.input.sha256)
-            for batch in _checked_batches(feed.path, options, received, batch_rows, runner):
-                rows = runner.step(correct_batch, batch, timeline, level, joints)
+            batches = _checked_batches(feed.path, options, received, batch_rows, runner, share)
+            for batch, rows in overlapped(partial(work, feed), batches):
                 committed = runner.step(
                     commit, opened, rows, batch, feed, runner.flow_run, level, reason
                 )
-                tally.add(feed.path, batch, rows, committed)
+                tally.add(feed.path, batch, rows.batch, committed)
                 if amend:
                     amended += opened.amended_by(committed)
                 if out is not None:
@@ -166,10 +185,16 @@ def _covaried(folder: Path, columns: ExtraColumns) -> list[str]:
 
 
 def _checked_batches(
-    path: str, options: readers.ReadOptions, received: datetime, batch_rows: int, runner: Runner
+    path: str,
+    options: readers.ReadOptions,
+    received: datetime,
+    batch_rows: int,
+    runner: Runner,
+    share: tuple[int, int],
 ) -> Iterator[Checked]:
     batches = Batches(path, options, batch_rows)
-    first_row = 1
+    first_row, number = 1, 0
     while (raw := runner.step(batches.read)) is not None:
-        yield runner.step(validate, raw, path, first_row, options, received)
-        first_row += raw.num_rows
+        if number % share[1] == share[0]:
+            yield runner.step(validate, raw, path, first_row, options, received)
+        first_row, number = first_row + raw.num_rows, number + 1

@@ -26,6 +26,7 @@ from trueup.sections.http import HttpSettings
 from trueup.sections.inbox import InboxSettings
 from trueup.sections.mqtt import MqttSettings
 from trueup.sections.service import ServiceSettings
+from trueup.sections.store import StoreSettings
 from trueup.sections.template import section_of
 from trueup.times import parse_duration
 
@@ -82,6 +83,8 @@ class Settings(Section):
     channel: list[ChannelSettings] = Field(
         default=[], description="How to calibrate. Every block that matches applies, in order."
     )
+    dask: str | None = Field(default=None, description="A Dask scheduler, as tcp://host:8786.")
+    store: StoreSettings = StoreSettings()
     service: ServiceSettings = ServiceSettings()
     inbox: InboxSettings = InboxSettings()
     http: HttpSettings = HttpSettings()

@@ -66,6 +66,11 @@ class Calibration:
         """A hash of the fit without its validity and past, to recognise a repeated campaign."""
         return content_id(self._identity())
 
+    @cached_property
+    def start(self) -> int | None:
+        """`valid_from`, in microseconds since 1970."""
+        return None if self.valid_from is None else microseconds(self.valid_from)
+
     @property
     def date(self) -> pd.Timestamp | None:
         """When the instrument was as this calibration describes it: the middle of the campaign."""

@@ -73,7 +73,9 @@ class Lines:
     def __init__(self, described: Sequence[Sequence[float] | None]):
         self.usable = np.array([each is not None for each in described], bool)
         unusable = [np.nan] * len(FIELDS)
-        table = np.array([each or unusable for each in described], float).reshape(-1, len(FIELDS))
+        table = np.array([unusable if each is None else each for each in described], float).reshape(
+            -1, len(FIELDS)
+        )
         self._fields = dict(zip(FIELDS, table.T.copy(), strict=True))
 
     def correct(

@@ -83,4 +83,4 @@ class Timeline:
 
 
 def _start(calibration: Calibration) -> int:
-    return _ALWAYS if calibration.valid_from is None else microseconds(calibration.valid_from)
+    return _ALWAYS if calibration.start is None else calibration.start

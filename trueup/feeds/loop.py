@@ -153,7 +153,7 @@ class Loop:
 
     def _commit(self, batches: list[Checked], source: Input) -> Stored:
         if (version := self.store.calibrations_version()) != self._version:
-            self._timeline, self._version = self.store.timeline(), version
+            self._timeline, self._version = self.store.quick_timeline(), version
         level, provenance = self.settings.level, Provenance(flow_run=self.flow_run)
         tables, numbers, new = [], [], []
         causes: dict[int, str] = {}

@@ -20,6 +20,7 @@ from trueup.store import (
     catalogue,
     chain,
     committing,
+    listing,
     parquet,
     publishing,
     quarantine,
@@ -30,6 +31,7 @@ from trueup.store.change import Change, changing, first_received, recover
 from trueup.store.disk import Disk
 from trueup.store.keys import KeyCache
 from trueup.store.ledger import Ledger
+from trueup.store.prepared import Prepared
 from trueup.store.records import ChannelStatus, Committed, Event, Input, Provenance, Published
 
 When = datetime | str | None
@@ -130,7 +132,7 @@ class Base:
 
     def commit(
         self,
-        corrected: pa.Table,
+        corrected: pa.Table | Prepared,
         rejected: pa.Table,
         input: Input,
         provenance: Provenance,
@@ -204,6 +206,14 @@ class Base:
     def timeline(self, as_of: int | None = None) -> Timeline:
         """Which calibration applies to each channel, when: as known now, or after event `as_of`."""
         return Timeline(self.calibrations(as_of))
+
+    def quick_timeline(self) -> Timeline:
+        """`timeline`, for correcting: a plain line is parsed only if a row needs more of it."""
+        with self._ledger.reading() as db:
+            return Timeline(listing.listed(db, self._parse, self._load))
+
+    def _load(self, id: str) -> Calibration:
+        return self._parsed.get(id) or self.calibration(id)
 
     def batches(
         self,

@@ -6,7 +6,6 @@ a staged file which the ledger does not name is a dead process's, and that at mo
 event has moves outstanding.
 """
 
-import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,10 +19,10 @@ import sqlalchemy as sa
 
 from trueup import __version__
 from trueup.errors import StoreError
-from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store import catalogue, chain, derived, parquet
 from trueup.store.disk import Disk
 from trueup.store.ledger import Ledger, LedgerBusyError
+from trueup.store.prepared import Encoded
 from trueup.store.records import Event, Input, Provenance
 from trueup.store.tables import files, inputs, receipts, to_micros
 
@@ -44,18 +43,18 @@ class Change:
 
     def add_file(self, folder: str, table: pa.Table, **facts: Any) -> str:
         """Stage a table as a new file of `folder`, and return its name."""
-        content = parquet.encode(table)
-        sha256 = hashlib.sha256(content).hexdigest()
-        name = f"{self._seq:010d}-{len(self.added):03d}-{sha256[:16]}.parquet"
-        self.disk.stage(name, content)
-        entry = {"name": name, "folder": folder, "sha256": sha256, "size": content.size}
-        self.added.append({**entry, "row_count": table.num_rows, **facts})
-        return name
+        return self._add(folder, Encoded.of(table, **facts))
 
-    def add_readings(self, table: pa.Table, levels: list[float]) -> str:
+    def add_readings(self, rows: pa.Table | Encoded, levels: list[float]) -> str:
         """Stage corrected rows, at least one, whose intervals are at these levels."""
-        table = table.select(CORRECTED_ARROW.names).cast(CORRECTED_ARROW)
-        return self.add_file("corrected", table, levels=levels, **parquet.describe_readings(table))
+        file = rows if isinstance(rows, Encoded) else Encoded.of_readings(rows)
+        return self._add("corrected", file, levels=levels)
+
+    def _add(self, folder: str, file: Encoded, **facts: Any) -> str:
+        name = f"{self._seq:010d}-{len(self.added):03d}-{file.facts['sha256'][:16]}.parquet"
+        self.disk.stage(name, file.content)
+        self.added.append({"name": name, "folder": folder, **file.facts, **facts})
+        return name
 
     def rewrite(self, names: list[str], table: pa.Table) -> None:
         """Replace current corrected files, which move whole to history/, by `table`'s rows.

@@ -15,6 +15,7 @@ from trueup.store.change import Change, changing
 from trueup.store.disk import Disk
 from trueup.store.ledger import Ledger
 from trueup.store.matching import match
+from trueup.store.prepared import Prepared, prepare
 from trueup.store.records import Committed, Input, Provenance
 from trueup.store.waiting import waiting
 
@@ -23,7 +24,7 @@ def commit(
     ledger: Ledger,
     disk: Disk,
     cache: keys.KeyCache,
-    corrected: pa.Table,
+    corrected: pa.Table | Prepared,
     rejected: pa.Table,
     source: Input,
     provenance: Provenance,
@@ -32,12 +33,8 @@ def commit(
     amend: bool = False,
 ) -> Committed:
     """Store what is new in a batch. See `Store.commit` and `Store.amend`."""
-    n = corrected.num_rows
-    input_id = pa.DictionaryArray.from_arrays(np.zeros(n, np.int32), [source.id])
-    batch = corrected.append_column("input_id", input_id)
-    batch = batch.select(CORRECTED_ARROW.names).cast(CORRECTED_ARROW)
-    hashes = keys.key_hashes(batch)
-    probe = keys.HashSet(hashes)
+    ready = corrected if isinstance(corrected, Prepared) else prepare(corrected, source)
+    batch, hashes, probe, n = ready.batch, ready.hashes, ready.probe, len(ready.batch)
 
     with changing(ledger, disk) as change:
         matches = match(change.db, disk, cache, batch, (hashes, probe))
@@ -56,7 +53,9 @@ def commit(
         new = batch if kept.all() else batch.filter(kept)
         if new.num_rows:
             ascending = probe.sorted if new is batch else np.sort(hashes[kept])
-            cache.remember(change.add_readings(new, [level]), ascending)
+            cache.remember(
+                change.add_readings(ready.file if new is batch else new, [level]), ascending
+            )
 
         bad = [rejected.cast(REJECTED_ARROW)] if rejected.num_rows else []
         if conflicts := int(matches.conflict.sum()):

@@ -79,6 +79,8 @@ def _tallies(entry: dict[str, Any]) -> Iterator[tuple[Channel, int, int, int]]:
 def _count_readings(
     db: sa.Connection, added: list[dict[str, Any]], removed: list[dict[str, Any]]
 ) -> None:
+    if not removed:
+        return _add_readings(db, added)
     touched = {channel for entry in added + removed for channel, *_ in _tallies(entry)}
     state = _channel_rows(db, touched)
     existing = set(state)
@@ -115,6 +117,27 @@ def _count_readings(
     if new := sorted(touched - existing):
         db.execute(
             channels.insert(), [{"instrument_id": i, "quantity": q, **state[i, q]} for i, q in new]
+        )
+
+
+def _add_readings(db: sa.Connection, added: list[dict[str, Any]]) -> None:
+    """`_count_readings` where none are taken away, which needs no look at the present counts."""
+    by_flag: dict[int, list[tuple[Any, ...]]] = {}
+    for entry in added:
+        for i, q, flag, count, last in entry.get("channels", ()):
+            by_flag.setdefault(flag, []).append((i, q, last, count))
+    # The driver's own SQL: with thousands of channels in a batch, binding by name costs most.
+    marks = ", ".join(["?" if db.dialect.paramstyle == "qmark" else "%s"] * 4)
+    for flag, rows in by_flag.items():
+        own = _COUNTS[FLAGS.index(flag)]
+        others = [name for name in _COUNTS if name != own]
+        db.exec_driver_sql(
+            f"INSERT INTO channels (instrument_id, quantity, last_time, {own}, {', '.join(others)})"
+            f" VALUES ({marks}{', 0' * len(others)}) ON CONFLICT (instrument_id, quantity)"
+            f" DO UPDATE SET {own} = channels.{own} + excluded.{own},"
+            " last_time = CASE WHEN channels.last_time > excluded.last_time"
+            " THEN channels.last_time ELSE excluded.last_time END",
+            rows,
         )
 
 

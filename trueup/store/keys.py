@@ -2,6 +2,7 @@
 
 import tempfile
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from typing import IO
 
 import numpy as np
@@ -56,8 +57,12 @@ class HashSet:
         self.sorted = np.sort(hashes)
         bits = min(24, max(8, len(hashes).bit_length() + 5))
         self._shift = np.uint64(64 - bits)
-        self._occupied = np.zeros(2**bits, dtype=bool)
-        self._occupied[self._slots(self.sorted)] = True
+
+    @cached_property
+    def _occupied(self) -> np.ndarray:
+        occupied = np.zeros(2 ** (64 - int(self._shift)), dtype=bool)
+        occupied[self._slots(self.sorted)] = True
+        return occupied
 
     def _slots(self, hashes: np.ndarray) -> np.ndarray:
         return (hashes >> self._shift).view(np.int64)

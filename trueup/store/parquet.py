@@ -34,6 +34,7 @@ def encode(table: pa.Table) -> pa.Buffer:
         row_group_size=_ROW_GROUP,
         store_schema=False,
         use_dictionary=[f.name for f in table.schema if pa.types.is_dictionary(f.type)],
+        write_batch_size=8192,
         write_statistics=["timestamp", "instrument_id", "quantity"],
         write_page_checksum=True,
     )
@@ -42,36 +43,32 @@ def encode(table: pa.Table) -> pa.Buffer:
 
 def describe_readings(table: pa.Table) -> dict[str, Any]:
     """What the ledger records about a corrected file, so that queries need not open it."""
-    keys = ["instrument_id", "quantity", "flag"]
-    narrow = table.select(keys).append_column("time", table["timestamp"].cast(pa.int64()))
-    groups = (
-        narrow.unify_dictionaries()
-        .group_by(keys, use_threads=False)
-        .aggregate([("time", "count"), ("time", "max")])
-    )
-    tallies = [groups[name].to_pylist() for name in (*keys, "time_count", "time_max")]
-    span = pc.min_max(narrow["time"]).as_py()
-    used = pc.unique(table["calibration_id"]).drop_null().to_pylist()
+    channel = ["instrument_id", "quantity"]
+    keys = [*channel, "calibration_id", "flag"]
+    narrow = table.select(keys).append_column("t", table["timestamp"].cast(pa.int64()))
+    groups = narrow.unify_dictionaries().group_by(keys, use_threads=False)
+    cells = groups.aggregate([("t", "min"), ("t", "max"), ("t", "count")])
+    for name in keys[:3]:
+        text = cells[name].cast(pa.string()).fill_null("")
+        cells = cells.set_column(cells.column_names.index(name), name, text)
+
+    def by(key: str, *totals: tuple[str, str]) -> list[tuple[Any, ...]]:
+        found = cells.group_by([*channel, key], use_threads=False).aggregate(list(totals))
+        found = found.sort_by([(name, "ascending") for name in (*channel, key)])
+        names = (*channel, key, *("_".join(total) for total in totals))
+        return list(zip(*(found[n].to_numpy().tolist() for n in names), strict=True))
+
+    first, last, count = ("t_min", "min"), ("t_max", "max"), ("t_count", "sum")
     return {
-        "first_time": span["min"],
-        "last_time": span["max"],
-        "channels": sorted(zip(*tallies, strict=True)),
-        "calibrations": sorted(used),
+        "first_time": pc.min(cells["t_min"]).as_py(),
+        "last_time": pc.max(cells["t_max"]).as_py(),
+        "channels": by("flag", count, last),
+        "calibrations": sorted(filter(None, pc.unique(cells["calibration_id"]).to_pylist())),
         "columns": ExtraColumns.of(table)._asdict(),
         "inputs": sorted(pc.unique(table["input_id"]).to_pylist()),
-        "spans": _spans(table),
+        "spans": by("calibration_id", first, last, count),
         **_describe_whole(table),
     }
-
-
-def _spans(table: pa.Table) -> list[tuple[Any, ...]]:
-    """(instrument, quantity, calibration or "", first time, last time, count) for each group."""
-    keys = ["instrument_id", "quantity", "calibration_id"]
-    narrow = table.select(keys).append_column("time", table["timestamp"].cast(pa.int64()))
-    groups = narrow.unify_dictionaries().group_by(keys, use_threads=False)
-    found = groups.aggregate([("time", "min"), ("time", "max"), ("time", "count")])
-    columns = (found[name].to_pylist() for name in (*keys, "time_min", "time_max", "time_count"))
-    return sorted((i, q, used or "", *rest) for i, q, used, *rest in zip(*columns, strict=True))
 
 
 def _describe_whole(table: pa.Table) -> dict[str, Any]:

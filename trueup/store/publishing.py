@@ -17,6 +17,7 @@ from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.store import quarantine, tables
 from trueup.store.change import Change
+from trueup.store.listing import packed_line
 from trueup.store.records import Input, Provenance, Published
 
 #: Given a calibration and how far its predecessor was off, each gate's result, with "passed".
@@ -175,6 +176,7 @@ def _entry(published: Published) -> dict[str, Any]:
         "valid_from": None if start is None else tables.to_micros(start),
         "valid_to": None if end is None else tables.to_micros(end),
         "unit": calibration.unit,
+        "line": packed_line(calibration),
         "document": calibration.to_json(),
         "state": published.state,
         "gates": None if calibration.parents else dumps(published.gates),

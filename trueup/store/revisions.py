@@ -13,6 +13,7 @@ from trueup.errors import InputError
 from trueup.store import chain, committing, reprocessing, retracting
 from trueup.store.base import Base
 from trueup.store.pending import Pending, joint_calibrations, pending
+from trueup.store.prepared import Prepared
 from trueup.store.records import Committed, Input, Provenance
 
 _WHY = "the calibration in force has changed"
@@ -108,7 +109,7 @@ class Revisions(Base):
 
     def amend(
         self,
-        corrected: pa.Table,
+        corrected: pa.Table | Prepared,
         rejected: pa.Table,
         input: Input,
         provenance: Provenance,
