@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 # No test may reach the developer's own Prefect server, profile or store.
-for name in [name for name in os.environ if name.startswith(("PREFECT_", "TRUEUP_"))]:
+for name in [name for name in os.environ if name.startswith(("PREFECT_", "TRUEUP_", "PG"))]:
     del os.environ[name]
 _prefect_home = tempfile.TemporaryDirectory(prefix="trueup-prefect-")
 os.environ["PREFECT_HOME"] = _prefect_home.name
@@ -36,6 +36,15 @@ def workdir(tmp_path, monkeypatch):
     """An empty current folder, so that the default store is the test's own."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """A real PostgreSQL server on loopback; `postgres.database()` is a new database's URL."""
+    from tests.postgres import server
+
+    with server() as running:
+        yield running
 
 
 @pytest.fixture(scope="session")

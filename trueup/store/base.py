@@ -28,9 +28,9 @@ from trueup.store import (
     tables,
 )
 from trueup.store.change import Change, changing, first_received, recover
-from trueup.store.disk import Disk
+from trueup.store.disk import open_disk
 from trueup.store.keys import KeyCache
-from trueup.store.ledger import Ledger
+from trueup.store.location import open_ledger, places
 from trueup.store.prepared import Prepared
 from trueup.store.records import ChannelStatus, Committed, Event, Input, Provenance, Published
 
@@ -49,29 +49,39 @@ class Base:
     ) -> None:
         chosen = path or os.environ.get("TRUEUP_STORE") or "trueup-store"
         self.path = Path(chosen).expanduser().absolute()
-        self._disk = Disk(self.path)
-        self._ledger = Ledger(self.path / "ledger.db", timeout)
+        files = places(self.path).files
+        self._disk = open_disk(self.path, files)
+        self._ledger = open_ledger(self.path, timeout)
         self._keys = KeyCache(self._disk)
         self._parsed: dict[str, Calibration] = {}
-        if not self._has_ledger():
-            self._begin(create)
         try:
+            if not self._ledger.exists():
+                self._begin(create)
             self._ledger.prepare()
+            if files is None and self._ledger.label != "ledger.db":
+                self._check_folder()
             self._disk.make_folders()
             recover(self._ledger, self._disk)
         except StoreError:
             self.close()
             raise
 
-    def _has_ledger(self) -> bool:
-        return os.path.exists(self._ledger.path) and os.path.getsize(self._ledger.path) > 0
+    def _check_folder(self) -> None:
+        """Refuse a new folder for a ledger in use, whose files would then be in two places."""
+        if not os.path.isdir(self.path / "corrected") and self.head()[0]:
+            if os.path.isdir(self.path / "corrected"):  # another process has just made the store
+                return
+            raise StoreError(
+                f"The ledger {self._ledger.name} belongs to a store whose files are not in "
+                f"{self.path}. Name its folder with --store, or give this one its own database."
+            )
 
     def _begin(self, create: bool) -> None:
         # The ledger is looked for again, since another process may just have made the store.
-        if self._disk.names("corrected") and not self._has_ledger():
+        if self._disk.names("corrected") and not self._ledger.exists():
             raise StoreError(
-                f"{self.path} has files in corrected/ but no ledger.db, or an empty one. Restore "
-                "it from a backup, or choose another folder with --store."
+                f"{self.path} has files in corrected/ but no {self._ledger.label}, or an empty "
+                "one. Restore it from a backup, or choose another folder with --store."
             )
         if not create:
             raise StoreError(

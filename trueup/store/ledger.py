@@ -5,10 +5,11 @@ import shutil
 import sqlite3
 import tempfile
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import sqlalchemy as sa
 
@@ -16,23 +17,114 @@ from trueup import __version__
 from trueup.errors import StoreError
 from trueup.store import tables
 
+_RETIRED = 1  # SQLite's user_version, once the ledger has moved
+
 
 class LedgerBusyError(StoreError):
     """Another process held the write lock for longer than this one would wait."""
+
+    @classmethod
+    def after(cls, name: str, timeout: float) -> Self:
+        """The error for a wait of `timeout` seconds."""
+        return cls(
+            f"{name} is locked: another process has been writing to it for over {timeout:g} s. "
+            "This change was not stored. Let that process finish, or stop it, and try again."
+        )
 
 
 class NewerFormatError(StoreError):
     """The store was written by a later release."""
 
 
-class Ledger:
+class LedgerUnreachableError(StoreError):
+    """The ledger is elsewhere, or its server does not answer, which says nothing of its state."""
+
+
+class Ledger(ABC):
+    """A database with one write lock, and the tables of `trueup.store.tables`."""
+
+    #: Where it is, for messages, and the same as `verify` names it. Neither has a password.
+    name: str
+    label: str
+    timeout: float
+    _engine: sa.Engine
+
+    @abstractmethod
+    def exists(self) -> bool:
+        """Whether anything is there yet."""
+
+    @abstractmethod
+    def reading(self) -> AbstractContextManager[sa.Connection]:
+        """One consistent view of the tables."""
+
+    @abstractmethod
+    def writing(self, *, wait: bool = True) -> AbstractContextManager[sa.Connection]:
+        """The write lock. Leaving the block without an exception commits."""
+
+    def damage(self, db: sa.Connection) -> list[str]:
+        """What is wrong beneath the tables, as far as can be seen. A newer format is refused."""
+        self._format(db)
+        return []
+
+    def prepare(self) -> None:
+        """Create the tables or migrate them to this release's format; refuse a newer format."""
+        with self.reading() as db:
+            if self._format(db) == tables.FORMAT:
+                return
+        with self.writing() as db:
+            found = self._format(db)  # again: another process may have got here first
+            if found == tables.FORMAT:
+                return
+            if found is None:
+                self.create(db)
+            else:
+                from trueup.store.migrations import upgrade  # Alembic is slow to import
+
+                upgrade(db)
+            db.execute(tables.store_format.delete())
+            db.execute(
+                tables.store_format.insert().values(version=tables.FORMAT, software=__version__)
+            )
+
+    def _format(self, db: sa.Connection) -> int | None:
+        names = sa.inspect(db).get_table_names()
+        if not names:
+            return None
+        row = db.execute(tables.store_format.select()).first() if "store_format" in names else None
+        if row is None:
+            raise StoreError(f"{self.name} is not a trueup ledger. Choose another place.")
+        if row.version > tables.FORMAT:
+            raise NewerFormatError(
+                f"The ledger {self.name} has format {row.version}, written by trueup "
+                f"{row.software}; this is trueup {__version__}, which reads formats up to "
+                f"{tables.FORMAT}. Upgrade trueup to {row.software} or later."
+            )
+        return int(row.version)
+
+    def create(self, db: sa.Connection) -> None:
+        """Make the newest tables directly, and stamp them as Alembic would have."""
+        tables.metadata.create_all(db)
+        stamp = sa.Table(
+            "alembic_version",
+            sa.MetaData(),
+            sa.Column("version_num", sa.String(32), primary_key=True),
+        )
+        stamp.create(db)
+        db.execute(stamp.insert().values(version_num=f"{tables.FORMAT:04d}"))
+
+    def close(self) -> None:
+        """Close the connections."""
+        self._engine.dispose()
+
+
+class SqliteLedger(Ledger):
     """A SQLite ledger. All that is particular to SQLite is in this class.
 
     It refuses to write if `read_only`, or if it is on a disk that this user may only read.
     """
 
     def __init__(self, path: Path, timeout: float, *, read_only: bool = False) -> None:
-        self.path = path
+        self.path, self.name, self.label = path, str(path), path.name
         self.timeout = timeout
         self._copies: dict[object, tempfile.TemporaryDirectory[str]] = {}
         self._protected = os.path.exists(path) and not all(
@@ -43,6 +135,32 @@ class Ledger:
         else:
             self._engine = sa.create_engine(sa.URL.create("sqlite", database=str(path)))
             sa.event.listen(self._engine, "connect", self._configure)
+
+    def exists(self) -> bool:
+        """Whether the file is there, and not empty."""
+        return os.path.isfile(self.path) and os.path.getsize(self.path) > 0
+
+    def moved_to(self) -> str | None:
+        """Where the ledger went, if it has been retired."""
+        with self.remains() as db:
+            return _moved_to(db)
+
+    def remains(self) -> AbstractContextManager[sa.Connection]:
+        """`reading`, even if the ledger has been retired."""
+        return self._transaction("BEGIN", self.timeout)
+
+    def retire(self, db: sa.Connection, successor: str) -> None:
+        """Refuse every transaction after the caller's, also in processes that have it open."""
+        db.exec_driver_sql("CREATE TABLE moved (url TEXT NOT NULL)")
+        db.exec_driver_sql("INSERT INTO moved VALUES (?)", (successor,))
+        db.exec_driver_sql(f"PRAGMA user_version={_RETIRED}")
+
+    def _refuse_if_retired(self, db: sa.Connection) -> None:
+        if url := _moved_to(db):
+            raise LedgerUnreachableError(
+                f"{self.path} is retired: the ledger has moved to {url}. Nothing was stored. Start "
+                f"this process again; if that does not help, run `trueup migrate --to {url}`."
+            )
 
     def _look(self) -> sqlite3.Connection:
         """A connection that only reads."""
@@ -108,12 +226,14 @@ class Ledger:
     def reading(self) -> Iterator[sa.Connection]:
         """One consistent view of the tables, which neither waits for writers nor delays them."""
         with self._transaction("BEGIN", self.timeout) as db:
+            self._refuse_if_retired(db)
             yield db
 
     @contextmanager
     def writing(self, *, wait: bool = True) -> Iterator[sa.Connection]:
         """The store's one write lock. Leaving the block without an exception commits."""
         with self._transaction("BEGIN IMMEDIATE", self.timeout if wait else 0) as db:
+            self._refuse_if_retired(db)
             yield db
 
     @contextmanager
@@ -126,54 +246,15 @@ class Ledger:
                 db.commit()
         except sa.exc.DatabaseError as error:
             if _is_busy(error.orig):
-                raise LedgerBusyError(
-                    f"{self.path} is locked: another process has been writing to it for over "
-                    f"{timeout:g} s. This change was not stored. Let that process finish, or "
-                    "stop it, and try again."
-                ) from error
+                raise LedgerBusyError.after(self.name, timeout) from error
             raise StoreError(
                 f"Cannot use the ledger {self.path}: {error.orig}. Check the disk's free space "
                 "and the file's permissions, and try again; restore a damaged file from a backup."
             ) from error
 
-    def prepare(self) -> None:
-        """Create the tables or migrate them to this release's format; refuse a newer format."""
-        with self.reading() as db:
-            if self._format(db) == tables.FORMAT:
-                return
-        with self.writing() as db:
-            found = self._format(db)  # again: another process may have got here first
-            if found == tables.FORMAT:
-                return
-            if found is None:
-                _create(db)
-            else:
-                from trueup.store.migrations import upgrade  # Alembic is slow to import
-
-                upgrade(db)
-            db.execute(tables.store_format.delete())
-            db.execute(
-                tables.store_format.insert().values(version=tables.FORMAT, software=__version__)
-            )
-
-    def _format(self, db: sa.Connection) -> int | None:
-        names = sa.inspect(db).get_table_names()
-        if not names:
-            return None
-        row = db.execute(tables.store_format.select()).first() if "store_format" in names else None
-        if row is None:
-            raise StoreError(f"{self.path} is not a trueup ledger. Choose another store folder.")
-        if row.version > tables.FORMAT:
-            raise NewerFormatError(
-                f"The store {self.path.parent} has format {row.version}, written by trueup "
-                f"{row.software}; this is trueup {__version__}, which reads formats up to "
-                f"{tables.FORMAT}. Upgrade trueup to {row.software} or later."
-            )
-        return int(row.version)
-
     def close(self) -> None:
         """Close the connections."""
-        self._engine.dispose()
+        super().close()
         while self._copies:
             self._copies.popitem()[1].cleanup()
 
@@ -189,14 +270,10 @@ def scratch() -> Iterator[sa.Connection]:
         yield db
 
 
-def _create(db: sa.Connection) -> None:
-    """Make the newest tables directly, and stamp them as Alembic would have."""
-    tables.metadata.create_all(db)
-    stamp = sa.Table(
-        "alembic_version", sa.MetaData(), sa.Column("version_num", sa.String(32), primary_key=True)
-    )
-    stamp.create(db)
-    db.execute(stamp.insert().values(version_num=f"{tables.FORMAT:04d}"))
+def _moved_to(db: sa.Connection) -> str | None:
+    if db.exec_driver_sql("PRAGMA user_version").scalar() != _RETIRED:
+        return None
+    return str(db.exec_driver_sql("SELECT url FROM moved").scalar_one())
 
 
 def _is_busy(error: BaseException | None) -> bool:

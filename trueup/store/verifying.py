@@ -9,10 +9,17 @@ from typing import Any
 import sqlalchemy as sa
 
 from trueup.errors import InputError, StoreError
-from trueup.store.disk import Disk
+from trueup.store.disk import Disk, open_disk
 from trueup.store.file_check import KEPT, check_files
-from trueup.store.ledger import Ledger, LedgerBusyError, NewerFormatError, scratch
+from trueup.store.ledger import (
+    Ledger,
+    LedgerBusyError,
+    LedgerUnreachableError,
+    NewerFormatError,
+    scratch,
+)
 from trueup.store.ledger_check import check_chain, check_tables
+from trueup.store.location import open_ledger, places
 from trueup.store.replay import replay_files
 from trueup.store.verification import Verification
 
@@ -33,15 +40,18 @@ def verify(
             f"The anchor {anchor[:80]!r} is not a head hash. Give the 64 hexadecimal digits that "
             "`trueup verify` printed, or at least the first 16."
         )
-    disk, path = Disk(folder), folder / "ledger.db"
+    disk = open_disk(folder, places(folder).files)
     found = Verification(str(folder), replay, anchor, flow_run)
-    if path.is_file() and path.stat().st_size:
-        with closing(Ledger(path, timeout, read_only=True)) as ledger, scratch() as rebuilt:
-            _check(ledger, rebuilt, disk, found)
-    elif disk.holds(".", LAST_RUN) or any(disk.names(name) for name in KEPT):
-        found.fault("ledger_damaged", "ledger.db", "it is missing or empty")
-    else:
-        raise StoreError(f"There is no store at {folder}. Name one with --store or $TRUEUP_STORE.")
+    with closing(open_ledger(folder, timeout, read_only=True)) as ledger:
+        if ledger.exists():
+            with scratch() as rebuilt:
+                _check(ledger, rebuilt, disk, found)
+        elif disk.holds(".", LAST_RUN) or any(disk.names(name) for name in KEPT):
+            found.fault("ledger_damaged", ledger.label, "it is missing or empty")
+        else:
+            raise StoreError(
+                f"There is no store at {folder}. Name one with --store or $TRUEUP_STORE."
+            )
     try:
         disk.note(LAST_RUN, json.dumps(found.summary(), indent=2))
     except StoreError:
@@ -54,13 +64,13 @@ def _check(ledger: Ledger, rebuilt: sa.Connection, disk: Disk, found: Verificati
         # One view of the ledger, let go before the slow work on the files.
         with ledger.reading() as db:
             for line in ledger.damage(db):
-                found.fault("ledger_damaged", "ledger.db", line)
+                found.fault("ledger_damaged", ledger.label, line)
             check_chain(db, rebuilt, found)
             check_tables(db, rebuilt, found)
-    except (LedgerBusyError, NewerFormatError):
+    except (LedgerBusyError, LedgerUnreachableError, NewerFormatError):
         raise
     except StoreError as error:
-        found.fault("ledger_damaged", "ledger.db", f"nothing more could be checked. {error}")
+        found.fault("ledger_damaged", ledger.label, f"nothing more could be checked. {error}")
         return
     intact = check_files(ledger, rebuilt, disk, found)
     if found.replay:

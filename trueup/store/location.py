@@ -1,0 +1,54 @@
+"""Where a store's ledger and files are, by its trueup.toml and $TRUEUP_LEDGER."""
+
+import os
+import tomllib
+from contextlib import closing
+from pathlib import Path
+
+from trueup.errors import InputError, StoreError
+from trueup.sections.store import StoreSettings
+from trueup.store.ledger import Ledger, SqliteLedger
+from trueup.store.postgres import PostgresLedger
+
+
+def places(root: Path) -> StoreSettings:
+    """The [store] section. A mistake in another section does not keep the store shut."""
+    path = root / "trueup.toml"
+    if not os.path.isfile(path):
+        return StoreSettings()
+    try:
+        section = tomllib.loads(path.read_text(encoding="utf-8-sig")).get("store", {})
+        return StoreSettings.model_validate(section)
+    except OSError as error:
+        raise StoreError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
+    except ValueError:
+        pass
+    from trueup.settings import load_settings  # which words the mistake
+
+    return load_settings(root).store
+
+
+def ledger_url(root: Path) -> str | None:
+    """The URL of the store's PostgreSQL ledger, perhaps with a password; None for SQLite."""
+    return os.environ.get("TRUEUP_LEDGER") or places(root).ledger
+
+
+def has_ledger(root: Path) -> bool:
+    """Whether there is a ledger to read. Nothing is created."""
+    with closing(open_ledger(root, 120.0, read_only=True)) as ledger:
+        return ledger.exists()
+
+
+def open_ledger(root: Path, timeout: float, *, read_only: bool = False) -> Ledger:
+    """The ledger of the store in `root`, which may not exist yet."""
+    path = root / "ledger.db"
+    if (url := ledger_url(root)) is None:
+        return SqliteLedger(path, timeout, read_only=read_only)
+    ledger = PostgresLedger(url, timeout)
+    with closing(SqliteLedger(path, timeout, read_only=True)) as local:
+        if local.exists() and local.moved_to() is None:
+            raise InputError(
+                f"{path} is this store's ledger, yet trueup.toml or $TRUEUP_LEDGER names "
+                f"{ledger.name}. Move it there with `trueup migrate --to URL`, or drop the setting."
+            )
+    return ledger
