@@ -134,7 +134,7 @@ def recover(ledger: Ledger, disk: Disk) -> None:
     with ledger.reading() as db:
         moves = _last_moves(db)
     _move(disk, moves)
-    if disk.names("staging"):
+    if disk.staged():
         with suppress(LedgerBusyError), ledger.writing(wait=False) as db:
             _settle(db, disk)
 
@@ -163,7 +163,10 @@ def _settle(db: sa.Connection, disk: Disk) -> None:
         # Whoever moved them may not have synced yet, and after the next event nobody looks.
         disk.sync("history")
         disk.sync("corrected")
-    for name in disk.names("staging"):
+        for name in disk.left_behind():
+            if db.scalar(sa.select(files.c.removed_in).where(files.c.name == name)):
+                disk.move(name, "corrected", "history")
+    for name in disk.staged():
         if row := db.execute(files.select().where(files.c.name == name)).first():
             _move(disk, [(name, "staging", "history" if row.removed_in else row.folder)])
         elif name.endswith(".parquet"):

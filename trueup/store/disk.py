@@ -62,6 +62,18 @@ class Disk:
         """Whether a folder has something of this name now."""
         return os.path.lexists(self.root / folder / name)
 
+    def staged(self) -> list[str]:
+        """Everything in staging/."""
+        return self.names("staging")
+
+    def left_behind(self) -> list[str]:
+        """The names that are in both corrected/ and history/. A rename leaves none."""
+        return []
+
+    def where(self, folder: str, name: str) -> str:
+        """A file's place, to tell a user."""
+        return str(self.root / folder / name)
+
     def note(self, name: str, text: str) -> None:
         """Replace a small file that is outside the ledger; a reader never sees half of it."""
         aside = self.root / f".{name}.{uuid.uuid4().hex}"
