@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/trueup demo
 
 test: .venv/.tools
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -ra
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist loadfile -ra
 
 check: .venv/.tools
 	$(BIN)/ruff check .

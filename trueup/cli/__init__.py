@@ -1,6 +1,8 @@
 """The ``trueup`` command. Each command's file imports what it needs only when it is run."""
 
 import gc
+import os
+import sys
 from importlib import import_module
 from typing import Annotated
 
@@ -79,6 +81,9 @@ def main() -> None:
     # Python's collector would walk the libraries' objects again and again while they load, and
     # once more at exit: a third of a short command's time.
     gc.set_threshold(50_000, 20, 100)
+    if sys.platform == "linux" and os.uname().machine == "x86_64":
+        # Arrow's usual allocator hands each batch's pages back, only to fault them in again.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "jemalloc")
     try:
         app()
     finally:

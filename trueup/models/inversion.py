@@ -16,6 +16,7 @@ from trueup.models.model import Array, Covariates, Model, take
 
 Counts = NDArray[np.int8]
 _EPS = float(np.finfo(float).eps)
+_STEPS = 2048
 # Distances beyond the fitted range at which a curve is sampled, in units of that range.
 _OUTWARDS = np.geomspace(1 / 256, 1e9, 153)
 
@@ -44,11 +45,14 @@ class Inverse:
                 at = np.full(len(y) if z else 1, (self.low + self.high) / 2)
                 x = at + (y - self._f(at, z)) / self._d(at, z)
                 return x, np.isfinite(x).astype(np.int8)
-            bracket, count = self._scan(y, z) if z else self._look_up(y)
-            x = np.full(len(y), np.nan)
-            one = np.flatnonzero(count == 1)
-            x[one] = self._newton(y[one], take(z, one), *(part[one] for part in bracket))
-            count[one[np.isnan(x[one])]] = 0
+            x = np.full(len(y), np.nan) if z else self._polish(y)
+            count, rest = np.ones(len(y), np.int8), np.flatnonzero(np.isnan(x))
+            if len(rest):
+                y, z = y[rest], take(z, rest)
+                bracket, count[rest] = self._scan(y, z) if z else self._look_up(y)
+                one = np.flatnonzero(count[rest] == 1)
+                x[rest[one]] = self._newton(y[one], take(z, one), *(part[one] for part in bracket))
+                count[np.isnan(x) & (count == 1)] = 0
             return x, count
 
     def turns(self, z: Covariates) -> list[float]:
@@ -107,6 +111,33 @@ class Inverse:
             return [(x, f) if f[0] < f[-1] else (x[::-1], f[::-1]) for x, f in tables]
 
         return ascending(inner), ascending([(x, f) for x, f in outer if abs(f[0] - f[-1]) > 0])
+
+    @cached_property
+    def _even(self) -> tuple[float, float, Array] | None:
+        """For a curve that is monotonic in range: f's least value, a step, and x at every step."""
+        inner = self._branches[0]
+        if len(inner) != 1:
+            return None
+        levels = np.linspace(inner[0][1][0], inner[0][1][-1], _STEPS + 1)
+        x = self._newton(levels, {}, *self._look_up(levels)[0])
+        return levels[0], (levels[-1] - levels[0]) / _STEPS, x
+
+    def _polish(self, y: Array) -> Array:
+        """The roots that one Newton step from an even table settles; NaN for the others."""
+        if self._even is None:
+            return np.full(len(y), np.nan)
+        least, step, table = self._even
+        position = (y - least) / step
+        cell = position.astype(np.intp)
+        a, b = table.take(cell, mode="clip"), table.take(cell + 1, mode="clip")
+        x = a + (b - a) * (position - cell)
+        slope = self._d(x, {})
+        x -= (self._f(x, {}) - y) / slope
+        rest = (self._f(x, {}) - y) / slope
+        x -= rest  # with the old slope, which leaves far less than `rest` itself
+        settled = (np.abs(rest) <= 1e-8 * np.abs(b - a)) & (position > 0) & (position < _STEPS)
+        x[~(settled & ((x - a) * (x - b) <= 0))] = np.nan
+        return x
 
     def _look_up(self, y: Array) -> tuple[Array, Counts]:
         """Bracket the roots of a curve that is the same for every row."""

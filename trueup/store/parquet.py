@@ -19,6 +19,14 @@ from trueup.store.disk import Disk
 NESTED = ("covariates", "labels")
 _ROW_GROUP = 131_072
 _DICTIONARIES = [f.name for f in CORRECTED_ARROW if pa.types.is_dictionary(f.type)]
+_DELTAS = dict.fromkeys(("timestamp", "input_row"), "DELTA_BINARY_PACKED")
+# Results' digits are all different, so compressing them would only cost time.
+_NOISE = ("corrected", "variance", "variance_systematic", "lower", "upper")
+_COMPRESSION = {
+    leaf: "none" if f.name in _NOISE else "snappy"
+    for f in CORRECTED_ARROW
+    for leaf in (f.name, f"{f.name}.key_value.key", f"{f.name}.key_value.value")
+}
 
 
 def encode(table: pa.Table) -> pa.Buffer:
@@ -27,6 +35,7 @@ def encode(table: pa.Table) -> pa.Buffer:
     Without Arrow's own schema in the file, other programs see dictionary columns as plain
     strings. Dictionary-encoding the floats would cost time and save nothing.
     """
+    readings = table.schema.equals(CORRECTED_ARROW)
     sink = pa.BufferOutputStream()
     pq.write_table(
         table,
@@ -34,8 +43,11 @@ def encode(table: pa.Table) -> pa.Buffer:
         row_group_size=_ROW_GROUP,
         store_schema=False,
         use_dictionary=[f.name for f in table.schema if pa.types.is_dictionary(f.type)],
+        column_encoding=_DELTAS if readings else None,
+        compression=_COMPRESSION if readings else "snappy",
         write_batch_size=8192,
-        write_statistics=["timestamp", "instrument_id", "quantity"],
+        max_rows_per_page=_ROW_GROUP,
+        write_statistics=["timestamp"],
         write_page_checksum=True,
     )
     return sink.getvalue()

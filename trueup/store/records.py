@@ -5,6 +5,7 @@ import socket
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import pyarrow as pa
 from trueup.correction.calibration import Calibration
 
 
+@cache
 def _user_at_host() -> str:
     try:
         user = getpass.getuser()
