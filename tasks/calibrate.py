@@ -1,6 +1,7 @@
 """The calibration job: read, validate, fit, gate, publish."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,6 +14,7 @@ from trueup import readers
 from trueup.campaign_points import check_exclusions
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import with_drift
+from trueup.correction.timeline import Channel
 from trueup.errors import FitError, InputError
 from trueup.fitting import fit_checked
 from trueup.gates import failures
@@ -20,12 +22,21 @@ from trueup.schemas.campaign import check_campaign
 from trueup.schemas.checked import Checked
 from trueup.settings import Settings, load_settings, store_folder
 from trueup.store import Input, Provenance, Published, Store
+from trueup.store.location import has_ledger
 from trueup.store.publishing import Judge, assess
 from trueup.tasks.colocate import Pairing, colocate
+from trueup.tasks.pool import Pool, cores
 from trueup.tasks.quarantine import first_rejections
 from trueup.tasks.reading import read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
 from trueup.times import parse_duration, parse_time
+
+#: From so many channels on, worker processes repay their start. Each takes `CHUNK` at a time.
+MANY_CHANNELS = 500
+CHUNK = 200
+_CHANNEL = ["instrument_id", "quantity"]
+#: A channel's calibrations, or why it has none.
+Outcome = tuple[Calibration, ...] | str
 
 
 class ChannelsFailed(FitError):
@@ -80,6 +91,28 @@ def fit(rows: pd.DataFrame, options: Mapping[str, Any], valid_from: datetime | N
     return calibration
 
 
+def fit_channels(
+    rows: pd.DataFrame, options: Mapping[Channel, Mapping[str, Any]], valid_from: datetime | None
+) -> list[tuple[Channel, Outcome]]:
+    """Fit every channel of `rows`, each with its own options."""
+    outcomes: list[tuple[Channel, Outcome]] = []
+    for channel, own in rows.groupby(_CHANNEL):
+        try:
+            members = fit(own, options[channel], valid_from).members
+        except (FitError, InputError) as error:
+            outcomes.append((channel, str(error)))
+            continue
+        for each in members:
+            _ = each.id, each.line  # kept with it, and so not worked out under the write lock
+        outcomes.append((channel, members))
+    return outcomes
+
+
+def fit_chunk(started: Future[list[tuple[Channel, Outcome]]]) -> list[tuple[Channel, Outcome]]:
+    """Fit a chunk of channels in a worker process."""
+    return started.result()
+
+
 def publish(
     folder: Path,
     calibrations: list[Calibration],
@@ -99,7 +132,7 @@ def publish(
 def rehearse(folder: Path, calibrations: list[Calibration], judge: Judge) -> list[Published]:
     """What the gates would say, with nothing published and no store made."""
     earlier = {}
-    if (folder / "ledger.db").exists():
+    if has_ledger(folder):
         with Store(folder, create=False) as store:
             earlier = store.timeline().channels
     return [assess(c, earlier.get((c.instrument_id, c.quantity), []), judge) for c in calibrations]
@@ -153,14 +186,12 @@ class Job:
         """Do one campaign, and add what became of its channels to `summary`."""
         runner, judge = self.runner, self.settings.judge
         fitted: list[Calibration] = []
-        for (instrument_id, quantity), rows in campaign.rows.groupby(["instrument_id", "quantity"]):
-            chosen = self.settings.fit_options(instrument_id, quantity, self.fit_options)
-            chosen["timezone"] = self.timezone
-            try:
-                fitted += runner.step(fit, rows, chosen, self.valid_from).members
-            except (FitError, InputError) as error:
+        for (instrument_id, quantity), outcome in self._fits(campaign.rows):
+            if isinstance(outcome, str):
                 channel = {"instrument_id": instrument_id, "quantity": quantity}
-                summary["failed"].append({"file": name, **channel, "error": str(error)})
+                summary["failed"].append({"file": name, **channel, "error": outcome})
+            else:
+                fitted += outcome
         results = []
         if fitted and self.dry_run:
             results = runner.step(rehearse, self.folder, fitted, judge)
@@ -172,6 +203,30 @@ class Job:
         summary["quarantined"] += campaign.rejected.num_rows
         summary["rejections"] += first_rejections(name, campaign.rejected)
         summary["notices"] += campaign.notices
+
+    def _fits(self, rows: pd.DataFrame) -> Iterator[tuple[Channel, Outcome]]:
+        """Fit each channel, in order: one step each, or if they are many, one for each chunk."""
+        groups = rows.groupby(_CHANNEL)
+        if groups.ngroups < MANY_CHANNELS:
+            for channel, own in groups:
+                try:
+                    one = self.runner.step(fit, own, self._options(channel), self.valid_from)
+                    yield channel, one.members
+                except (FitError, InputError) as error:
+                    yield channel, str(error)
+            return
+        chunks = [chunk for _, chunk in rows.groupby(groups.ngroup().to_numpy() // CHUNK)]
+        with Pool(min(cores(), len(chunks))) as pool:
+            started = []
+            for chunk in chunks:
+                channels = chunk[_CHANNEL].drop_duplicates().itertuples(index=False, name=None)
+                options = {channel: self._options(channel) for channel in channels}
+                started.append(pool.submit(fit_channels, chunk, options, self.valid_from))
+            for future in started:
+                yield from self.runner.step(fit_chunk, future)
+
+    def _options(self, channel: Channel) -> dict[str, Any]:
+        return {**self.settings.fit_options(*channel, self.fit_options), "timezone": self.timezone}
 
 
 def calibrate(

@@ -18,13 +18,14 @@ _NOT_COVARIATES = {
     *("instrument_id", "quantity", "timestamp", "input_row"),
     *("n_averaged", "sd_averaged", "seconds_averaged"),
 }
+_EPOCH = pd.Timestamp(0, tz="UTC")
 _PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
 
 
 def only(rows: pd.DataFrame, name: str) -> str | None:
     """The one value that a column has throughout a channel's campaign."""
-    found = rows[name].dropna().unique() if name in rows else []
-    values = sorted({str(value).strip() for value in found} - {""})
+    found = set(rows[name].tolist()) if name in rows else ()
+    values = sorted({str(value).strip() for value in found if not pd.isna(value)} - {""})
     if len(values) > 1:
         fix = "Convert to one unit" if name == "unit" else "Fit one channel at a time"
         raise InputError(f"Column {name!r} has several values ({', '.join(values[:5])}). {fix}.")
@@ -60,7 +61,7 @@ def to_points(rows: pd.DataFrame, inverse: bool, u_reading: Stated | None) -> Po
     (x, u_x), (y, u_y) = axes[::-1] if inverse else axes
     time = series = None
     if has(rows, "timestamp"):
-        time = (rows["timestamp"] - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float)
+        time = (rows["timestamp"].array - _EPOCH).total_seconds()
     if has(rows, "series"):
         series = rows["series"].astype("string").fillna("").to_numpy(str)
     numeric = [n for n in rows if n not in _NOT_COVARIATES and rows[n].dtype.kind in "fiub"]
@@ -70,7 +71,7 @@ def to_points(rows: pd.DataFrame, inverse: bool, u_reading: Stated | None) -> Po
 
 def has(rows: pd.DataFrame, name: str) -> bool:
     """Whether any row fills this optional column."""
-    return name in rows and bool(rows[name].notna().any())
+    return name in rows and not pd.isna(rows[name].array).all()
 
 
 def other_columns(rows: pd.DataFrame, points: Points) -> dict[str, str]:

@@ -92,7 +92,8 @@ def fit_checked(
     options = {name: value for name, value in options.items() if value is not None}
     period = None
     if campaign_points.has(rows, "timestamp"):
-        period = (rows["timestamp"].min(), rows["timestamp"].max())
+        times = rows["timestamp"].array
+        period = (times.min(), times.max())
     record = {}
     if exclude is not None and len(pd.Series(exclude)):
         rows, record["excluded"] = campaign_points.without(rows, exclude)
