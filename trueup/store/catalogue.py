@@ -40,6 +40,17 @@ def current_entries(db: sa.Connection) -> Iterator[dict[str, Any]]:
     return _entries(db, (files.c.folder == "corrected") & files.c.removed_in.is_(None))
 
 
+def current_within(first: int, last: int) -> sa.ColumnElement[bool]:
+    """The condition that a file is a current corrected one whose span meets [first, last]."""
+    meets = (files.c.last_time >= first) & (files.c.first_time <= last)
+    return (files.c.folder == "corrected") & (_REMOVED_IN == 0) & meets
+
+
+def entries_within(db: sa.Connection, first: int, last: int) -> Iterator[dict[str, Any]]:
+    """The entry of every current corrected file whose span meets [first, last]."""
+    return _entries(db, current_within(first, last))
+
+
 def _entries(db: sa.Connection, condition: sa.ColumnElement[bool]) -> Iterator[dict[str, Any]]:
     names = set(db.scalars(sa.select(files.c.name).where(condition)))
     added = events.c.seq.in_(sa.select(files.c.added_in).where(condition))

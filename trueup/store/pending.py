@@ -1,7 +1,9 @@
 """Which stored readings are out of date, from the ledger alone."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
@@ -10,6 +12,7 @@ from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.joint import JointCalibration
 from trueup.correction.timeline import Channel, Timeline
 from trueup.store import catalogue, tables
+from trueup.store.spans import WHOLE, complete
 
 
 @dataclass
@@ -36,9 +39,58 @@ def joint_calibrations(db: sa.Connection) -> Timeline:
 
 
 def pending(db: sa.Connection, timeline: Timeline, instrument: str | None = None) -> Pending:
-    """Compare what each current file was corrected with against `timeline`."""
+    """Compare what the current files were corrected with against `timeline`."""
+    # An empty answer is never taken on trust from a table that lacks readings.
+    if not complete(db):
+        return compare(db, catalogue.current_entries(db), timeline, instrument)
+    if not (periods := _outdated_periods(db, timeline, instrument)):
+        return Pending()
+    first, last = min(p[0] for p in periods), max(p[1] for p in periods)
+    return compare(db, catalogue.entries_within(db, first, last), timeline, instrument)
+
+
+def _outdated_periods(
+    db: sa.Connection, timeline: Timeline, instrument: str | None
+) -> list[tuple[int, int]]:
+    """Periods that cover every outdated reading.
+
+    They go by the calibration that each reading got, not by the order of events, so it does not
+    matter what was published between a job's reading the calibrations and its commit.
+    """
+    holds: dict[tuple[str, str, str], tuple[Any, Any]] = {}
+    for channel, members in timeline.channels.items():
+        starts = [-np.inf if c.start is None else c.start for c in members]
+        ids = ["", *(c.id for c in members)]
+        for id, start, end in zip(ids, [-np.inf, *starts], [*starts, np.inf], strict=True):
+            holds[*channel, id] = start, end
+    query = tables.spans.select()
+    if instrument is not None:
+        query = query.where(tables.spans.c.instrument_id == instrument)
+    periods, whole = [], []
+    for owner, quantity, used, first, last, _ in db.execute(query):
+        if used == WHOLE:
+            whole.append((owner, first, last))
+        elif used or (owner, quantity) in timeline.channels:
+            start, end = holds.get((owner, quantity, used), (np.inf, np.inf))
+            if first < start:
+                periods.append((first, min(last, start)))
+            if last >= end:
+                periods.append((max(first, end), last))
+    if whole:
+        joint = {owner for owner, _ in joint_calibrations(db).channels}
+        periods += [(first, last) for owner, first, last in whole if owner in joint]
+    return periods
+
+
+def compare(
+    db: sa.Connection,
+    entries: Iterable[dict[str, Any]],
+    timeline: Timeline,
+    instrument: str | None = None,
+) -> Pending:
+    """What is outdated in the files with these entries."""
     spans, whole = [], []
-    for entry in catalogue.current_entries(db):
+    for entry in entries:
         name = entry["name"]
         spans += [(name, *s) for s in entry["spans"] if instrument in (None, s[0])]
         whole += [(name, *w) for w in entry.get("whole", ()) if instrument in (None, w[0])]

@@ -1,5 +1,6 @@
 """One reading's whole story, as JSON values."""
 
+from functools import cache, partial
 from typing import Any
 
 import sqlalchemy as sa
@@ -11,10 +12,7 @@ from trueup.errors import StoreError
 from trueup.store import chain, journal, lineage, replay, working
 from trueup.store.disk import Disk
 from trueup.store.records import Event
-from trueup.store.tables import calibrations, events, inputs
-
-#: The kinds of event that change a calibration's state, and the state that each leaves.
-_LEAVES = {"revoke": "revoked", "approve": "published"}
+from trueup.store.tables import calibrations, inputs
 
 
 def explain(db: sa.Connection, disk: Disk, wanted: lineage.Wanted) -> dict[str, Any]:
@@ -144,16 +142,12 @@ class _Channel:
         )
         self.rows = {row.id: row for row in db.execute(query.order_by(c.event, c.position))}
         self.parsed = {id: Calibration.from_json(row.document) for id, row in self.rows.items()}
-        seqs = db.scalars(sa.select(events.c.seq).where(events.c.kind.in_(_LEAVES))).all()
-        changes = [chain.one(db, seq) for seq in sorted(seqs)]
+        event = cache(partial(chain.one, db))
         #: For each calibration, the events that set its state, each with that state.
         self.past: dict[str, list[tuple[Event, str]]] = {}
         for id, row in self.rows.items():
-            first = chain.one(db, row.event)
-            self.past[id] = [(first, "published" if row.published_in == row.event else "held")]
-        for event in changes:
-            for id in self.past.keys() & set(journal.named_calibrations(event)):
-                self.past[id].append((event, _LEAVES[event.kind]))
+            states = {row.event: "held", row.published_in: "published", row.revoked_in: "revoked"}
+            self.past[id] = [(event(seq), state) for seq, state in states.items() if seq]
 
     def calibration(self, id: str) -> Calibration:
         if id not in self.parsed:

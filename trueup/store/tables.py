@@ -94,6 +94,18 @@ channels = Table(
     *(Column(f"flag_{flag}", BigInteger, nullable=False) for flag in FLAGS),
 )
 
+# The current readings of a channel that one calibration corrected; "" stands for none.
+spans = Table(
+    "spans",
+    metadata,
+    Column("instrument_id", Text, primary_key=True),
+    Column("quantity", Text, primary_key=True),
+    Column("calibration_id", Text, primary_key=True),
+    Column("first_time", BigInteger, nullable=False),
+    Column("last_time", BigInteger, nullable=False),
+    Column("readings", BigInteger, nullable=False),
+)
+
 inputs = Table(
     "inputs",
     metadata,
@@ -111,7 +123,7 @@ extra_columns = Table(
 )
 
 #: Written only by `derived.apply`, so that replaying the events rebuilds them.
-DERIVED = (calibrations, files, channels, inputs, extra_columns)
+DERIVED = (calibrations, files, channels, spans, inputs, extra_columns)
 
 
 def to_micros(time: datetime) -> int:

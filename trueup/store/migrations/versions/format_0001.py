@@ -77,6 +77,15 @@ def upgrade() -> None:
         *(Column(f"flag_{flag}", BigInteger, nullable=False) for flag in (1, 2, 3, 4, 9)),
     )
     op.create_table(
+        "spans",
+        Column("instrument_id", Text, primary_key=True),
+        Column("quantity", Text, primary_key=True),
+        Column("calibration_id", Text, primary_key=True),
+        Column("first_time", BigInteger, nullable=False),
+        Column("last_time", BigInteger, nullable=False),
+        Column("readings", BigInteger, nullable=False),
+    )
+    op.create_table(
         "inputs",
         Column("sha256", String(64), primary_key=True),
         Column("name", Text, nullable=False),
