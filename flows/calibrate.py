@@ -4,8 +4,10 @@ from typing import Any
 
 from prefect import flow
 
+from trueup.flows.cluster import cluster
 from trueup.flows.runner import TaskRunner
 from trueup.tasks import calibrate as job
+from trueup.tasks import calibrate_shares
 
 
 @flow(name="trueup-calibrate", persist_result=False)
@@ -29,6 +31,20 @@ def calibrate(
         dry_run: Fit, but publish nothing.
         pairing: For a co-location in two files, as {"reference_file": "ref.csv", "every": "1h"}.
     """
+    runner = TaskRunner("calibrate")
+    if not pairing and not (fit_options or {}).get("exclude"):
+        with cluster(store) as workers:
+            if workers:
+                return calibrate_shares.calibrate(
+                    files,
+                    store,
+                    workers,
+                    runner,
+                    file_options=file_options,
+                    fit_options=fit_options,
+                    valid_from=valid_from,
+                    dry_run=dry_run,
+                )
     return job.calibrate(
         files,
         store,
@@ -37,5 +53,5 @@ def calibrate(
         valid_from=valid_from,
         dry_run=dry_run,
         pairing=pairing,
-        runner=TaskRunner("calibrate"),
+        runner=runner,
     )

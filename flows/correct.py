@@ -4,8 +4,12 @@ from typing import Any
 
 from prefect import flow
 
+from trueup.errors import InputError
+from trueup.flows.cluster import cluster
 from trueup.flows.runner import TaskRunner
+from trueup.readers import BATCH_ROWS
 from trueup.tasks import correct as job
+from trueup.tasks import correct_shares
 
 
 @flow(name="trueup-correct", persist_result=False)
@@ -17,6 +21,7 @@ def correct(
     out: str | None = None,
     amend: bool = False,
     reason: str | None = None,
+    batch_rows: int = BATCH_ROWS,
 ) -> dict[str, Any]:
     """Correct the readings in each feed file, and commit them to the store.
 
@@ -28,7 +33,24 @@ def correct(
         out: A .parquet or .csv file that also gets these readings' corrected rows.
         amend: Replace stored readings that differ, in place of quarantining the new ones.
         reason: Why they are amended.
+        batch_rows: How many rows are read and committed at a time.
     """
+    if batch_rows < 1:
+        raise InputError(f"batch_rows is {batch_rows}. Give a number of rows, 1 or more.")
+    runner = TaskRunner("correct")
+    # An output and an amendment depend on the order of the rows, which only one process keeps.
+    if out is None and not amend and reason is None:
+        with cluster(store) as workers:
+            if workers:
+                return correct_shares.correct(
+                    files,
+                    store,
+                    workers,
+                    runner,
+                    file_options=file_options,
+                    level=level,
+                    batch_rows=batch_rows,
+                )
     return job.correct(
         files,
         store,
@@ -37,5 +59,6 @@ def correct(
         out=out,
         amend=amend,
         reason=reason,
-        runner=TaskRunner("correct"),
+        batch_rows=batch_rows,
+        runner=runner,
     )

@@ -15,9 +15,24 @@ def run_job(job: str, *, direct: bool = False, **parameters: Any) -> Summary:
 
     A job named ``x`` is the function ``x`` in both ``tasks/x.py`` and ``flows/x.py``.
     """
-    if direct or configured_server() is None:
-        return getattr(import_module(f"trueup.tasks.{job}"), job)(**parameters)
-    return run_flow(job, **parameters)
+    if not direct:
+        if configured_server() is not None:
+            return run_flow(job, **parameters)
+        if job in ("calibrate", "correct", "reprocess"):
+            refuse_cluster_without_server(parameters.get("store"))
+    return getattr(import_module(f"trueup.tasks.{job}"), job)(**parameters)
+
+
+def refuse_cluster_without_server(store: str | None) -> None:
+    """With no Prefect server configured, raise if the store's settings name a Dask cluster."""
+    from trueup.settings import load_settings
+
+    if scheduler := load_settings(store).dask:
+        raise TrueupError(
+            f"trueup.toml names the Dask scheduler {scheduler}, whose workers report to a Prefect "
+            "server, but none is configured. Set PREFECT_API_URL to one that they can reach, or "
+            "give the command the option --direct to work in one process."
+        )
 
 
 def run_flow(job: str, **parameters: Any) -> Summary:

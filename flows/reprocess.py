@@ -4,6 +4,7 @@ from typing import Any
 
 from prefect import flow, get_run_logger
 
+from trueup.flows.cluster import cluster
 from trueup.flows.runner import TaskRunner
 from trueup.settings import load_settings
 from trueup.tasks import reprocess as job
@@ -31,11 +32,13 @@ def reprocess(
     if if_enabled and not load_settings(store).reprocess:
         get_run_logger().info("Nothing is done: trueup.toml does not say reprocess = true.")
         return {"skipped": True}
-    return job.reprocess(
-        store,
-        instrument=instrument,
-        interpolate=interpolate,
-        dry_run=dry_run,
-        reason=reason,
-        runner=TaskRunner("reprocess"),
-    )
+    with cluster(store) as workers:
+        return job.reprocess(
+            store,
+            instrument=instrument,
+            interpolate=interpolate,
+            dry_run=dry_run,
+            reason=reason,
+            runner=TaskRunner("reprocess"),
+            workers=workers,
+        )

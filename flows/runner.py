@@ -37,6 +37,19 @@ def _should_retry(task: Any, task_run: Any, state: State[Any]) -> bool:
     return isinstance(state.data, BaseException) and is_passing(state.data)
 
 
+def as_task(body: Callable[..., Any], named_after: Callable[..., Any]) -> Any:
+    """`body` as a task that keeps no result, and is tried again after a passing fault."""
+    return task(
+        name=named_after.__name__,
+        description=named_after.__doc__,
+        cache_policy=NO_CACHE,
+        persist_result=False,
+        retries=len(RETRY_DELAYS),
+        retry_delay_seconds=RETRY_DELAYS,
+        retry_condition_fn=_should_retry,
+    )(body)
+
+
 class TaskRunner(Runner):
     """Runs each step as a task of the current flow run."""
 
@@ -50,20 +63,11 @@ class TaskRunner(Runner):
         arguments: list[Any] = [args, kwargs]
         results: list[T] = []
 
-        @task(
-            name=function.__name__,
-            description=function.__doc__,
-            cache_policy=NO_CACHE,
-            persist_result=False,
-            retries=len(RETRY_DELAYS),
-            retry_delay_seconds=RETRY_DELAYS,
-            retry_condition_fn=_should_retry,
-        )
         def step() -> None:
             results.append(function(*arguments[0], **arguments[1]))
 
         try:
-            step()
+            as_task(step, function)()
         finally:
             arguments.clear()
         return results.pop()

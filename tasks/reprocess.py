@@ -1,11 +1,20 @@
 """The reprocessing job: correct again what is out of date, one file at a time."""
 
+from functools import partial
 from pathlib import Path
 
 from trueup.correction.timeline import Channel
 from trueup.settings import load_settings, store_folder
 from trueup.store import Provenance, Store
+from trueup.store.reprocessing import Plan, Totals
 from trueup.tasks.runner import DIRECT, Runner, Summary
+from trueup.tasks.sharing import Workers
+
+
+def reprocess_share(folder: Path, plan: Plan, names: list[str]) -> Totals:
+    """Reprocess some of the files that are out of date."""
+    with Store(folder, create=False) as store:
+        return store.reprocess_files(plan, names)
 
 
 def reprocess(
@@ -16,10 +25,12 @@ def reprocess(
     dry_run: bool = False,
     reason: str | None = None,
     runner: Runner = DIRECT,
+    workers: Workers | None = None,
 ) -> Summary:
     """Correct again the readings whose calibration in force has changed.
 
     Without `interpolate`, only channels with that setting get new interpolations.
+    `workers` share the files among them.
     """
     folder = store_folder(store)
     settings = load_settings(folder)
@@ -27,15 +38,28 @@ def reprocess(
     def interpolated(channel: Channel) -> bool:
         return interpolate or bool(settings.of_channel(*channel, "interpolate"))
 
+    def fan_out(among: Workers, plan: Plan, names: list[str]) -> list[Totals]:
+        share = partial(reprocess_share, folder.absolute(), plan)
+        n = min(among.count, len(names))
+        return among.run([partial(share, names[k::n]) for k in range(n)])
+
     with Store(folder, create=False) as opened:
+        start = opened.head()[0]
         summary = opened.reprocess(
             instrument=instrument,
             interpolate=interpolated,
             dry_run=dry_run,
             provenance=Provenance(why=reason, flow_run=runner.flow_run),
             step=runner.step,
+            fan_out=partial(fan_out, workers) if workers else None,
         )
+        events = opened.events_of(runner.flow_run, start) if workers and runner.flow_run else []
     notices = []
+    if (untold := sum(event.kind == "reprocess" for event in events) - summary["files"]) > 0:
+        notices.append(
+            f"Files reprocessed but left out of these figures: {untold:,}. Their worker stopped "
+            "before it could report; the ledger has their events."
+        )
     if lost := sum(channel["lost"] for channel in summary["channels"]):
         notices.append(
             f"Readings left with no corrected value: {lost:,}. No calibration in force gives one; "

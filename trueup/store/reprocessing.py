@@ -31,6 +31,21 @@ _COMBINED = {
 }
 
 
+@dataclass(frozen=True)
+class Plan:
+    """What another process needs to reprocess files as this one would.
+
+    The calibrations are those after event `as_of`, and in a dry run the interpolations that
+    would be published for the channels `unpublished`.
+    """
+
+    as_of: int
+    unpublished: list[Channel]
+    instrument: str | None
+    provenance: Provenance
+    dry_run: bool
+
+
 @dataclass
 class Revision:
     """What reprocessing does to one file.
@@ -179,6 +194,15 @@ class Totals:
                 elif np.isfinite(row[name]):
                     key = channel, name
                     self._largest[key] = max(float(row[name]), self._largest.get(key, 0.0))
+
+    def absorb(self, other: "Totals") -> None:
+        """Count the files that another process has counted."""
+        self._files += other._files
+        self._blocked += other._blocked
+        for channel, sums in other._sums.items():
+            self._sums.setdefault(channel, Counter()).update(sums)
+        for key, size in other._largest.items():
+            self._largest[key] = max(size, self._largest.get(key, 0.0))
 
     def summary(self) -> dict[str, Any]:
         """Counts of readings and files, and by channel how far the values move."""

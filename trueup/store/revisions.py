@@ -1,6 +1,7 @@
 """Putting stored readings right."""
 
 import os
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,11 @@ import pyarrow as pa
 from trueup.correction.interpolation import interpolations
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
-from trueup.store import chain, committing, reprocessing, retracting
+from trueup.store import catalogue, chain, committing, parquet, reprocessing, retracting
 from trueup.store.base import Base
 from trueup.store.pending import Pending, joint_calibrations, pending
 from trueup.store.prepared import Prepared
-from trueup.store.records import Committed, Input, Provenance
+from trueup.store.records import Committed, Event, Input, Provenance
 
 _WHY = "the calibration in force has changed"
 
@@ -48,12 +49,14 @@ class Revisions(Base):
         dry_run: bool = False,
         provenance: Provenance | None = None,
         step: Callable[..., Any] = lambda function, *arguments: function(*arguments),
+        fan_out: Callable[[reprocessing.Plan, list[str]], list[reprocessing.Totals]] | None = None,
     ) -> dict[str, Any]:
         """Correct again the readings whose calibration in force has changed, and sum that up.
 
         `interpolate` first publishes interpolations between neighbouring calibrations: for every
         channel, or for those that it accepts. Each file is one event, and one call of `step`,
-        so a run that was interrupted is finished by the next.
+        so a run that was interrupted is finished by the next. `fan_out` takes the files instead,
+        to have other processes call `reprocess_files`.
         """
         provenance = provenance or Provenance()
         if instrument is not None and all(c.instrument_id != instrument for c in self.status()):
@@ -76,9 +79,25 @@ class Revisions(Base):
         with self._ledger.reading() as db:
             names = pending(db, timeline, instrument).files
         totals, why = reprocessing.Totals(), replace(provenance, why=provenance.why or _WHY)
-        for name in names:
-            totals.add(step(self.reprocess_file, name, timeline, instrument, why, dry_run))
+        if fan_out:
+            unpublished = sorted({(c.instrument_id, c.quantity) for c in new if dry_run})
+            plan = reprocessing.Plan(self.head()[0], unpublished, instrument, why, dry_run)
+            for part in fan_out(plan, list(names)):
+                totals.absorb(part)
+        else:
+            for name in names:
+                totals.add(step(self.reprocess_file, name, timeline, instrument, why, dry_run))
         return {**totals.summary(), "interpolations": len(new), "dry_run": dry_run}
+
+    def reprocess_files(self, plan: reprocessing.Plan, names: list[str]) -> reprocessing.Totals:
+        """Do a share of the files of another process's `reprocess`."""
+        timeline = self.timeline(plan.as_of)
+        if new := [c for channel in plan.unpublished for c in interpolations(timeline, channel)]:
+            timeline = Timeline([*timeline.calibrations, *new])
+        totals, rest = reprocessing.Totals(), (plan.instrument, plan.provenance, plan.dry_run)
+        for name in names:
+            totals.add(self.reprocess_file(name, timeline, *rest))
+        return totals
 
     def reprocess_file(
         self,
@@ -90,11 +109,17 @@ class Revisions(Base):
     ) -> reprocessing.Revision | None:
         """Reprocess one of `pending().files`. None if it is no longer current."""
         rest = self._disk, self._keys, name, timeline, instrument
-        if dry_run:
-            with self._ledger.reading() as db:
-                return reprocessing.revise(db, *rest)
+        with self._ledger.reading() as db:  # outside the lock, so that workers compute side by side
+            revision = reprocessing.revise(db, *rest)
+        if dry_run or revision is None:
+            return revision
         with self.change() as change:
-            if revision := reprocessing.revise(change.db, *rest):
+            # A file never changes, but rows stored whole are matched against the rest of the store.
+            if parquet.stored_whole(revision.old).any() or not catalogue.is_current(
+                change.db, name
+            ):
+                revision = reprocessing.revise(change.db, *rest)
+            if revision:
                 reprocessing.commit(change, revision, provenance)
         return revision
 
@@ -125,6 +150,18 @@ class Revisions(Base):
         return committing.commit(
             *parts, corrected, rejected, input, provenance, level, unspread, amend=True
         )
+
+    def events_of(self, flow_run: str, after: int) -> list[Event]:
+        """The events after number `after` that a flow run wrote."""
+        with self._ledger.reading() as db:
+            return [e for e in chain.read(db, after + 1) if e.body.get("flow_run") == flow_run]
+
+    def flags_stored_by(self, event: Event) -> Counter[int]:
+        """The flags of the new readings of a "correct" event that has some."""
+        # Files that the event only rewrote come before the one with its own readings.
+        *_, file = (each for each in event.body["added"] if each["folder"] == "corrected")
+        counts = parquet.read_readings(self._disk, file["name"], ["flag"])["flag"].value_counts()
+        return Counter({row["values"]: row["counts"] for row in counts.to_pylist()})
 
     def amended_by(self, committed: Committed) -> int:
         """How many stored readings an amendment replaced."""
