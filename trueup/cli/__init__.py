@@ -38,6 +38,7 @@ COMMANDS = (
     "retract",
     "aggregate",
     "compact",
+    "migrate",
     "serve",
     "stream",
     "recalibrate",

@@ -66,7 +66,7 @@ def log(
     if kinds:
         query = query.where(events.c.kind.in_(kinds))
     found: list[dict[str, Any]] = []
-    with db.execute(query) as rows:
+    with db.execute(query.execution_options(yield_per=50)) as rows:
         for row in rows:
             body = json.loads(row.body)
             event = Event(row.seq, from_micros(row.time), row.kind, body, row.previous, row.hash)

@@ -25,7 +25,8 @@ def check_chain(db: sa.Connection, rebuilt: sa.Connection, found: Verification) 
     """Check each link, and derive the tables afresh in the empty ledger `rebuilt`."""
     if found.anchor and chain.GENESIS.startswith(found.anchor):
         found.anchor_event = 0
-    for row in db.execute(tables.events.select().order_by(tables.events.c.seq)):
+    query = tables.events.select().order_by(tables.events.c.seq)
+    for row in db.execute(query.execution_options(yield_per=50)):
         _check_link(db, row, found)
         found.events, found.head = row.seq, str(row.hash)
         if found.anchor and found.head.startswith(found.anchor):
