@@ -89,9 +89,7 @@ def start_up() -> None:
     with network(200) as folder:
         helps = sorted(run(TRUEUP, "--help")[0] for _ in range(5))
         small = sorted(correct(folder)[0] for _ in range(5))
-    print(
-        f"`--help` takes {helps[2]:.2f} s, and `correct` of 200 rows {small[2]:.2f} s (medians of 5).\n"
-    )
+    print(f"`--help`: {helps[2]:.2f} s; `correct`, 200 rows: {small[2]:.2f} s (medians of 5).\n")
 
 
 def in_memory(rows: int = 2_000_000) -> None:

@@ -26,7 +26,7 @@ class _Listed:
     __slots__ = ("_load", "id", "instrument_id", "line", "quantity", "start", "unit")
     parents = ()
 
-    def __init__(self, row: sa.Row[Any], load: Callable[[str], Calibration]) -> None:
+    def __init__(self, row: Any, load: Callable[[str], Calibration]) -> None:
         self.id, self.instrument_id, self.quantity, self.start, self.unit, line = row
         self.line, self._load = np.frombuffer(b64decode(line), "<f8"), load
 
@@ -42,7 +42,7 @@ class _Listed:
 
 def listed(
     db: sa.Connection,
-    parse: Callable[[sa.Row[Any]], Calibration],
+    parse: Callable[[Any], Calibration],
     load: Callable[[str], Calibration],
 ) -> list[Calibration]:
     """Those in force, in order of publication. They serve for correcting, not for publishing."""

@@ -120,7 +120,7 @@ def opened(disk: Disk, folder: str, name: str) -> Iterator[pq.ParquetFile]:
             )
         except (pa.ArrowInvalid, OSError) as error:
             raise StoreError(
-                f"{disk.root / folder / name} cannot be read ({error}). Restore it from a backup."
+                f"{disk.where(folder, name)} cannot be read ({error}). Restore it from a backup."
             ) from error
 
 

@@ -1,7 +1,5 @@
 """Rows that were set aside, each recorded once with its cause."""
 
-from pathlib import Path
-
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,7 +17,7 @@ from trueup.store.tables import files
 _COLUMNS = ["input", "input_id", *REJECTED_ARROW.names]
 
 
-def set_aside(change: Change, rows: pa.Table, source: Input) -> Path | None:
+def set_aside(change: Change, rows: pa.Table, source: Input) -> str | None:
     """Stage those rows that this input has not had quarantined before; name a file with some."""
     if not rows.num_rows:
         return None
@@ -45,7 +43,7 @@ def set_aside(change: Change, rows: pa.Table, source: Input) -> Path | None:
         rows = rows.append_column("input_id", pa.repeat(source.id, rows.num_rows))
         first, last = rows["input_row"][0].as_py(), rows["input_row"][-1].as_py()
         name = change.add_file("quarantine", rows.select(_COLUMNS), first_row=first, last_row=last)
-    return change.disk.root / "quarantine" / str(name)
+    return change.disk.where("quarantine", str(name))
 
 
 def describe_conflicts(sent: pa.Table, standing: pa.Table, differences: pa.Array) -> pa.Table:

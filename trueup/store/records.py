@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -79,7 +78,7 @@ class Committed:
     conflicts: int
     filled: int
     flags: dict[int, int]
-    quarantine_file: Path | None
+    quarantine_file: str | None
     event: int | None
     stored: Callable[[], pa.Table] = field(repr=False, compare=False)
     #: The conversions of units that were made, in words.
