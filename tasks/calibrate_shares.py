@@ -72,7 +72,7 @@ def calibrate(
     how = options, fit_options or {}, start, dry_run, runner.flow_run
     share, n = partial(calibrate_share, folder.absolute(), paths, *how), workers.count
 
-    summary = job.empty_summary(folder, runner) | {"dry_run": dry_run}
+    summary: Summary = job.empty_summary(folder, runner) | {"dry_run": dry_run}
     for parts in zip(*workers.run([partial(share, (k, n)) for k in range(n)]), strict=True):
         for key in ("calibrations", "failed"):
             entries = (entry for part in parts for entry in part[key])
