@@ -1,15 +1,19 @@
 """Corrected batches made by hand, and the checks that hold for every store."""
 
 import hashlib
+import os
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.fs
 import sqlalchemy as sa
 
 from trueup.schemas.checked import REJECTED_ARROW
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store import Input, Provenance, Store, chain, derived, tables
+from trueup.store.location import open_ledger, places
 
 START = pd.Timestamp("2025-01-01", tz="UTC")
 SCHEMA = pa.schema([field for field in CORRECTED_ARROW if field.name != "input_id"])
@@ -59,27 +63,57 @@ def counts(done):
     return done.corrected, done.duplicates, done.quarantined
 
 
+def files(path):
+    """Each Parquet file's content by "folder/name", read with no help from trueup."""
+    if url := places(path).files:
+        system = pa.fs.S3FileSystem(endpoint_override=os.environ["AWS_ENDPOINT_URL"])
+        root = url.removeprefix("s3://")
+    else:
+        system, root = pa.fs.LocalFileSystem(), str(path)
+    found = {}
+    for each in system.get_file_info(pa.fs.FileSelector(root, True, recursive=True)):
+        if each.extension == "parquet":
+            with system.open_input_stream(each.path) as file:
+                found[each.path.removeprefix(f"{root}/")] = file.read()
+    return found
+
+
+def folder(path, name):
+    """One of the store's folders, as pandas alone sees it."""
+    if url := places(path).files:
+        system = pa.fs.S3FileSystem(endpoint_override=os.environ["AWS_ENDPOINT_URL"])
+        where = f"{url.removeprefix('s3://')}/{name}"
+        if system.get_file_info(where).type == pa.fs.FileType.NotFound:
+            return pd.DataFrame()
+        return pd.read_parquet(where, filesystem=system)
+    return pd.read_parquet(path / name)
+
+
 def readings(path):
     """The stored readings in time order, as pandas alone sees them."""
-    frame = pd.read_parquet(path / "corrected")
+    frame = folder(path, "corrected")
     if frame.empty:
         return []
     return [None if np.isnan(x) else x for x in frame.sort_values("timestamp")["reading"]]
 
 
 def state(store):
-    return store.head(), sorted(store.path.rglob("*.parquet"))
+    return store.head(), sorted(files(store.path))
 
 
 def assert_sound(path):
     """The chain links up, the folders match the ledger, and a replay gives the same tables."""
     with Store(path) as store:
         status = {(s.instrument_id, s.quantity): s for s in store.status() if s.readings}
-    engine, replay = sa.create_engine(f"sqlite:///{path}/ledger.db"), sa.create_engine("sqlite://")
-    with engine.connect() as db, replay.connect() as again:
+    replay = sa.create_engine("sqlite://")
+    with (
+        closing(open_ledger(path, 10)) as ledger,
+        ledger.reading() as db,
+        replay.connect() as again,
+    ):
         tables.metadata.create_all(again)
         previous = "0" * 64
-        for seq, row in enumerate(db.execute(tables.events.select()).all(), 1):
+        for seq, row in enumerate(db.execute(tables.events.select().order_by("seq")).all(), 1):
             text = f"{previous}\n{seq}\n{row.time}\n{row.kind}\n{row.body}"
             previous = hashlib.sha256(text.encode()).hexdigest()
             assert row.hash == previous
@@ -88,15 +122,14 @@ def assert_sound(path):
         for table in tables.DERIVED:
             assert set(again.execute(table.select())) == set(db.execute(table.select()))
         expected = {
-            path / ("history" if row.removed_in else row.folder) / row.name: row.sha256
+            f"{'history' if row.removed_in else row.folder}/{row.name}": row.sha256
             for row in db.execute(tables.files.select())
         }
-    engine.dispose()
     replay.dispose()
-    found = {f: hashlib.sha256(f.read_bytes()).hexdigest() for f in path.rglob("*.parquet")}
+    found = {name: hashlib.sha256(content).hexdigest() for name, content in files(path).items()}
     assert found == expected
 
-    frame = pd.read_parquet(path / "corrected")
+    frame = folder(path, "corrected")
     groups = {} if frame.empty else dict(iter(frame.groupby(["instrument_id", "quantity"])))
     assert groups.keys() == status.keys()
     for channel, rows in groups.items():

@@ -1,6 +1,5 @@
 import hashlib
 import json
-import os
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ import pyarrow as pa
 import pytest
 
 from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.store.feeds import folder
 from trueup import InputError, Store
 from trueup.correction.interpolation import interpolations
 from trueup.store import Provenance, parquet
@@ -18,7 +18,8 @@ WHEN = "2026-02-01T00:00:01Z"  # the reading is 5, and so the value (5 − 1)/2
 
 
 @pytest.fixture
-def store(workdir):
+def store(workdir, place):
+    place(workdir / "trueup-store")
     trueup("calibrate", save("campaign.csv", campaign()))
     trueup("correct", save("feed.csv", feed()), "--level", 0.9)
     with Store() as opened:
@@ -31,7 +32,7 @@ def sha256(name):
 
 def compact(store):
     with store.change() as change:
-        names = os.listdir(store.path / "corrected")
+        names = change.disk.names("corrected")
         change.rewrite(
             names, pa.concat_tables(parquet.read_readings(change.disk, n) for n in names)
         )
@@ -45,7 +46,7 @@ def test_a_value_is_traced_to_its_input_campaign_formula_and_budget(store):
     assert (story["input"]["sha256"], story["row"]["input_row"]) == (sha256("feed.csv"), 2)
     assert (story["level"], story["stored"]["event"], story["notices"]) == (0.9, 2, [])
     assert story["calibration"]["input"]["sha256"] == sha256("campaign.csv")
-    assert len(pd.read_parquet(store.path / story["calibration"]["campaign"]["path"])) == 8
+    assert len(folder(store.path, story["calibration"]["campaign"]["path"])) == 8
     assert story["formula"] == ["reading = 1 + 2*reference", "5 = 1 + 2*2"]
     # The textbook's s²/b² (1 + 1/n + (x − x̄)²/Sxx), term by term.
     scatter = 8 * 0.01**2 / 6 / 2**2
@@ -125,6 +126,7 @@ def test_a_reading_before_the_first_calibration_says_so(store):
     assert "older than the channel's first" in trueup("explain", "a", "2025-01-01").stdout
 
 
+@pytest.mark.parametrize("backend", ["sqlite", "postgres"])
 def test_only_files_that_span_the_time_and_hold_the_channel_are_opened(store, monkeypatch):
     trueup("correct", save("b.csv", feed(instrument="b")), save("c.csv", feed(start="2026-03-01")))
     opened, open_ = set(), Disk.open
@@ -140,6 +142,7 @@ def test_only_files_that_span_the_time_and_hold_the_channel_are_opened(store, mo
         ("2027-01-01", ["03-01T00:00:04"]),
     ],
 )
+@pytest.mark.parametrize("backend", ["sqlite", "postgres"])
 def test_a_time_with_no_reading_gets_the_nearest_on_each_side(store, when, nearest):
     other = feed(instrument="b", start="2026-02-14")
     trueup("correct", save("more.csv", other, feed(start="2026-03-01")))

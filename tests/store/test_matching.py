@@ -5,7 +5,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from tests.store.feeds import batch, counts, readings, send, source, state
+from tests.store.feeds import batch, counts, files, readings, send, source, state
 from trueup.store import Store, keys, matching, parquet
 
 
@@ -48,6 +48,7 @@ def test_identity_is_instrument_quantity_time_and_reading_id(store):
         ("site", {"labels": [{"site": "roof"}]}),
     ],
 )
+@pytest.mark.parametrize("backend", ["sqlite"])
 def test_any_other_difference_is_a_conflict_and_the_first_version_stands(store, column, change):
     first = {"readings": [1.0], "covariates": [{"t": 20.0}]}
     send(store, batch([0], **first), "first.csv")
@@ -75,12 +76,11 @@ def test_column_order_absent_values_and_results_are_not_differences(store):
 def test_a_value_fills_in_a_missing_reading_and_the_old_file_goes_to_history(store):
     gappy = batch([0, 1, 2], [0.0, None, None])
     send(store, gappy, "gappy.csv")
-    [old] = (store.path / "corrected").iterdir()
-    content = old.read_bytes()
+    [(old, content)] = files(store.path).items()
     done = send(store, batch([1]), "late.csv")
     assert (counts(done), done.filled, done.flags) == ((1, 0, 0), 1, {1: 1})
     assert readings(store.path) == [0, 1, None]
-    assert (store.path / "history" / old.name).read_bytes() == content
+    assert files(store.path)[old.replace("corrected/", "history/")] == content
     assert store.read(as_of=1)["flag"].tolist() == [1, 9, 9]
 
     before = state(store)
@@ -118,6 +118,7 @@ def test_only_files_whose_span_overlaps_are_read_and_only_their_keys(store, monk
 
 
 @pytest.mark.parametrize("strain", ["none", "hashes collide", "cache on disk"])
+@pytest.mark.parametrize("backend", ["sqlite"])
 def test_random_batches_agree_with_a_dictionary_fed_one_row_at_a_time(store, monkeypatch, strain):
     monkeypatch.setattr(parquet, "_ROW_GROUP", 4)
     monkeypatch.setattr(matching, "_SHARE_ROWS", 16)

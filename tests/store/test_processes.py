@@ -59,7 +59,9 @@ def test_a_kill_at_each_step_of_a_commit_leaves_all_of_it_or_none(tmp_path):
     assert outcomes == {((0, None, 2), 0), ((0, 1, 2, 3), 2)}
 
 
-def test_kills_at_random_moments_lose_nothing_that_was_acknowledged(tmp_path):
+@pytest.mark.parametrize("backend", ["sqlite", "postgres"])
+def test_kills_at_random_moments_lose_nothing_that_was_acknowledged(tmp_path, place):
+    place(tmp_path)
     chance, waiting, received = random.Random(1), list(range(0, 1000, 10)), set()
     with Store(tmp_path) as survivor:  # open all along, so its writes meet what the dead left
         for _ in range(8):
@@ -76,8 +78,9 @@ def test_kills_at_random_moments_lose_nothing_that_was_acknowledged(tmp_path):
     assert_sound(tmp_path)
 
 
-def test_writers_that_create_and_fill_one_store_at_once_store_each_reading_once(tmp_path):
-    path, starts = tmp_path / "new", list(range(0, 60, 5))
+@pytest.mark.parametrize("backend", ["sqlite", "postgres"])
+def test_writers_that_create_and_fill_one_store_at_once_store_each_reading_once(tmp_path, place):
+    path, starts = place(tmp_path / "new"), list(range(0, 60, 5))
     orders = [starts, starts, starts[::-1]]
     running = [start_reporting(writers.send_batches, path, order) for order in orders]
     while any(process.is_alive() for process, _ in running):
@@ -119,6 +122,7 @@ def test_a_disk_with_no_room_stores_nothing_and_the_store_recovers(tmp_path, lim
     assert_sound(tmp_path)
 
 
+@pytest.mark.parametrize("backend", ["sqlite"])
 def test_a_locked_ledger_is_reported_and_nothing_is_stored(store):
     before = state(store)
     with Store(store.path, timeout=0.05) as impatient:

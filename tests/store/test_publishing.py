@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import trueup
-from tests.store.feeds import START, batch, rejects, send, source, state
+from tests.store.feeds import START, batch, folder, rejects, send, source, state
 from trueup.errors import InputError
 from trueup.store import Provenance
 
@@ -42,7 +42,7 @@ def test_publishing_again_changes_nothing(store, validity):
 
 def test_the_campaign_is_kept(store):
     publish(store, 2)
-    pd.testing.assert_frame_equal(pd.read_parquet(store.path / "campaigns"), campaign(2))
+    pd.testing.assert_frame_equal(folder(store.path, "campaigns"), campaign(2))
 
 
 def test_a_calibration_that_would_expire_before_it_starts_is_refused(store):

@@ -10,7 +10,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 import trueup
-from tests.store.feeds import START, batch, counts, readings, rejects, send, source, state
+from tests.store.feeds import START, batch, counts, folder, readings, rejects, send, source, state
 from trueup.errors import InputError, StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store import Provenance, Store, catalogue, migrations, tables
@@ -19,7 +19,7 @@ from trueup.store import Provenance, Store, catalogue, migrations, tables
 def test_pandas_reads_the_folder_with_one_schema_and_plain_strings(store):
     send(store, batch([0], instrument_id="../007"))
     send(store, batch([1], covariates=[{"t": 2.0}], labels=[{"site": "roof"}], unit="ppb"))
-    frame = pd.read_parquet(store.path / "corrected")
+    frame = folder(store.path, "corrected")
     assert list(frame) == CORRECTED_ARROW.names
     assert frame["instrument_id"].tolist() == ["../007", "a"]
     assert not any(isinstance(dtype, pd.CategoricalDtype) for dtype in frame.dtypes)
