@@ -75,7 +75,7 @@ class Pool:
 def serve() -> None:
     """A worker's life: answer calls until the pipe closes."""
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         function, arguments = pickle.load(sys.stdin.buffer)
         answers.write(pickle.dumps(function(*arguments), 5))
         answers.flush()
