@@ -116,7 +116,6 @@ def correct(
     amend: bool = False,
     reason: str | None = None,
     batch_rows: int = readers.BATCH_ROWS,
-    share: tuple[int, int] = (0, 1),
     runner: Runner = DIRECT,
 ) -> Summary:
     """Correct the readings in each feed file, and commit them.
@@ -124,7 +123,6 @@ def correct(
     `file_options` are those of `trueup.read_table`. `out` also gets the stored version of these
     readings, duplicates included. A job that was interrupted is finished by running it again.
     With `amend` and a `reason`, a reading that differs from the stored one replaces it.
-    With `share` (k, n), only every n-th batch from the k-th on is taken, so n jobs split a file.
     """
     if amend:
         with_reason(reason, None, "amend")
@@ -158,7 +156,7 @@ def correct(
 
         for feed in feeds:
             received = opened.received_at(feed.input.sha256)
-            batches = _checked_batches(feed.path, options, received, batch_rows, runner, share)
+            batches = checked_batches(feed.path, options, received, batch_rows, runner)
             for batch, rows in overlapped(partial(work, feed), batches):
                 committed = runner.step(
                     commit, opened, rows, batch, feed, runner.flow_run, level, reason
@@ -184,14 +182,15 @@ def _covaried(folder: Path, columns: ExtraColumns) -> list[str]:
     return sorted({n for j in joints if {*j.inputs} & {*columns.covariates} for n in j.outputs})
 
 
-def _checked_batches(
+def checked_batches(
     path: str,
     options: readers.ReadOptions,
     received: datetime,
     batch_rows: int,
     runner: Runner,
-    share: tuple[int, int],
+    share: tuple[int, int] = (0, 1),
 ) -> Iterator[Checked]:
+    """The file's batches; with `share` (k, n), only every n-th from the k-th on."""
     batches = Batches(path, options, batch_rows)
     first_row, number = 1, 0
     while (raw := runner.step(batches.read)) is not None:

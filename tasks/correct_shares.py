@@ -70,7 +70,7 @@ def correct_share(
             return batch, prepare(job.correct_batch(batch, timeline, level, joints), feed.input)
 
         received = store.received_at(feed.input.sha256)
-        batches = job._checked_batches(feed.path, options, received, batch_rows, DIRECT, share)
+        batches = job.checked_batches(feed.path, options, received, batch_rows, DIRECT, share)
         for batch, rows in overlapped(work, batches):
             unspread = batch.rows if batch.inputs else None
             committed = store.commit(rows, batch.rejected, feed.input, provenance, level, unspread)
