@@ -5,7 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from trueup.store import chain
+from trueup.store import chain, spans
 from trueup.store.records import Event
 from trueup.store.tables import FLAGS, calibrations, channels, extra_columns, files, inputs
 
@@ -35,7 +35,9 @@ def apply(db: sa.Connection, event: Event) -> None:
         _note_columns(db, entry.get("columns", {}))
     for name in body["removed"]:
         db.execute(files.update().where(files.c.name == name).values(removed_in=event.seq))
-    _count_readings(db, body["added"], [_entry(db, name) for name in body["removed"]])
+    removed = [_entry(db, name) for name in body["removed"]]
+    _count_readings(db, body["added"], removed)
+    spans.note(db, body["added"], removed)
 
 
 def _note_calibrations(db: sa.Connection, event: Event) -> None:

@@ -1,0 +1,1 @@
+"""Calibrations and comparisons as documents."""
