@@ -18,6 +18,7 @@ from trueup.correction.timeline import Channel
 from trueup.errors import FitError, InputError
 from trueup.fitting import fit_checked
 from trueup.gates import failures
+from trueup.progress import tracked
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.checked import Checked
 from trueup.settings import Settings, load_settings, store_folder
@@ -186,7 +187,8 @@ class Job:
         """Do one campaign, and add what became of its channels to `summary`."""
         runner, judge = self.runner, self.settings.judge
         fitted: list[Calibration] = []
-        for (instrument_id, quantity), outcome in self._fits(campaign.rows):
+        fits, total = self._fits(campaign.rows), campaign.rows.groupby(_CHANNEL).ngroups
+        for (instrument_id, quantity), outcome in tracked("Fitting", fits, total):
             if isinstance(outcome, str):
                 channel = {"instrument_id": instrument_id, "quantity": quantity}
                 summary["failed"].append({"file": name, **channel, "error": outcome})

@@ -17,6 +17,7 @@ from trueup.correction.joint import JointCalibration
 from trueup.correction.spread import spread
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
+from trueup.progress import tracked
 from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import ExtraColumns, check_corrected
 from trueup.schemas.feed import check_feed
@@ -40,6 +41,7 @@ class Feed:
     input: Input
     extra_columns: ExtraColumns
     notices: tuple[str, ...] = ()
+    rows: int | None = None
 
 
 def survey(path: str, options: readers.ReadOptions, batch_rows: int, every: bool = True) -> Feed:
@@ -57,7 +59,13 @@ def survey(path: str, options: readers.ReadOptions, batch_rows: int, every: bool
                 columns = columns.union(ExtraColumns.of(rows))
             first_row += raw.num_rows
         source = described.result()
-    return Feed(path, Input(source.name, source.sha256, source.details), columns, source.notices)
+    return Feed(
+        path,
+        Input(source.name, source.sha256, source.details),
+        columns,
+        source.notices,
+        first_row - 1,
+    )
 
 
 def validate(
@@ -157,7 +165,8 @@ def correct(
         for feed in feeds:
             received = opened.received_at(feed.input.sha256)
             batches = checked_batches(feed.path, options, received, batch_rows, runner)
-            for batch, rows in overlapped(partial(work, feed), batches):
+            ready = overlapped(partial(work, feed), batches)
+            for batch, rows in tracked("Correcting", ready, feed.rows, _size):
                 committed = runner.step(
                     commit, opened, rows, batch, feed, runner.flow_run, level, reason
                 )
@@ -173,6 +182,10 @@ def correct(
         summary["amended"] = amended
     runner.report(summary)
     return summary
+
+
+def _size(ready: tuple[Checked, Prepared]) -> int:
+    return len(ready[0].rows) + len(ready[0].rejected)
 
 
 def _covaried(folder: Path, columns: ExtraColumns) -> list[str]:

@@ -4,6 +4,7 @@ from datetime import datetime
 from pathlib import Path
 
 from trueup.errors import InputError
+from trueup.progress import tracked
 from trueup.settings import load_settings
 from trueup.store import Store
 from trueup.tasks.output import check_output, open_output
@@ -37,7 +38,8 @@ def export(
         event = None if as_of is None else opened.event_at(_moment(as_of, timezone))
         columns = opened.extra_columns() if event is None else opened.extra_columns_at(event)
         with open_output(out, columns) as write:
-            for batch in opened.batches(instrument, quantity, since, until, as_of=event):
+            batches = opened.batches(instrument, quantity, since, until, as_of=event)
+            for batch in tracked("Exporting", batches, None, len):
                 write(batch)
                 rows += batch.num_rows
     return {"rows": rows, "out": str(out)} | ({} if event is None else {"as_of": event})

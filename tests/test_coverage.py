@@ -18,7 +18,7 @@ def test_95_percent_intervals_cover_the_truth(scenario):
 @pytest.mark.parametrize(
     ("name", "trials"),
     [
-        ("daily mean, AR(1) errors of 0.9, 10,000 points", 100),
+        ("daily mean, AR(1) errors of 0.9, 10,000 points", 400),
         ("random walk of 3 times the noise a month", 250),
     ],
 )

@@ -31,8 +31,8 @@ def test_the_demo_can_be_run_twice_and_its_next_commands_work(prefect_client):
     output = trueup("demo").stdout
     assert "Simulated" in output
     commands = [shlex.split(line) for line in output.partition("Try next:\n")[2].splitlines()]
-    assert len(commands) == 4
-    for command in commands:
+    assert [command[3] for command in commands[-2:]] == ["report", "serve"]
+    for command in commands[:-1]:
         assert command[:3] == COMMAND
         trueup(*command[3:])
     assert len(stored("trueup-demo")) == readings

@@ -10,6 +10,8 @@ import trueup
 from benchmarks.false_alarms import DEFECTS, LAYOUTS, campaign, fitted, rates
 from trueup.cli.calibrate import _show_calibration
 from trueup.diagnostics import diagnose
+from trueup.store import Published
+from trueup.tasks.calibrate import describe
 
 REMEDIES = {
     "lack_of_fit": "--model",
@@ -115,7 +117,7 @@ def test_a_group_names_the_quantity_and_row_of_an_outlier():
 def test_the_command_shows_which_checks_passed_and_which_warn(capsys):
     points = planted("outliers")
     calibration = trueup.fit({"reference": points.x, "reading": points.y})
-    _show_calibration(calibration.summary() | {"status": "dry run"})
+    _show_calibration(describe(Published(calibration, new=True), dry_run=True))
     shown = capsys.readouterr().out
     assert "checks that warn: outliers\n" in shown
     assert "checks passed: lack of fit" in shown

@@ -28,7 +28,12 @@ def test_a_worker_runs_the_deployed_flows(prefect_client, tmp_path):
         done = subprocess.run(
             [sys.executable, "-m", "prefect", *arguments],
             cwd=tmp_path,
-            env=os.environ | {"TRUEUP_STORE": str(store), "PREFECT_CLI_PROMPT": "false"},
+            env=os.environ
+            | {
+                "TRUEUP_STORE": str(store),
+                "PREFECT_CLI_PROMPT": "false",
+                "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "INFO",
+            },
             capture_output=True,
             text=True,
             timeout=240,

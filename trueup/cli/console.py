@@ -11,6 +11,7 @@ from typing import Any
 
 import typer
 
+from trueup.cli import bars
 from trueup.errors import TrueupError
 
 BAD_INPUT = 2
@@ -18,17 +19,20 @@ BAD_INPUT = 2
 
 def say(message: str = "") -> None:
     """Print a line of the result."""
+    bars.clear()
     print(_printable(message))
 
 
 def tell(message: str) -> None:
     """Print a message, which stays apart from the result when that is piped."""
+    bars.clear()
     sys.stdout.flush()
     print(_printable(message), file=sys.stderr)
 
 
 def print_json(document: Mapping[str, Any]) -> None:
     """Print one document of strict JSON, in which a number that is not finite is null."""
+    bars.clear()
     print(json.dumps(_jsonable(document), indent=2, allow_nan=False))
 
 
@@ -79,6 +83,8 @@ def reporting_faults(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def guarded(**options: Any) -> None:
+        if command.__name__ not in ("serve", "stream"):  # they never come to an end
+            bars.show()
         try:
             command(**options)
         except BrokenPipeError:
@@ -88,6 +94,8 @@ def reporting_faults(command: Callable[..., None]) -> Callable[..., None]:
             if options.get("as_json"):
                 print_json({**getattr(error, "summary", {}), "error": str(error)})
             raise typer.Exit(BAD_INPUT) from None
+        finally:
+            bars.clear()
 
     return guarded
 

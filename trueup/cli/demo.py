@@ -99,6 +99,8 @@ def _next_commands(folder: Path, examples: Path) -> list[str]:
         ["export", "--out", str(examples / "station-1.csv"), "--instrument", "station-1"],
         ["calibrate", str(examples / "campaign.csv"), "--model", "line", "--dry-run"],
         ["correct", str(examples / "readings.csv")],
+        ["report", "station-1", "--out", str(examples / "station-1.html")],
+        ["serve"],
     ]
     return [shlex.join([*program, *command, "--store", str(folder)]) for command in commands]
 

@@ -11,6 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from trueup.errors import StoreError
+from trueup.progress import tracked
 from trueup.store import chain
 from trueup.store.disk import Disk
 from trueup.store.ledger import Ledger
@@ -34,7 +35,7 @@ def check_files(
     rows = rebuilt.execute(files.select().order_by(files.c.name)).all()
     by_hash = {row.sha256: row.name for row in rows}
     intact = set()
-    for row in rows:
+    for row in tracked("Hashing", rows, len(rows)):
         found.files += 1
         seen = places.pop(row.name, [])
         _check_place(disk, row, seen, row.name in removed, found)

@@ -14,6 +14,7 @@ from trueup.correction.feed import correct_feed
 from trueup.correction.readings import NUMBERS
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import TrueupError
+from trueup.progress import tracked
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.schemas.extras import nested_names
 from trueup.schemas.feed import FEED_ARROW
@@ -94,7 +95,8 @@ def replay_files(db: sa.Connection, disk: Disk, intact: set[str], found: Verific
             found.fault("replay", f"calibration {row.id}", str(error))
     allowed: dict[str, list[float]] = {}
     query = tables.files.select().where(tables.files.c.folder == "corrected")
-    for row in db.execute(query.order_by(tables.files.c.name)).all():
+    files = db.execute(query.order_by(tables.files.c.name)).all()
+    for row in tracked("Replaying", files, len(files)):
         path = f"{'history' if row.removed_in else 'corrected'}/{row.name}"
         try:
             (event,) = chain.read(db, row.added_in, row.added_in)

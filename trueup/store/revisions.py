@@ -11,6 +11,7 @@ import pyarrow as pa
 from trueup.correction.interpolation import interpolations
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
+from trueup.progress import tracked
 from trueup.store import catalogue, chain, committing, parquet, reprocessing, retracting
 from trueup.store.base import Base
 from trueup.store.pending import Pending, joint_calibrations, pending
@@ -85,7 +86,7 @@ class Revisions(Base):
             for part in fan_out(plan, list(names)):
                 totals.absorb(part)
         else:
-            for name in names:
+            for name in tracked("Reprocessing", names, len(names)):
                 totals.add(step(self.reprocess_file, name, timeline, instrument, why, dry_run))
         return {**totals.summary(), "interpolations": len(new), "dry_run": dry_run}
 
