@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from trueup.errors import InputError
-from trueup.readers import arrow, compressed, delimited, excel, json_records, parquet
+from trueup.readers import arrow, compressed, dcc, delimited, excel, json_records, parquet
 from trueup.readers.layout import Opened
 from trueup.readers.options import ReadOptions
 
@@ -34,6 +34,7 @@ FORMATS: tuple[Format, ...] = (
     Format("parquet", parquet.recognises, lambda p, _: Opened(lambda: parquet.blocks(p))),
     Format("arrow", arrow.recognises, arrow.open_arrow),
     Format("excel", excel.recognises, excel.open_sheet),
+    Format("dcc", dcc.recognises, dcc.open_certificate),
     Format("json", json_records.recognises, json_records.open_json),
     Format("csv", delimited.recognises, delimited.open_text),
 )

@@ -1,0 +1,59 @@
+import pandas as pd
+import pytest
+from lxml import etree
+
+import trueup
+from trueup.errors import InputError
+from trueup.readers.reading import read_batches
+from trueup.reports import dcc
+
+NAME = "<img src=x onerror=alert(1)>"
+BARE = pd.DataFrame({"reference": [0, 1 / 3, 2, 3, 4], "reading": [0.11, 0.42, 2.1, 3.12, 4.09]})
+FULL = BARE.assign(
+    instrument_id=NAME,
+    quantity="a & b",
+    unit="mV",
+    unit_of_reference="m*s**-1",
+    u_reading=0.02,
+    u_reference=1e-7,
+    timestamp=pd.date_range("2024-03-05", periods=5, freq="h", tz="UTC"),
+)
+
+
+def read_back(document, folder):
+    (path := folder / "certificate.xml").write_bytes(document)
+    return next(read_batches(path)).to_pandas()
+
+
+@pytest.mark.parametrize("campaign", [BARE, FULL])
+def test_a_certificate_reads_back_to_the_same_points(tmp_path, campaign):
+    rows = read_back(dcc.write(trueup.fit(campaign), campaign), tmp_path)
+    assert rows[list(campaign)].to_dict("list") == campaign.to_dict("list")
+    assert ("timestamp" in rows) == ("timestamp" in campaign)
+
+
+@pytest.mark.parametrize("campaign", [BARE, FULL])
+def test_a_certificate_is_valid_against_the_schema(shared, campaign):
+    folder = shared / "reference" / "dcc"
+    schema = etree.parse(folder / "dcc_3_1_2.xsd", etree.XMLParser(no_network=True))
+    imported = schema.find("{http://www.w3.org/2001/XMLSchema}import")
+    imported.set("schemaLocation", (folder / "dsi_2_1_0.xsd").as_uri())
+    etree.XMLSchema(schema).assertValid(etree.fromstring(dcc.write(trueup.fit(campaign), campaign)))
+
+
+def test_names_stay_text_and_nobody_is_invented():
+    root = etree.fromstring(dcc.write(trueup.fit(FULL), FULL, laboratory="Ours"))
+    assert root.find(".//{*}img") is None
+    places = ("item", "contact", "person", "customer")
+    names = [root.findtext(f".//{{*}}{place}/{{*}}name/{{*}}content") for place in places]
+    assert names == [NAME, "Ours", "FILL IN", "FILL IN"]
+
+
+def test_excluded_points_are_left_out(tmp_path):
+    rows = read_back(dcc.write(trueup.fit(BARE, exclude=[2]), BARE), tmp_path)
+    assert list(rows.reference) == [0, 2, 3, 4]
+
+
+def test_a_calibration_without_its_campaign_is_refused():
+    with pytest.raises(InputError, match="no campaign"):
+        dcc.write(trueup.fit(BARE), None)
