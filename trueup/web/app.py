@@ -12,9 +12,10 @@ from trueup.errors import StoreError, TrueupError
 from trueup.feeds.loop import Loop
 from trueup.settings import Settings
 from trueup.store.lineage import NoSuchReadingError
-from trueup.web import campaigns, monitoring, queries, readings
+from trueup.web import campaigns, forms, login, monitoring, pages, queries, readings
 from trueup.web.answers import refusal
 from trueup.web.guard import Guard
+from trueup.web.rendering import page
 
 
 def create_app(
@@ -23,7 +24,7 @@ def create_app(
     """Every route, behind the guard. Nothing more can be posted once `stopping` is set."""
     # FastAPI's own documentation pages load scripts from another site, so they are off.
     app = FastAPI(title="trueup", version=version("trueup"), docs_url=None, redoc_url=None)
-    for module in (readings, campaigns, queries, monitoring):
+    for module in (readings, campaigns, queries, monitoring, pages, forms, login):
         app.include_router(module.routes(loop, settings))
     for kind in (TrueupError, HTTPException, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _refuse)
@@ -37,13 +38,20 @@ def create_app(
 
 
 async def _refuse(request: Request, error: Exception) -> Response:
+    status, cause, headers, more = 422, str(error), None, {}
     if isinstance(error, HTTPException):
-        return refusal(error.status_code, error.detail, error.headers)
-    if isinstance(error, RequestValidationError):
+        status, cause, headers = error.status_code, error.detail, error.headers
+    elif isinstance(error, RequestValidationError):
         faults = (f"Parameter {fault['loc'][-1]!r}: {fault['msg']}." for fault in error.errors())
-        return refusal(422, " ".join(faults))
-    if isinstance(error, StoreError):
-        return refusal(503, str(error))
-    if isinstance(error, NoSuchReadingError):
-        return refusal(404, str(error), candidates=error.candidates)
-    return refusal(422, str(error))
+        cause = " ".join(faults)
+    elif isinstance(error, StoreError):
+        status = 503
+    elif isinstance(error, NoSuchReadingError):
+        status, more = 404, {"candidates": error.candidates}
+    if request.url.path != "/" and not request.url.path.startswith("/ui/"):
+        return refusal(status, cause, headers, **more)
+    heading = "Not found" if status == 404 else "That did not work"
+    cause = cause.encode(errors="backslashreplace").decode()
+    answer = page(request, "problem.html", status, heading=heading, cause=cause, **more)
+    answer.headers.update(headers or {})
+    return answer

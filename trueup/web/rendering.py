@@ -23,7 +23,7 @@ def link(path: str, **parameters: Any) -> str:
 def when(time: datetime | str | None) -> str:
     """A time in UTC, to the second."""
     if time is None:
-        return "–"  # noqa: RUF001
+        return "–"
     moment = datetime.fromisoformat(time) if isinstance(time, str) else time
     return f"{moment:%Y-%m-%d %H:%M:%S}"
 
