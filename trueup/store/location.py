@@ -5,6 +5,8 @@ import tomllib
 from contextlib import closing
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from trueup.errors import InputError, StoreError
 from trueup.sections.store import StoreSettings
 from trueup.store.ledger import Ledger, SqliteLedger
@@ -21,11 +23,14 @@ def places(root: Path) -> StoreSettings:
         return StoreSettings.model_validate(section)
     except OSError as error:
         raise StoreError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
-    except ValueError:
-        pass
-    from trueup.settings import load_settings  # which words the mistake
-
-    return load_settings(root).store
+    except ValidationError as error:  # its own text would quote the value, and so a password
+        faults = "; ".join(
+            f"{', '.join(map(repr, fault['loc']))}: {fault['msg'].removeprefix('Value error, ')}"
+            for fault in error.errors()
+        )
+        raise InputError(f"{path}, in [store], which takes ledger and files: {faults}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
 
 
 def ledger_url(root: Path) -> str | None:
