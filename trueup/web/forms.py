@@ -1,0 +1,211 @@
+"""The pages that change the store: upload, preview and publish; approve and revoke."""
+
+import asyncio
+import hashlib
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import pandas as pd
+from fastapi import APIRouter, Form, Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import UploadFile
+from starlette.exceptions import HTTPException
+
+from trueup import models
+from trueup.errors import InputError, StoreError, TrueupError
+from trueup.feeds.loop import Loop
+from trueup.fitting import DIRECTIONS
+from trueup.gates import failures
+from trueup.methods import METHODS
+from trueup.reports.rounding import with_uncertainty
+from trueup.settings import Settings, load_settings
+from trueup.store import Published
+from trueup.tasks import calibrate
+from trueup.tasks.runner import Runner
+from trueup.times import parse_time
+from trueup.web.campaigns import CampaignQuery
+from trueup.web.drafts import Draft, Drafts
+from trueup.web.rendering import POLICY, page
+from trueup.web.uploads import Upload
+
+#: The upload form's text fields, named as the parameters of POST /campaigns.
+_FIT = ("method", "model", "direction", "valid_for")
+_FIELDS = (*_FIT, "instrument", "quantity", "timezone", "reference", "reading", "valid_from")
+#: How many rows a preview shows, and how many channels it plots.
+_ROWS, _PLOTS = 8, 4
+
+
+class _Watcher(Runner):
+    """Keeps the calibrations themselves, of which a job's summary has only the numbers."""
+
+    def __init__(self) -> None:
+        self.results: list[Published] = []
+
+    def step(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        result = function(*args, **kwargs)
+        if function in (calibrate.rehearse, calibrate.publish):
+            self.results += result
+        return result
+
+
+def routes(loop: Loop, settings: Settings) -> APIRouter:
+    router = APIRouter(include_in_schema=False)
+    store, drafts = loop.store, Drafts(loop.store.path)
+    turn = asyncio.Lock()  # one fit at a time, and one hand on the drafts
+
+    def run(draft: Draft, current: Settings, dry_run: bool) -> dict[str, Any]:
+        """Read and fit as POST /campaigns does, and give what the page shows."""
+        upload, chosen = draft.upload, draft.choices
+        reading = [chosen["reading"]] if "reading" in chosen else []
+        query = CampaignQuery.model_validate({**chosen, "reading": reading})
+        options, start = query.options(current), None
+        if query.valid_from is not None:
+            start = parse_time(query.valid_from, "Valid from", options.timezone)
+        source, raw = upload.read(options, settings)
+        if not len(raw):
+            raise InputError(f"{upload.name} has no rows. Add rows of reference and reading.")
+        campaign = calibrate.validate(raw, upload.name, options)
+        campaign.notices[:0] = source.notices
+        watcher, fit_options = _Watcher(), query.model_dump(include=set(_FIT))
+        summary = calibrate.empty_summary(store.path, watcher)
+        calibrate.Job(
+            store.path, current, options.timezone, watcher, fit_options, start, dry_run
+        ).run(upload.name, source, campaign, summary)
+        plotted = watcher.results[:_PLOTS] if dry_run else []
+        return {
+            "file": upload.name,
+            "summary": summary,
+            "failed": [calibrate.describe_failure(each) for each in summary["failed"]],
+            "results": [_shown(each) for each in watcher.results],
+            "plots": {each.calibration.id: _plots(each, campaign.rows) for each in plotted},
+            "details": source.details,
+            "used": len(campaign.rows),
+            "rows": campaign.rows.head(_ROWS).dropna(axis="columns", how="all").to_dict("records"),
+        }
+
+    def preview(request: Request, upload: Upload, choices: dict[str, str]) -> Response:
+        current = load_settings(store.path)
+        draft = Draft(upload, choices, _fingerprint(current))
+        seen = run(draft, current, dry_run=True)
+        key = drafts.keep(draft)
+        status = 200 if seen["results"] else 422
+        return page(request, "preview.html", status, key=key, **seen, **_form(choices))
+
+    def publish(request: Request, key: str) -> Response:
+        draft, current = drafts.find(key), load_settings(store.path)
+        if draft.settings != _fingerprint(current):
+            raise InputError(
+                "trueup.toml has changed since the preview, so nothing was published. "
+                "Upload the file again to see how it fits now."
+            )
+        return page(request, "published.html", **run(draft, current, dry_run=False))
+
+    @router.get("/ui/upload")
+    def upload_form(request: Request, instrument: str = "", quantity: str = "") -> Response:
+        choices = {"instrument": instrument, "quantity": quantity}
+        return page(request, "upload.html", **_form(choices))
+
+    @router.post("/ui/upload")
+    async def post_upload(request: Request) -> Response:
+        choices: dict[str, str] = {}
+        try:
+            async with request.form(max_files=1, max_fields=20, max_part_size=4096) as form:
+                texts = {k: v.strip() for k, v in form.items() if isinstance(v, str)}
+                choices = {name: texts[name] for name in _FIELDS if texts.get(name)}
+                file, upload = form.get("file"), None
+                if isinstance(file, UploadFile) and (content := await file.read()).strip():
+                    name = (file.filename or "upload")[:255]
+                    upload = Upload("".join(c if c.isprintable() else "?" for c in name), content)
+            async with turn:
+                if upload is None and "draft" in texts:
+                    upload = (await run_in_threadpool(drafts.find, texts["draft"])).upload
+                if upload is None:
+                    raise InputError("The file is missing or empty. Choose one with rows in it.")
+                return await run_in_threadpool(preview, request, upload, choices)
+        except (TrueupError, HTTPException) as error:
+            return page(request, "upload.html", **_fault(error), **_form(choices))
+
+    @router.post("/ui/publish")
+    async def post_publish(request: Request, draft: Annotated[str, Form()] = "") -> Response:
+        try:
+            async with turn:
+                return await run_in_threadpool(publish, request, draft)
+        except (TrueupError, HTTPException) as error:
+            return page(request, "upload.html", **_fault(error), **_form({}))
+
+    @router.get("/ui/calibration/{id}")
+    def calibration_page(request: Request, id: str) -> Response:
+        return show(request, id)
+
+    def show(request: Request, id: str, **context: Any) -> Response:
+        try:
+            found = store.standing(id)
+        except InputError as error:
+            return page(request, "refused.html", 404, error=str(error))
+        return page(request, "calibration.html", result=_shown(found), **context)
+
+    @router.get("/ui/calibration/{id}/report")
+    def report(request: Request, id: str) -> Response:
+        from trueup.tasks.report import report_html  # matplotlib is slow to load
+
+        try:
+            text = report_html(store, id)
+        except InputError as error:
+            return page(request, "refused.html", 404, error=str(error))
+        return HTMLResponse(text, headers={"Content-Security-Policy": POLICY})
+
+    @router.post("/ui/calibration/{id}")
+    def decide(
+        request: Request,
+        id: str,
+        decision: Annotated[str, Form()] = "",
+        reason: Annotated[str, Form()] = "",
+    ) -> Response:
+        try:
+            if decision not in ("approve", "revoke"):
+                raise InputError("Nothing was decided. Press Approve or Revoke.")
+            if not reason.strip() or len(reason) > 2000:
+                raise InputError("Give a reason, in up to 2,000 characters. The ledger keeps it.")
+            decided = (store.approve if decision == "approve" else store.revoke)(id, reason)
+        except TrueupError as error:
+            return show(request, id, reason=reason, **_fault(error))
+        return RedirectResponse(f"/ui/calibration/{decided.calibration.id}", 303)
+
+    return router
+
+
+def _form(choices: dict[str, str]) -> dict[str, Any]:
+    """What the fields of the upload form need."""
+    lists = {"methods": METHODS, "directions": DIRECTIONS, "models": [*models.NAMED, "poly:2"]}
+    return {"choices": choices, **lists}
+
+
+def _fault(error: Exception) -> dict[str, Any]:
+    if isinstance(error, HTTPException):
+        return {"status": error.status_code, "error": error.detail}
+    return {"status": 503 if isinstance(error, StoreError) else 422, "error": str(error)}
+
+
+def _fingerprint(settings: Settings) -> str:
+    return hashlib.sha256(repr(settings).encode()).hexdigest()
+
+
+def _shown(result: Published) -> dict[str, Any]:
+    """A calibration's summary, with its state and its parameters rounded."""
+    summary = result.calibration.summary()
+    errors = summary["std_errors"]
+    return summary | {
+        "state": result.state,
+        "new": result.new,
+        "failed_gates": failures(result.gates),
+        "params": {k: with_uncertainty(v, errors[k] or 0) for k, v in summary["params"].items()},
+    }
+
+
+def _plots(result: Published, rows: pd.DataFrame) -> list[str]:
+    """The report's first two plots, which are the fit and its residuals."""
+    from trueup.reports import curves, drawing, plots  # matplotlib is slow to load
+
+    panels = plots.panels(result.calibration, curves.dots(result.calibration, rows))
+    return [drawing.svg(draw) for draw in list(panels.values())[:2]]
