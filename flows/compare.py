@@ -20,6 +20,7 @@ def compare(
     publish: bool = False,
     valid_from: str | None = None,
     valid_for: str | None = None,
+    report: str | None = None,
 ) -> dict[str, Any]:
     """Compare several instruments with one reference.
 
@@ -34,6 +35,7 @@ def compare(
         publish: Put each instrument's line in force as its calibration.
         valid_from: When the calibrations take effect; by default at the table's last time.
         valid_for: How long they hold, such as "90d".
+        report: Path of an HTML report to write, with Bland–Altman plots.
     """
     return job.compare(
         file,
@@ -46,5 +48,6 @@ def compare(
         publish=publish,
         valid_from=valid_from,
         valid_for=valid_for,
+        report=report,
         runner=TaskRunner("compare"),
     )

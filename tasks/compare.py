@@ -37,6 +37,7 @@ def compare(
     publish: bool = False,
     valid_from: str | None = None,
     valid_for: str | None = None,
+    report: str | Path | None = None,
     runner: Runner = DIRECT,
 ) -> Summary:
     """Compare a file's instruments with its reference; the options are `trueup.compare`'s.
@@ -48,6 +49,11 @@ def compare(
         raise InputError("--valid-from and --valid-for apply to calibrations. Add --publish.")
     folder, name = store_folder(store), str(file)
     settings = load_settings(folder)
+    if report is not None:  # matplotlib is slow to import
+        from trueup.reports.comparison import render
+        from trueup.tasks.report import check_destination
+
+        check_destination(report, folder, [file])
     # These two may name several columns, or an instrument, so they are not the reader's to apply.
     given = dict(file_options or {})
     reference, reading = given.pop("reference", None) or "reference", given.pop("reading", None)
@@ -63,6 +69,11 @@ def compare(
     comparison, summary = runner.step(estimate, aligned, ratio, estimator, level)
     campaign = aligned.campaign
     runner.log(f"{name}: {len(comparison.instruments)} compared on {len(aligned.data)} items")
+
+    if report is not None:
+        origin = {"file": name, "sha256": source.sha256, "quarantined": campaign.rejected.num_rows}
+        Path(report).write_text(render(comparison.data, summary | origin, level), encoding="utf-8")
+        summary["report"] = str(report)
 
     fitted, failed = [], []
     for instrument in comparison.instruments if publish else ():

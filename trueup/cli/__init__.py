@@ -30,6 +30,7 @@ COMMANDS = (
     "compare",
     "correct",
     "status",
+    "report",
     "export",
     "explain",
     "log",

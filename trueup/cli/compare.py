@@ -43,6 +43,9 @@ def compare(
     valid_for: Annotated[
         str | None, option("--valid-for", "DURATION", "How long they hold, such as 90d.")
     ] = None,
+    report: Annotated[
+        str | None, option("--report", "FILE", "Write an HTML report with Bland–Altman plots.")
+    ] = None,
     file_options: dict[str, Any],
     store: StoreFolder = None,
     as_json: AsJson = False,
@@ -75,6 +78,7 @@ def compare(
             publish=publish,
             valid_from=valid_from,
             valid_for=valid_for,
+            report=report,
         )
     except FitError as error:
         if partial := getattr(error, "summary", None):
@@ -110,6 +114,8 @@ def _show(summary: Mapping[str, Any], as_json: bool) -> None:
     tell_warnings(summary)
     for each in summary["calibrations"]:
         tell_if_held(each)
+    if summary.get("report"):
+        tell(f"Wrote the report to {summary['report']}.")
     if summary["calibrations"]:
         new = sum(each["status"] == "published" for each in summary["calibrations"])
         tell(f"Published {count(new, 'new calibration')} in {summary['store']}.")

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -259,6 +260,16 @@ class Calibration:
             "drift": self.drift and {"since": self.drift.since, "changes": len(self.drift.earlier)},
         }
         return dict(plain(summary))
+
+    def plot(self, campaign: pd.DataFrame | None = None) -> Any:
+        """A matplotlib Figure of the fit, residuals, correction and uncertainty.
+
+        A calibration does not keep its points: give its `campaign` to see them.
+        """
+        return import_module("trueup.reports.plots").plot(self, campaign)
+
+    def _repr_html_(self) -> str:
+        return str(import_module("trueup.reports.calibration").notebook(self))
 
     def to_json(self) -> str:
         return dumps(self.document())

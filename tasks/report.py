@@ -1,0 +1,187 @@
+"""The report job: gather what the store knows of some calibrations, and write one file."""
+
+import hashlib
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import sqlalchemy as sa
+
+from trueup.errors import InputError, StoreError
+from trueup.reports.calibration import assemble, section, when
+from trueup.reports.curves import own_rows
+from trueup.store import Store, chain, states, tables
+from trueup.tasks.output import check_output
+from trueup.tasks.runner import Summary
+
+#: A document has so many calibrations in full, channels in its overview, and earlier calibrations.
+MOST_IN_FULL, MOST_LISTED, MOST_EARLIER = 20, 2000, 10
+_C = tables.calibrations.c
+
+
+def report(
+    out: str | Path,
+    subject: str | None = None,
+    store: str | Path | None = None,
+    *,
+    format: str = "html",
+    certificate: Mapping[str, str] | None = None,
+) -> Summary:
+    """Write the report of a calibration's id, of an instrument, or of the whole store.
+
+    `certificate` has the options of `reports.dcc.write`.
+    """
+    if certificate and format != "dcc":
+        raise InputError(f"A report has no {', '.join(certificate)}. Add --format dcc.")
+    if format not in ("html", "dcc"):
+        raise InputError(f"--format is html or dcc, not {format!r}.")
+    with Store(store, create=False) as opened:
+        check_destination(out, opened.path)
+        rows = _chosen(opened, subject)
+        if format == "dcc":
+            content = _certificate(opened, rows, certificate or {})
+        else:
+            content = _html(opened, rows, f"Calibrations of {subject or opened.path.name}").encode()
+    Path(out).write_bytes(content)
+    shown = [row.id for row in rows[:MOST_IN_FULL]]
+    return {"out": str(out), "calibrations": shown, "left_out": len(rows) - len(shown)}
+
+
+def report_html(store: Store, calibration_id: str) -> str:
+    """The report of one calibration, in any state."""
+    with store._ledger.reading() as db:
+        row = states.find(db, calibration_id)
+    return _html(store, [row], "")
+
+
+def check_destination(out: str | Path, store: Path, inputs: Sequence[str | Path] = ()) -> None:
+    """Refuse a place where a report cannot go, or where it would replace data."""
+    check_output(out, store, inputs)
+    path = Path(out)
+    if path.suffix.lower() not in (".html", ".htm", ".xml"):
+        raise InputError(f"{out}: a report's name ends in .html, and a certificate's in .xml.")
+    if not path.parent.is_dir():
+        raise InputError(f"{out}: there is no folder {path.parent}. Make it, or choose another.")
+
+
+def _chosen(store: Store, subject: str | None) -> list[sa.Row[Any]]:
+    """By id, or each channel's latest published calibration and its held ones, those first."""
+    query = sa.select(
+        *(_C.id, _C.instrument_id, _C.quantity, _C.state, _C.valid_from, _C.valid_to),
+        *(_C.event, _C.published_in, _C.revoked_in),
+    )
+    query = query.where(_C.gates.is_not(None), _C.state != "revoked")  # no interpolations
+    if subject is not None:
+        query = query.where(_C.instrument_id == subject)
+    order = (_C.valid_from.asc().nulls_first(), _C.published_in, _C.position)
+    with store._ledger.reading() as db:
+        rows = db.execute(query.order_by(*order)).all()
+        if not rows and subject and re.fullmatch("[0-9a-fA-F]{4,16}", subject):
+            return [states.find(db, subject)]
+    if not rows:
+        whose = "The store has" if subject is None else f"{subject!r} is not an id, and has"
+        raise InputError(
+            f"{whose} no published or held calibration. `trueup status` lists the instruments, "
+            "and `trueup calibrate` makes a calibration."
+        )
+    latest = {(r.instrument_id, r.quantity): r for r in rows if r.state == "published"}
+    return [r for r in rows if r.state == "held"] + [latest[key] for key in sorted(latest)]
+
+
+def _html(store: Store, rows: list[sa.Row[Any]], title: str) -> str:
+    # A fleet's calibrations often share one large campaign.
+    campaign = lru_cache(1)(lambda seq: _campaign(store, seq))
+    sections = [_section(store, row, campaign) for row in rows[:MOST_IN_FULL]]
+    if len(rows) == 1:
+        return assemble(f"Calibration of {rows[0].instrument_id}", sections)
+    overview = [
+        [r.instrument_id, r.quantity, r.id, r.state, _time(r.valid_from), _time(r.valid_to)]
+        for r in rows[:MOST_LISTED]
+    ]
+    note = ""
+    if len(rows) > MOST_IN_FULL:
+        note = (
+            f"Of {len(rows):,} calibrations, {len(overview):,} are listed and the first "
+            f"{MOST_IN_FULL} follow in full. For another, give trueup report its id or instrument."
+        )
+    return assemble(title, sections, overview, note)
+
+
+def _time(micros: int | None) -> str:
+    return when(None if micros is None else tables.from_micros(micros), "no limit")
+
+
+def _section(
+    store: Store, row: sa.Row[Any], campaign: Callable[[int], pd.DataFrame | None]
+) -> dict[str, Any]:
+    standing = store.standing(row.id)
+    start = sa.func.coalesce(_C.valid_from, -(2**62))
+    own = -(2**62) if row.valid_from is None else row.valid_from
+    earlier = (
+        sa.select(_C.id)
+        .where(_C.instrument_id == row.instrument_id, _C.quantity == row.quantity)
+        .where(_C.state == "published", _C.gates.is_not(None))
+        .where((start < own) | ((start == own) & (_C.event < row.event)))
+        .order_by(start.desc(), _C.event.desc())
+        .limit(MOST_EARLIER)
+    )
+    with store._ledger.reading() as db:
+        ids = [] if standing.calibration.parents else list(db.scalars(earlier))
+        numbers = {seq for seq in (row.event, row.published_in, row.revoked_in) if seq}
+        events = [chain.one(db, seq) for seq in sorted(numbers)]
+    provenance = {}
+    if source := events[0].body.get("input"):
+        provenance = {"Input": source["name"], "Input's SHA-256": source["sha256"]}
+    for event in events:
+        body = event.body
+        why = f": {body['why']}" if body.get("why") else ""
+        provenance[f"Event {event.seq}"] = (
+            f"{event.kind}, {when(event.time)}, by {body['who']} with trueup "
+            f"{body['software']}{why}"
+        )
+        provenance[f"Event {event.seq}'s hash"] = event.hash
+    context = {
+        "state": standing.state,
+        "gates": standing.gates,
+        "earlier": [store.calibration(id) for id in ids],
+        "provenance": provenance,
+    }
+    return section(standing.calibration, campaign(row.event), context)
+
+
+def _campaign(store: Store, seq: int) -> pd.DataFrame | None:
+    """The campaign that an event stored, if it stored one."""
+    with store._ledger.reading() as db:
+        added = chain.one(db, seq).body["added"]
+    for entry in added:
+        if entry["folder"] == "campaigns":
+            with store._disk.open("campaigns", entry["name"]) as file:
+                content = file.read()
+            if hashlib.sha256(content).hexdigest() != entry["sha256"]:
+                raise StoreError(
+                    f"campaigns/{entry['name']} is not the file that the ledger recorded. "
+                    "Run `trueup verify`."
+                )
+            frame: pd.DataFrame = pq.read_table(pa.BufferReader(content)).to_pandas()
+            return frame
+    return None
+
+
+def _certificate(store: Store, rows: list[sa.Row[Any]], options: Mapping[str, str]) -> bytes:
+    from trueup.reports import dcc
+
+    if len(rows) > 1:
+        some = ", ".join(f"{r.id} ({r.instrument_id}/{r.quantity})" for r in rows[:5])
+        raise InputError(f"A certificate is of one calibration. Give its id, such as: {some}.")
+    row = rows[0]
+    if row.state != "published":
+        raise InputError(f"Calibration {row.id} is {row.state}, so it cannot be certified.")
+    calibration, campaign = store.calibration(row.id), _campaign(store, row.event)
+    if campaign is None:
+        raise InputError(f"Calibration {row.id} has no campaign in this store to certify.")
+    return dcc.write(calibration, own_rows(calibration, campaign), **options)

@@ -1,0 +1,190 @@
+"""The report of one or more calibrations, as a self-contained HTML document."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trueup.correction.calibration import Calibration, microseconds
+from trueup.correction.drift import across, as_found
+from trueup.correction.joint import JointCalibration
+from trueup.reports import curves, plots, wording
+from trueup.reports.document import fill
+from trueup.reports.drawing import MOST_POINTS, svg
+from trueup.reports.rounding import rounded, with_uncertainty
+
+Context = dict[str, Any]
+_MOST_IN_MATRIX = 12
+_MONTH = 30 * 86_400 * 10**6
+_TERMS = {
+    "scatter": "Scatter of one reading",
+    "calibration": "Fitted parameters",
+    "u_common": "Reference standard",
+    "drift": "Drift",
+}
+
+
+def render(
+    calibration: Calibration, campaign: pd.DataFrame | None = None, context: Context | None = None
+) -> str:
+    """A whole document with no script.
+
+    `context` may have `state`, `gates` (their results), `earlier` (the channel's earlier
+    calibrations, latest first) and `provenance` (text by label).
+    """
+    sections = [section(member, campaign, context) for member in calibration.members]
+    return assemble(f"Calibration of {calibration.instrument_id}", sections)
+
+
+def assemble(
+    title: str, sections: list[Context], overview: Sequence[Sequence[str]] = (), note: str = ""
+) -> str:
+    """Several `section`s in one document, after any `overview` of their channels."""
+    return fill("calibration.html", title=title, sections=sections, overview=overview, note=note)
+
+
+def notebook(calibration: Calibration) -> str:
+    """The report in a frame, which keeps its style apart from the notebook's."""
+    return (
+        '<iframe sandbox title="Calibration report" style="width:100%;height:40rem;border:0" '
+        f'srcdoc="{html.escape(render(calibration))}"></iframe>'
+    )
+
+
+def when(time: datetime | None, otherwise: str = "–") -> str:
+    """A time in UTC, to the minute."""
+    return otherwise if time is None else f"{time:%Y-%m-%d %H:%M} UTC"
+
+
+def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | None) -> Context:
+    """All that the template shows of one channel's calibration."""
+    context = context or {}
+    dots = None if campaign is None or cal.parents else curves.dots(cal, campaign)
+    checks = cal.diagnostics.get("quantities", {}).get(cal.quantity, cal.diagnostics)
+    facts = {
+        "Calibration": cal.id,
+        "Method": f"{cal.method}; model {cal.model}; {cal.direction} direction",
+        "Valid from": when(cal.valid_from, "any time"),
+        "Valid until": when(cal.valid_to, "no limit"),
+    }
+    if not cal.parents:
+        facts["Points"] = f"{cal.n_points:,}, with {cal.dof:g} degrees of freedom"
+        facts["Scatter about the fit"] = rounded(cal.sigma, cal.sigma)
+    x_name = plots.reading_name(cal) if cal.direction == "inverse" else "Reference"
+    facts["Range"] = f"{x_name} from {cal.range[0]:.6g} to {cal.range[1]:.6g}"
+    provenance = {"Campaign": " to ".join(map(when, cal.period))} if cal.period else {}
+    provenance["Hash of the points"] = cal.points_sha256
+    if cal.parents:
+        provenance = {"Interpolates": " and ".join(p.id for p in cal.parents)}
+    return {
+        "cal": cal,
+        "state": context.get("state"),
+        "facts": facts,
+        "figures": {title: svg(draw) for title, draw in plots.panels(cal, dots).items()},
+        "notes": _notes(cal, dots),
+        "reading": plots.reading_name(cal),
+        "corrections": _corrections(cal),
+        "functions": [_parameters(each) for each in cal.parents or (cal,)],
+        "budget": _budget(cal),
+        "drift": _drift(cal),
+        "checks": wording.checks(checks),
+        "performance": wording.performance(checks),
+        "gates": [wording.gate(each) for each in context.get("gates", ())],
+        "changes": [_change(old, cal) for old in context.get("earlier", _earlier(cal))],
+        "provenance": provenance | context.get("provenance", {}),
+    }
+
+
+def _notes(cal: Calibration, dots: curves.Dots | None) -> list[str]:
+    notes = []
+    if cal.parents:
+        notes.append("Plots and tables hold midway in time between the two calibrations.")
+    elif dots is None:
+        notes.append("The campaign's points are not available to this report.")
+    else:
+        if len(dots.x) > MOST_POINTS:
+            notes.append(f"Of {len(dots.x):,} points, a sample and the 100 furthest out are drawn.")
+        if (used := int(np.sum(~dots.excluded))) != cal.n_points:
+            notes.append(f"The campaign has {used:,} points, and the fit counts {cal.n_points:,}.")
+    if isinstance(cal, JointCalibration):
+        notes.append("Bands and tables take all the readings rising together through their ranges.")
+    elif cal.covariates:
+        held = ", ".join(f"{n} = {np.mean(cal.ranges[n]):.6g}" for n in cal.covariates)
+        notes.append(f"Curves and tables hold at {held}, and the points are adjusted to that.")
+    return notes
+
+
+def _corrections(cal: Calibration) -> list[list[str]]:
+    readings, results, _ = curves.sweep(cal, 7)
+    columns = (results[name] for name in ("corrected", "variance", "lower", "upper"))
+    step = float(np.ptp(readings.reading))
+    slope = step / max(float(np.ptp(results["corrected"])), 1e-300)
+    return [
+        [
+            rounded(reading, slope * v**0.5),
+            with_uncertainty(value, v**0.5),
+            f"{rounded(lower, v**0.5)} to {rounded(upper, v**0.5)}",
+        ]
+        for reading, value, v, lower, upper in zip(readings.reading, *columns, strict=True)
+    ]
+
+
+def _parameters(cal: Calibration) -> Context:
+    names, u = list(cal.params.index), cal.std_errors
+    matrix = cal.covariance.iterrows() if len(names) <= _MOST_IN_MATRIX else ()
+    return {
+        "formula": cal.formula,
+        "names": names,
+        "values": [
+            [n, with_uncertainty(value, u[n]) + (" (held)" if n in cal.fit.held else "")]
+            for n, value in zip(names, cal.params, strict=True)
+        ],
+        "covariance": [[name, *(f"{c:.4g}" for c in row)] for name, row in matrix],
+    }
+
+
+def _budget(cal: Calibration) -> list[list[str]]:
+    _, results, parts = curves.sweep(cal, 3)
+    total, rows = results["variance"], []
+    for part in parts:
+        variance = np.broadcast_to(part.variance, 3)
+        if variance.any():
+            term, bracket, which = part.name.partition(" (")
+            name = _TERMS.get(term, term.replace("_", " ").capitalize()) + bracket + which
+            cells = [
+                f"{rounded(v**0.5, v**0.5)} ({v / t:.0%})" if 0 < t < np.inf else "–"
+                for v, t in zip(variance, total, strict=True)
+            ]
+            rows.append([f"{name}, {'random' if part.random else 'systematic'}", *cells])
+    return [*rows, ["Combined", *(rounded(t**0.5, t**0.5) for t in total)]]
+
+
+def _drift(cal: Calibration) -> str:
+    if cal.parents:
+        return "Drift is largest midway between the two calibrations, as shown."
+    if cal.drift is None:
+        return "Drift is not known, and is not included."
+    readings = across(cal)
+    later = np.full(len(readings), microseconds(cal.drift.since) + _MONTH)
+    u = float(np.sqrt(np.fmax.reduce(cal.budget(replace(readings, time=later))[-1].variance)))
+    return (
+        "These figures hold at the time of calibration. After 30 days, drift adds a standard "
+        f"uncertainty of up to {rounded(u, u)}, growing with the square root of time."
+    )
+
+
+def _earlier(cal: Calibration) -> Sequence[Calibration]:
+    return cal.drift.earlier[::-1] if cal.drift else ()
+
+
+def _change(old: Calibration, new: Calibration) -> list[str]:
+    comparable = old.unit == new.unit or None in (old.unit, new.unit)
+    found = as_found(old, new) if comparable else {}
+    if not found:
+        return [old.id, when(old.date), "cannot be compared", "–", "–"]
+    error, at, size = found["error"], found["at_value"], found["in_uncertainties"]
+    return [old.id, when(old.date), f"{error:+.3g}", f"{at:.4g}", f"{size:.3g}"]

@@ -1,0 +1,103 @@
+"""The numbers that a calibration's plots and tables show."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from trueup.correction import frames
+from trueup.correction.budget import Part
+from trueup.correction.calibration import DEFAULTS, Calibration, microseconds
+from trueup.correction.drift import across
+from trueup.correction.joint import JointCalibration
+from trueup.correction.readings import Readings, Results
+from trueup.correction.student import coverage_factor
+from trueup.errors import InputError
+from trueup.methods.fit import squares
+from trueup.models.model import Array
+
+LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class Bands:
+    """The fitted curve on the model's axes, with the half-width of its confidence band."""
+
+    x: Array
+    y: Array
+    confidence: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Dots:
+    """The campaign's points on the model's axes, moved to mid-range of any covariates."""
+
+    x: Array
+    y: Array
+    residual: Array
+    excluded: Array
+
+
+def sweep(calibration: Calibration, points: int) -> tuple[Readings, Results, list[Part]]:
+    """Readings across the range, corrected: before any drift, or midway between two parents."""
+    readings = across(calibration, points)
+    if not calibration.parents:
+        results = calibration.corrector.correct(readings, LEVEL)
+        return readings, results, calibration.fitted_budget(readings)
+    middle = sum(microseconds(p.date) for p in calibration.parents if p.date is not None) // 2
+    readings = replace(readings, time=np.full(points, middle))
+    return readings, calibration.apply(readings, LEVEL), calibration.budget(readings)
+
+
+def bands(calibration: Calibration) -> Bands:
+    """A multivariate fit has no one x, so it is drawn against the value that it computes."""
+    fit, (readings, results, _) = calibration.fit, sweep(calibration, 101)
+    x, z = np.linspace(*calibration.range, len(readings)), readings.z
+    if calibration.direction != "inverse":
+        results = calibration.corrector.predict(x, np.zeros(1), z, LEVEL)
+    y = fit.model.value(x, fit.beta, z)
+    k = coverage_factor(np.full(len(x), fit.root_dof), LEVEL)
+    half = k * np.sqrt(squares(fit.loadings(x, z)))
+    x = y if isinstance(calibration, JointCalibration) else x
+    return Bands(x, y, half, results["lower"], results["upper"])
+
+
+def own_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
+    """The campaign's rows of this calibration's channel, each with its `input_row`."""
+    rows = campaign
+    if "input_row" not in rows:
+        rows = rows.assign(input_row=np.arange(1, len(rows) + 1))
+    for name in ["instrument_id"] if isinstance(calibration, JointCalibration) else DEFAULTS:
+        if name in rows:
+            own = getattr(calibration, name)
+            rows = rows[rows[name].astype("string").fillna(DEFAULTS[name]) == own]
+    if rows.empty:
+        raise InputError(
+            f"The campaign has no rows of {calibration.instrument_id}/{calibration.quantity}. "
+            "Give the table that the calibration was fitted to."
+        )
+    return rows
+
+
+def dots(calibration: Calibration, campaign: pd.DataFrame) -> Dots:
+    """The channel's complete rows, with their residuals."""
+    rows, fit = own_rows(calibration, campaign), calibration.fit
+    z = {name: frames.numbers(rows, name) for name in calibration.covariates}
+    with np.errstate(all="ignore"):
+        if isinstance(calibration, JointCalibration):
+            x = fit.model.value(z[calibration.joint.inputs[0]], fit.beta, z)
+            y = frames.numbers(rows, f"reference_{calibration.quantity}")
+            residual = y - x
+        else:
+            x, y = frames.numbers(rows, "reference"), frames.numbers(rows, "reading")
+            if calibration.direction == "inverse":
+                x, y = y, x
+            residual = y - fit.model.value(x, fit.beta, z)
+            if z:
+                middle = {n: np.full(len(x), np.mean(calibration.ranges[n])) for n in z}
+                y = fit.model.value(x, fit.beta, middle) + residual
+    left_out = [each["row"] for each in calibration.details.get("excluded", ())]
+    excluded, whole = rows["input_row"].isin(left_out).to_numpy(), np.isfinite(residual)
+    return Dots(x[whole], y[whole], residual[whole], excluded[whole])
