@@ -92,3 +92,12 @@ def test_any_uncalibrated_readings_can_be_plotted(serve, values):
     assert "no value" in text(shown(http, links[0]))
     empty = shown(http, "/ui/channel", instrument="a", quantity="q", start="2026-01-01")
     assert "Choose a longer one" in text(empty)
+
+
+def test_a_held_calibration_is_linked_from_the_fleet(serve, campaign):
+    http = serve("[[channel]]\n[channel.gates]\nmin_points = 10\n")
+    assert http.post("/campaigns?instrument=a", content=campaign).status_code == 202
+    (held,) = http.get("/status").json()["held"]
+    fleet = shown(http, "/", state="held")
+    assert fleet.xpath("//tbody//a/@href")[1] == f"/ui/calibration/{held['id']}"
+    assert "no readings yet" in text(shown(http, fleet.xpath("//tbody//a/@href")[0]))
