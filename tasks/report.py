@@ -80,7 +80,7 @@ def _chosen(store: Store, subject: str | None) -> list[sa.Row[Any]]:
         query = query.where(_C.instrument_id == subject)
     order = (_C.valid_from.asc().nulls_first(), _C.published_in, _C.position)
     with store._ledger.reading() as db:
-        rows = db.execute(query.order_by(*order)).all()
+        rows: list[Any] = list(db.execute(query.order_by(*order)))
         if not rows and subject and re.fullmatch("[0-9a-fA-F]{4,16}", subject):
             return [states.find(db, subject)]
     if not rows:

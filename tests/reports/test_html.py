@@ -82,6 +82,11 @@ def test_an_interpolation_is_shown_midway():
     assert curves.sweep(between, 3)[1]["corrected"][-1] == pytest.approx((7 + 14 / 2.2) / 2)
 
 
+def test_stated_drift_is_reported_after_thirty_days():
+    text, _ = read(render(api.fit(campaign(), drift="0.5 per 120d")))
+    assert "up to 0.25," in text  # a quarter of the time, so half the uncertainty
+
+
 def test_a_stored_report_has_history_and_provenance_and_names_stay_text(workdir):
     quantity = r"$\bad{$ </svg><script>"
     for file, table in (("1.csv", campaign(NAME)), ("2.csv", later(campaign(NAME, 2.2)))):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from trueup.correction import frames
 from trueup.correction.budget import Part
@@ -37,7 +38,7 @@ class Dots:
     x: Array
     y: Array
     residual: Array
-    excluded: Array
+    excluded: NDArray[np.bool_]
 
 
 def sweep(calibration: Calibration, points: int) -> tuple[Readings, Results, list[Part]]:

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 _CHECKS = {
-    "lack_of_fit": "The model has the shape of the data",
-    "outliers": "No point is too far from the curve",
-    "leverage": "No one point decides the curve",
-    "unequal_scatter": "The scatter is as assumed across the range",
-    "autocorrelation": "Residuals do not follow each other",
-    "series_effects": "Series or days agree with each other",
-    "hysteresis": "Sweeps up and down agree",
-    "monotonic": "The curve does not turn inside the range",
-    "cross_validation": "Points left out are predicted well",
+    "lack_of_fit": "A shape that the model cannot take",
+    "outliers": "Points too far from the curve",
+    "leverage": "One point that decides the curve",
+    "unequal_scatter": "Scatter that changes across the range",
+    "autocorrelation": "Residuals that follow each other",
+    "series_effects": "Shifts between series or days",
+    "hysteresis": "A gap between sweeps up and down",
+    "monotonic": "A turn inside the range",
+    "cross_validation": "Poor prediction of points left out",
 }
 _GATES = {
     "min_points": ("Number of points", "at least"),
@@ -35,7 +35,7 @@ _FIGURES = {
 
 
 def checks(diagnostics: Mapping[str, Any]) -> list[list[str]]:
-    """For each check: what it asks, its outcome, and the evidence."""
+    """For each check: what it looks for, its outcome, and the evidence."""
     rows = []
     for name, claim in _CHECKS.items():
         if not (found := diagnostics.get(name)):
