@@ -203,9 +203,9 @@ def _shown(result: Published) -> dict[str, Any]:
     }
 
 
-def _plots(result: Published, rows: pd.DataFrame) -> list[str]:
+def _plots(result: Published, rows: pd.DataFrame) -> dict[str, str]:
     """The report's first two plots, which are the fit and its residuals."""
     from trueup.reports import curves, drawing, plots  # matplotlib is slow to load
 
     panels = plots.panels(result.calibration, curves.dots(result.calibration, rows))
-    return [drawing.svg(draw) for draw in list(panels.values())[:2]]
+    return {title: drawing.svg(draw) for title, draw in list(panels.items())[:2]}
