@@ -74,8 +74,12 @@ def test_a_feed_that_comes_before_its_calibration_is_kept_and_later_superseded()
     assert "send the file again" in early["notices"][0]
     assert dict(stored()["covariates"][0]) == FEED.filter(like="reading").iloc[0].to_dict()
     calibrate()
-    assert counts(FEED.assign(reading_c=[1.0, *FEED["reading_c"][1:]])) == [4, 8, 8, 0, 0]
-    assert stored()["quantity"].value_counts().to_dict() == {"a": 4, "no2": 4, "value": 1}
+    assert counts(FEED.assign(reading_c=[1.0, *FEED["reading_c"][1:]])) == [4, 8, 6, 0, 2]
+    assert stored()["quantity"].value_counts().to_dict() == {"a": 3, "no2": 3, "value": 1}
+    trueup("reprocess")  # the first version of the changed row stands
+    assert stored()["quantity"].value_counts().to_dict() == {"a": 4, "no2": 4}
+    assert dict(stored()["covariates"][0])["reading_c"] == FEED["reading_c"].iloc[0]
+    trueup("verify", "--replay")
 
 
 def test_readings_older_than_the_calibration_or_of_another_instrument_are_not_evaluated():

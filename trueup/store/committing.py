@@ -43,7 +43,7 @@ def commit(
             matches = match(change.db, disk, cache, batch, (hashes, probe), without=amended)
         whole = {}
         if unspread is not None:
-            whole = waiting(change, cache, unspread, batch, matches)
+            whole = waiting(change, cache, unspread, batch, matches, amend)
             if amend:
                 still = _amended_whole(change, cache, batch.filter(~matches.conflict), whole)
                 amended = _union(amended, still)
