@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from trueup.diagnostics import diagnose
+from trueup.fitting.specifying import specify
+from trueup.fitting.usability import check_usable
 from trueup.methods import estimator
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
-from trueup.methods.specifying import specify
-from trueup.methods.usability import check_usable
 
 SIZES = (6, 12, 30, 100, 1000)
 LAYOUTS = ("plain", "timed", "replicates", "series", "sweeps", "stated")

@@ -13,7 +13,7 @@ import trueup
 from trueup.feeds.http import HttpFeed
 from trueup.feeds.loop import Loop
 from trueup.schemas.checked import REJECTED_ARROW
-from trueup.settings import load_settings
+from trueup.settings.file import load_settings
 from trueup.store import Store
 from trueup.store.records import Input, Provenance
 from trueup.tasks.correct import correct

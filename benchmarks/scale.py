@@ -22,7 +22,8 @@ from statistics import median
 import numpy as np
 import pandas as pd
 
-from trueup.store import Store, chain, derived
+from trueup.store import Store
+from trueup.store.ledger import chain, derived
 from trueup.tasks.pool import cores
 
 START = pd.Timestamp("2025-01-01", tz="UTC")

@@ -16,7 +16,7 @@ from trueup.correction.interpolation import Interpolation
 from trueup.correction.readings import Readings
 from trueup.correction.sharing import mean_variance
 from trueup.correction.student import coverage_factor
-from trueup.fitting import fit_checked
+from trueup.fitting.channel import fit_checked
 
 START = pd.Timestamp("2026-01-01", tz="UTC")
 MINUTE, DAY = 60 * 10**6, 86_400 * 10**6

@@ -13,7 +13,7 @@ from prefect.settings import get_current_settings
 from trueup.errors import StoreError, TrueupError
 from trueup.flows.launch import refuse_cluster_without_server
 from trueup.flows.runner import as_task
-from trueup.settings import load_settings, store_folder
+from trueup.settings.file import load_settings, store_folder
 from trueup.tasks.runner import T
 from trueup.tasks.sharing import Workers
 

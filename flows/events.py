@@ -11,7 +11,7 @@ from prefect import get_client, get_run_logger
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.events import Event
 
-from trueup.settings import store_folder
+from trueup.settings.file import store_folder
 
 _REMIND_AFTER = 24 * 3600
 

@@ -25,7 +25,7 @@ def run_job(job: str, *, direct: bool = False, **parameters: Any) -> Summary:
 
 def refuse_cluster_without_server(store: str | None) -> None:
     """With no Prefect server configured, raise if the store's settings name a Dask cluster."""
-    from trueup.settings import load_settings
+    from trueup.settings.file import load_settings
 
     if scheduler := load_settings(store).dask:
         raise TrueupError(

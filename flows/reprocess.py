@@ -6,7 +6,7 @@ from prefect import flow, get_run_logger
 
 from trueup.flows.cluster import cluster
 from trueup.flows.runner import TaskRunner
-from trueup.settings import load_settings
+from trueup.settings.file import load_settings
 from trueup.tasks import reprocess as job
 
 

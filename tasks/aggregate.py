@@ -5,14 +5,14 @@ from pathlib import Path
 import pyarrow.compute as pc
 
 from trueup.correction.periods import Periods
-from trueup.readers import TableWriter
 from trueup.schemas.times import find_zone
-from trueup.settings import load_settings
+from trueup.settings.file import load_settings
 from trueup.store import Store
 from trueup.store.means import MEANS_ARROW
 from trueup.tasks.output import check_output
 from trueup.tasks.runner import Summary
 from trueup.times import parse_span
+from trueup.writers.writing import TableWriter
 
 
 def aggregate(

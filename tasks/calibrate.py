@@ -11,20 +11,20 @@ import pandas as pd
 import pyarrow as pa
 
 from trueup import readers
-from trueup.campaign_points import check_exclusions
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import with_drift
 from trueup.correction.timeline import Channel
 from trueup.errors import FitError, InputError
-from trueup.fitting import fit_checked
-from trueup.gates import failures
+from trueup.fitting.campaign_points import check_exclusions
+from trueup.fitting.channel import fit_checked
 from trueup.progress import tracked
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.checked import Checked
-from trueup.settings import Settings, load_settings, store_folder
+from trueup.settings.file import Settings, load_settings, store_folder
+from trueup.settings.gates import failures
 from trueup.store import Input, Provenance, Published, Store
+from trueup.store.changes.publishing import Judge, assess
 from trueup.store.location import has_ledger
-from trueup.store.publishing import Judge, assess
 from trueup.tasks.colocate import Pairing, colocate
 from trueup.tasks.pool import Pool, cores
 from trueup.tasks.quarantine import first_rejections

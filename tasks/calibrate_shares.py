@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from trueup import readers
-from trueup.settings import load_settings, store_folder
+from trueup.settings.file import load_settings, store_folder
 from trueup.tasks import calibrate as job
 from trueup.tasks.reading import read_options
 from trueup.tasks.runner import Runner, Summary

@@ -8,9 +8,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup import colocation, readers
+from trueup import readers
 from trueup.correction.periods import Periods
 from trueup.errors import InputError
+from trueup.fitting import colocation
 from trueup.readers.options import JobOptions
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.checked import Checked

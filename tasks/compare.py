@@ -5,10 +5,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from trueup.comparing import Aligned, Comparison, Ratio, align
 from trueup.errors import FitError, InputError
+from trueup.fitting.comparing import Aligned, Comparison, Ratio, align
 from trueup.readers.options import listed
-from trueup.settings import load_settings, store_folder
+from trueup.settings.file import load_settings, store_folder
 from trueup.store import Provenance
 from trueup.tasks import calibrate
 from trueup.tasks.quarantine import first_rejections

@@ -22,9 +22,9 @@ from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import ExtraColumns, check_corrected
 from trueup.schemas.feed import check_feed
 from trueup.schemas.several import named
-from trueup.settings import load_settings, store_folder
+from trueup.settings.file import load_settings, store_folder
 from trueup.store import Committed, Input, Provenance, Store
-from trueup.store.prepared import Prepared, prepare
+from trueup.store.changes.prepared import Prepared, prepare
 from trueup.store.revisions import with_reason
 from trueup.tasks.output import check_output, open_output
 from trueup.tasks.overlapping import overlapped

@@ -11,9 +11,9 @@ from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.schemas.checked import Checked
 from trueup.schemas.several import named
-from trueup.settings import load_settings, store_folder
+from trueup.settings.file import load_settings, store_folder
 from trueup.store import Provenance, Store
-from trueup.store.prepared import Prepared, prepare
+from trueup.store.changes.prepared import Prepared, prepare
 from trueup.tasks import correct as job
 from trueup.tasks.overlapping import overlapped
 from trueup.tasks.quarantine import SHOWN

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from trueup.errors import InputError
 from trueup.progress import tracked
-from trueup.settings import load_settings
+from trueup.settings.file import load_settings
 from trueup.store import Store
 from trueup.tasks.output import check_output, open_output
 from trueup.tasks.runner import Summary

@@ -17,7 +17,7 @@ from trueup.schemas.extras import decide_roles
 from trueup.schemas.feed import check_feed
 from trueup.schemas.screening import parse_column
 from trueup.schemas.several import has_several
-from trueup.settings import load_settings, store_folder
+from trueup.settings.file import load_settings, store_folder
 from trueup.tasks.quarantine import first_rejections
 from trueup.tasks.reading import read_options
 from trueup.tasks.runner import Summary

@@ -7,8 +7,8 @@ from pathlib import Path
 import pyarrow as pa
 
 from trueup.errors import InputError
-from trueup.readers import TableWriter
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
+from trueup.writers.writing import TableWriter
 
 _STORE_FOLDERS = ("campaigns", "corrected", "history", "quarantine", "inbox")
 

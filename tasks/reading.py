@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from trueup import readers
 from trueup.readers.options import JobOptions, Purpose
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 
 
 def read_options(

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from trueup import readers
-from trueup.campaign_points import has
 from trueup.correction.drift import recommended_interval
 from trueup.errors import InputError
-from trueup.gates import failures
+from trueup.fitting.campaign_points import has
 from trueup.schemas.checked import Checked
-from trueup.settings import Settings, load_settings, store_folder
+from trueup.settings.file import Settings, load_settings, store_folder
+from trueup.settings.gates import failures
 from trueup.store import Store
 from trueup.tasks import calibrate, inbox
 from trueup.tasks.reading import read_options

@@ -15,7 +15,9 @@ import sqlalchemy as sa
 from trueup.errors import InputError, StoreError
 from trueup.reports.calibration import assemble, section, when
 from trueup.reports.curves import own_rows
-from trueup.store import Store, chain, states, tables
+from trueup.store import Store
+from trueup.store.changes import states
+from trueup.store.ledger import chain, tables
 from trueup.tasks.output import check_output
 from trueup.tasks.runner import Summary
 

@@ -4,9 +4,9 @@ from functools import partial
 from pathlib import Path
 
 from trueup.correction.timeline import Channel
-from trueup.settings import load_settings, store_folder
+from trueup.settings.file import load_settings, store_folder
 from trueup.store import Provenance, Store
-from trueup.store.reprocessing import Plan, Totals
+from trueup.store.changes.reprocessing import Plan, Totals
 from trueup.tasks.runner import DIRECT, Runner, Summary
 from trueup.tasks.sharing import Workers
 

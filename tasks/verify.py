@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from trueup.errors import TrueupError
-from trueup.settings import store_folder
-from trueup.store import verifying
+from trueup.settings.file import store_folder
+from trueup.store.checks import verifying
 from trueup.tasks.runner import DIRECT, Runner, Summary
 
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from trueup.errors import FitError, InputError, StoreError, TrueupError
 
 if TYPE_CHECKING:
-    from trueup.comparing import Comparison, compare
     from trueup.correction.calibration import Calibration
-    from trueup.fitting import fit
+    from trueup.fitting.channel import fit
+    from trueup.fitting.comparing import Comparison, compare
     from trueup.readers import read_table
     from trueup.store import Store
 
@@ -29,10 +29,10 @@ __all__ = [
 # Loaded on first use, so that `trueup --help` does not wait for pandas.
 _HOMES = {
     "Calibration": "trueup.correction.calibration",
-    "Comparison": "trueup.comparing",
+    "Comparison": "trueup.fitting.comparing",
     "Store": "trueup.store",
-    "compare": "trueup.comparing",
-    "fit": "trueup.fitting",
+    "compare": "trueup.fitting.comparing",
+    "fit": "trueup.fitting.channel",
     "read_table": "trueup.readers",
 }
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from trueup import Calibration, FitError
-from trueup.fitting import fit_checked
+from trueup.fitting.channel import fit_checked
 
 LOW, HIGH = 0.935, 0.965
 #: Field readings corrected with each simulated campaign.

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.jobs import trueup
-from trueup.settings import Settings, load_settings
+from trueup.settings.file import Settings, load_settings
 
 PATH = Path("trueup-store/trueup.toml")
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.jobs import campaign, feed, save, stored, trueup, trueup_json
 from trueup import Store, fit
-from trueup.gates import judge
+from trueup.settings.gates import judge
 
 INBOX = Path("trueup-store/inbox/campaigns")
 

@@ -12,7 +12,7 @@ from trueup.feeds.bookmarks import Bookmarks
 from trueup.feeds.inbox import InboxFeed
 from trueup.feeds.lines import Lines
 from trueup.feeds.loop import Loop
-from trueup.settings import Settings, load_settings
+from trueup.settings.file import Settings, load_settings
 from trueup.store import Store
 
 

@@ -15,7 +15,7 @@ from trueup import Store
 from trueup.cli import app
 from trueup.feeds import loop as looping
 from trueup.feeds.parcels import Parcel
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 
 T = "2026-02-01T00:00:0{}Z".format
 

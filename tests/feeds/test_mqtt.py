@@ -19,8 +19,8 @@ from trueup import Store
 from trueup.errors import InputError
 from trueup.feeds import loop as looping
 from trueup.feeds.mqtt import MqttFeed, output_topic
-from trueup.sections.mqtt import MqttSettings
-from trueup.settings import Settings
+from trueup.settings.file import Settings
+from trueup.settings.mqtt import MqttSettings
 
 TOPIC = "trueup/readings/a/value"
 

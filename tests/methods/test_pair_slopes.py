@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from trueup.methods.pair_slopes import PairSlopes, inversions
+from trueup.methods.lines.pair_slopes import PairSlopes, inversions
 
 
 def clouds(n=301):

@@ -9,9 +9,9 @@ import trueup
 from tests.known import load
 from trueup.correction.band import invert_band
 from trueup.correction.student import coverage_factor
+from trueup.fitting.specifying import specify
 from trueup.methods.points import Points
-from trueup.methods.solving import solve
-from trueup.methods.specifying import specify
+from trueup.methods.solvers.solving import solve
 
 NIST = [
     *("bennett5", "boxbod", "chwirut1", "chwirut2", "danwood", "eckerle4", "enso", "gauss1"),

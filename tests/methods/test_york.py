@@ -7,8 +7,8 @@ from scipy.optimize import least_squares
 
 import trueup
 from tests.known import load
-from trueup.methods.distance import minimise
 from trueup.methods.points import Points
+from trueup.methods.solvers.distance import minimise
 from trueup.models.formula import Formula
 
 

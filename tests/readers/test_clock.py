@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from trueup.errors import InputError
-from trueup.readers import clock
+from trueup.readers.times import clock
 from trueup.schemas.times import parse_times
 
 

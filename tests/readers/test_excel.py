@@ -7,7 +7,7 @@ import xlsxwriter
 
 import trueup
 from trueup.errors import InputError
-from trueup.readers import spreadsheet_file
+from trueup.readers.formats import spreadsheet_file
 
 TABLE = [
     ["timestamp", "instrument_id", "reading"],

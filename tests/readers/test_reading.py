@@ -9,7 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from trueup.errors import InputError
-from trueup.readers import ReadOptions, delimited, describe, read_batches, read_table
+from trueup.readers import ReadOptions, describe, read_batches, read_table
+from trueup.readers.formats import delimited
 from trueup.schemas.corrected import flatten
 from trueup.schemas.feed import check_feed
 

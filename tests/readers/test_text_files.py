@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from trueup.errors import InputError
-from trueup.readers import ReadOptions, delimited, json_records, limits
-from trueup.readers.formats import find_format, reporting_faults
+from trueup.readers import ReadOptions, limits
+from trueup.readers.formats import delimited, find_format, json_records, reporting_faults
 from trueup.schemas.columns import BROKEN, BROKEN_CAUSE, BROKEN_LINE
 
 

@@ -16,7 +16,7 @@ import pytest
 from trueup.errors import InputError
 from trueup.service.logs import without_credentials
 from trueup.service.orchestration import schedules
-from trueup.settings import Settings, load_settings
+from trueup.settings.file import Settings, load_settings
 from trueup.store import Store
 
 TRUEUP = [sys.executable, "-m", "trueup.cli"]

@@ -12,7 +12,8 @@ import sqlalchemy as sa
 
 from trueup.schemas.checked import REJECTED_ARROW
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.store import Input, Provenance, Store, chain, derived, tables
+from trueup.store import Input, Provenance, Store
+from trueup.store.ledger import chain, derived, tables
 from trueup.store.location import open_ledger, places
 
 START = pd.Timestamp("2025-01-01", tz="UTC")

@@ -9,8 +9,8 @@ from tests.jobs import campaign, feed, save, trueup, trueup_json
 from tests.store.feeds import batch, send
 from trueup import Store
 from trueup.errors import StoreError
-from trueup.store.bucket import Address, Bucket
-from trueup.store.verifying import verify
+from trueup.store.checks.verifying import verify
+from trueup.store.files.bucket import Address, Bucket
 
 
 class Killed(BaseException):

@@ -11,8 +11,9 @@ from tests.jobs import campaign, feed, save, trueup, trueup_json
 from tests.store.feeds import folder
 from trueup import InputError, Store
 from trueup.correction.interpolation import interpolations
-from trueup.store import Provenance, parquet
-from trueup.store.disk import Disk
+from trueup.store import Provenance
+from trueup.store.files import parquet
+from trueup.store.files.disk import Disk
 
 WHEN = "2026-02-01T00:00:01Z"  # the reading is 5, and so the value (5 − 1)/2
 

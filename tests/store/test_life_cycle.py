@@ -20,7 +20,7 @@ from hypothesis.stateful import (
 
 from tests.jobs import save
 from trueup import Store
-from trueup.store.disk import Disk
+from trueup.store.files.disk import Disk
 from trueup.tasks.calibrate import calibrate
 from trueup.tasks.correct import correct
 

@@ -6,7 +6,9 @@ import pyarrow as pa
 import pytest
 
 from tests.store.feeds import batch, counts, files, readings, send, source, state
-from trueup.store import Store, keys, matching, parquet
+from trueup.store import Store
+from trueup.store.changes import matching
+from trueup.store.files import keys, parquet
 
 
 def test_sending_again_changes_nothing_even_with_bad_rows_and_conflicts(store):

@@ -12,7 +12,8 @@ from tests.programs import free_port
 from tests.store.feeds import assert_sound, batch, readings, send, source
 from trueup.errors import InputError, StoreError
 from trueup.flows.runner import is_passing
-from trueup.store import Provenance, Store, chain, moving, tables
+from trueup.store import Provenance, Store
+from trueup.store.ledger import chain, moving, tables
 from trueup.store.location import ledger_url
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from trueup.store import Store, catalogue, tables
-from trueup.store.pending import compare
+from trueup.store import Store
+from trueup.store.ledger import catalogue, tables
+from trueup.store.ledger.pending import compare
 from trueup.tasks.calibrate import calibrate
 from trueup.tasks.correct import correct
 

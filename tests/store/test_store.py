@@ -13,7 +13,8 @@ import trueup
 from tests.store.feeds import START, batch, counts, folder, readings, rejects, send, source, state
 from trueup.errors import InputError, StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.store import Provenance, Store, catalogue, migrations, tables
+from trueup.store import Provenance, Store
+from trueup.store.ledger import catalogue, migrations, tables
 
 
 def test_pandas_reads_the_folder_with_one_schema_and_plain_strings(store):

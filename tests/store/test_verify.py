@@ -13,8 +13,11 @@ import pytest
 
 from tests.jobs import campaign, feed, save, trueup, trueup_json
 from trueup import Store
-from trueup.store import Provenance, chain, file_check, parquet
-from trueup.store.disk import Disk
+from trueup.store import Provenance
+from trueup.store.checks import file_check
+from trueup.store.files import parquet
+from trueup.store.files.disk import Disk
+from trueup.store.ledger import chain
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,8 @@ import sqlalchemy as sa
 
 from tests.store.feeds import batch, send, source
 from trueup.errors import StoreError
-from trueup.store import Store, chain
+from trueup.store import Store
+from trueup.store.ledger import chain
 
 
 def send_everything(store):

@@ -6,7 +6,7 @@ import pytest
 
 from trueup.feeds.http import HttpFeed
 from trueup.feeds.loop import Loop
-from trueup.settings import load_settings
+from trueup.settings.file import load_settings
 from trueup.store import Store
 
 

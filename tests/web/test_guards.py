@@ -9,8 +9,8 @@ import pytest
 from trueup.errors import InputError
 from trueup.feeds.http import HttpFeed
 from trueup.feeds.loop import QUEUE_ROWS
-from trueup.sections.http import HttpSettings
-from trueup.settings import Settings
+from trueup.settings.file import Settings
+from trueup.settings.http import HttpSettings
 
 ROW = {"timestamp": "2025-03-01T00:00Z", "reading": 3}
 TOKEN = "made-up-for-this-test"

@@ -28,7 +28,7 @@ def explain(
       trueup explain co-1 2026-03-14T09:00Z
       trueup explain site-4 2026-03-14T10:00 --timezone Europe/Rome --quantity no2 --json
     """
-    from trueup.settings import load_settings
+    from trueup.settings.file import load_settings
     from trueup.store import Store
     from trueup.times import parse_time
 

@@ -8,7 +8,7 @@ import typer
 from trueup.cli.calibrate import exit_if_held, show_calibrations
 from trueup.cli.console import print_json
 from trueup.cli.options import AsJson, StoreFolder, Timezone, fit_option, option, option_group
-from trueup.fit_options import FIT_OPTIONS, FitOption
+from trueup.settings.fit_options import FIT_OPTIONS, FitOption
 
 _values, _spans = FIT_OPTIONS["start"].parse, FIT_OPTIONS["bounds"].parse
 _CERTIFICATE = {

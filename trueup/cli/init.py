@@ -11,8 +11,8 @@ def init(store: StoreFolder = None, as_json: AsJson = False) -> None:
     Example:
       trueup init --store /srv/trueup
     """
-    from trueup.sections.template import template
-    from trueup.settings import Settings, load_settings
+    from trueup.settings.file import Settings, load_settings
+    from trueup.settings.template import template
     from trueup.store import Store
 
     load_settings(store)

@@ -26,7 +26,7 @@ def log(
       trueup log --instrument co-1
       trueup log --kind publish --kind revoke --start 2026-03-01
     """
-    from trueup.settings import load_settings
+    from trueup.settings.file import load_settings
     from trueup.store import Store
     from trueup.times import parse_time
 

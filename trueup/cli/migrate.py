@@ -19,8 +19,8 @@ def migrate(
     Example:
       trueup migrate --to postgresql://trueup@db.example.org/trueup
     """
-    from trueup.settings import store_folder
-    from trueup.store import moving
+    from trueup.settings.file import store_folder
+    from trueup.store.ledger import moving
 
     summary = moving.migrate(store_folder(store).absolute(), to)
     if as_json:

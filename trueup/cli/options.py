@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from trueup.errors import InputError
-from trueup.fit_options import FIT_OPTIONS, FitOption
+from trueup.settings.fit_options import FIT_OPTIONS, FitOption
 
 
 def option(name: str, metavar: str | None, help: str) -> Any:

@@ -30,7 +30,7 @@ def stream(
     from trueup.feeds import stdin
     from trueup.feeds.loop import Loop
     from trueup.schemas.times import find_zone
-    from trueup.settings import load_settings
+    from trueup.settings.file import load_settings
     from trueup.store import Store
 
     settings = load_settings(store)

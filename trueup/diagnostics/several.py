@@ -11,9 +11,9 @@ from trueup.diagnostics.finding import skipped
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, in_order
 from trueup.diagnostics.suspects import ALPHA, examine
-from trueup.methods.error_covariance import Side
 from trueup.methods.joint import Joint
 from trueup.methods.points import Points
+from trueup.methods.variances.error_covariance import Side
 from trueup.models.model import Array
 
 #: What to do about each defect. The options for one quantity do not exist for several.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from trueup.errors import StoreError
-from trueup.store.disk import Disk
+from trueup.store.files.disk import Disk
 
 #: Seconds for which the bookmark of a file that has gone waits for it to come back.
 _KEPT = 7 * 86_400

@@ -11,8 +11,8 @@ import uvicorn
 
 from trueup.errors import InputError
 from trueup.feeds.loop import Loop
-from trueup.sections.http import HttpSettings
-from trueup.settings import Settings
+from trueup.settings.file import Settings
+from trueup.settings.http import HttpSettings
 from trueup.web.app import create_app
 
 #: Seconds that requests under way are given to finish when the service stops.

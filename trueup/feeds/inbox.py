@@ -19,7 +19,7 @@ from trueup.feeds.lines import is_text
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Outcome, Parcel
 from trueup.schemas.checked import Checked
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 from trueup.store import Input
 from trueup.tasks import inbox
 from trueup.tasks.correct import survey, validate

@@ -19,7 +19,7 @@ from trueup.errors import InputError, StoreError, TrueupError
 from trueup.feeds.parcels import Outcome, Parcel, Stored, Unreadable
 from trueup.feeds.records import check_records
 from trueup.schemas.checked import Checked
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 from trueup.store import Input, Provenance, Store
 from trueup.tasks.correct import correct_batch
 

@@ -33,8 +33,8 @@ from trueup.errors import InputError
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Outcome, Parcel, Record
 from trueup.feeds.payloads import Payloads
-from trueup.sections.mqtt import MqttSettings
-from trueup.settings import Settings
+from trueup.settings.file import Settings
+from trueup.settings.mqtt import MqttSettings
 
 log = logging.getLogger("trueup.feeds.mqtt")
 

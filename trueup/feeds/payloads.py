@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from trueup.feeds.parcels import Record, Unreadable
-from trueup.sections.mqtt import PLACEHOLDERS
+from trueup.settings.mqtt import PLACEHOLDERS
 
 _FIELDS = dict(zip(PLACEHOLDERS, ("instrument_id", "quantity"), strict=True))
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Protocol
 
 from trueup.feeds.loop import Loop
-from trueup.settings import Settings, load_settings
+from trueup.settings.file import Settings, load_settings
 from trueup.store import Store
 
 #: Seconds that a commit waits for another writer before it counts as a fault of the store.

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, TextIO
 from trueup.errors import InputError, TrueupError
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
-from trueup.readers.writing import safe_text
+from trueup.writers.writing import safe_text
 
 MAX_LINE = 1 << 20
 _CSV_COLUMNS = (

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from trueup.errors import FitError, InputError
-from trueup.methods import line
 from trueup.methods.fit import Fit
+from trueup.methods.lines import line
+from trueup.methods.lines.replicates import Replicates
+from trueup.methods.lines.straightness import straightness
 from trueup.methods.points import Points
-from trueup.methods.replicates import Replicates
-from trueup.methods.scatter import Scatter
-from trueup.methods.straightness import straightness
+from trueup.methods.variances.scatter import Scatter
 from trueup.models.model import Array, Model
 
 _FLAT = (

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from trueup.methods.scatter import Scatter
-from trueup.methods.terms import Sensitivity, Term
+from trueup.methods.variances.scatter import Scatter
+from trueup.methods.variances.terms import Sensitivity, Term
 from trueup.models import model_from_dict
 from trueup.models.model import Array, Covariates, Model
 

@@ -15,8 +15,8 @@ from scipy import special
 
 from trueup.errors import FitError, InputError
 from trueup.methods.fit import Fit
-from trueup.methods.grouping import Mask
-from trueup.methods.line import (
+from trueup.methods.lines.grouping import Mask
+from trueup.methods.lines.line import (
     check_options,
     line_fit,
     number_pair,

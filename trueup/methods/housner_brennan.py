@@ -6,8 +6,8 @@ import numpy as np
 
 from trueup.errors import InputError
 from trueup.methods.fit import Fit
-from trueup.methods.grouping import Contrast, midranks
-from trueup.methods.line import bootstrap, check_options, require_line, student_interval
+from trueup.methods.lines.grouping import Contrast, midranks
+from trueup.methods.lines.line import bootstrap, check_options, require_line, student_interval
 from trueup.methods.points import Points
 from trueup.models.model import Array, Model
 

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from scipy import special
 
 from trueup.errors import FitError, InputError
-from trueup.methods.error_covariance import Side, error_covariance, group_means
 from trueup.methods.fit import Fit, root_of
 from trueup.methods.joint import Joint
 from trueup.methods.points import Points
-from trueup.methods.scatter import Scatter
+from trueup.methods.variances.error_covariance import Side, error_covariance, group_means
+from trueup.methods.variances.scatter import Scatter
 from trueup.models.model import Array, Model
 from trueup.models.polynomial import Polynomial
 

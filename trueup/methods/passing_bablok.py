@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from trueup.errors import FitError
-from trueup.methods import median_line
 from trueup.methods.fit import Fit
-from trueup.methods.line import (
+from trueup.methods.lines import median_line
+from trueup.methods.lines.line import (
     axis_names,
     check_options,
     line_fit,
@@ -16,11 +16,11 @@ from trueup.methods.line import (
     residual_variance,
     split,
 )
-from trueup.methods.median_line import Slope, require_rank
-from trueup.methods.pair_slopes import PairSlopes, pairs_apart
+from trueup.methods.lines.median_line import Slope, require_rank
+from trueup.methods.lines.pair_slopes import PairSlopes, pairs_apart
+from trueup.methods.lines.rank_tests import kendall_p, kendall_rank, kendall_score, kendall_sd, plus
+from trueup.methods.lines.straightness import straightness
 from trueup.methods.points import Points
-from trueup.methods.rank_tests import kendall_p, kendall_rank, kendall_score, kendall_sd, plus
-from trueup.methods.straightness import straightness
 from trueup.models.model import Array, Model
 
 

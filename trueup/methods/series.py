@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from trueup.errors import FitError, InputError
-from trueup.methods.consistency import chi_squared_test
 from trueup.methods.fit import Fit, squares
-from trueup.methods.likelihood import Likelihood, State, whiten
 from trueup.methods.points import Points
-from trueup.methods.scatter import Scatter
-from trueup.methods.solving import solve, within_bounds
-from trueup.methods.strata import Rows, Strata
-from trueup.methods.terms import Sensitivity, Term
+from trueup.methods.solvers.likelihood import Likelihood, State, whiten
+from trueup.methods.solvers.solving import solve, within_bounds
+from trueup.methods.solvers.strata import Rows, Strata
+from trueup.methods.variances.consistency import chi_squared_test
+from trueup.methods.variances.scatter import Scatter
+from trueup.methods.variances.terms import Sensitivity, Term
 from trueup.models.model import Array, Model
 
 #: With one scatter for each series, the work grows as the cube of their number.

@@ -5,14 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from trueup.methods import median_line
 from trueup.methods.fit import Fit
-from trueup.methods.line import check_options, line_fit, order_warning, require_line
-from trueup.methods.median_line import Slope, require_rank
-from trueup.methods.pair_slopes import Index, PairSlopes, pairs_apart
+from trueup.methods.lines import median_line
+from trueup.methods.lines.line import check_options, line_fit, order_warning, require_line
+from trueup.methods.lines.median_line import Slope, require_rank
+from trueup.methods.lines.pair_slopes import Index, PairSlopes, pairs_apart
+from trueup.methods.lines.rank_tests import (
+    kendall_p,
+    kendall_rank,
+    kendall_sd,
+    plus,
+    sign_p,
+    sign_rank,
+)
+from trueup.methods.lines.straightness import ascending, straightness
 from trueup.methods.points import Points
-from trueup.methods.rank_tests import kendall_p, kendall_rank, kendall_sd, plus, sign_p, sign_rank
-from trueup.methods.straightness import ascending, straightness
 from trueup.models.model import Array, Model
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from trueup.methods.fit import Fit
-from trueup.methods.grouping import Contrast, midranks
-from trueup.methods.line import axis_names, check_options, require_line
+from trueup.methods.lines.grouping import Contrast, midranks
+from trueup.methods.lines.line import axis_names, check_options, require_line
 from trueup.methods.points import Points
 from trueup.models.model import Model
 

@@ -7,12 +7,12 @@ uncertainties are absolute: the residuals test them and do not rescale the covar
 import numpy as np
 
 from trueup.errors import InputError
-from trueup.methods.consistency import chi_squared_test
-from trueup.methods.distance import minimise
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
-from trueup.methods.scatter import Scatter
-from trueup.methods.solving import solve
+from trueup.methods.solvers.distance import minimise
+from trueup.methods.solvers.solving import solve
+from trueup.methods.variances.consistency import chi_squared_test
+from trueup.methods.variances.scatter import Scatter
 from trueup.models.model import Array, Model
 from trueup.models.polynomial import Polynomial
 

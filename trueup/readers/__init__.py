@@ -1,16 +1,14 @@
-"""Files to tables, and tables to files."""
+"""Files to tables."""
 
 from trueup.readers.frames import read_table
 from trueup.readers.options import ReadOptions
 from trueup.readers.reading import BATCH_ROWS, read_batches
 from trueup.readers.source import Source, describe
-from trueup.readers.writing import TableWriter
 
 __all__ = [
     "BATCH_ROWS",
     "ReadOptions",
     "Source",
-    "TableWriter",
     "describe",
     "read_batches",
     "read_table",

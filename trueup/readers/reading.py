@@ -9,11 +9,11 @@ from typing import Any
 import pyarrow as pa
 
 from trueup.errors import InputError
-from trueup.readers import clock
 from trueup.readers.formats import find_format, reporting_faults
 from trueup.readers.names import find_named
 from trueup.readers.options import JobOptions, ReadOptions, listed
 from trueup.readers.roles import Roles, assign
+from trueup.readers.times import clock
 from trueup.schemas.campaign import CAMPAIGN
 from trueup.schemas.columns import BROKEN, WIDTH, refuse_repeats
 from trueup.schemas.extras import ROLE, decide_roles

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from trueup.readers import parquet
-from trueup.readers.formats import find_format, reporting_faults
+from trueup.readers.formats import find_format, parquet, reporting_faults
 from trueup.readers.options import ReadOptions
 from trueup.readers.reading import Reader
 

@@ -6,10 +6,10 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import pandas as pd
 
-from trueup.campaign_points import has, only
 from trueup.correction.calibration import Calibration
 from trueup.errors import InputError
-from trueup.readers import dcc, dsi
+from trueup.fitting.campaign_points import has, only
+from trueup.readers.formats import dcc, dsi
 
 #: Stands wherever the schema demands something that only the issuer knows.
 FILL_IN = "FILL IN"

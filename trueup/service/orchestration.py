@@ -11,11 +11,11 @@ from typing import Self
 
 from trueup.feeds.service import Service
 from trueup.flows.server import configured_server
-from trueup.sections.service import parse_schedule
 from trueup.service.child import Child
 from trueup.service.local_server import local_server
 from trueup.service.logs import without_credentials
-from trueup.settings import Settings
+from trueup.settings.file import Settings
+from trueup.settings.service import parse_schedule
 
 log = logging.getLogger("trueup.service")
 

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from trueup.errors import InputError, TrueupError
 from trueup.feeds.service import Service
 from trueup.service.logs import log_as_json
-from trueup.settings import Settings, load_settings, store_folder
+from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.store import Store
 
 log = logging.getLogger("trueup.service")

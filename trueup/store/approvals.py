@@ -7,8 +7,9 @@ from datetime import datetime
 import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
-from trueup.store import publishing, states, tables
 from trueup.store.base import Base
+from trueup.store.changes import publishing, states
+from trueup.store.ledger import tables
 from trueup.store.records import Input, Provenance, Published
 
 

@@ -6,9 +6,11 @@ from typing import Any
 
 from trueup.errors import InputError
 from trueup.schemas.corrected import ExtraColumns
-from trueup.store import chain, journal, lineage, story, verifying
 from trueup.store.base import Base, When
-from trueup.store.verification import Verification
+from trueup.store.checks import verifying
+from trueup.store.checks.verification import Verification
+from trueup.store.explaining import lineage, story
+from trueup.store.ledger import chain, journal
 from trueup.times import parse_time
 
 

@@ -16,22 +16,14 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError, StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns, flatten
-from trueup.store import (
-    catalogue,
-    chain,
-    committing,
-    listing,
-    parquet,
-    publishing,
-    quarantine,
-    states,
-    tables,
-)
-from trueup.store.change import Change, changing, first_received, recover
-from trueup.store.disk import open_disk
-from trueup.store.keys import KeyCache
+from trueup.store.changes import committing, publishing, quarantine, states
+from trueup.store.changes.change import Change, changing, first_received, recover
+from trueup.store.changes.prepared import Prepared
+from trueup.store.files import parquet
+from trueup.store.files.disk import open_disk
+from trueup.store.files.keys import KeyCache
+from trueup.store.ledger import catalogue, chain, listing, tables
 from trueup.store.location import open_ledger, places
-from trueup.store.prepared import Prepared
 from trueup.store.records import ChannelStatus, Committed, Event, Input, Provenance, Published
 
 When = datetime | str | None

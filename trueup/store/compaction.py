@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import pyarrow as pa
 import sqlalchemy as sa
 
-from trueup.store import catalogue, parquet
 from trueup.store.base import Base
+from trueup.store.files import parquet
+from trueup.store.ledger import catalogue
+from trueup.store.ledger.tables import files
 from trueup.store.records import Provenance
-from trueup.store.tables import files
 
 #: A file with fewer rows is small. A joined file has about the second number at most.
 SMALL_ROWS, JOINED_ROWS = 100_000, 250_000

@@ -8,9 +8,9 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from trueup.errors import InputError, StoreError
-from trueup.sections.store import StoreSettings
-from trueup.store.ledger import Ledger, SqliteLedger
-from trueup.store.postgres import PostgresLedger
+from trueup.settings.store import StoreSettings
+from trueup.store.ledger.database import Ledger, SqliteLedger
+from trueup.store.ledger.postgres import PostgresLedger
 
 
 def places(root: Path) -> StoreSettings:

@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 import sqlalchemy as sa
 
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.store import catalogue, chain, journal, parquet, tables
 from trueup.store.base import Base
+from trueup.store.files import parquet
+from trueup.store.ledger import catalogue, chain, journal, tables
 
 
 class Overview:

@@ -12,10 +12,12 @@ from trueup.correction.interpolation import interpolations
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.progress import tracked
-from trueup.store import catalogue, chain, committing, parquet, reprocessing, retracting
 from trueup.store.base import Base
-from trueup.store.pending import Pending, joint_calibrations, pending
-from trueup.store.prepared import Prepared
+from trueup.store.changes import committing, reprocessing, retracting
+from trueup.store.changes.prepared import Prepared
+from trueup.store.files import parquet
+from trueup.store.ledger import catalogue, chain
+from trueup.store.ledger.pending import Pending, joint_calibrations, pending
 from trueup.store.records import Committed, Event, Input, Provenance
 
 _WHY = "the calibration in force has changed"

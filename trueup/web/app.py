@@ -10,8 +10,8 @@ from starlette.requests import ClientDisconnect
 
 from trueup.errors import StoreError, TrueupError
 from trueup.feeds.loop import Loop
-from trueup.settings import Settings
-from trueup.store.lineage import NoSuchReadingError
+from trueup.settings.file import Settings
+from trueup.store.explaining.lineage import NoSuchReadingError
 from trueup.web import campaigns, forms, login, monitoring, pages, queries, readings
 from trueup.web.answers import refusal
 from trueup.web.guard import Guard

@@ -9,7 +9,7 @@ from starlette.concurrency import run_in_threadpool
 
 from trueup.errors import InputError
 from trueup.feeds.loop import Loop
-from trueup.settings import Settings, load_settings
+from trueup.settings.file import Settings, load_settings
 from trueup.tasks import calibrate
 from trueup.tasks.runner import DIRECT, Summary
 from trueup.times import parse_time

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trueup.correction.flags import FAIL, SUSPECT
-from trueup.store.tables import from_micros
+from trueup.store.ledger.tables import from_micros
 
 COLUMNS = ["timestamp", "reading_id", "reading", "unit", "corrected", "lower", "upper"]
 COLUMNS += ["flag", "calibration_id"]

@@ -5,10 +5,10 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from trueup.correction.drift import recommended_interval
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 from trueup.store import Store
+from trueup.store.ledger.tables import FLAGS, from_micros, to_micros
 from trueup.store.overview import Overview
-from trueup.store.tables import FLAGS, from_micros, to_micros
 from trueup.tasks.tally import named_flags
 
 STATES = ("overdue", "uncalibrated", "held", "due soon", "flagged", "ok")

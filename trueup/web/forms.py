@@ -15,11 +15,11 @@ from starlette.exceptions import HTTPException
 from trueup import models
 from trueup.errors import InputError, StoreError, TrueupError
 from trueup.feeds.loop import Loop
-from trueup.fitting import DIRECTIONS
-from trueup.gates import failures
+from trueup.fitting.channel import DIRECTIONS
 from trueup.methods import METHODS
 from trueup.reports.rounding import with_uncertainty
-from trueup.settings import Settings, load_settings
+from trueup.settings.file import Settings, load_settings
+from trueup.settings.gates import failures
 from trueup.store import Published
 from trueup.tasks import calibrate
 from trueup.tasks.runner import Runner

@@ -11,7 +11,7 @@ from fastapi import APIRouter, Form, Request, Response
 from fastapi.responses import RedirectResponse
 
 from trueup.feeds.loop import Loop
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 from trueup.web.rendering import page
 
 LOGIN = "/ui/login"

@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 from trueup.errors import StoreError
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Parcel, Stored
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 from trueup.tasks.recalibrate import review
 from trueup.tasks.tally import named_flags
 from trueup.web.answers import document

@@ -12,17 +12,17 @@ from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from trueup.feeds.loop import Loop
-from trueup.readers.writing import for_csv
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
-from trueup.settings import Settings
+from trueup.settings.file import Settings
+from trueup.store.ledger.tables import from_micros
 from trueup.store.overview import Overview
-from trueup.store.tables import from_micros
 from trueup.tasks.tally import named_flags
 from trueup.times import parse_span, parse_time
 from trueup.web.answers import CSV
 from trueup.web.chart import COLUMNS, Chart
 from trueup.web.fleet import STATES, Fleet
 from trueup.web.rendering import page
+from trueup.writers.writing import for_csv
 
 #: Rows on a page.
 ROWS = 100

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from trueup.schemas.cells import plain
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store import Store
-from trueup.store.tables import from_micros, to_micros
+from trueup.store.ledger.tables import from_micros, to_micros
 
 _ORDER = ("timestamp", "instrument_id", "quantity", "reading_id")
 CURSOR = r"^[0-9]{1,18}_-?[0-9]{1,16}_[0-9]{1,7}$"

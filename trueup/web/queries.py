@@ -10,7 +10,7 @@ from trueup.errors import InputError
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import json_rows
 from trueup.schemas.corrected import flatten
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 from trueup.store import Published
 from trueup.tasks.calibrate import describe
 from trueup.tasks.recalibrate import review

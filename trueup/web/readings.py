@@ -16,7 +16,7 @@ from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
 from trueup.feeds.stdin import MAX_LINE, json_record
 from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import flatten
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 from trueup.store import Input
 from trueup.tasks.correct import validate
 from trueup.web.answers import JSON, TABLES, document, table_file, wanted_format

@@ -18,7 +18,7 @@ from trueup import readers
 from trueup.errors import InputError
 from trueup.readers.formats import find_format
 from trueup.readers.options import Purpose
-from trueup.settings import Settings
+from trueup.settings.file import Settings
 from trueup.tasks.reading import read_options
 from trueup.web.answers import CSV, PARQUET
 

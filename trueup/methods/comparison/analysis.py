@@ -13,7 +13,7 @@ from trueup.methods.comparison.bias import Outcome
 from trueup.methods.comparison.moments import Moments
 from trueup.methods.comparison.verdicts import verdict
 from trueup.methods.fit import Fit
-from trueup.methods.scatter import Scatter
+from trueup.methods.variances.scatter import Scatter
 from trueup.models.model import Array
 from trueup.models.polynomial import Polynomial
 

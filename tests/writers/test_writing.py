@@ -1,0 +1,52 @@
+import csv
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from trueup.errors import InputError
+from trueup.readers import read_table
+from trueup.writers.writing import TableWriter
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+def test_batches_read_back_to_the_last_bit(tmp_path, name):
+    rng = np.random.default_rng(0)
+    numbers = [*(rng.normal(size=200) * 10.0 ** rng.integers(-300, 300, 200)), -np.inf]
+    time = datetime(2024, 3, 1, 1, 2, 3, 456789, tzinfo=UTC)
+    table = pa.table({"reading": numbers, "timestamp": [time] * 201, "unit": ['a,"b"'] * 201})
+    with TableWriter(tmp_path / name) as writer:
+        for part in table[:0], table[:50], table[50:]:
+            writer.write(part)
+        assert not (tmp_path / name).exists()
+    assert read_table(tmp_path / name).to_dict("list") == table.to_pydict()
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+def test_a_failure_leaves_the_earlier_file_and_nothing_else(tmp_path, name):
+    def write_unlike_batches():
+        with TableWriter(tmp_path / name) as writer:
+            writer.write(pa.table({"a": [1]}))
+            writer.write(pa.table({"b": [1]}))
+
+    (tmp_path / name).write_text("earlier")
+    with pytest.raises(ValueError, match="columns of the first"):
+        write_unlike_batches()
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_text_stays_text_and_numbers_stay_numbers_in_a_spreadsheet(capsys):
+    with TableWriter("-") as writer:
+        writer.write(pa.table({"=a": ["=1+1", "@x", "-b", "+c", "a-b"], "n": [-1.5] * 5}))
+    text, numbers = zip(*csv.reader(capsys.readouterr().out.splitlines()), strict=True)
+    assert text == ("'=a", "'=1+1", "'@x", "'-b", "'+c", "a-b")
+    assert set(numbers[1:]) == {"-1.5"}
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("out.doc", "End the name in"), ("absent/out.csv", "cannot be written")]
+)
+def test_a_bad_destination_is_refused_before_any_work(tmp_path, name, message):
+    with pytest.raises(InputError, match=message), TableWriter(tmp_path / name):
+        pass

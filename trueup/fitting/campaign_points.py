@@ -1,0 +1,132 @@
+"""One channel's checked campaign rows, as the points that a method fits."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trueup.errors import FitError, InputError
+from trueup.methods.points import Points
+from trueup.methods.variances.stated import Stated
+from trueup.models.model import Array, Model
+from trueup.times import parse_duration
+
+_NOT_COVARIATES = {
+    *("reference", "reading", "u_reference", "u_reading", "weight", "series", "unit"),
+    *("instrument_id", "quantity", "timestamp", "input_row"),
+    *("n_averaged", "sd_averaged", "seconds_averaged"),
+}
+_EPOCH = pd.Timestamp(0, tz="UTC")
+_PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
+
+
+def only(rows: pd.DataFrame, name: str) -> str | None:
+    """The one value that a column has throughout a channel's campaign."""
+    found = set(rows[name].tolist()) if name in rows else ()
+    values = sorted({str(value).strip() for value in found if not pd.isna(value)} - {""})
+    if len(values) > 1:
+        fix = "Convert to one unit" if name == "unit" else "Fit one channel at a time"
+        raise InputError(f"Column {name!r} has several values ({', '.join(values[:5])}). {fix}.")
+    return values[0] if values else None
+
+
+def to_points(rows: pd.DataFrame, inverse: bool, u_reading: Stated | None) -> Points:
+    """`z` holds every numeric column that a model could use. `u_reading` fills what is unstated."""
+
+    def column(name: str, default: Array | None = None) -> Array | None:
+        values = rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
+        empty = np.isnan(values)
+        if default is not None:
+            values = np.where(empty, default, values)
+            if not values.all():
+                raise InputError(
+                    f"Row {row[np.argmin(values)]}: the reading is zero, so a percentage alone "
+                    "would make it exact. Add a constant part, as in '0.1 + 2%'."
+                )
+            return values
+        if empty.any() and not empty.all():
+            raise InputError(
+                f"Row {row[np.argmax(empty)]}: column {name!r} is empty, but other rows of the "
+                "channel have it. Give it for every row or for none."
+            )
+        return None if empty.all() or not values.any() else values
+
+    row, reading = rows["input_row"].to_numpy(np.int64), rows["reading"].to_numpy(float)
+    axes = [
+        (rows["reference"].to_numpy(float), column("u_reference")),
+        (reading, column("u_reading", None if u_reading is None else u_reading.at(reading))),
+    ]
+    (x, u_x), (y, u_y) = axes[::-1] if inverse else axes
+    time = series = None
+    if has(rows, "timestamp"):
+        time = (rows["timestamp"].array - _EPOCH).total_seconds()
+    if has(rows, "series"):
+        series = rows["series"].astype("string").fillna("").to_numpy(str)
+    numeric = [n for n in rows if n not in _NOT_COVARIATES and rows[n].dtype.kind in "fiub"]
+    z = {name: rows[name].to_numpy(float) for name in numeric}
+    return Points(x, y, row, z, u_x, u_y, column("weight"), time, series, inverse)
+
+
+def has(rows: pd.DataFrame, name: str) -> bool:
+    """Whether any row fills this optional column."""
+    return name in rows and not pd.isna(rows[name].array).all()
+
+
+def other_columns(rows: pd.DataFrame, points: Points) -> dict[str, str]:
+    """The columns that a formula cannot use, each with the reason."""
+    return {
+        name: "is not a covariate" if name in _NOT_COVARIATES else "does not hold numbers"
+        for name in rows
+        if name not in points.z
+    }
+
+
+def complete(points: Points, model: Model) -> tuple[Points, tuple[str, ...]]:
+    """The points that have every covariate the model uses, and a warning for any others."""
+    points = replace(points, z={name: points.z[name] for name in model.covariates})
+    whole = np.ones(len(points), bool)
+    for name, values in points.z.items():
+        whole &= np.isfinite(values)
+        if not whole.any():
+            raise FitError(f"Too few points: no row has {name!r} and the other covariates.")
+    if whole.all():
+        return points.sorted(), ()
+    rows = ", ".join(map(str, points.row[~whole][:5]))
+    return points.take(whole).sorted(), (
+        f"{np.sum(~whole)} rows lack a covariate of the model and were left out (first: {rows}). "
+        "Fill them in to use them.",
+    )
+
+
+def check_exclusions(rows: pd.DataFrame, exclude: Collection[int], source: str) -> None:
+    """Refuse row numbers that the whole campaign, with all its channels, does not have."""
+    for number in np.atleast_1d(exclude).tolist():  # type: ignore[call-overload]
+        if not (rows["input_row"] == number).any():
+            raise InputError(
+                f"{source}: there is no usable row {number!r} to exclude. Rows count from 1, "
+                "without the header."
+            )
+
+
+def without(rows: pd.DataFrame, exclude: Collection[int]) -> tuple[pd.DataFrame, list[Any]]:
+    """The rows that remain, and a record of the excluded ones."""
+    out = rows["input_row"].isin(np.atleast_1d(exclude))  # type: ignore[call-overload]
+    shown = [n for n in rows if n == "input_row" or str(n).startswith(("reference", "reading"))]
+    return rows[~out], rows.loc[out, shown].rename(columns={"input_row": "row"}).to_dict("records")
+
+
+def with_series(rows: pd.DataFrame, period: str, timezone: str | None) -> pd.DataFrame:
+    """The rows with a `series` column that names each one's period on the local clock."""
+    if has(rows, "series"):
+        raise InputError(f"The campaign has a 'series' column, so series={period!r} is not needed.")
+    if "timestamp" not in rows or rows["timestamp"].isna().any():
+        raise InputError(f"Series by {period} need a timestamp in every row of the campaign.")
+    local = rows["timestamp"].dt.tz_convert(timezone or "UTC").dt.tz_localize(None)
+    if period in _PERIODS:
+        starts = local.dt.to_period(_PERIODS[period])
+    else:
+        starts = local.dt.floor(parse_duration(period, f"series ({', '.join(_PERIODS)}, or)"))
+    codes, labels = pd.factorize(starts)
+    return rows.assign(series=np.array([str(label) for label in labels])[codes])

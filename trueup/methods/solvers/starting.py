@@ -1,0 +1,150 @@
+"""The lowest minimum of a nonlinear fit, from starting values that the user need not give.
+
+A named curve brings its own trial values. A free formula gets a seeded search over the sizes that
+its parameters could have, given those of x, y and the covariates.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from trueup.methods.solvers.descent import Descent, Problem, descend
+from trueup.models.curves import guesses
+from trueup.models.model import Array, take
+
+# The search looks at no more points than this; the final descent uses them all.
+_POINTS = 256
+_TRIALS, _FAMILIES, _ROUNDS, _STAGES = 240, 4, 5, 10
+
+
+@np.errstate(all="ignore")  # most trials are far off, and many overflow
+def lowest(problem: Problem) -> Descent:
+    """The best descent. The user's start wins unless another is better by more than the noise."""
+    model, n = problem.model, len(problem.points)
+    few = problem
+    if n > _POINTS:
+        rows = np.sort(np.random.default_rng(0).choice(n, _POINTS, replace=False))
+        few = replace(problem, points=problem.points.take(rows), sd=problem.sd[rows])
+    given = np.array([model.start.get(name, np.nan) for name in model.names])
+    given = np.where(problem.low == problem.high, problem.low, given)
+    searched = ~problem.linear & (problem.low < problem.high)
+    if not searched.any():
+        return descend(problem, np.nan_to_num(given))
+
+    found, stages = [], _STAGES
+    if np.isfinite(given[searched]).all():
+        found.append(descend(problem, np.nan_to_num(given)))
+        stages = 1 if found[0].converged else _STAGES
+    elif np.isfinite(given[searched]).any():
+        found.append(descend(problem, _explore(few, given, stages).beta))
+    found.append(descend(problem, _explore(few, np.where(searched, np.nan, given), stages).beta))
+    return _choose(found, 1 / max(n - len(given), 1), problem)
+
+
+def _choose(found: list[Descent], margin: float, problem: Problem) -> Descent:
+    """The first that converged with χ² within `margin` of the least; failing that, the least."""
+    best = min(found, key=lambda descent: descent.chi_squared)
+    rounding = 1e-28 * np.sum((problem.points.y / problem.sd) ** 2)
+    limit = best.chi_squared * (1 + margin) + rounding
+    return next((d for d in found if d.converged and d.chi_squared <= limit), best)
+
+
+def _explore(problem: Problem, given: Array, stages: int) -> Descent:
+    """Descend from the most promising trials; `given` is NaN where a value is wanted."""
+    points, model = problem.points, problem.model
+    named = guesses(model.spec, points.x, points.y, points.inverse)
+    found = []
+    if named is not None:
+        count = len(next(iter(named.values())))
+        trials = np.array([named.get(name, np.ones(count)) for name in model.names]).T
+        trials = np.clip(np.where(np.isnan(given), trials, given), problem.low, problem.high)
+        for start in trials[np.argsort(_misfit(problem, trials))[:3]]:
+            found.append(descend(problem, start, 100))
+            if found[0].converged and not model.bounds:
+                return found[0]
+    else:
+        rng, leader = np.random.default_rng(0), None
+        for _ in range(stages):
+            found += [descend(problem, start, 25) for start in _search(problem, given, leader, rng)]
+            found.sort(key=lambda descent: descent.chi_squared)
+            # Few parameters are settled once separate families agree; many take every stage.
+            agreed = found[3].chi_squared <= found[0].chi_squared * (1 + 1e-6)
+            if agreed and np.sum(~problem.linear) <= 3:
+                break
+            leader = found[0].beta
+    return _choose(found, 1e-9, problem)
+
+
+def _search(
+    problem: Problem, given: Array, leader: Array | None, rng: np.random.Generator
+) -> list[Array]:
+    """The best trial of each of several families, which evolve apart so that they stay diverse.
+
+    Half of the families begin from parts of `leader`, the best fit so far, if there is one.
+    """
+    wanted = np.isnan(given) & ~problem.linear
+    trials = np.where(np.isnan(given), _draw(problem, rng), given)
+    if leader is not None:
+        kept = rng.random(trials.shape) < 0.6
+        kept[kept[:, wanted].all(axis=1)] = kept[_TRIALS // 2 :] = False
+        trials = np.where(kept, leader, trials)
+    families = np.arange(_FAMILIES)
+    for _ in range(min(_ROUNDS, 2 * int(wanted.sum()) - 1)):
+        trials = np.clip(trials, problem.low, problem.high)
+        misfit = _misfit(problem, trials).reshape(_FAMILIES, -1)
+        best = trials.reshape(*misfit.shape, -1)[families, misfit.argmin(axis=1)]
+        parents = np.repeat(best, misfit.shape[1], axis=0)
+        nudged = parents * np.exp(rng.normal(0, 0.3, parents.shape))
+        others = np.where(rng.random(parents.shape) < 0.6, _draw(problem, rng), nudged)
+        changed = wanted & (rng.random(parents.shape) < 1.5 / wanted.sum())
+        changed[:: misfit.shape[1]] = False
+        trials = np.where(changed, others, parents)
+    return list(best)
+
+
+def _draw(problem: Problem, rng: np.random.Generator) -> Array:
+    """Random parameters: pure numbers, places along x, and sizes made of the data's units."""
+    points, shape = problem.points, (_TRIALS, len(problem.low))
+    x, span, y = (
+        np.abs(points.x).max() or 1.0,
+        np.ptp(points.x) or 1.0,
+        np.abs(points.y).max() or 1.0,
+    )
+    sizes = [1.0, 1.0, 1.0, x, span / 10, 1 / x, 1 / span, 1 / span, x**-2, x**-3, x**2, y, 1 / y]
+    sizes += [y / x, x / y]
+    for values in points.z.values():
+        size = np.abs(values).max() or 1.0
+        sizes += [size, 1 / size, 1 / size]
+    trials = rng.choice(sizes, shape) * 10 ** rng.normal(0, 0.7, shape)
+    trials *= rng.choice([1.0, 1.0, -1.0], shape)
+    trials = np.where(rng.random(shape) < 0.2, rng.choice(points.x, shape), trials)
+    low, high = problem.low, problem.high
+    inside = np.where(np.isfinite(low), low + np.abs(trials), high - np.abs(trials))
+    inside = np.where(np.isfinite(high - low), low + (high - low) * rng.random(shape), inside)
+    return np.where((trials < low) | (trials > high), inside, trials)
+
+
+def _misfit(problem: Problem, trials: Array) -> Array:
+    """Each trial's χ² once its linear parameters are at their best; infinite where undefined."""
+    points, linear, n = problem.points, problem.linear, len(problem.points)
+    # A formula works row by row, so one call serves every trial at every point.
+    rows = np.tile(np.arange(n), len(trials))
+    beta = np.repeat(np.where(linear, 0.0, trials).T, n, axis=1)
+    x, z = points.x[rows], take(points.z, rows)
+
+    def curves() -> Array:
+        return problem.model.value(x, beta, z).reshape(-1, n) / problem.sd
+
+    base, basis = curves(), list[Array]()
+    residuals = points.y / problem.sd - base
+    for k in np.flatnonzero(linear):  # Gram–Schmidt, on all trials at once
+        beta[k] = 1.0
+        column = curves() - base
+        beta[k] = 0.0
+        whole = np.linalg.norm(column, axis=1, keepdims=True)
+        for unit in basis:
+            column -= unit * np.sum(unit * column, axis=1, keepdims=True)
+        rest = np.linalg.norm(column, axis=1, keepdims=True)
+        basis.append(column / np.where(rest > 1e-7 * whole, rest, np.inf))
+        residuals -= basis[-1] * np.sum(basis[-1] * residuals, axis=1, keepdims=True)
+    return np.nan_to_num(np.sum(residuals**2, axis=1), nan=np.inf, posinf=np.inf)

@@ -1,0 +1,137 @@
+"""The table in a spreadsheet (xlsx, xls or ods), with every cell as text."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import zip_longest
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from trueup.errors import InputError
+from trueup.readers import limits, loggers
+from trueup.readers.formats.spreadsheet_file import open_workbook, spell, spell_column
+from trueup.readers.layout import Layout, Opened
+from trueup.readers.loggers.preamble import Rows, stated
+from trueup.readers.options import ReadOptions
+from trueup.readers.text import header
+from trueup.readers.text.decimals import find_decimals
+from trueup.readers.text.dialect import SUMMARY
+from trueup.schemas.columns import BROKEN, BROKEN_CAUSE, BROKEN_LINE
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineWorkbook
+
+_HEAD_ROWS = 300
+_BLOCK_ROWS = 65_536
+
+
+def recognises(path: Path, head: bytes) -> bool:
+    """Zip archives, which xlsx and ods are, and the compound files of xls."""
+    return head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def open_sheet(path: Path, options: ReadOptions) -> Opened:
+    """The sheet that the options name, or else the only visible one that holds a table."""
+    with open_workbook(path) as book:
+        name = _choose(book, path, options.sheet)
+        sheet = book.get_sheet_by_name(name)
+        rows: list[list[Any]] = sheet.to_python()
+        top, source = (sheet.start or (0, 0))[0], f"{path}, sheet {name!r}"
+        limits.check_columns(sheet.width, source)
+        head = _spelt(rows[:_HEAD_ROWS])
+        layout = loggers.recognise_rows(head) or replace(
+            header.find_layout(head, source), kind="excel"
+        )
+        hints = layout.hints
+        if layout.kind == "hoboconnect" and "Details" in book.sheet_names:
+            hints = replace(hints, instrument=stated(_head(book, "Details"), "Serial Number"))
+    table = _table(rows, head, layout, options.decimal, source)
+
+    def blocks() -> Iterator[pa.Table]:
+        for start in range(0, max(len(table), 1), _BLOCK_ROWS):
+            block = table.slice(start, _BLOCK_ROWS)
+            yield layout.finish(block, start) if layout.finish else block
+
+    details = {"format": layout.kind, "sheet": name, "first_row": top + layout.first_row + 1}
+    return Opened(blocks, hints, details)
+
+
+def _choose(book: "CalamineWorkbook", path: Path, wanted: str | None) -> str:
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    if wanted is not None:
+        for sheet in sheets:
+            if sheet.name.strip().casefold() == str(wanted).strip().casefold():
+                return sheet.name
+        known = ", ".join(repr(sheet.name) for sheet in sheets)
+        raise InputError(f"{path} has no sheet {wanted!r}. Give --sheet one of {known}.")
+    visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+    if len(visible) == 1:
+        return visible[0]
+    heads = {name: head for name in visible if (head := _head(book, name))}
+    if not heads:
+        raise InputError(f"{path} is empty. It needs a row of column names, then the rows.")
+    data = loggers.recognise_rows(heads.get("Data", []))
+    if data and data.kind == "hoboconnect" and heads.keys() <= {"Data", "Events", "Details"}:
+        return "Data"
+    tables = [name for name, head in heads.items() if _has_table(head)] or list(heads)
+    if len(tables) > 1:
+        raise InputError(
+            f"{path}: more than one sheet may hold the table ({', '.join(map(repr, tables))}). "
+            "Choose one with --sheet."
+        )
+    return tables[0]
+
+
+def _has_table(head: Rows) -> bool:
+    """Whether there are values under a row of names, unlike in notes or a list of settings."""
+    if loggers.recognise_rows(head):
+        return True
+    head = [[cell.strip() for cell in row] for row in head]
+    body = [row for row in head[(header.header_row(head) or 0) + 1 :] if any(row)]
+    counts = [sum(map(header.is_value, row)) for row in body]
+    return any(n > 1 for n in counts) or 2 * sum(counts) > len(body)
+
+
+def _head(book: "CalamineWorkbook", name: str) -> Rows:
+    return _spelt(book.get_sheet_by_name(name).to_python(nrows=_HEAD_ROWS))
+
+
+def _spelt(rows: list[list[Any]]) -> Rows:
+    return [[spell(cell) for cell in row] for row in rows]
+
+
+def _table(
+    rows: list[list[Any]], head: Rows, layout: Layout, decimal: str | None, source: str
+) -> pa.Table:
+    """The rows under the names, less empty rows, notes, and columns with no name or content."""
+    body = [
+        row
+        for row in rows[layout.first_row :]
+        # In a list of one column an empty cell holds a sample's place.
+        if len(row) == 1 or (row.count("") < len(row) and not _is_note(row, layout.notes))
+    ]
+    written = {cell.strip() for row in head[: layout.first_row] for cell in row}
+    totals: list[str] = []
+    while body and SUMMARY.fullmatch(next((str(c) for c in body[-1] if c != ""), "").strip()):
+        totals.insert(0, ",".join(map(spell, body.pop())))
+    columns, typed = {}, []
+    for name, cells in zip_longest(layout.names, zip(*body, strict=True), fillvalue=()):
+        values = pa.array(spell_column(cells, decimal or layout.decimal), pa.string())
+        if name in written or values.null_count < len(values):
+            columns[name] = values
+            typed += [name] if all(isinstance(cell, str) for cell in cells) else []
+    none = dict.fromkeys(BROKEN, pa.nulls(len(body), pa.string()))
+    table = pa.table(columns | none)
+    # Numbers that were typed as text have the same doubts as those of a CSV file.
+    marks = find_decimals([table.select(typed)], ";", decimal, layout.decimal, source)
+    table = marks.apply(table, ";")
+    cause = "the row looks like a summary of the rows above it"
+    summaries = [{BROKEN_LINE: line, BROKEN_CAUSE: cause} for line in totals]
+    return pa.concat_tables([table, pa.Table.from_pylist(summaries, table.schema)])
+
+
+def _is_note(row: list[Any], marks: tuple[str, ...]) -> bool:
+    return bool(marks) and str(next(cell for cell in row if cell != "")).startswith(marks)

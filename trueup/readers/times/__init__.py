@@ -1,0 +1,1 @@
+"""A file's times, however they are written, as UTC."""

@@ -1,0 +1,328 @@
+"""A file's times: the format is settled once for the whole file, then each block is converted.
+
+The result is ISO 8601 text, in UTC where the zone is known, so that a cell with no time can stay
+in its place as written and be quarantined by the schemas. Timestamps that need no work stay so.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trueup.errors import InputError
+from trueup.readers.times import summer_time, time_numbers, time_text
+from trueup.readers.times.time_columns import find_columns
+from trueup.readers.times.time_text import DAY, SECOND, Wall
+from trueup.schemas.cells import as_text, blank_out, filled_text, mask, plain
+from trueup.schemas.columns import free_name, missing_column
+from trueup.schemas.times import TIME, UNRESOLVED, find_zone
+
+__all__ = ["Clock", "find_columns", "plan"]
+
+Blocks = Callable[[], Iterator[pa.Table]]
+_NATIVE, _ISO, _TEXT = "timestamp", "ISO 8601", "text"
+_NAIVE = pa.timestamp("us")
+_SAMPLE = 1000
+_YEARS = np.array(["1678", "2262"], "M8[us]").astype(np.int64)
+
+
+@dataclass
+class Clock:
+    """How one file writes its times."""
+
+    blocks: Blocks
+    columns: tuple[str, ...]
+    zone: tzinfo | None
+    dayfirst: bool | None
+    channels: tuple[str, ...] = ()
+    #: False where rows are missing between those given, so that their order proves nothing.
+    unbroken: bool = True
+    kind: str = _TEXT
+    #: The second column is a fraction of a day.
+    day_fraction: bool = False
+    #: The schemas can take the column as it is.
+    untouched: bool = False
+    details: dict[str, Any] = field(default_factory=dict)
+    notices: tuple[str, ...] = ()
+
+    def reader(self) -> Callable[[pa.Table], pa.Table]:
+        """For one pass over all the blocks, in order: puts `timestamp` in place of the columns."""
+        start = 0
+
+        def read(block: pa.Table) -> pa.Table:
+            nonlocal start
+            if not self.columns:
+                return block
+            times = block[self.columns[0]] if self.untouched else self._convert(block, start)
+            start += len(block)
+            block = block.drop_columns(list(self.columns[1:]))
+            names = block.column_names
+            if "timestamp" in names and self.columns[0] != "timestamp":
+                spare = free_name("original_timestamp", names)
+                block = block.rename_columns({"timestamp": spare})
+            return block.set_column(names.index(self.columns[0]), "timestamp", times)
+
+        return read
+
+    def wall(self, block: pa.Table) -> Wall:
+        """What the clock showed in each row."""
+        first, *others = (plain(block[name]) for name in self.columns)
+        micros, valid, zoned = self._dates(first, date_only=bool(others))
+        if others:
+            clock = self._clocks(others[0])
+            micros, valid, zoned = (
+                micros // DAY * DAY + clock.micros,
+                valid & clock.valid,
+                clock.zoned,
+            )
+        if len(others) == 2:
+            unit = 1000 if time_numbers.in_milliseconds(self.columns[2]) else SECOND
+            part = np.rint(time_numbers.floats(others[1]) * unit)
+            fits = (part >= 0) & (part < SECOND)
+            valid = valid & (fits | mask(filled_text(others[1]).is_null()))
+            # Some loggers give the fraction in both columns.
+            micros = micros + np.where(fits & (micros % SECOND == 0), part, 0).astype(np.int64)
+        valid = valid & (micros >= _YEARS[0]) & (micros < _YEARS[1])
+        return Wall(np.where(valid, micros, 0), valid, zoned)
+
+    def _dates(self, values: pa.Array, date_only: bool) -> Wall:
+        if self.kind == _NATIVE and not date_only:
+            return _native(values.cast(_NAIVE, safe=False))
+        if self.kind == time_numbers.SERIAL or self.kind in time_numbers.EPOCHS:
+            return time_numbers.read_numbers(values, self.kind)
+        if self.kind == _ISO and (times := _cast(as_text(values), _NAIVE)) is not None:
+            return _native(times)
+        return time_text.read_stamps(filled_text(values), self.dayfirst, date_only=date_only)
+
+    def _clocks(self, values: pa.Array) -> Wall:
+        if self.day_fraction:
+            return time_numbers.read_days(values, 0, 1)
+        if pa.types.is_duration(values.type):
+            wall = _native(values.cast(pa.duration("us"), safe=False))
+            return wall._replace(valid=wall.valid & (wall.micros >= 0) & (wall.micros <= DAY))
+        # A spreadsheet gives a bare time of day the date of its own day zero.
+        text = pc.replace_substring_regex(filled_text(values), r"^1899-12-3[01][T ]", "")
+        return time_text.read_clocks(text)
+
+    @cached_property
+    def _repeated(self) -> pd.Series:
+        """Costs a pass over the file, so it waits until a repeated hour is met."""
+        if not self.unbroken:
+            return pd.Series(dtype="int64")
+        walls = ((block, self.wall(block)) for block in self.blocks())
+        return summer_time.resolve(walls, self.zone or UTC, self.channels)
+
+    def _convert(self, block: pa.Table, start: int) -> pa.Array | pa.ChunkedArray:
+        if self.kind == _NATIVE and self.zone is UTC and len(self.columns) == 1:
+            return plain(block[self.columns[0]]).cast(pa.timestamp("us"), safe=False).cast(TIME)
+        if self.kind == _ISO and len(self.columns) == 1:
+            text = block[self.columns[0]]
+            if text.type == pa.string() and _has_offsets(text):
+                return text
+        micros, valid, zoned = self.wall(block)
+        causes = {}
+        if self.zone is not None:
+            local = valid & ~zoned
+            early, late, exists = summer_time.instants(micros, self.zone)
+            micros, twice = np.where(local & exists, early, micros), local & (early != late)
+            if twice.any():
+                rows = np.flatnonzero(twice)
+                rows = rows[np.isin(rows + start, self._repeated.index)]
+                micros[rows], twice[rows] = self._repeated.loc[rows + start].to_numpy(), False
+            causes = {
+                f"does not exist in {self.zone} (the clocks went forward)": local & ~exists,
+                f"occurs twice in {self.zone} (the clocks went back), and the order of the rows "
+                "does not tell which: add its offset": twice,
+            }
+            zoned = valid
+        text = pa.array(micros, _NAIVE).cast(pa.string())
+        text = pc.binary_join_element_wise(text, pc.if_else(pa.array(zoned), "Z", ""), "")
+        if not valid.all():
+            written = self.written(block)
+            if len(self.columns) > 1:  # A date whose time is missing must not pass for midnight.
+                written = pc.binary_join_element_wise(written, "no date and time", UNRESOLVED)
+            text = pc.if_else(pa.array(valid), text, written)
+        for cause, rows in causes.items():
+            if rows.any():
+                marked = pc.binary_join_element_wise(self.written(block), cause, UNRESOLVED)
+                text = pc.if_else(pa.array(rows), marked, text)
+        return text
+
+    def written(self, block: pa.Table) -> pa.Array:
+        """Each row's time as the file has it."""
+        cells = [filled_text(block[name]).fill_null("") for name in self.columns]
+        text = pc.utf8_trim_whitespace(pc.binary_join_element_wise(*cells, " "))
+        return blank_out(text, pc.equal(text, ""))
+
+
+def _native(values: pa.Array) -> Wall:
+    micros = np.asarray(values.cast(pa.int64()).fill_null(0))
+    return Wall(micros, mask(values.is_valid()), np.zeros(len(values), bool))
+
+
+def _cast(text: pa.Array, kind: pa.DataType) -> pa.Array | None:
+    try:
+        text[:16].cast(kind)  # A cast that fails is slow, so try a few cells first.
+        return text.cast(kind)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _has_offsets(text: pa.ChunkedArray) -> bool:
+    """Whether the schemas can read this block as it is, whatever zone they are given."""
+    if pc.all(pc.ends_with(text, "Z")).as_py():
+        return not pc.any(pc.match_substring(text, "T24")).as_py()
+    return _cast(text, TIME) is not None
+
+
+def plan(
+    blocks: Blocks,
+    columns: tuple[str, ...],
+    *,
+    timezone: str | None,
+    dayfirst: bool | None,
+    source: str,
+    channels: tuple[str, ...] = (),
+) -> Clock:
+    """Settle how the times in `columns` are written: one column, or date, time and fraction.
+
+    Reads as far as the first time; to the end only for dates such as 01/03/2024. Columns in
+    `channels`, and those with usual names for an instrument, tell whose rows follow one another.
+    """
+    zone = None if timezone is None else find_zone(timezone)
+    clock = Clock(blocks, columns, zone, dayfirst, channels)
+    if len(columns) > 3 or len(set(columns)) < len(columns):
+        raise InputError(
+            f"{source}: --time takes one column, or a date, a time and a fraction of a second, "
+            f"each once; not {', '.join(columns)}."
+        )
+    if not columns:
+        return clock
+    sample = _sample(blocks, columns, source)
+    first = plain(sample[columns[0]])
+    if pa.types.is_timestamp(first.type) or pa.types.is_date(first.type):
+        clock.kind = _NATIVE
+        zoned = getattr(first.type, "tz", None) is not None
+        clock.untouched = len(columns) == 1 and (zoned or timezone is None)
+    elif len(sample):
+        _settle_spelling(clock, sample, source)
+    if len(columns) > 1 and len(sample):
+        clock.day_fraction = _is_day_fraction(plain(sample[columns[1]]), clock.kind)
+    if not clock.untouched and clock.kind != _ISO and len(sample):
+        _refuse_if_no_times(clock, sample, source)
+    clock.details |= {"columns": list(columns), "format": clock.kind, "timezone": timezone}
+    return clock
+
+
+def _sample(blocks: Blocks, columns: tuple[str, ...], source: str) -> pa.Table:
+    """The first rows that have something in the first of the columns."""
+    for block in blocks():
+        for name in columns:
+            if name not in block.column_names:
+                raise missing_column(source, name, block.column_names, "Name it with --time.")
+            if block.column_names.count(name) > 1:
+                raise InputError(f"{source}: column {name!r} appears more than once. Rename one.")
+        block = block.select(columns)
+        if pa.types.is_timestamp(block[0].type):
+            return block[:_SAMPLE]
+        for start in range(0, len(block), _SAMPLE):
+            rows = block.slice(start, _SAMPLE)
+            if len(rows := rows.filter(filled_text(rows[0]).is_valid())):
+                return rows
+    return block[:0]
+
+
+def _settle_spelling(clock: Clock, sample: pa.Table, source: str) -> None:
+    name, single = clock.columns[0], len(clock.columns) == 1
+    values = plain(sample[name])
+    text = filled_text(values)
+    if mask(pc.match_substring_regex(text, r"^\d{4}-\d\d-\d\d")).mean() > 0.5:
+        clock.kind = _ISO
+        # With no zone to apply there is nothing to add to what the schemas do.
+        clock.untouched = (
+            single and clock.zone is None and any(_cast(text, k) for k in (TIME, _NAIVE))
+        )
+        if clock.untouched or not any(time_text.unordered(time_text.split(text)[0])):
+            return
+    elif kind := time_numbers.number_format(name, values, is_date=not single):
+        clock.kind = kind
+        first = np.datetime64(int(np.median(time_numbers.read_numbers(values, kind).micros)), "us")
+        clock.details["around"] = str(first.astype("M8[D]"))
+        return
+    if any(time_text.unordered(time_text.split(text)[0])):
+        _settle_order(clock, source)
+
+
+def _settle_order(clock: Clock, source: str) -> None:
+    """Decide between day first and month first from every date in the file."""
+    name = clock.columns[0]
+    dates: dict[str, None] = {}
+    for block in clock.blocks():
+        cells = filled_text(block[name]).unique()
+        dates |= dict.fromkeys(time_text.unordered(time_text.split(cells)[0]))
+    read = {d: (time_text.day_number(d, True), time_text.day_number(d, False)) for d in dates}
+    day = next((d for d, (a, b) in read.items() if a is not None and b is None), None)
+    month = next((d for d, (a, b) in read.items() if a is None and b is not None), None)
+    where = f"{source}: column {name!r}"
+    if day and month:
+        raise InputError(
+            f"{where} has dates with the day first ({day!r}) and with the month first "
+            f"({month!r}). Write them all one way, best as 2024-03-01."
+        )
+    fields = [[int(n) for n in re.findall(r"\d+", d)] for d in dates if re.search(r"\D\d\d$", d)]
+    yearly = [a[:2] == b[:2] and abs(a[2] - b[2]) == 1 for a, b in pairwise(fields)]
+    if clock.dayfirst is None and 2 * sum(yearly) > len(yearly):
+        raise InputError(
+            f"{where} has dates such as {next(iter(dates))!r} that seem to start with the year. "
+            "Write the year in four digits, or give --dayfirst or --monthfirst if it comes last."
+        )
+    if proof := day or month:
+        if clock.dayfirst not in (None, bool(day)):
+            right = "day" if day else "month"
+            raise InputError(f"{where} has {proof!r}, with the {right} first. Use --{right}first.")
+        clock.dayfirst = bool(day)
+        clock.details["order_shown_by"] = proof
+    elif clock.dayfirst is None and (unclear := [d for d, (a, b) in read.items() if a != b]):
+        raise InputError(
+            f"{where}: in dates such as {unclear[0]!r} either number could be the month. "
+            "Give --dayfirst or --monthfirst."
+        )
+    if fields and len(dates) == 1:
+        clock.notices += (
+            f"{where}: the last number of {next(iter(dates))!r} is taken as the year.",
+        )
+    clock.details["dayfirst"] = clock.dayfirst
+
+
+def _is_day_fraction(values: pa.Array, kind: str) -> bool:
+    if pa.types.is_temporal(values.type):
+        return False
+    numbers = time_numbers.floats(values)
+    numbers = numbers[np.isfinite(numbers)]
+    if len(numbers) < len(values) / 2 or ((numbers >= 0) & (numbers <= 1)).mean() < 0.9:
+        return False
+    # Beside a written date, 00.30 is half past midnight.
+    dotted = pc.all(pc.match_substring_regex(filled_text(values), r"^\d\d?\.[0-5]\d$")).as_py()
+    return kind == time_numbers.SERIAL or not dotted
+
+
+def _refuse_if_no_times(clock: Clock, sample: pa.Table, source: str) -> None:
+    if clock.kind == _NATIVE and len(clock.columns) == 1:
+        return
+    if len(clock.columns) == 1 and np.isnan(time_numbers.floats(plain(sample[0]))).all():
+        return  # The schemas refuse or quarantine such text, knowing whether times are needed.
+    if not clock.wall(sample).valid.any():
+        raise InputError(
+            f"{source}: {' and '.join(map(repr, clock.columns))} cannot be read as times: the "
+            f"first is {str(clock.written(sample)[0].as_py())[:80]!r}. Elapsed times and counters "
+            "do not say when a reading was taken. Write dates and times such as "
+            "2024-03-01T12:00:00Z, or name other columns with --time COLUMN."
+        )

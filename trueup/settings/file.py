@@ -1,0 +1,176 @@
+"""The store's trueup.toml: defaults for the whole store, and how to fit by channel pattern."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, Self, get_origin
+
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidationInfo,
+    create_model,
+    field_validator,
+    model_validator,
+)
+
+from trueup.correction.calibration import Calibration
+from trueup.errors import InputError
+from trueup.settings import gates as gating
+from trueup.settings.fit_options import FIT_OPTIONS
+from trueup.settings.http import HttpSettings
+from trueup.settings.inbox import InboxSettings
+from trueup.settings.mqtt import MqttSettings
+from trueup.settings.section import Section
+from trueup.settings.service import ServiceSettings
+from trueup.settings.store import StoreSettings
+from trueup.settings.template import section_of
+from trueup.times import parse_duration
+
+_FIT_FIELDS: dict[str, Any] = {
+    name: (entry.type | None, Field(None, gt=entry.above, lt=entry.below, description=entry.help))
+    for name, entry in FIT_OPTIONS.items()
+    if name != "exclude"  # row numbers belong to one file
+}
+
+
+class _Pattern(Section):
+    instrument: str = Field("*", description="The instruments meant; takes *, ? and [abc].")
+    quantity: str = Field("*", description="The quantities meant.")
+
+
+_FitSettings: Any = create_model("FitSettings", __base__=_Pattern, **_FIT_FIELDS)
+
+
+class ChannelSettings(_FitSettings):
+    """One ``[[channel]]`` block: which channels it matches, and how they are calibrated."""
+
+    interpolate: bool | None = Field(None, description="Reprocessing interpolates in time.")
+    gates: gating.Gates | None = Field(None, description="A calibration outside these is held.")
+    tolerance: float | None = Field(
+        None, gt=0, allow_inf_nan=False, description="The error for a recommended interval."
+    )
+    colocation: str | None = Field(None, description="A growing campaign file to refit from.")
+    window: str | None = Field(None, description="How much of its end to fit, such as 14d.")
+    every: str | None = Field(None, description="How often to refit it.")
+
+    @field_validator("valid_for", "window", "every")
+    @classmethod
+    def _is_a_duration(cls, text: str, info: ValidationInfo) -> str:
+        parse_duration(text, str(info.field_name))
+        return text
+
+    @model_validator(mode="after")
+    def _window_has_a_file(self) -> Self:
+        if self.colocation is not None and self.window is None:
+            raise ValueError('colocation needs a window beside it, such as window = "14d"')
+        return self
+
+    def matches(self, instrument_id: str, quantity: str) -> bool:
+        """Whether both shell-style patterns match the channel."""
+        return fnmatchcase(instrument_id, self.instrument) and fnmatchcase(quantity, self.quantity)
+
+
+class Settings(Section):
+    """Everything that trueup.toml can say."""
+
+    timezone: str | None = Field(default=None, description="The zone of times with no offset.")
+    level: float = Field(default=0.95, gt=0, lt=1, description="The intervals' coverage.")
+    reprocess: bool = Field(default=False, description="Reprocess after recalibrating.")
+    channel: list[ChannelSettings] = Field(
+        default=[], description="How to calibrate. Every block that matches applies, in order."
+    )
+    dask: str | None = Field(default=None, description="A Dask scheduler, as tcp://host:8786.")
+    store: StoreSettings = StoreSettings()
+    service: ServiceSettings = ServiceSettings()
+    inbox: InboxSettings = InboxSettings()
+    http: HttpSettings = HttpSettings()
+    mqtt: MqttSettings | None = None
+
+    def fit_options(
+        self, instrument_id: str, quantity: str, overrides: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """A channel's options: matching blocks, later over earlier, then `overrides` over all."""
+        options: dict[str, Any] = {}
+        for block in self.channel:
+            if block.matches(instrument_id, quantity):
+                options |= block.model_dump(include=set(_FIT_FIELDS), exclude_none=True)
+        return options | {name: value for name, value in overrides.items() if value is not None}
+
+    def judge(self, calibration: Calibration, as_found: dict[str, Any]) -> list[dict[str, Any]]:
+        """The results of the channel's gates: those of matching blocks, later over earlier."""
+        limits: dict[str, Any] = {}
+        for block in self.channel:
+            if block.gates and block.matches(calibration.instrument_id, calibration.quantity):
+                limits |= block.gates.model_dump(exclude_none=True)
+        return gating.judge(calibration, as_found, limits)
+
+    def of_channel(self, instrument_id: str, quantity: str, name: str) -> Any:
+        """One setting, from the last matching block that has it; else None."""
+        for block in reversed(self.channel):
+            if getattr(block, name) is not None and block.matches(instrument_id, quantity):
+                return getattr(block, name)
+        return None
+
+
+def store_folder(store: str | Path | None) -> Path:
+    """Where the store is, without opening or creating it."""
+    return Path(store or os.environ.get("TRUEUP_STORE") or "trueup-store").expanduser()
+
+
+def load_settings(store: str | Path | None) -> Settings:
+    """Read a store's trueup.toml; a store without one has the defaults."""
+    path = store_folder(store) / "trueup.toml"
+    if not path.is_file():
+        return Settings()
+    try:
+        return Settings.model_validate(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
+    except ValidationError as error:
+        faults = "; ".join(_describe(fault) for fault in error.errors())
+        raise InputError(f"{path}: {faults}") from None
+
+
+def _describe(fault: Mapping[str, Any]) -> str:
+    """One of pydantic's findings, in the words of the file."""
+    section: Any = Settings
+    path, place, key = [], "", None
+    for part in fault["loc"]:
+        field = section.model_fields.get(part) if isinstance(part, str) else None
+        if inner := field and section_of(field.annotation):
+            section, many = inner, get_origin(field.annotation) in (list, tuple)
+            path.append(part)
+            name = f"[[{'.'.join(path)}]]" if many else f"[{'.'.join(path)}]"
+            place = place if "block" in place else name
+        elif isinstance(part, int):
+            place += f" block {part + 1}"
+        else:
+            key = part
+            break
+    cause, within = fault["msg"].removeprefix("Value error, "), place and f" in {place}"
+    if key is None:
+        if fault["type"] in ("list_type", "tuple_type"):
+            return f"write each {path[-1]} block as {place}, with two pairs of brackets"
+        return f"{place}: {cause}"
+    if fault["type"] == "missing":
+        return f"the setting {key!r}{within} is required"
+    if fault["type"] != "extra_forbidden":
+        return f"{key} = {fault['input']!r}{within} cannot be used: {cause}"
+    homes: dict[str, Any] = {
+        "at the top of the file": Settings,
+        "above [channel.gates]"
+        if section is gating.Gates
+        else "in a [[channel]] block": ChannelSettings,
+        "under [channel.gates]": gating.Gates,
+    }
+    for where, home in homes.items():
+        if key in home.model_fields and (home is Settings or path[:1] in ([], ["channel"])):
+            return f"the setting {key!r}{within} belongs {where}"
+    known = list(section.model_fields)
+    close = difflib.get_close_matches(key, known, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"the settings are {', '.join(known)}"
+    return f"unknown setting {key!r}{within}: {hint}"

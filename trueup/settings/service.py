@@ -1,0 +1,64 @@
+"""The [service] section of trueup.toml."""
+
+import re
+from datetime import time, timedelta
+
+from pydantic import Field, ValidationInfo, field_validator
+
+from trueup.errors import InputError
+from trueup.settings.section import Section
+from trueup.times import parse_duration
+
+_WHEN = 'An interval such as "1h", a time of day such as "03:00", or "off".'
+
+
+def parse_schedule(text: str) -> timedelta | time | None:
+    """An interval, a time of day, or None for ``off``."""
+    if text == "off":
+        return None
+    if re.fullmatch(r"([01][0-9]|2[0-3]):[0-5][0-9]", text):
+        return time.fromisoformat(text)
+    try:
+        interval = parse_duration(text, "schedule")
+    except InputError:
+        raise InputError(f"it is not a schedule. {_WHEN}") from None
+    if interval < timedelta(seconds=10):
+        raise InputError("a run takes seconds to start. Give an interval of 10s or more")
+    return interval
+
+
+class ServiceSettings(Section):
+    """What `trueup serve` runs on a schedule, and when it reports a silent feed."""
+
+    recalibrate: str = Field(
+        default="5min", description=f"When the inbox's campaigns are fitted. {_WHEN}"
+    )
+    reprocess: str = Field(
+        default="1h",
+        description="When out-of-date readings are corrected again, if reprocess = true at the "
+        "top of this file.",
+    )
+    compact: str = Field(default="10min", description="When small files are joined.")
+    verify: str = Field(default="03:00", description="When the store is verified.")
+    silence: str = Field(
+        default="1h", description='How long a feed may be silent before it is reported, or "off".'
+    )
+    prefect_port: int = Field(
+        default=4200,
+        ge=0,
+        le=65535,
+        description="The port of the local Prefect server, if none is configured. 0: any free one.",
+    )
+
+    @field_validator("recalibrate", "reprocess", "compact", "verify")
+    @classmethod
+    def _is_a_schedule(cls, text: str) -> str:
+        parse_schedule(text)
+        return text
+
+    @field_validator("silence")
+    @classmethod
+    def _is_a_duration(cls, text: str, info: ValidationInfo) -> str:
+        if text != "off":
+            parse_duration(text, str(info.field_name))
+        return text

@@ -1,0 +1,174 @@
+"""One change to the store: files staged, one event committed, files moved.
+
+The ledger's transaction is the only commit point. Files are staged only under its write lock,
+and every writer first completes the event before its own. So whoever holds the lock knows that
+a staged file which the ledger does not name is a dead process's, and that at most the last
+event has moves outstanding.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import sqlalchemy as sa
+
+from trueup import __version__
+from trueup.errors import StoreError
+from trueup.store.changes.prepared import Encoded
+from trueup.store.files import parquet
+from trueup.store.files.disk import Disk
+from trueup.store.ledger import catalogue, chain, derived
+from trueup.store.ledger.database import Ledger, LedgerBusyError
+from trueup.store.ledger.tables import files, inputs, receipts, to_micros
+from trueup.store.records import Event, Input, Provenance
+
+Move = tuple[str, str, str]  # name, from, to
+
+
+class Change:
+    """What one event will add and remove. It exists only while the write lock is held."""
+
+    def __init__(self, db: sa.Connection, disk: Disk) -> None:
+        self.db = db
+        self.disk = disk
+        self.time = datetime.now(UTC)
+        self.event: Event | None = None
+        self.added: list[dict[str, Any]] = []
+        self.removed: list[str] = []
+        self._seq = chain.head(db)[0] + 1
+
+    def add_file(self, folder: str, table: pa.Table, **facts: Any) -> str:
+        """Stage a table as a new file of `folder`, and return its name."""
+        return self._add(folder, Encoded.of(table, **facts))
+
+    def add_readings(self, rows: pa.Table | Encoded, levels: list[float]) -> str:
+        """Stage corrected rows, at least one, whose intervals are at these levels."""
+        file = rows if isinstance(rows, Encoded) else Encoded.of_readings(rows)
+        return self._add("corrected", file, levels=levels)
+
+    def _add(self, folder: str, file: Encoded, **facts: Any) -> str:
+        name = f"{self._seq:010d}-{len(self.added):03d}-{file.facts['sha256'][:16]}.parquet"
+        self.disk.stage(name, file.content)
+        self.added.append({"name": name, "folder": folder, **file.facts, **facts})
+        return name
+
+    def rewrite(self, names: list[str], table: pa.Table) -> None:
+        """Replace current corrected files, which move whole to history/, by `table`'s rows.
+
+        The new file inherits their interval levels.
+        """
+        for name in names:
+            if name in self.removed or not catalogue.is_current(self.db, name):
+                raise StoreError(f"{name} is not a current corrected file; nothing was changed.")
+            self.removed.append(name)
+        if table.num_rows:
+            levels = {each for name in names for each in catalogue.entry(self.db, name)["levels"]}
+            self.add_readings(table, sorted(levels))
+
+    def drop(self, name: str, positions: np.ndarray) -> None:
+        """Rewrite a current corrected file without the rows at `positions`."""
+        old = parquet.read_readings(self.disk, name)
+        self.rewrite([name], old.take(np.delete(np.arange(old.num_rows), positions)))
+
+    def record(
+        self, kind: str, provenance: Provenance, source: Input | None = None, **facts: Any
+    ) -> Event:
+        """Append the change's one event. It is committed when the block ends."""
+        body = {
+            **facts,
+            **asdict(provenance),
+            "software": __version__,
+            "added": self.added,
+            "removed": self.removed,
+        }
+        if source:
+            # Details are free-form; paths, times and NaN among them are kept as text.
+            described = json.loads(json.dumps(asdict(source), default=str), parse_constant=str)
+            received = first_received(self.db, source.sha256) or to_micros(self.time)
+            body["input"] = {**described, "received": received}
+            self.db.execute(receipts.delete().where(receipts.c.sha256 == source.sha256))
+        self.event = chain.append(self.db, self.time, kind, body)
+        derived.apply(self.db, self.event)
+        return self.event
+
+
+def first_received(db: sa.Connection, sha256: str) -> int | None:
+    """When the store first heard of an input, if it has."""
+    for table in (inputs, receipts):
+        if found := db.scalar(sa.select(table.c.received).where(table.c.sha256 == sha256)):
+            return int(found)
+    return None
+
+
+@contextmanager
+def changing(ledger: Ledger, disk: Disk) -> Iterator[Change]:
+    """Take the write lock for one change, which happens wholly or not at all."""
+    change = None
+    try:
+        with ledger.writing() as db:
+            _settle(db, disk)
+            change = Change(db, disk)
+            yield change
+            if change.event is None and (change.added or change.removed):
+                raise RuntimeError("files were staged or removed, but no event was recorded")
+            moves = _last_moves(db) if change.event else []
+    except Exception:
+        if change:
+            with suppress(StoreError):  # else the next opening clears up
+                recover(ledger, disk)
+        raise
+    try:
+        _move(disk, moves)
+    except StoreError as error:
+        raise StoreError(
+            f"{error} The change itself is committed: opening the store again completes it."
+        ) from error
+
+
+def recover(ledger: Ledger, disk: Disk) -> None:
+    """Finish or discard what a crash left, without waiting for or disturbing a live writer."""
+    with ledger.reading() as db:
+        moves = _last_moves(db)
+    _move(disk, moves)
+    if disk.staged():
+        with suppress(LedgerBusyError), ledger.writing(wait=False) as db:
+            _settle(db, disk)
+
+
+def _last_moves(db: sa.Connection) -> list[Move]:
+    """The moves that the last event calls for; old files first, so no reading shows twice."""
+    seq = chain.head(db)[0]
+    query = sa.select(files.c.name, files.c.folder)
+    removed = db.execute(query.where(files.c.removed_in == seq)).all()
+    added = db.execute(query.where(files.c.added_in == seq)).all()
+    return [(name, folder, "history") for name, folder in removed] + [
+        (name, "staging", folder) for name, folder in added
+    ]
+
+
+def _move(disk: Disk, moves: list[Move]) -> None:
+    for folder in {target for name, source, target in moves if disk.move(name, source, target)}:
+        disk.sync(folder)
+
+
+def _settle(db: sa.Connection, disk: Disk) -> None:
+    """Make the folders agree with the ledger. The caller holds the write lock."""
+    moves = _last_moves(db)
+    _move(disk, moves)
+    if any(target == "history" for _, _, target in moves):
+        # Whoever moved them may not have synced yet, and after the next event nobody looks.
+        disk.sync("history")
+        disk.sync("corrected")
+        for name in disk.left_behind():
+            if db.scalar(sa.select(files.c.removed_in).where(files.c.name == name)):
+                disk.move(name, "corrected", "history")
+    for name in disk.staged():
+        if row := db.execute(files.select().where(files.c.name == name)).first():
+            _move(disk, [(name, "staging", "history" if row.removed_in else row.folder)])
+        elif name.endswith(".parquet"):
+            disk.discard(name)

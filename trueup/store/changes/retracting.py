@@ -1,0 +1,74 @@
+"""Withdrawing one input's readings."""
+
+import hashlib
+import os
+import re
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import sqlalchemy as sa
+
+from trueup.errors import InputError
+from trueup.store.changes.change import Change
+from trueup.store.files import parquet
+from trueup.store.ledger import catalogue
+from trueup.store.ledger.tables import inputs
+from trueup.store.records import Input, Provenance
+
+_SHOWN = 5
+
+
+def find_input(db: sa.Connection, given: str) -> Input:
+    """The one input that is this file, or has this name, or whose hash starts so."""
+    c = inputs.c
+    named = c.name.in_([given, os.path.basename(given.rstrip("/"))])
+    is_file = os.path.isfile(given)
+    if is_file:
+        try:
+            with open(given, "rb") as file:
+                wanted = c.sha256 == hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            raise InputError(f"Cannot read {given}: {error.strerror}. Give its hash.") from error
+    elif re.fullmatch("[0-9a-fA-F]{6,64}", given):
+        wanted = named | c.sha256.startswith(given.lower())
+    else:
+        wanted = named
+
+    def matching(condition: sa.ColumnElement[bool]) -> list[Input]:
+        query = sa.select(c.name, c.sha256).where(condition).order_by(c.event.desc())
+        return [Input(*row) for row in db.execute(query.limit(_SHOWN))]
+
+    found = matching(wanted)
+    if len(found) == 1:
+        return found[0]
+    if others := found or matching(named):
+        cause = "names several inputs" if found else "has changed since it was loaded"
+        listed = ", ".join(f"{each.id} ({each.name})" for each in others)
+        raise InputError(
+            f"{given} {cause}. Give the hash of the one meant; newest first: {listed}."
+        )
+    raise InputError(
+        f"The store has no input {given}. Give the file's path, its name, or at least six "
+        "characters of its hash; `trueup log` lists them."
+    )
+
+
+def retract(change: Change, source: Input, provenance: Provenance) -> dict[str, Any]:
+    """Remove the input's current readings, all in one event; with none, record nothing."""
+    entries = catalogue.current_entries(change.db)
+    retracted = 0
+    for name in [entry["name"] for entry in entries if source.id in entry["inputs"]]:
+        ids = parquet.read_readings(change.disk, name, ["input_id"])["input_id"]
+        positions = np.flatnonzero(pc.equal(ids.cast(pa.string()), source.id).to_numpy())
+        change.drop(name, positions)
+        retracted += len(positions)
+    if retracted:
+        change.record("retract", provenance, source, counts={"retracted": retracted})
+    return {
+        "input": source.name,
+        "sha256": source.sha256,
+        "retracted": retracted,
+        "event": change.event.seq if change.event else None,
+    }

@@ -1,0 +1,1 @@
+"""Verifying a store: its chain, its files and its values."""

@@ -1,0 +1,89 @@
+"""Verifying a store as it lies, without opening a `Store`, which would tidy up after a crash."""
+
+import json
+import re
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from trueup.errors import InputError, StoreError
+from trueup.store.checks.file_check import KEPT, check_files
+from trueup.store.checks.ledger_check import check_chain, check_tables
+from trueup.store.checks.replay import replay_files
+from trueup.store.checks.verification import Verification
+from trueup.store.files.disk import Disk, open_disk
+from trueup.store.ledger.database import (
+    Ledger,
+    LedgerBusyError,
+    LedgerUnreachableError,
+    NewerFormatError,
+    scratch,
+)
+from trueup.store.location import open_ledger, places
+
+LAST_RUN = "verified.json"
+
+
+def verify(
+    folder: Path,
+    *,
+    replay: bool = False,
+    anchor: str | None = None,
+    flow_run: str | None = None,
+    timeout: float = 120.0,
+) -> Verification:
+    """Check the store in `folder`, and leave the result there. See `Store.verify`."""
+    if anchor is not None and not re.fullmatch("[0-9a-f]{16,64}", anchor := anchor.strip().lower()):
+        raise InputError(
+            f"The anchor {anchor[:80]!r} is not a head hash. Give the 64 hexadecimal digits that "
+            "`trueup verify` printed, or at least the first 16."
+        )
+    disk = open_disk(folder, places(folder).files)
+    found = Verification(str(folder), replay, anchor, flow_run)
+    with closing(open_ledger(folder, timeout, read_only=True)) as ledger:
+        if ledger.exists():
+            with scratch() as rebuilt:
+                _check(ledger, rebuilt, disk, found)
+        elif disk.holds(".", LAST_RUN) or any(disk.names(name) for name in KEPT):
+            found.fault("ledger_damaged", ledger.label, "it is missing or empty")
+        else:
+            raise StoreError(
+                f"There is no store at {folder}. Name one with --store or $TRUEUP_STORE."
+            )
+    try:
+        disk.note(LAST_RUN, json.dumps(found.summary(), indent=2))
+    except StoreError:
+        found.notices.append(f"The store cannot be written to, so {LAST_RUN} was not updated.")
+    return found
+
+
+def _check(ledger: Ledger, rebuilt: sa.Connection, disk: Disk, found: Verification) -> None:
+    try:
+        # One view of the ledger, let go before the slow work on the files.
+        with ledger.reading() as db:
+            for line in ledger.damage(db):
+                found.fault("ledger_damaged", ledger.label, line)
+            check_chain(db, rebuilt, found)
+            check_tables(db, rebuilt, found)
+    except (LedgerBusyError, LedgerUnreachableError, NewerFormatError):
+        raise
+    except StoreError as error:
+        found.fault("ledger_damaged", ledger.label, f"nothing more could be checked. {error}")
+        return
+    intact = check_files(ledger, rebuilt, disk, found)
+    if found.replay:
+        replay_files(rebuilt, disk, intact, found)
+
+
+def last_run(disk: Disk) -> dict[str, Any] | None:
+    """The summary that the last verification left, or None if there has been none."""
+    if (text := disk.noted(LAST_RUN)) is None:
+        return None
+    try:
+        return dict(json.loads(text))
+    except (ValueError, TypeError):
+        raise StoreError(
+            f"{disk.root / LAST_RUN} cannot be read. Run `trueup verify` to write it again."
+        ) from None

@@ -1,0 +1,1 @@
+"""Tracing one stored value back to its reading and its calibration."""

@@ -1,0 +1,184 @@
+"""One reading's whole story, as JSON values."""
+
+from functools import cache, partial
+from typing import Any
+
+import sqlalchemy as sa
+
+from trueup.correction.calibration import Calibration
+from trueup.correction.canonical import plain
+from trueup.correction.timeline import Timeline
+from trueup.errors import StoreError
+from trueup.store.checks import replay
+from trueup.store.explaining import lineage, working
+from trueup.store.files.disk import Disk
+from trueup.store.ledger import chain, journal
+from trueup.store.ledger.tables import calibrations, inputs
+from trueup.store.records import Event
+
+
+def explain(db: sa.Connection, disk: Disk, wanted: lineage.Wanted) -> dict[str, Any]:
+    """See `Store.explain`."""
+    versions = lineage.versions(db, disk, wanted)
+    told: list[dict[str, Any]] = []
+    for version in versions:
+        told.append(_version(db, version, told))
+    last, row = versions[-1], told[-1]["row"]
+    channel = _Channel(db, row["instrument_id"], row["quantity"])
+    then, now = channel.timeline(last.first), channel.timeline(chain.head(db)[0])
+    used = channel.calibration(row["calibration_id"]) if row["calibration_id"] else None
+    due = now.in_force(*channel.key, wanted.time)
+    level = _level(db, last, used)
+
+    notices = []
+    if outdated := last.until is None and due != used:
+        notices.append(
+            f"This value is out of date: {f'calibration {due.id}' if due else 'no calibration'} "
+            "is now in force for its time. `trueup reprocess` corrects it again."
+        )
+    wrong = replay.differences(last.row, {used.id: used} if used else {}, level or 0.95)
+    if columns := sorted(set(wrong) - (set() if level else {"lower", "upper"})):
+        notices.append(
+            f"Recomputing this row gives another {', '.join(columns)}. "
+            "Run `trueup verify --replay`."
+        )
+    story = {
+        **{name: row[name] for name in ("instrument_id", "quantity", "timestamp", "reading_id")},
+        "status": "current" if last.until is None else "withdrawn",
+        "outdated": outdated,
+        **told[-1],
+        "level": level,
+        "calibration": used and channel.describe(used),
+        "why": _why(used, then, channel.key, wanted),
+        "formula": working.formula(used, last.row) if used else [],
+        "budget": working.budget(used, last.row) if used else [],
+        "earlier": told[-2::-1],
+        "notices": notices,
+    }
+    return dict(plain(story))
+
+
+def _version(
+    db: sa.Connection, version: lineage.Version, before: list[dict[str, Any]]
+) -> dict[str, Any]:
+    (row,) = version.row.to_pylist()
+    for nested in ("covariates", "labels", "covariance"):
+        row[nested] = dict(row[nested] or ())
+    event, file = chain.one(db, version.first), version.file
+    # A value corrected again came in with an earlier version, not with its own event.
+    sources = [journal.source(event), *(each["input"] for each in reversed(before))]
+    own = [each for each in sources if each and each["sha256"].startswith(row["input_id"])]
+    folder = "history" if file.removed_in else "corrected"
+    return {
+        "row": row,
+        "input": own[0] if own else _input(db, row["input_id"]),
+        "file": {"path": f"{folder}/{file.name}", "sha256": file.sha256},
+        "stored": journal.stamp(event),
+        "ended": version.until and journal.stamp(chain.one(db, version.until)),
+    }
+
+
+def _input(db: sa.Connection, input_id: str) -> dict[str, Any] | None:
+    seq = db.scalar(sa.select(inputs.c.event).where(inputs.c.sha256.startswith(input_id)))
+    if seq is None:
+        raise StoreError(f"The ledger has no input {input_id}. Run `trueup verify`.")
+    return journal.source(chain.one(db, seq))
+
+
+def _level(db: sa.Connection, version: lineage.Version, used: Calibration | None) -> float | None:
+    """The level that reproduces the row's interval; None if it has none, or no level does."""
+    if used is None or version.row["lower"].null_count:
+        return None
+    event = chain.one(db, version.first)
+    stated = [level for each in event.body["added"] for level in each.get("levels", ())]
+    for level in dict.fromkeys([event.body.get("level", 0.95), *stated]):
+        if not {"lower", "upper"} & set(replay.differences(version.row, {used.id: used}, level)):
+            return float(level)
+    return None
+
+
+def _why(
+    used: Calibration | None, then: Timeline, channel: tuple[str, str], wanted: lineage.Wanted
+) -> str:
+    """The validity rule, as it fell out when the value was stored."""
+    members, chosen = then.channels.get(channel, []), then.in_force(*channel, wanted.time)
+    if chosen != used:
+        return (
+            "The job that stored it had read the calibrations before they changed: by the time "
+            f"it committed, {chosen.id if chosen else 'none'} was in force for this time."
+        )
+    if used is None:
+        if not members:
+            return "When it was stored, the channel had no calibration in force."
+        return f"It is older than the channel's first calibration, from {_start(members[0])}."
+    if used.parents:
+        first, second = used.parents
+        return (
+            f"It lies between the starts of {first.id} ({_start(first)}) and {second.id} "
+            f"({_start(second)}), and the channel's calibrations were interpolated."
+        )
+    why = (
+        f"Of the channel's calibrations in force when it was stored ({len(members)}), this had "
+        f"the latest start ({_start(used)}) that is not after the reading."
+    )
+    if any(c != used and c.valid_from == used.valid_from for c in members):
+        why += " Another had the same start, and this one was published last."
+    if later := members[members.index(used) + 1 :]:
+        why += f" The next, {later[0].id}, starts at {_start(later[0])}."
+    if used.valid_to is not None and used.valid_to <= wanted.time:
+        why += f" It had expired at {used.valid_to.isoformat()}."
+    return why
+
+
+def _start(calibration: Calibration) -> str:
+    return "always" if calibration.valid_from is None else calibration.valid_from.isoformat()
+
+
+class _Channel:
+    """One channel's calibrations, in any state, and what has happened to each."""
+
+    def __init__(self, db: sa.Connection, instrument_id: str, quantity: str) -> None:
+        self.key, c = (instrument_id, quantity), calibrations.c
+        query = calibrations.select().where(
+            c.instrument_id == instrument_id, c.quantity == quantity
+        )
+        self.rows = {row.id: row for row in db.execute(query.order_by(c.event, c.position))}
+        self.parsed = {id: Calibration.from_json(row.document) for id, row in self.rows.items()}
+        event = cache(partial(chain.one, db))
+        #: For each calibration, the events that set its state, each with that state.
+        self.past: dict[str, list[tuple[Event, str]]] = {}
+        for id, row in self.rows.items():
+            states = {row.event: "held", row.published_in: "published", row.revoked_in: "revoked"}
+            self.past[id] = [(event(seq), state) for seq, state in states.items() if seq]
+
+    def calibration(self, id: str) -> Calibration:
+        if id not in self.parsed:
+            raise StoreError(f"The channel has no calibration {id}. Run `trueup verify`.")
+        return self.parsed[id]
+
+    def timeline(self, as_of: int) -> Timeline:
+        since = {}
+        for id, past in self.past.items():
+            so_far = [(event.seq, state) for event, state in past if event.seq <= as_of]
+            if so_far and so_far[-1][1] == "published":
+                since[id] = so_far[-1][0]
+        return Timeline(self.parsed[id] for id in sorted(since, key=since.__getitem__))
+
+    def describe(self, calibration: Calibration) -> dict[str, Any]:
+        past = self.past[calibration.id]
+        first = past[0][0]
+        return {
+            **calibration.summary(),
+            "state": past[-1][1],
+            "events": [journal.stamp(event) for event, _ in past],
+            "input": journal.source(first),
+            "campaign": _campaign(first),
+            "parents": [self.describe(self.calibration(p.id)) for p in calibration.parents],
+        }
+
+
+def _campaign(event: Event) -> dict[str, Any] | None:
+    for entry in event.body["added"]:
+        if entry["folder"] == "campaigns":
+            return {"path": f"campaigns/{entry['name']}", "sha256": entry["sha256"]}
+    return None

@@ -1,0 +1,1 @@
+"""The store's Parquet files, on a disk or in a bucket."""

@@ -1,0 +1,148 @@
+"""The store's file operations. Another kind of storage replaces this class."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pyarrow as pa
+
+from trueup.errors import StoreError
+
+FOLDERS = (
+    "campaigns",
+    "corrected",
+    "history",
+    "quarantine",
+    "staging",
+    "inbox/campaigns",
+    "inbox/readings",
+)
+
+
+class Disk:
+    """Files under one local folder.
+
+    A file has one name, never reused, and only ever moves forward: from staging/ to its own
+    folder to history/. So any process may make a move that the ledger calls for, at any time.
+    """
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+
+    @contextmanager
+    def _explained(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StoreError(
+                f"Cannot {action} in the store {self.root}: {error.strerror or error}. "
+                "Check the disk's free space and the folder's permissions, and try again."
+            ) from error
+
+    def make_folders(self) -> None:
+        """Create whichever of the store's folders are missing, unless it is a read-only copy."""
+        if os.path.exists(self.root / "ledger.db") and not os.access(self.root, os.W_OK):
+            return
+        with self._explained("create folders"):
+            missing = [name for name in FOLDERS if not (self.root / name).is_dir()]
+            for name in missing:
+                (self.root / name).mkdir(parents=True, exist_ok=True)
+        if missing:
+            self.sync(".")
+
+    def names(self, folder: str) -> list[str]:
+        """The names in a folder; none if there is no such folder."""
+        with self._explained(f"list {folder}/"), suppress(FileNotFoundError):
+            return os.listdir(self.root / folder)
+        return []
+
+    def holds(self, folder: str, name: str) -> bool:
+        """Whether a folder has something of this name now."""
+        return os.path.lexists(self.root / folder / name)
+
+    def staged(self) -> list[str]:
+        """Everything in staging/."""
+        return self.names("staging")
+
+    def left_behind(self) -> list[str]:
+        """The names that are in both corrected/ and history/. A rename leaves none."""
+        return []
+
+    def where(self, folder: str, name: str) -> str:
+        """A file's place, to tell a user."""
+        return str(self.root / folder / name)
+
+    def note(self, name: str, text: str) -> None:
+        """Replace a small file that is outside the ledger; a reader never sees half of it."""
+        aside = self.root / f".{name}.{uuid.uuid4().hex}"
+        with self._explained(f"write {name}"):
+            try:
+                aside.write_text(text, encoding="utf-8")
+                os.replace(aside, self.root / name)
+            finally:
+                aside.unlink(missing_ok=True)
+
+    def noted(self, name: str) -> bytes | None:
+        """What `note` wrote, if anything."""
+        with self._explained(f"read {name}"), suppress(FileNotFoundError):
+            return (self.root / name).read_bytes()
+        return None
+
+    def stage(self, name: str, content: pa.Buffer) -> None:
+        """Write a file aside, durably."""
+        with self._explained("write a file"), open(self.root / "staging" / name, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        self.sync("staging")
+
+    def discard(self, name: str) -> None:
+        """Delete a staged file that no event names."""
+        with self._explained(f"delete staging/{name}"):
+            (self.root / "staging" / name).unlink(missing_ok=True)
+
+    def move(self, name: str, source: str, target: str) -> bool:
+        """Move a file between folders; false if it has left `source` already."""
+        with self._explained(f"move {name} to {target}/"):
+            if not (self.root / source / name).exists():
+                return False
+            try:
+                os.replace(self.root / source / name, self.root / target / name)
+            except FileNotFoundError:
+                if (self.root / source / name).exists():
+                    raise
+                return False
+        return True
+
+    def sync(self, folder: str) -> None:
+        """Make a folder's list of names survive a power cut."""
+        if os.name == "nt":  # Windows cannot open a folder
+            return
+        with self._explained(f"sync {folder}/"):
+            descriptor = os.open(self.root / folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def open(self, folder: str, name: str) -> pa.NativeFile:
+        """Open a committed file wherever it is now, looking in the order in which files move."""
+        with self._explained(f"read {folder}/{name}"):
+            for place in ("staging", folder, "history"):
+                with suppress(FileNotFoundError):
+                    return pa.OSFile(str(self.root / place / name))
+        raise StoreError(
+            f"{self.root / folder / name} is named in the ledger but is missing. "
+            "Restore it from a backup."
+        )
+
+
+def open_disk(root: Path, url: str | None = None) -> Disk:
+    """The files of the store in the folder `root`: there, or at `url` if it names a bucket."""
+    if url is None:
+        return Disk(root)
+    from trueup.store.files.bucket import Bucket
+
+    return Bucket(root, url)

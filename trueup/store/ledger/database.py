@@ -1,0 +1,280 @@
+"""The ledger's database: its transactions and its format version."""
+
+import os
+import shutil
+import sqlite3
+import tempfile
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import sqlalchemy as sa
+
+from trueup import __version__
+from trueup.errors import StoreError
+from trueup.store.ledger import tables
+
+_RETIRED = 1  # SQLite's user_version, once the ledger has moved
+
+
+class LedgerBusyError(StoreError):
+    """Another process held the write lock for longer than this one would wait."""
+
+    @classmethod
+    def after(cls, name: str, timeout: float) -> Self:
+        """The error for a wait of `timeout` seconds."""
+        return cls(
+            f"{name} is locked: another process has been writing to it for over {timeout:g} s. "
+            "This change was not stored. Let that process finish, or stop it, and try again."
+        )
+
+
+class NewerFormatError(StoreError):
+    """The store was written by a later release."""
+
+
+class LedgerUnreachableError(StoreError):
+    """The ledger is elsewhere, or its server does not answer, which says nothing of its state."""
+
+
+class Ledger(ABC):
+    """A database with one write lock, and the tables of `trueup.store.ledger.tables`."""
+
+    #: Where it is, for messages, and the same as `verify` names it. Neither has a password.
+    name: str
+    label: str
+    timeout: float
+    _engine: sa.Engine
+
+    @abstractmethod
+    def exists(self) -> bool:
+        """Whether anything is there yet."""
+
+    @abstractmethod
+    def reading(self) -> AbstractContextManager[sa.Connection]:
+        """One consistent view of the tables."""
+
+    @abstractmethod
+    def writing(self, *, wait: bool = True) -> AbstractContextManager[sa.Connection]:
+        """The write lock. Leaving the block without an exception commits."""
+
+    def damage(self, db: sa.Connection) -> list[str]:
+        """What is wrong beneath the tables, as far as can be seen. A newer format is refused."""
+        self._format(db)
+        return []
+
+    def prepare(self) -> None:
+        """Create the tables or migrate them to this release's format; refuse a newer format."""
+        with self.reading() as db:
+            if self._format(db) == tables.FORMAT:
+                return
+        with self.writing() as db:
+            found = self._format(db)  # again: another process may have got here first
+            if found == tables.FORMAT:
+                return
+            if found is None:
+                self.create(db)
+            else:
+                from trueup.store.ledger.migrations import upgrade  # Alembic is slow to import
+
+                upgrade(db)
+            db.execute(tables.store_format.delete())
+            db.execute(
+                tables.store_format.insert().values(version=tables.FORMAT, software=__version__)
+            )
+
+    def _format(self, db: sa.Connection) -> int | None:
+        names = sa.inspect(db).get_table_names()
+        if not names:
+            return None
+        row = db.execute(tables.store_format.select()).first() if "store_format" in names else None
+        if row is None:
+            raise StoreError(f"{self.name} is not a trueup ledger. Choose another place.")
+        if row.version > tables.FORMAT:
+            raise NewerFormatError(
+                f"The ledger {self.name} has format {row.version}, written by trueup "
+                f"{row.software}; this is trueup {__version__}, which reads formats up to "
+                f"{tables.FORMAT}. Upgrade trueup to {row.software} or later."
+            )
+        return int(row.version)
+
+    def create(self, db: sa.Connection) -> None:
+        """Make the newest tables directly, and stamp them as Alembic would have."""
+        tables.metadata.create_all(db)
+        stamp = sa.Table(
+            "alembic_version",
+            sa.MetaData(),
+            sa.Column("version_num", sa.String(32), primary_key=True),
+        )
+        stamp.create(db)
+        db.execute(stamp.insert().values(version_num=f"{tables.FORMAT:04d}"))
+
+    def close(self) -> None:
+        """Close the connections."""
+        self._engine.dispose()
+
+
+class SqliteLedger(Ledger):
+    """A SQLite ledger. All that is particular to SQLite is in this class.
+
+    It refuses to write if `read_only`, or if it is on a disk that this user may only read.
+    """
+
+    def __init__(self, path: Path, timeout: float, *, read_only: bool = False) -> None:
+        self.path, self.name, self.label = path, str(path), path.name
+        self.timeout = timeout
+        self._copies: dict[object, tempfile.TemporaryDirectory[str]] = {}
+        self._protected = os.path.exists(path) and not all(
+            os.access(each, os.W_OK) for each in (path, path.parent)
+        )
+        if read_only or self._protected:
+            self._engine = sa.create_engine("sqlite://", creator=self._look, poolclass=sa.NullPool)
+        else:
+            self._engine = sa.create_engine(sa.URL.create("sqlite", database=str(path)))
+            sa.event.listen(self._engine, "connect", self._configure)
+
+    def exists(self) -> bool:
+        """Whether the file is there, and not empty."""
+        return os.path.isfile(self.path) and os.path.getsize(self.path) > 0
+
+    def moved_to(self) -> str | None:
+        """Where the ledger went, if it has been retired."""
+        with self.remains() as db:
+            return _moved_to(db)
+
+    def remains(self) -> AbstractContextManager[sa.Connection]:
+        """`reading`, even if the ledger has been retired."""
+        return self._transaction("BEGIN", self.timeout)
+
+    def retire(self, db: sa.Connection, successor: str) -> None:
+        """Refuse every transaction after the caller's, also in processes that have it open."""
+        db.exec_driver_sql("CREATE TABLE moved (url TEXT NOT NULL)")
+        db.exec_driver_sql("INSERT INTO moved VALUES (?)", (successor,))
+        db.exec_driver_sql(f"PRAGMA user_version={_RETIRED}")
+
+    def _refuse_if_retired(self, db: sa.Connection) -> None:
+        if url := _moved_to(db):
+            raise LedgerUnreachableError(
+                f"{self.path} is retired: the ledger has moved to {url}. Nothing was stored. Start "
+                f"this process again; if that does not help, run `trueup migrate --to {url}`."
+            )
+
+    def _look(self) -> sqlite3.Connection:
+        """A connection that only reads."""
+        address = f"{self.path.absolute().as_uri()}?mode={'ro' if self._protected else 'rw'}"
+        connection = sqlite3.connect(address, self.timeout, uri=True, isolation_level=None)
+        try:
+            connection.execute("PRAGMA schema_version")
+        except sqlite3.DatabaseError as error:
+            connection.close()
+            if not self._protected or _is_busy(error):
+                raise
+            # Even to read in WAL mode, SQLite must be able to make files beside the database.
+            connection = sqlite3.connect(self._copy(), isolation_level=None)
+        connection.execute("PRAGMA query_only=ON")
+        connection.text_factory = lambda text: text.decode(errors="replace")
+        return connection
+
+    def _copy(self) -> Path:
+        """A private copy of the database and its log, taken while neither changed."""
+        deadline = time.monotonic() + self.timeout
+        while (state := self._state()) not in self._copies:
+            folder = tempfile.TemporaryDirectory(prefix="trueup-ledger-")
+            with suppress(FileNotFoundError):  # a writer has just closed, and the state shows it
+                for name, *_ in state:
+                    shutil.copyfile(self.path.with_name(name), Path(folder.name, name))
+            if self._state() == state:
+                self._copies[state] = folder
+                break
+            folder.cleanup()
+            if time.monotonic() > deadline:
+                raise LedgerBusyError(f"{self.path} is read-only, yet keeps changing. Try again.")
+        return Path(self._copies[state].name, self.path.name)
+
+    def _state(self) -> tuple[tuple[str, int, int], ...]:
+        found = []
+        for name in (self.path.name, f"{self.path.name}-wal"):
+            with suppress(FileNotFoundError):
+                status = self.path.with_name(name).stat()
+                found.append((name, status.st_size, status.st_mtime_ns))
+        return tuple(found)
+
+    def damage(self, db: sa.Connection) -> list[str]:
+        """What is wrong with the database's own pages and indexes. A newer format is refused."""
+        self._format(db)
+        found = db.exec_driver_sql("PRAGMA integrity_check").scalars()
+        return [line for line in found if line != "ok"]
+
+    def _configure(self, connection: sqlite3.Connection, _: Any) -> None:
+        connection.isolation_level = None  # transactions are begun by hand, below
+        deadline = time.monotonic() + self.timeout
+        while True:
+            # The switch to WAL does not wait for locks, and two processes may create one store.
+            try:
+                connection.execute("PRAGMA journal_mode=WAL")
+                break
+            except sqlite3.OperationalError as error:
+                if not _is_busy(error) or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+        connection.execute("PRAGMA synchronous=FULL")
+
+    @contextmanager
+    def reading(self) -> Iterator[sa.Connection]:
+        """One consistent view of the tables, which neither waits for writers nor delays them."""
+        with self._transaction("BEGIN", self.timeout) as db:
+            self._refuse_if_retired(db)
+            yield db
+
+    @contextmanager
+    def writing(self, *, wait: bool = True) -> Iterator[sa.Connection]:
+        """The store's one write lock. Leaving the block without an exception commits."""
+        with self._transaction("BEGIN IMMEDIATE", self.timeout if wait else 0) as db:
+            self._refuse_if_retired(db)
+            yield db
+
+    @contextmanager
+    def _transaction(self, begin: str, timeout: float) -> Iterator[sa.Connection]:
+        try:
+            with self._engine.connect() as db:
+                db.exec_driver_sql(f"PRAGMA busy_timeout={int(timeout * 1000)}")
+                db.exec_driver_sql(begin)
+                yield db
+                db.commit()
+        except sa.exc.DatabaseError as error:
+            if _is_busy(error.orig):
+                raise LedgerBusyError.after(self.name, timeout) from error
+            raise StoreError(
+                f"Cannot use the ledger {self.path}: {error.orig}. Check the disk's free space "
+                "and the file's permissions, and try again; restore a damaged file from a backup."
+            ) from error
+
+    def close(self) -> None:
+        """Close the connections."""
+        super().close()
+        while self._copies:
+            self._copies.popitem()[1].cleanup()
+
+
+@contextmanager
+def scratch() -> Iterator[sa.Connection]:
+    """An empty ledger that spills to a temporary file, and is gone afterwards."""
+    engine = sa.create_engine(
+        "sqlite://", creator=lambda: sqlite3.connect(""), poolclass=sa.NullPool
+    )
+    with engine.connect() as db:
+        tables.metadata.create_all(db)
+        yield db
+
+
+def _moved_to(db: sa.Connection) -> str | None:
+    if db.exec_driver_sql("PRAGMA user_version").scalar() != _RETIRED:
+        return None
+    return str(db.exec_driver_sql("SELECT url FROM moved").scalar_one())
+
+
+def _is_busy(error: BaseException | None) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY

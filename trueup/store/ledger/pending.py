@@ -1,0 +1,124 @@
+"""Which stored readings are out of date, from the ledger alone."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from trueup.correction.calibration import DEFAULTS, Calibration
+from trueup.correction.joint import JointCalibration
+from trueup.correction.timeline import Channel, Timeline
+from trueup.store.ledger import catalogue, tables
+from trueup.store.ledger.spans import WHOLE, complete
+
+
+@dataclass
+class Pending:
+    """The files that hold readings to correct again, and by channel at most how many.
+
+    A channel is listed exactly when it has such a reading. Its count is an upper bound, since
+    the ledger knows a file's readings only by channel, calibration, and first and last time.
+    """
+
+    files: list[str] = field(default_factory=list)
+    at_most: Counter[Channel] = field(default_factory=Counter)
+
+
+def joint_calibrations(db: sa.Connection) -> Timeline:
+    """Every multivariate calibration, whatever its state, for naming a row's quantities.
+
+    Were a revoked one left out, a row sent again would be stored whole beside its quantities.
+    """
+    documents = db.scalars(sa.select(tables.calibrations.c.document))
+    return Timeline(
+        c for c in map(Calibration.from_json, documents) if isinstance(c, JointCalibration)
+    )
+
+
+def pending(db: sa.Connection, timeline: Timeline, instrument: str | None = None) -> Pending:
+    """Compare what the current files were corrected with against `timeline`."""
+    # An empty answer is never taken on trust from a table that lacks readings.
+    if not complete(db):
+        return compare(db, catalogue.current_entries(db), timeline, instrument)
+    if not (periods := _outdated_periods(db, timeline, instrument)):
+        return Pending()
+    first, last = min(p[0] for p in periods), max(p[1] for p in periods)
+    return compare(db, catalogue.entries_within(db, first, last), timeline, instrument)
+
+
+def _outdated_periods(
+    db: sa.Connection, timeline: Timeline, instrument: str | None
+) -> list[tuple[int, int]]:
+    """Periods that cover every outdated reading.
+
+    They go by the calibration that each reading got, not by the order of events, so it does not
+    matter what was published between a job's reading the calibrations and its commit.
+    """
+    holds: dict[tuple[str, str, str], tuple[Any, Any]] = {}
+    for channel, members in timeline.channels.items():
+        starts = [-np.inf if c.start is None else c.start for c in members]
+        ids = ["", *(c.id for c in members)]
+        for id, start, end in zip(ids, [-np.inf, *starts], [*starts, np.inf], strict=True):
+            holds[*channel, id] = start, end
+    query = tables.spans.select()
+    if instrument is not None:
+        query = query.where(tables.spans.c.instrument_id == instrument)
+    periods, whole = [], []
+    for owner, quantity, used, first, last, _ in db.execute(query):
+        if used == WHOLE:
+            whole.append((owner, first, last))
+        elif used or (owner, quantity) in timeline.channels:
+            start, end = holds.get((owner, quantity, used), (np.inf, np.inf))
+            if first < start:
+                periods.append((first, min(last, start)))
+            if last >= end:
+                periods.append((max(first, end), last))
+    if whole:
+        joint = {owner for owner, _ in joint_calibrations(db).channels}
+        periods += [(first, last) for owner, first, last in whole if owner in joint]
+    return periods
+
+
+def compare(
+    db: sa.Connection,
+    entries: Iterable[dict[str, Any]],
+    timeline: Timeline,
+    instrument: str | None = None,
+) -> Pending:
+    """What is outdated in the files with these entries."""
+    spans, whole = [], []
+    for entry in entries:
+        name = entry["name"]
+        spans += [(name, *s) for s in entry["spans"] if instrument in (None, s[0])]
+        whole += [(name, *w) for w in entry.get("whole", ()) if instrument in (None, w[0])]
+
+    stale: Counter[tuple[str, Channel]] = Counter()
+    if spans:
+        names, instruments, quantities, used, first, last, counts = zip(*spans, strict=True)
+        numbers: dict[Channel, int] = {}
+        channels = list(zip(instruments, quantities, strict=True))
+        channel = np.array([numbers.setdefault(c, len(numbers)) for c in channels], np.intp)
+        ids = np.array([*(c.id for c in timeline.calibrations), ""])
+        # A calibration holds over one unbroken period: if at both ends, then in between.
+        at_first, at_last = (
+            ids[timeline.select(list(numbers), channel, np.array(time))] != np.array(used)
+            for time in (first, last)
+        )
+        for i in np.flatnonzero(at_first | at_last):
+            stale[names[i], channels[i]] += counts[i]
+    if whole:
+        joints = joint_calibrations(db).calibrations
+        known = {(c.instrument_id, name) for c in joints for name in c.covariates}
+        # Where a quantity has the default name itself, its rows only look whole.
+        own = {c.instrument_id for c in joints if c.quantity == DEFAULTS["quantity"]}
+        for name, owner, count, inputs in whole:
+            if owner not in own and any((owner, each) in known for each in inputs):
+                stale[name, (owner, DEFAULTS["quantity"])] += count
+
+    found = Pending(sorted({name for name, _ in stale}))
+    for (_, key), count in stale.items():
+        found.at_most[key] += count
+    return found
