@@ -41,6 +41,8 @@ class Calibration:
     quantity: str = DEFAULTS["quantity"]
     #: The unit of the readings, where the campaign stated it.
     unit: str | None = None
+    #: The unit of the reference, and so of every corrected value, where it was stated.
+    reference_unit: str | None = None
     valid_from: pd.Timestamp | None = None
     valid_to: pd.Timestamp | None = None
     #: Seconds over which the campaign's residuals are correlated; None if they are not.
@@ -250,8 +252,9 @@ class Calibration:
         values, covariance = self.fit.reported()
         names = self.fit.model.names
         shown = (
-            "id instrument_id quantity unit method model direction formula valid_from valid_to "
-            "n_points range sigma dof correlation_time details diagnostics warnings"
+            "id instrument_id quantity unit reference_unit method model direction formula "
+            "valid_from valid_to n_points range sigma dof correlation_time details diagnostics "
+            "warnings"
         )
         summary = {name: getattr(self, name) for name in shown.split()} | {
             "params": dict(zip(names, values, strict=True)),

@@ -10,6 +10,7 @@ import pandas as pd
 
 from trueup.correction.readings import Readings
 from trueup.correction.student import coverage_factor
+from trueup.correction.units import agree
 from trueup.errors import InputError
 from trueup.models.model import Array
 
@@ -97,7 +98,8 @@ def _predecessors(
         if c.date is not None
         and not c.parents
         and _seconds(c) < _seconds(own)
-        and (c.unit == own.unit or None in (c.unit, own.unit))
+        and agree(c.unit, own.unit)
+        and agree(c.reference_unit, own.reference_unit)
         and set(c.covariates) <= set(own.covariates)
         and type(c) is type(own)
     }

@@ -14,6 +14,7 @@ from trueup.correction.flags import Reason
 from trueup.correction.readings import Readings, Results
 from trueup.correction.student import coverage_factor
 from trueup.correction.timeline import Channel, Timeline
+from trueup.correction.units import agree
 from trueup.errors import InputError
 from trueup.methods.fit import squares
 from trueup.models.model import Array
@@ -32,11 +33,17 @@ class Interpolation(Calibration):
 
     @classmethod
     def between(cls, first: Calibration, second: Calibration) -> "Interpolation":
+        if not _same_units(first, second):
+            raise InputError(
+                f"Calibrations {first.id} and {second.id} are in different units, so there is "
+                "nothing between them. Fit one of them again in the other's units."
+            )
         own = {f.name: getattr(first, f.name) for f in fields(Calibration)}
         details = {"interpolates": [first.id, second.id]}
         own |= {
             "fit": replace(first.fit, details=details, warnings=()),
             "method": "interpolation",
+            "reference_unit": first.reference_unit or second.reference_unit,
             "ranges": {**second.ranges, **first.ranges},
             "valid_to": second.valid_from,
             "correlation_time": first.correlation_time or second.correlation_time,
@@ -136,7 +143,7 @@ class Interpolation(Calibration):
 def interpolations(timeline: Timeline, channel: Channel) -> list[Calibration]:
     """The interpolations between a channel's neighbouring calibrations that it does not yet have.
 
-    Both must be dated, in one unit, and of one reading; multivariate fits are left as they are.
+    Both must be dated, in the same units, and of one reading; multivariate fits stay as they are.
     """
     present = {c.id for c in timeline.channels.get(channel, ())}
     made: list[Calibration] = [
@@ -145,10 +152,16 @@ def interpolations(timeline: Timeline, channel: Channel) -> list[Calibration]:
         if a.date is not None
         and b.date is not None
         and a.date < b.date
-        and a.unit == b.unit
+        and _same_units(a, b)
         and type(a) is type(b) is Calibration
     ]
     return [c for c in made if c.id not in present]
+
+
+def _same_units(a: Calibration, b: Calibration) -> bool:
+    # Only a calibration that knows its readings' unit converts them, so both must or neither.
+    readings = agree(a.unit, b.unit) and (a.unit is None) == (b.unit is None)
+    return readings and agree(a.reference_unit, b.reference_unit)
 
 
 def _for(parent: Calibration, readings: Readings) -> Readings:

@@ -48,6 +48,11 @@ def conversion(stated: str, wanted: str) -> tuple[float, float] | None:
     return float(f"{(top - zero) / 1800:.14g}"), float(f"{zero:.14g}")
 
 
+def agree(a: str | None, b: str | None) -> bool:
+    """Whether these are one unit, however spelt. One that was not stated agrees with any."""
+    return a is None or b is None or conversion(a, b) == (1.0, 0.0)
+
+
 def converted(
     readings: Readings, which: NDArray[np.intp], stated: Sequence[str], wanted: str
 ) -> Readings:

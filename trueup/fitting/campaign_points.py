@@ -15,7 +15,7 @@ from trueup.times import parse_duration
 
 _NOT_COVARIATES = {
     *("reference", "reading", "u_reference", "u_reading", "weight", "series", "unit"),
-    *("instrument_id", "quantity", "timestamp", "input_row"),
+    *("instrument_id", "quantity", "timestamp", "input_row", "reference_unit"),
     *("n_averaged", "sd_averaged", "seconds_averaged"),
 }
 _EPOCH = pd.Timestamp(0, tz="UTC")
@@ -27,9 +27,22 @@ def only(rows: pd.DataFrame, name: str) -> str | None:
     found = set(rows[name].tolist()) if name in rows else ()
     values = sorted({str(value).strip() for value in found if not pd.isna(value)} - {""})
     if len(values) > 1:
-        fix = "Convert to one unit" if name == "unit" else "Fit one channel at a time"
+        fix = "Convert to one unit" if name.endswith("unit") else "Fit one channel at a time"
         raise InputError(f"Column {name!r} has several values ({', '.join(values[:5])}). {fix}.")
     return values[0] if values else None
+
+
+def unit_text(unit: object, option: str = "reference_unit") -> str | None:
+    """A unit as the user gave it; None if blank."""
+    if unit is not None and not isinstance(unit, str):
+        raise InputError(f"{option} is {unit!r}. Give the unit as text, such as 'degC'.")
+    return (unit or "").strip() or None
+
+
+def reference_unit(rows: pd.DataFrame, stated: str | None) -> str | None:
+    """The option's unit, or else the column's."""
+    found = only(rows, "reference_unit")  # mixed units are a fault whatever the option says
+    return unit_text(stated) or found
 
 
 def to_points(rows: pd.DataFrame, inverse: bool, u_reading: Stated | None) -> Points:
@@ -114,6 +127,7 @@ def without(rows: pd.DataFrame, exclude: Collection[int]) -> tuple[pd.DataFrame,
     """The rows that remain, and a record of the excluded ones."""
     out = rows["input_row"].isin(np.atleast_1d(exclude))  # type: ignore[call-overload]
     shown = [n for n in rows if n == "input_row" or str(n).startswith(("reference", "reading"))]
+    shown = [n for n in shown if n != "reference_unit"]
     return rows[~out], rows.loc[out, shown].rename(columns={"input_row": "row"}).to_dict("records")
 
 

@@ -83,6 +83,7 @@ def fit_checked(
     exclude: Collection[int] = (),
     series: str | None = None,
     drift: str | None = None,
+    reference_unit: str | None = None,
     timezone: str | None = None,
     **options: Any,
 ) -> Calibration:
@@ -103,6 +104,7 @@ def fit_checked(
         rows = campaign_points.with_series(rows, series, timezone)
     channel = {name: campaign_points.only(rows, name) for name in (*DEFAULTS, "unit")}
     channel |= {name: default for name, default in DEFAULTS.items() if not channel[name]}
+    channel["reference_unit"] = campaign_points.reference_unit(rows, reference_unit)
     if has_several(rows.columns, "reference", "reading"):
         calibration = _fit_several(rows, method, model, options, channel)
     else:
@@ -235,4 +237,5 @@ def _fit_several(
             f"{unfit[0] if unfit else 'model'}."
         )
     estimator("multivariate", options)
-    return fit_group(rows, options, instrument_id=channel["instrument_id"], unit=channel["unit"])
+    shared = {name: value for name, value in channel.items() if name != "quantity"}
+    return fit_group(rows, options, **shared)

@@ -14,6 +14,7 @@ import pyarrow as pa
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import plain
 from trueup.errors import InputError
+from trueup.fitting import campaign_points
 from trueup.fitting.usability import check_usable
 from trueup.methods.comparison.analysis import Analysis
 from trueup.methods.points import Points
@@ -28,7 +29,7 @@ from trueup.schemas.screening import as_arrow
 
 MOST_INSTRUMENTS = 30
 Ratio = float | Mapping[str, float] | str | None
-_CARRIED = ("timestamp", "quantity", "unit", *BROKEN)
+_CARRIED = ("timestamp", "quantity", "unit", "reference_unit", *BROKEN)
 _NOT_USED = ("u_reference", "u_reading", "weight", "series")
 
 
@@ -50,10 +51,12 @@ class Comparison:
         ratio: Ratio = None,
         estimator: str | None = None,
         level: float = 0.95,
+        reference_unit: str | None = None,
     ) -> None:
         #: The values compared: a row for each item, the reference's column first.
         self.data, self.campaign = aligned.data, aligned.campaign
         self.reference, *self.instruments = names = list(self.data.columns)
+        self.reference_unit = campaign_points.reference_unit(self.campaign.rows, reference_unit)
         ratios = _ratios(ratio, self.instruments)
         values = self.data.to_numpy(float)
         self._analysis = Analysis(values, names, ratios, estimator, level, assumed=ratio is None)
@@ -120,7 +123,8 @@ class Comparison:
             points_sha256=points.digest(),
             instrument_id=instrument,
             quantity=rows["quantity"].iloc[0],
-            unit=next(iter(rows["unit"].dropna()), None) if "unit" in rows else None,
+            unit=campaign_points.only(rows, "unit"),
+            reference_unit=self.reference_unit,
             correlation_time=correlation_time(points.time, residuals),
         ).with_validity(None if pd.isna(last) else last, None)
 
@@ -142,6 +146,7 @@ class Comparison:
         ]
         summary = {
             "reference": {"name": self.reference, **errors[self.reference]},
+            "reference_unit": self.reference_unit,
             "n_points": len(self.data),
             "estimator": self.estimator,
             "variances": "free" if a.ratios is None else "assumed" if a.assumed else "known",
@@ -177,6 +182,7 @@ def compare(
     item: str | None = None,
     instrument: str | None = None,
     quantity: str | None = None,
+    reference_unit: str | None = None,
     timezone: str | None = None,
 ) -> Comparison:
     """Estimate and test each instrument's offset and gain against an imperfect reference.
@@ -188,6 +194,7 @@ def compare(
         instrument by name, or "free" to estimate them. Default: 1, with a warning.
     estimator: `corrected-score` (default), `ml` (default if free) or `moments`.
     item: the column that says which rows of a long table belong together.
+    reference_unit: defaults to the column of that name, or the `unit` of the reference's own rows.
 
     Rows that cannot be used are counted in the result's `notices`, and kept with their causes in
     its `campaign.rejected`.
@@ -200,7 +207,7 @@ def compare(
             f"{len(rejected)} row(s) were left out; the first is row "
             f"{rejected[0]['input_row']}: {rejected[0]['cause']}."
         )
-    return Comparison(aligned, ratio, estimator, level)
+    return Comparison(aligned, ratio, estimator, level, reference_unit)
 
 
 def align(
@@ -259,7 +266,7 @@ def _wide(
         fix = "Name the reference's column with --reference COLUMN."
         raise missing_column(source, reference, raw.column_names, fix)
     if not columns:
-        taken = {*CAMPAIGN.columns, *BROKEN, "input_row", reference, item} - {"reading"}
+        taken = {*CAMPAIGN.columns, *_CARRIED, "input_row", reference, item} - {"reading"}
         others = [name for name in raw.column_names if name not in taken]
         numeric = split_extras(raw, others).covariates
         columns = [name for name in numeric if not _counts_rows(raw[name])]
@@ -330,8 +337,10 @@ def _long(
             f"{item or reference} {row.item}. {fix}"
         )
     if not beside:
-        own = rows[rows["instrument_id"] == reference].set_index("item")["reading"]
-        rows = rows.assign(reference=own.reindex(rows["item"]).to_numpy())
+        own = rows[rows["instrument_id"] == reference].set_index("item")
+        rows = rows.assign(reference=own["reading"].reindex(rows["item"]).to_numpy())
+        if unit := campaign_points.only(own, "unit"):
+            rows["reference_unit"] = unit
     first = rows.groupby("item")["reference"].transform("first")
     for row in rows[first.notna() & (rows["reference"] != first)].head(1).itertuples():
         raise InputError(

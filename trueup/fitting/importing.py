@@ -9,6 +9,7 @@ from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.canonical import content_id
 from trueup.correction.drift import across, with_drift
 from trueup.errors import InputError
+from trueup.fitting.campaign_points import unit_text
 from trueup.fitting.channel import DIRECTIONS, stated_drift
 from trueup.methods.fit import Fit, root_of
 from trueup.methods.variances.scatter import Scatter
@@ -40,6 +41,7 @@ def from_certificate(
     instrument_id: str = DEFAULTS["instrument_id"],
     quantity: str = DEFAULTS["quantity"],
     unit: str | None = None,
+    reference_unit: str | None = None,
     valid_from: Any = None,
     valid_to: Any = None,
 ) -> Calibration:
@@ -51,6 +53,7 @@ def from_certificate(
     u_common: a standard uncertainty that all corrected values share, in their unit.
     dof: the degrees of freedom of the coefficients' uncertainty.
     covariates: the range of each covariate in a formula.
+    unit, reference_unit: of the readings, and of the corrected values.
     """
     if not params:
         raise InputError("Give the coefficients, as in --params b0=0.1,b1=1.02, or a JSON file.")
@@ -91,7 +94,9 @@ def from_certificate(
         function, beta, root_of(matrix), dof, scatter, scatter.sds[0], 0.0, terms, warnings=notes
     )
     calibration = Calibration(
-        *(fit, "imported", direction, ranges, 0, content_id([]), instrument_id, quantity, unit),
+        *(fit, "imported", direction, ranges, 0, content_id([]), instrument_id, quantity),
+        unit=unit_text(unit, "unit"),
+        reference_unit=unit_text(reference_unit),
         stated_drift=stated_drift(drift),
     )
     _check_responds(calibration)

@@ -17,7 +17,7 @@ from trueup.schemas.several import named
 
 
 def fit_group(rows: pd.DataFrame, options: Mapping[str, Any], **channel: Any) -> JointCalibration:
-    """Fit one instrument's checked rows. `channel` has its `instrument_id` and `unit`."""
+    """Fit one instrument's checked rows. `channel` has its `instrument_id` and units."""
     names = [n for role in ("reference", "reading") for n in named(role, rows.columns)]
     names += [f"u_{name}" for name in names if f"u_{name}" in rows]
     # Sorted by content, so that no result depends on the order of rows.

@@ -68,6 +68,9 @@ FIT_OPTIONS = {
         str,
     ),
     "valid_for": FitOption(str, "DURATION", "Flag readings as expired after this long, as 90d."),
+    "reference_unit": FitOption(
+        str, "UNIT", "The unit of the reference, and so of the corrected values."
+    ),
     "u_reading": FitOption(
         float | str, "U", "A reading's standard uncertainty, as 0.1 or '0.1 + 2%'.", str
     ),
