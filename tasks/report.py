@@ -1,6 +1,5 @@
 """The report job: gather what the store knows of some calibrations, and write one file."""
 
-import hashlib
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
@@ -8,22 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 import sqlalchemy as sa
 
-from trueup.errors import InputError, StoreError
+from trueup.errors import InputError
 from trueup.reports.calibration import assemble, section, when
 from trueup.reports.curves import own_rows
 from trueup.store import Store
-from trueup.store.changes import states
-from trueup.store.ledger import chain, tables
+from trueup.store.ledger import tables
 from trueup.tasks.output import check_output
 from trueup.tasks.runner import Summary
 
 #: A document has so many calibrations in full, channels in its overview, and earlier calibrations.
 MOST_IN_FULL, MOST_LISTED, MOST_EARLIER = 20, 2000, 10
-_C = tables.calibrations.c
 
 
 def report(
@@ -56,9 +51,7 @@ def report(
 
 def report_html(store: Store, calibration_id: str) -> str:
     """The report of one calibration, in any state."""
-    with store._ledger.reading() as db:
-        row = states.find(db, calibration_id)
-    return _html(store, [row], "")
+    return _html(store, [store.calibration_row(calibration_id)], "")
 
 
 def check_destination(out: str | Path, store: Path, inputs: Sequence[str | Path] = ()) -> None:
@@ -73,18 +66,9 @@ def check_destination(out: str | Path, store: Path, inputs: Sequence[str | Path]
 
 def _chosen(store: Store, subject: str | None) -> list[sa.Row[Any]]:
     """By id, or each channel's latest published calibration and its held ones, those first."""
-    query = sa.select(
-        *(_C.id, _C.instrument_id, _C.quantity, _C.state, _C.valid_from, _C.valid_to),
-        *(_C.event, _C.published_in, _C.revoked_in),
-    )
-    query = query.where(_C.gates.is_not(None), _C.state != "revoked")  # no interpolations
-    if subject is not None:
-        query = query.where(_C.instrument_id == subject)
-    order = (_C.valid_from.asc().nulls_first(), _C.published_in, _C.position)
-    with store._ledger.reading() as db:
-        rows: list[Any] = list(db.execute(query.order_by(*order)))
-        if not rows and subject and re.fullmatch("[0-9a-fA-F]{4,16}", subject):
-            return [states.find(db, subject)]
+    rows = store.fitted_rows(subject)
+    if not rows and subject and re.fullmatch("[0-9a-fA-F]{4,16}", subject):
+        return [store.calibration_row(subject)]
     if not rows:
         whose = "The store has" if subject is None else f"{subject!r} is not an id, and has"
         raise InputError(
@@ -97,7 +81,7 @@ def _chosen(store: Store, subject: str | None) -> list[sa.Row[Any]]:
 
 def _html(store: Store, rows: list[sa.Row[Any]], title: str) -> str:
     # A fleet's calibrations often share one large campaign.
-    campaign = lru_cache(1)(lambda seq: _campaign(store, seq))
+    campaign = lru_cache(1)(store.campaign)
     sections = [_section(store, row, campaign) for row in rows[:MOST_IN_FULL]]
     if len(rows) == 1:
         return assemble(f"Calibration of {rows[0].instrument_id}", sections)
@@ -122,20 +106,15 @@ def _section(
     store: Store, row: sa.Row[Any], campaign: Callable[[int], pd.DataFrame | None]
 ) -> dict[str, Any]:
     standing = store.standing(row.id)
-    start = sa.func.coalesce(_C.valid_from, -(2**62))
-    own = -(2**62) if row.valid_from is None else row.valid_from
-    earlier = (
-        sa.select(_C.id)
-        .where(_C.instrument_id == row.instrument_id, _C.quantity == row.quantity)
-        .where(_C.state == "published", _C.gates.is_not(None))
-        .where((start < own) | ((start == own) & (_C.event < row.event)))
-        .order_by(start.desc(), _C.event.desc())
-        .limit(MOST_EARLIER)
-    )
-    with store._ledger.reading() as db:
-        ids = [] if standing.calibration.parents else list(db.scalars(earlier))
-        numbers = {seq for seq in (row.event, row.published_in, row.revoked_in) if seq}
-        events = [chain.one(db, seq) for seq in sorted(numbers)]
+    earlier = [
+        each
+        for each in store.fitted_rows(row.instrument_id)
+        if (each.quantity, each.state) == (row.quantity, "published") and _age(each) < _age(row)
+    ]
+    earlier.sort(key=_age, reverse=True)
+    ids = [] if standing.calibration.parents else [each.id for each in earlier[:MOST_EARLIER]]
+    numbers = {seq for seq in (row.event, row.published_in, row.revoked_in) if seq}
+    events = [store.event(seq) for seq in sorted(numbers)]
     provenance = {}
     if source := events[0].body.get("input"):
         provenance = {"Input": source["name"], "Input's SHA-256": source["sha256"]}
@@ -156,22 +135,8 @@ def _section(
     return section(standing.calibration, campaign(row.event), context)
 
 
-def _campaign(store: Store, seq: int) -> pd.DataFrame | None:
-    """The campaign that an event stored, if it stored one."""
-    with store._ledger.reading() as db:
-        added = chain.one(db, seq).body["added"]
-    for entry in added:
-        if entry["folder"] == "campaigns":
-            with store._disk.open("campaigns", entry["name"]) as file:
-                content = file.read()
-            if hashlib.sha256(content).hexdigest() != entry["sha256"]:
-                raise StoreError(
-                    f"campaigns/{entry['name']} is not the file that the ledger recorded. "
-                    "Run `trueup verify`."
-                )
-            frame: pd.DataFrame = pq.read_table(pa.BufferReader(content)).to_pandas()
-            return frame
-    return None
+def _age(row: sa.Row[Any]) -> tuple[float, int]:
+    return float("-inf") if row.valid_from is None else row.valid_from, row.event
 
 
 def _certificate(store: Store, rows: list[sa.Row[Any]], options: Mapping[str, str]) -> bytes:
@@ -183,7 +148,7 @@ def _certificate(store: Store, rows: list[sa.Row[Any]], options: Mapping[str, st
     row = rows[0]
     if row.state != "published":
         raise InputError(f"Calibration {row.id} is {row.state}, so it cannot be certified.")
-    calibration, campaign = store.calibration(row.id), _campaign(store, row.event)
+    calibration, campaign = store.calibration(row.id), store.campaign(row.event)
     if campaign is None:
         raise InputError(f"Calibration {row.id} has no campaign in this store to certify.")
     return dcc.write(calibration, own_rows(calibration, campaign), **options)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -35,6 +36,29 @@ class Approvals(Base):
         """A calibration with its state, its gates' results and its "as found"."""
         with self._ledger.reading() as db:
             return publishing.recall(states.find(db, id), self._parse)
+
+    def calibration_row(self, id: str) -> sa.Row[Any]:
+        """The ledger's row of the calibration with this id, or the only id that starts so."""
+        with self._ledger.reading() as db:
+            return states.find(db, id)
+
+    def fitted_rows(self, instrument: str | None = None) -> list[sa.Row[Any]]:
+        """The ledger's rows of the published and held calibrations, by `valid_from`.
+
+        Documents and interpolations are left out.
+        """
+        c = tables.calibrations.c
+        query = sa.select(
+            *(c.id, c.instrument_id, c.quantity, c.state, c.valid_from, c.valid_to),
+            *(c.event, c.published_in, c.revoked_in),
+        ).where(c.gates.is_not(None), c.state != "revoked")
+        if instrument is not None:
+            query = query.where(c.instrument_id == instrument)
+        since = sa.func.coalesce(c.published_in, c.event)
+        with self._ledger.reading() as db:
+            return list(
+                db.execute(query.order_by(c.valid_from.asc().nulls_first(), since, c.position))
+            )
 
     def latest_starts(self) -> dict[tuple[str, str], datetime]:
         """By channel, the latest `valid_from` of a calibration that is published or held."""

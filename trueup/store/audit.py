@@ -1,16 +1,22 @@
 """Explaining and verifying what the store holds."""
 
+import hashlib
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from trueup.errors import InputError
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from trueup.errors import InputError, StoreError
 from trueup.schemas.corrected import ExtraColumns
 from trueup.store.base import Base, When
 from trueup.store.checks import verifying
 from trueup.store.checks.verification import Verification
 from trueup.store.explaining import lineage, story
 from trueup.store.ledger import chain, journal
+from trueup.store.records import Event
 from trueup.times import parse_time
 
 
@@ -48,6 +54,26 @@ class Audit(Base):
         kinds = [kind] if isinstance(kind, str) else kind or []
         with self._ledger.reading() as db:
             return journal.log(db, instrument, quantity, since, until, kinds, limit)
+
+    def event(self, seq: int) -> Event:
+        """The event with this number."""
+        with self._ledger.reading() as db:
+            return chain.one(db, seq)
+
+    def campaign(self, seq: int) -> pd.DataFrame | None:
+        """The campaign that an event stored, checked against its hash; None if it stored none."""
+        for entry in self.event(seq).body["added"]:
+            if entry["folder"] == "campaigns":
+                with self._disk.open("campaigns", entry["name"]) as file:
+                    content = file.read()
+                if hashlib.sha256(content).hexdigest() != entry["sha256"]:
+                    raise StoreError(
+                        f"campaigns/{entry['name']} is not the file that the ledger recorded. "
+                        "Run `trueup verify`."
+                    )
+                frame: pd.DataFrame = pq.read_table(pa.BufferReader(content)).to_pandas()
+                return frame
+        return None
 
     def event_at(self, moment: datetime | str | int) -> int:
         """The number of the last event at a past time, for `as_of`; a number is only checked."""
