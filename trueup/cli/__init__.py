@@ -10,10 +10,11 @@ import typer
 
 from trueup import __version__
 from trueup.cli.console import reporting_faults
+from trueup.cli.help import Command, Commands
 
-# Plain help: loading Rich to draw it would take longer than all the rest of `--help`.
 app = typer.Typer(
     name="trueup",
+    cls=Commands,
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -21,36 +22,19 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-#: Each is the function of that name in the file of that name; a trailing _ is dropped.
-COMMANDS = (
-    "demo",
-    "init",
-    "inspect",
-    "calibrate",
-    "compare",
-    "correct",
-    "status",
-    "report",
-    "export",
-    "explain",
-    "log",
-    "verify",
-    "reprocess",
-    "retract",
-    "aggregate",
-    "compact",
-    "migrate",
-    "serve",
-    "stream",
-    "recalibrate",
-    "approve",
-    "revoke",
-    "import_",
-)
+#: By heading. Each is the function of that name in the file of that name; a trailing _ is dropped.
+COMMANDS = {
+    "Start": ("demo", "inspect", "calibrate", "correct", "status"),
+    "Results": ("export", "aggregate", "report", "compare"),
+    "Audit": ("explain", "log", "verify"),
+    "Revise": ("recalibrate", "import_", "approve", "revoke", "reprocess", "retract"),
+    "Service": ("init", "serve", "stream", "compact", "migrate"),
+}
 
-for name in COMMANDS:
-    command = getattr(import_module(f"{__name__}.{name}"), name)
-    app.command(name.rstrip("_"))(reporting_faults(command))
+for heading, names in COMMANDS.items():
+    for name in names:
+        command = reporting_faults(getattr(import_module(f"{__name__}.{name}"), name))
+        app.command(name.rstrip("_"), cls=Command, rich_help_panel=heading)(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -73,6 +57,8 @@ def _trueup(
       trueup demo
       trueup calibrate campaign.csv
       trueup correct readings.csv --out corrected.csv
+
+    `trueup COMMAND --help` has examples of each. Options go after the command.
 
     Exit status: 0 done, 1 a check said no, 2 bad input or usage.
     """

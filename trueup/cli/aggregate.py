@@ -3,29 +3,40 @@
 from typing import Annotated
 
 from trueup.cli.console import count, print_json, tell
-from trueup.cli.options import AsJson, StoreFolder, check_one_use_of_stdout, option
+from trueup.cli.options import (
+    AsJson,
+    End,
+    Level,
+    OnlyInstrument,
+    OnlyQuantity,
+    Out,
+    Start,
+    StoreFolder,
+    check_one_use_of_stdout,
+    option,
+)
 
 
 def aggregate(
     every: Annotated[str, option("--every", "PERIOD", "Such as 15min, 1h, 1d, 1w, 1mo or 1y.")],
-    out: Annotated[str, option("--out", "FILE", "A .parquet or .csv file, or - for stdout.")],
-    instrument: Annotated[str | None, option("--instrument", "ID", "Only this instrument.")] = None,
-    quantity: Annotated[str | None, option("--quantity", "NAME", "Only this quantity.")] = None,
-    start: Annotated[str | None, option("--start", "TIME", "From this time.")] = None,
-    end: Annotated[str | None, option("--end", "TIME", "Up to, not including, this time.")] = None,
+    out: Out,
+    instrument: OnlyInstrument = None,
+    quantity: OnlyQuantity = None,
+    start: Start = None,
+    end: End = None,
     timezone: Annotated[
         str | None, option("--timezone", "ZONE", "The clock that periods follow. Default: UTC.")
     ] = None,
     include_suspect: Annotated[
         bool, option("--include-suspect", None, "Use readings flagged suspect too.")
     ] = False,
-    level: Annotated[
-        float | None, option("--level", "P", "Of the intervals. Default: 0.95.")
-    ] = None,
+    level: Level = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write means by period, in which only the random part of the variance shrinks.
+    """Write means by period, each with its variance.
+
+    Only the random part of the variance shrinks in a mean: readings share their calibration.
 
     \b
     Examples:

@@ -5,10 +5,12 @@ from trueup.cli.options import AsJson, Direct, StoreFolder
 
 
 def compact(store: StoreFolder = None, as_json: AsJson = False, direct: Direct = False) -> None:
-    """Join the small files that a live feed leaves. `trueup serve` does this on a schedule.
+    """Join the small files that a live feed leaves.
+
+    `trueup serve` does this on a schedule.
 
     \b
-    Example:
+    Examples:
       trueup compact
     """
     from trueup.flows.launch import run_job

@@ -5,10 +5,19 @@ from typing import Annotated, Any
 
 import typer
 
-from trueup.cli.calibrate import exit_if_held, tell_if_held
-from trueup.cli.console import count, print_json, print_table, say, tell, tell_warnings
-from trueup.cli.options import AsJson, Direct, StoreFolder, option, with_file_options
-from trueup.errors import FitError, InputError
+from trueup.cli.console import count, print_table, say, tell, tell_warnings
+from trueup.cli.fitted import run_fitting, tell_if_held
+from trueup.cli.options import (
+    AsJson,
+    Direct,
+    Level,
+    StoreFolder,
+    ValidFor,
+    ValidFrom,
+    option,
+    with_file_options,
+)
+from trueup.errors import InputError
 
 
 @with_file_options
@@ -31,18 +40,12 @@ def compare(
     item: Annotated[
         str | None, option("--item", "COLUMN", "Says which rows of a long table belong together.")
     ] = None,
-    level: Annotated[
-        float | None, option("--level", "P", "The confidence level. Default: 0.95.")
-    ] = None,
+    level: Level = None,
     publish: Annotated[
         bool, option("--publish", None, "Publish each instrument's line as its calibration.")
     ] = False,
-    valid_from: Annotated[
-        str | None, option("--valid-from", "TIME", "When the calibrations take effect.")
-    ] = None,
-    valid_for: Annotated[
-        str | None, option("--valid-for", "DURATION", "How long they hold, such as 90d.")
-    ] = None,
+    valid_from: ValidFrom = None,
+    valid_for: ValidFor = None,
     report: Annotated[
         str | None, option("--report", "FILE", "Write an HTML report with Bland–Altman plots.")
     ] = None,
@@ -51,7 +54,7 @@ def compare(
     as_json: AsJson = False,
     direct: Direct = False,
 ) -> None:
-    """Estimate and test the bias of several instruments against one reference.
+    """Estimate and test instruments' bias against one reference.
 
     A wide table has a column for each instrument; repeat --reading to choose among them. A long
     one has instrument_id and reading, and --reference may name one of its instruments.
@@ -62,32 +65,23 @@ def compare(
       trueup compare samplers.csv --reference frm --ratio free --publish
       trueup compare long.csv --reference lab --item sample --ratio B=2 --ratio C=0.5
     """
-    from trueup.flows.launch import run_job
-
-    try:
-        summary = run_job(
-            "compare",
-            direct=direct,
-            file=file,
-            store=store,
-            file_options=file_options,
-            item=item,
-            ratio=_ratio(ratio or []),
-            estimator=estimator,
-            level=level,
-            publish=publish,
-            valid_from=valid_from,
-            valid_for=valid_for,
-            report=report,
-        )
-    except FitError as error:
-        if partial := getattr(error, "summary", None):
-            _show(partial, as_json)
-        raise
-    _show(summary, as_json)
-    if as_json:
-        print_json(summary)
-    exit_if_held(summary)
+    run_fitting(
+        "compare",
+        _show,
+        as_json,
+        direct=direct,
+        file=file,
+        store=store,
+        file_options=file_options,
+        item=item,
+        ratio=_ratio(ratio or []),
+        estimator=estimator,
+        level=level,
+        publish=publish,
+        valid_from=valid_from,
+        valid_for=valid_for,
+        report=report,
+    )
 
 
 def _ratio(words: list[str]) -> float | dict[str, float] | str | None:

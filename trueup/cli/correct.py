@@ -4,9 +4,12 @@ from typing import Annotated, Any
 
 from trueup.cli.console import count, print_json, say, show_flags, tell, tell_warnings
 from trueup.cli.options import (
+    TABLE_FILES,
+    AnyReason,
     AsJson,
     Direct,
     Files,
+    Level,
     StoreFolder,
     check_one_use_of_stdout,
     option,
@@ -20,15 +23,13 @@ def correct(
     *,
     out: Annotated[
         str | None,
-        option("--out", "FILE", "Also write these readings to .parquet, .csv, or - for stdout."),
+        option("--out", "FILE", f"Also write these readings to {TABLE_FILES}"),
     ] = None,
-    level: Annotated[
-        float | None, option("--level", "P", "The intervals' coverage. Default: 0.95.")
-    ] = None,
+    level: Level = None,
     amend: Annotated[
         bool, option("--amend", None, "Replace stored readings that differ. Needs --reason.")
     ] = False,
-    reason: Annotated[str | None, option("--reason", "TEXT", "Why they are amended.")] = None,
+    reason: AnyReason = None,
     file_options: dict[str, Any],
     store: StoreFolder = None,
     as_json: AsJson = False,

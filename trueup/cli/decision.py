@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from trueup.cli.console import print_json, say, tell
-from trueup.cli.options import option
 
 if TYPE_CHECKING:
     from trueup.store import Published
@@ -13,7 +12,6 @@ if TYPE_CHECKING:
 CalibrationId = Annotated[
     str, typer.Argument(metavar="ID", help="The calibration's id, or its first characters.")
 ]
-Reason = Annotated[str, option("--reason", "TEXT", "Why. The ledger keeps it.")]
 
 
 def show_decision(result: "Published", as_json: bool) -> None:

@@ -23,6 +23,11 @@ def demo(
 
     The demo calibrates and corrects through the Prefect flows, then compares the results with the
     simulation's true values. It keeps to its own folder, and ignores $TRUEUP_STORE.
+
+    \b
+    Examples:
+      trueup demo
+      trueup status --store trueup-demo
     """
     import pandas as pd
 

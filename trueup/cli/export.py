@@ -3,18 +3,26 @@
 from typing import Annotated
 
 from trueup.cli.console import count, print_json, tell
-from trueup.cli.options import AsJson, StoreFolder, Timezone, check_one_use_of_stdout, option
+from trueup.cli.options import (
+    AsJson,
+    End,
+    OnlyInstrument,
+    OnlyQuantity,
+    Out,
+    Start,
+    StoreFolder,
+    Timezone,
+    check_one_use_of_stdout,
+    option,
+)
 
 
 def export(
-    out: Annotated[str, option("--out", "FILE", "A .parquet or .csv file, or - for stdout.")],
-    instrument: Annotated[str | None, option("--instrument", "ID", "Only this instrument.")] = None,
-    quantity: Annotated[str | None, option("--quantity", "NAME", "Only this quantity.")] = None,
-    start: Annotated[
-        str | None,
-        option("--start", "TIME", "From this time. A date is midnight in --timezone, else in UTC."),
-    ] = None,
-    end: Annotated[str | None, option("--end", "TIME", "Up to, not including, this time.")] = None,
+    out: Out,
+    instrument: OnlyInstrument = None,
+    quantity: OnlyQuantity = None,
+    start: Start = None,
+    end: End = None,
     as_of: Annotated[
         str | None,
         option("--as-of", "TIME|EVENT", "As the table stood at a time, or just after an event."),

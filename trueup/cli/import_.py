@@ -5,9 +5,17 @@ from typing import Annotated, Any
 
 import typer
 
-from trueup.cli.calibrate import exit_if_held, show_calibrations
 from trueup.cli.console import print_json
-from trueup.cli.options import AsJson, StoreFolder, Timezone, fit_option, option, option_group
+from trueup.cli.fitted import exit_if_held, show_calibrations
+from trueup.cli.options import (
+    AsJson,
+    StoreFolder,
+    Timezone,
+    ValidFor,
+    fit_option,
+    option,
+    option_group,
+)
 from trueup.settings.fit_options import FIT_OPTIONS, FitOption
 
 _values, _spans = FIT_OPTIONS["start"].parse, FIT_OPTIONS["bounds"].parse
@@ -33,7 +41,11 @@ _CERTIFICATE = {
 }
 
 
-@option_group("certificate", {name: fit_option(name, e) for name, e in _CERTIFICATE.items()})
+@option_group(
+    "certificate",
+    "From a certificate",
+    {name: fit_option(name, e) for name, e in _CERTIFICATE.items()},
+)
 def import_(
     file: Annotated[
         str | None, typer.Argument(metavar="[FILE]", help="A calibration's JSON, from to_json.")
@@ -43,7 +55,7 @@ def import_(
     instrument: Annotated[str | None, option("--instrument", "ID", "The instrument.")] = None,
     quantity: Annotated[str | None, option("--quantity", "NAME", "The quantity.")] = None,
     valid_from: Annotated[str | None, option("--valid-from", "TIME", "When it starts.")] = None,
-    valid_for: Annotated[str | None, option("--valid-for", "DURATION", "Such as 1y.")] = None,
+    valid_for: ValidFor = None,
     timezone: Timezone = None,
     reason: Annotated[
         str | None, option("--reason", "TEXT", "For the ledger, such as the certificate's number.")
@@ -51,7 +63,7 @@ def import_(
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
-    """Publish a calibration made elsewhere, from its certificate or its JSON.
+    """Publish a calibration from its certificate or its JSON.
 
     \b
     Examples:

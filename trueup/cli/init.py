@@ -5,10 +5,12 @@ from trueup.cli.options import AsJson, StoreFolder
 
 
 def init(store: StoreFolder = None, as_json: AsJson = False) -> None:
-    """Make a store, with a commented trueup.toml. One that is there is checked and left as it is.
+    """Make a store, with a commented trueup.toml.
+
+    One that is there is checked and left as it is.
 
     \b
-    Example:
+    Examples:
       trueup init --store /srv/trueup
     """
     from trueup.settings.file import Settings, load_settings

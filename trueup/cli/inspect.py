@@ -20,7 +20,7 @@ def inspect(
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show how a file is read: its format, columns, zone and first rows.
+    """Show how a file is read: format, columns, zone, first rows.
 
     Nothing is stored. If the file would be refused, this shows what was found up to that point
     and the option that is needed, and exits with 2.

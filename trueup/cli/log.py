@@ -3,14 +3,22 @@
 from typing import Annotated, Any
 
 from trueup.cli.console import print_json, print_table, show_time, tell
-from trueup.cli.options import AsJson, StoreFolder, Timezone, option
+from trueup.cli.options import (
+    AsJson,
+    End,
+    OnlyInstrument,
+    OnlyQuantity,
+    StoreFolder,
+    Timezone,
+    option,
+)
 
 
 def log(
-    instrument: Annotated[str | None, option("--instrument", "ID", "Only this instrument.")] = None,
-    quantity: Annotated[str | None, option("--quantity", "NAME", "Only this quantity.")] = None,
+    instrument: OnlyInstrument = None,
+    quantity: OnlyQuantity = None,
     start: Annotated[str | None, option("--start", "TIME", "Events from this time.")] = None,
-    end: Annotated[str | None, option("--end", "TIME", "Up to, not including, this time.")] = None,
+    end: End = None,
     kind: Annotated[
         list[str] | None, option("--kind", "KIND", "Such as publish or correct. Repeatable.")
     ] = None,
@@ -28,11 +36,10 @@ def log(
     """
     from trueup.settings.file import load_settings
     from trueup.store import Store
-    from trueup.times import parse_time
+    from trueup.times import parse_span
 
     timezone = timezone or load_settings(store).timezone
-    since = None if start is None else parse_time(start, "--start", timezone)
-    until = None if end is None else parse_time(end, "--end", timezone)
+    since, until = parse_span(start, end, timezone)
     with Store(store, create=False) as opened:
         # One more than is shown tells whether any were left out.
         asked = limit + 1 if limit > 0 else limit or None

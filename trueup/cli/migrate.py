@@ -11,12 +11,13 @@ def migrate(
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
-    """Move a store's ledger from SQLite to PostgreSQL. If it is stopped, run it again.
+    """Move a store's ledger from SQLite to PostgreSQL.
 
-    The password comes from $PGPASSWORD or ~/.pgpass. The files stay where they are.
+    The password comes from $PGPASSWORD or ~/.pgpass. The files stay where they are. If it is
+    stopped, run it again.
 
     \b
-    Example:
+    Examples:
       trueup migrate --to postgresql://trueup@db.example.org/trueup
     """
     from trueup.settings.file import store_folder

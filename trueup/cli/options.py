@@ -1,9 +1,10 @@
 """The options that several commands share, each defined once."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -32,6 +33,29 @@ Timezone = Annotated[
     str | None,
     option("--timezone", "ZONE", "The zone of times with no offset, such as Europe/Rome."),
 ]
+OnlyInstrument = Annotated[str | None, option("--instrument", "ID", "Only this instrument.")]
+OnlyQuantity = Annotated[str | None, option("--quantity", "NAME", "Only this quantity.")]
+Start = Annotated[
+    str | None,
+    option("--start", "TIME", "From this time. A date is midnight in --timezone, else in UTC."),
+]
+End = Annotated[str | None, option("--end", "TIME", "Up to, not including, this time.")]
+TABLE_FILES = "a .csv, .xlsx or .parquet file, or - for CSV on stdout."
+Out = Annotated[str, option("--out", "FILE", f"Where to write: {TABLE_FILES}")]
+Level = Annotated[float | None, option("--level", "P", "The intervals' coverage. Default: 0.95.")]
+ValidFrom = Annotated[
+    str | None,
+    option(
+        "--valid-from",
+        "TIME",
+        "When it takes effect. Default: the campaign's last time. "
+        "A date is midnight in --timezone, else in UTC.",
+    ),
+]
+ValidFor = Annotated[str | None, option("--valid-for", "DURATION", FIT_OPTIONS["valid_for"].help)]
+DryRun = Annotated[bool, option("--dry-run", None, "Show what would happen, and change nothing.")]
+Reason = Annotated[str, option("--reason", "TEXT", "Why. The ledger keeps it.")]
+AnyReason = Annotated[str | None, option("--reason", "TEXT", "Why. The ledger keeps it.")]
 
 FILE_OPTIONS: dict[str, Any] = {
     "instrument": Annotated[
@@ -83,9 +107,10 @@ FILE_OPTIONS: dict[str, Any] = {
 
 
 def option_group(
-    parameter: str, group: dict[str, Any]
+    parameter: str, heading: str, group: dict[str, Any]
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command a group of options, and pass it those that were set as one dict."""
+    group = {name: _under(heading, annotation) for name, annotation in group.items()}
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
@@ -111,6 +136,13 @@ def option_group(
     return decorate
 
 
+def _under(heading: str, annotation: Any) -> Any:
+    kind, info = get_args(annotation)
+    info = copy.copy(info)
+    info.rich_help_panel = heading
+    return Annotated[kind, info]
+
+
 def fit_option(name: str, entry: FitOption) -> Any:
     flag = "--" + name.replace("_", "-")
     if entry.type is bool:
@@ -128,9 +160,9 @@ def fit_option(name: str, entry: FitOption) -> Any:
     return Annotated[str | None, parsed]
 
 
-with_file_options = option_group("file_options", FILE_OPTIONS)
+with_file_options = option_group("file_options", "Reading the file", FILE_OPTIONS)
 with_fit_options = option_group(
-    "fit_options", {name: fit_option(name, entry) for name, entry in FIT_OPTIONS.items()}
+    "fit_options", "Fitting", {name: fit_option(name, entry) for name, entry in FIT_OPTIONS.items()}
 )
 
 

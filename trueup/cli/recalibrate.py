@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 import typer
 
-from trueup.cli.calibrate import exit_if_held, show_calibrations
 from trueup.cli.console import (
     BAD_INPUT,
     print_json,
@@ -15,6 +14,7 @@ from trueup.cli.console import (
     tell,
     tell_warnings,
 )
+from trueup.cli.fitted import exit_if_held, show_calibrations
 from trueup.cli.options import AsJson, Direct, StoreFolder, option, with_file_options
 
 

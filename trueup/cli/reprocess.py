@@ -3,20 +3,26 @@
 from typing import Annotated, Any
 
 from trueup.cli.console import count, print_json, print_table, say, tell
-from trueup.cli.options import AsJson, Direct, StoreFolder, option
+from trueup.cli.options import (
+    AnyReason,
+    AsJson,
+    Direct,
+    DryRun,
+    OnlyInstrument,
+    StoreFolder,
+    option,
+)
 
 _HEADER = ["channel", "readings", "gain a value", "lose it", "mean change", "largest", "largest/u"]
 
 
 def reprocess(
-    dry_run: Annotated[
-        bool, option("--dry-run", None, "Show what would change, and change nothing.")
-    ] = False,
+    dry_run: DryRun = False,
     interpolate: Annotated[
         bool, option("--interpolate", None, "Move steadily from each calibration to the next.")
     ] = False,
-    instrument: Annotated[str | None, option("--instrument", "ID", "Only this instrument.")] = None,
-    reason: Annotated[str | None, option("--reason", "TEXT", "Why, for the ledger.")] = None,
+    instrument: OnlyInstrument = None,
+    reason: AnyReason = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
     direct: Direct = False,

@@ -5,14 +5,14 @@ from typing import Annotated
 import typer
 
 from trueup.cli.console import count, print_json, say
-from trueup.cli.options import AsJson, StoreFolder, option
+from trueup.cli.options import AsJson, Reason, StoreFolder
 
 
 def retract(
     input: Annotated[
         str, typer.Argument(metavar="INPUT", help="A file's path, its name, or its hash's start.")
     ],
-    reason: Annotated[str, option("--reason", "TEXT", "Why, for the ledger.")],
+    reason: Reason,
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:

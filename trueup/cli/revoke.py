@@ -1,7 +1,7 @@
 """``trueup revoke``."""
 
-from trueup.cli.decision import CalibrationId, Reason, show_decision
-from trueup.cli.options import AsJson, StoreFolder
+from trueup.cli.decision import CalibrationId, show_decision
+from trueup.cli.options import AsJson, Reason, StoreFolder
 
 
 def revoke(

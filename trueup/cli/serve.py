@@ -2,6 +2,8 @@
 
 from typing import Annotated, Any
 
+import typer
+
 from trueup.cli.console import say
 from trueup.cli.options import AsJson, StoreFolder, option
 
@@ -12,7 +14,8 @@ def serve(
     ] = None,
     port: Annotated[int | None, option("--port", "NUMBER", "The HTTP port.")] = None,
     no_prefect: Annotated[
-        bool, option("--no-prefect", None, "Only the feeds: no schedules and no events.")
+        bool,
+        typer.Option("--no-prefect", "--direct", help="Only the feeds: no schedules, no events."),
     ] = False,
     store: StoreFolder = None,
     as_json: AsJson = False,

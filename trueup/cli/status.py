@@ -14,7 +14,7 @@ _SHOWN = 5
 
 
 def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
-    """Show each channel's calibration, due date and flags, and what needs attention.
+    """Show each channel's calibration and flags, and what needs attention.
 
     \b
     Examples:

@@ -1,0 +1,104 @@
+"""What the commands that make calibrations print, and how they end."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import typer
+
+from trueup.cli.console import count, print_json, say, show_time, tell
+from trueup.errors import FitError
+
+
+def run_fitting(
+    job: str, show: Callable[[Mapping[str, Any], bool], None], as_json: bool, **parameters: Any
+) -> None:
+    """Run a job that fits, and show what it did even if some of its channels failed."""
+    from trueup.flows.launch import run_job
+
+    try:
+        summary = run_job(job, **parameters)
+    except FitError as error:
+        if partial := getattr(error, "summary", None):
+            show(partial, as_json)
+        raise
+    show(summary, as_json)
+    if as_json:
+        print_json(summary)
+    exit_if_held(summary)
+
+
+def exit_if_held(summary: Mapping[str, Any]) -> None:
+    """End with status 1 if any of the job's calibrations is not in force for a check's sake."""
+    if any(each["failed_gates"] or each["status"] == "revoked" for each in summary["calibrations"]):
+        raise typer.Exit(1)
+
+
+def show_calibrations(calibrations: Sequence[Mapping[str, Any]], as_json: bool) -> None:
+    """Print each calibration, unless JSON is wanted, and in any case its warnings."""
+    for each in calibrations:
+        if not as_json:
+            _show_calibration(each)
+        channel = f"{each['instrument_id']}/{each['quantity']}"
+        for warning in each["warnings"]:
+            tell(f"Warning: {channel}: {warning}")
+        tell_if_held(each)
+
+
+def tell_if_held(each: Mapping[str, Any]) -> None:
+    """Say why a calibration is not in force, if it is not."""
+    channel = f"{each['instrument_id']}/{each['quantity']}"
+    if each["failed_gates"]:
+        tell(f"{channel} fails its gates: {'; '.join(each['failed_gates'])}.")
+    if each["status"] == "held":
+        tell(f"It is held. To release it: trueup approve {each['id']} --reason TEXT")
+    if each["status"] == "revoked":
+        tell(f"{channel}: this is {each['id']} again, which was revoked and stays so.")
+
+
+def _show_calibration(each: Mapping[str, Any]) -> None:
+    say(f"{each['instrument_id']}/{each['quantity']}: {each['id']} ({each['status']})")
+    say(f"  {each['formula']}")
+    for name, value in each["params"].items():
+        say(f"  {name} = {value:.8g}, standard error {each['std_errors'][name]:.3g}")
+    low, high = each["range"]
+    sigma = "" if each["sigma"] is None else f", sigma {each['sigma']:.4g}"
+    points = count(each["n_points"], "point") if each["n_points"] else "stated"
+    say(f"  {points} from {low:.6g} to {high:.6g}{sigma}")
+    if auto := each["details"].get("auto"):
+        say(f"  chose {each['method']}, {each['model']}:")
+        for reason in auto["reasons"]:
+            say(f"    {reason}")
+    checks = each.get("diagnostics", {})
+    _show_checks(checks.get("quantities", {}).get(each["quantity"], checks))
+    if "error" in (found := each["as_found"] or {}):
+        say(
+            f"  as found: {found['previous']} was off by up to {found['error']:+.3g}, "
+            f"at {found['at_value']:.4g}"
+        )
+    if passed := [gate["gate"] for gate in each["gates"] if gate["passed"]]:
+        say(f"  gates passed: {', '.join(passed)}")
+    say(
+        f"  valid from {show_time(each['valid_from'], 'any time')}, "
+        f"due {show_time(each['valid_to'], 'never')}"
+    )
+    say()
+
+
+def _show_checks(checks: Mapping[str, Any]) -> None:
+    """The diagnostics in a few lines; --json has all their figures."""
+    made = {name: check for name, check in checks.items() if "skipped" not in check}
+    if (after := made.pop("agreement", {}).get("corrected_rmse")) is not None:
+        raw = checks["agreement"].get("rmse")
+        before = "" if raw is None else f" ({float(raw):.3g} before)"
+        say(f"  rms error {float(after):.3g} after correction{before}")
+    if held := made.pop("cross_validation", None):
+        share = held["coverage"]
+        inside = "" if share is None else f", {share:.0%} inside their 95% interval"
+        if held["rmse"] is not None:
+            say(f"  leaving out each {held['by']}: rms error {float(held['rmse']):.3g}{inside}")
+    if (limit := made.pop("detection_limit", {}).get("detection_limit")) is not None:
+        say(f"  detection limit {limit:.3g}")
+    for label, warned in (("checks passed", False), ("checks that warn", True)):
+        names = [name.replace("_", " ") for name in made if made[name]["warned"] == warned]
+        if names:
+            say(f"  {label}: {', '.join(names)}")
