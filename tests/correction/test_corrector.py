@@ -5,17 +5,9 @@ from GTC import type_a
 from scipy import stats
 
 import trueup
+from trueup.correction.readings import NUMBERS
 from trueup.correction.student import coverage_factor
 
-NUMBERS = [
-    "corrected",
-    "variance",
-    "variance_random",
-    "variance_systematic",
-    "dof",
-    "lower",
-    "upper",
-]
 X = np.linspace(0, 10, 12)
 
 
@@ -96,7 +88,7 @@ def test_no_number_is_given_where_there_is_no_single_answer():
     want = ["", "ambiguous", "no_solution", "ambiguous", "missing", "missing", "missing"]
     assert out["reasons"].tolist() == want
     assert out["flag"].tolist() == [1, 4, 4, 4, 9, 9, 9]
-    assert out[NUMBERS][1:].isna().all(axis=None)
+    assert out[list(NUMBERS)][1:].isna().all(axis=None)
     assert any("turns" in warning for warning in cal.warnings)
 
 

@@ -6,17 +6,9 @@ import pytest
 
 import trueup
 from tests.campaigns import campaign_for, feed_for
+from trueup.correction.readings import NUMBERS
 from trueup.methods import METHODS
 
-NUMBERS = [
-    "corrected",
-    "variance",
-    "variance_random",
-    "variance_systematic",
-    "dof",
-    "lower",
-    "upper",
-]
 READINGS = np.linspace(15, 110, 40)
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
@@ -51,9 +43,9 @@ def test_json_keeps_every_bit(method):
 
 def test_one_row_alone_equals_the_row_among_many(method):
     cal, feed = fitted(method), feed_for(method, READINGS)
-    batch = cal.correct(feed)[NUMBERS]
+    batch = cal.correct(feed)[list(NUMBERS)]
     for row in (0, 17, 39):
-        alone = cal.correct(feed[row : row + 1])[NUMBERS]
+        alone = cal.correct(feed[row : row + 1])[list(NUMBERS)]
         np.testing.assert_allclose(alone, batch[row : row + 1], rtol=1e-12)
 
 

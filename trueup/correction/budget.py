@@ -12,7 +12,7 @@ from trueup.methods.variances.scatter import Scatter
 from trueup.models.model import Array
 
 Values = Array | float
-#: The name of the random part that is independent from one reading to the next, whatever τ.
+#: How the names of random parts begin that are independent between readings, whatever τ.
 FINER = "finer step"
 
 
@@ -51,9 +51,9 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
     if scatter.averaged > 1:
         # The fit saw means. A row of fewer readings has the noise that they averaged away.
         n = np.zeros(len(x)) + _or(readings.n_readings, 1.0)
-        noise = _or(readings.u_reading, scatter.noise) * (slope if inverse else 1.0)
-        share = np.maximum(1 / n - 1 / scatter.averaged, 0.0)
-        finer = [Part(FINER, noise**2 * share, np.inf, True, "stated")]
+        own = _or(readings.u_reading, scatter.noise) ** 2 / n
+        excess = np.maximum(own - scatter.noise**2 / scatter.averaged, 0.0)
+        finer = [Part(FINER, excess * (slope**2 if inverse else 1.0), np.inf, True, "stated")]
         readings = replace(readings, n_readings=None, u_reading=None)
     usual = _usual(scatter, x, readings)
     repeats = _or(readings.n_readings, 1.0)

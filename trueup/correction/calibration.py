@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from trueup.correction import frames, units
 from trueup.correction.budget import Part
-from trueup.correction.canonical import content_id, dumps, plain
+from trueup.correction.canonical import content_id, dumps, filled, plain
 from trueup.correction.corrector import Corrector
 from trueup.correction.drift import Drift
 from trueup.correction.flags import Reason, mark
@@ -21,8 +21,12 @@ from trueup.correction.readings import Readings, Results
 from trueup.errors import InputError
 from trueup.methods.fit import Fit
 
+#: Of the JSON document. Ids are hashes of it, so no field of it may be renamed, dropped or given
+#: another meaning. A field that is None is neither written nor hashed, so one that is added, here
+#: or in the fit, must default to None. tests/correction/documents.jsonl holds us to that.
 FORMAT = 1
 DEFAULTS = {"instrument_id": "default", "quantity": "value"}
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,10 +175,7 @@ class Calibration:
         timed = self.valid_to is not None or self.drift is not None
         arrays = self.readings(frame, timed, timezone)
         results = self.apply(arrays, level)
-        foreign = np.zeros(len(frame), bool)
-        for name, default in DEFAULTS.items():
-            if name in frame and (own := getattr(self, name)) != default:
-                foreign |= (frame[name].astype("string").fillna(own) != own).to_numpy(bool)
+        foreign = self._foreign(frame)
         ids = pa.repeat(pa.scalar(self.id, pa.large_string()), len(frame))
         if foreign.any():
             results.put(foreign, Results.uncalibrated(arrays.reading[foreign]))
@@ -203,12 +204,14 @@ class Calibration:
         return results
 
     def covariance_of(self, readings: Any, *, timezone: str | None = None) -> pd.DataFrame:
-        """The covariance matrix of these readings' corrected values."""
+        """The covariance matrix of these readings' corrected values; NaN where there is none."""
         from trueup.correction.sharing import covariance  # which builds on this module
 
         frame = frames.as_frame(readings, "reading")
         frames.check_matrix_size(frame)
-        use = (self, np.arange(len(frame)), self.readings(frame, True, timezone))
+        arrays = self.readings(frame, True, timezone)
+        valued = np.flatnonzero(~self.apply(arrays, 0.95).absent() & ~self._foreign(frame))
+        use = (self, valued, arrays.take(valued))
         return pd.DataFrame(covariance([use], len(frame)), frame.index, frame.index)
 
     def readings(self, frame: pd.DataFrame, timed: bool, timezone: str | None = None) -> Readings:
@@ -279,7 +282,7 @@ class Calibration:
 
     def document(self) -> dict[str, Any]:
         """What `to_json` writes."""
-        return {**self._content(), "id": self.id, "format": FORMAT}
+        return {**filled(self._content()), "id": self.id, "format": FORMAT}
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Calibration":
@@ -288,9 +291,12 @@ class Calibration:
             return _restore(json.loads(text))
         except InputError:
             raise
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
+        except _MALFORMED as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise InputError(f"This is not a calibration written by to_json: {cause}.") from None
+            raise InputError(
+                f"This is not a calibration as to_json writes it: {cause}. "
+                "If a newer trueup wrote it, upgrade."
+            ) from None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibration) and self.id == other.id
@@ -304,6 +310,14 @@ class Calibration:
     @property
     def _inverse(self) -> bool:
         return self.direction == "inverse"
+
+    def _foreign(self, frame: pd.DataFrame) -> Any:
+        """The rows that name another channel."""
+        foreign = np.zeros(len(frame), bool)
+        for name, default in DEFAULTS.items():
+            if name in frame and (own := getattr(self, name)) != default:
+                foreign |= (frame[name].astype("string").fillna(own) != own).to_numpy(bool)
+        return foreign
 
     def _drift(self, readings: Readings) -> Part:
         assert self.drift is not None
@@ -322,7 +336,7 @@ class Calibration:
         # Commentary names row numbers, and so would make the id depend on the order of rows.
         del content["fit"]["details"], content["fit"]["warnings"]
         del content["valid_from"], content["valid_to"], content["drift"]
-        return content
+        return filled(content)
 
     def _content(self) -> dict[str, Any]:
         own = {f.name: getattr(self, f.name) for f in fields(self)}
@@ -337,20 +351,23 @@ def _restore(stored: dict[str, Any]) -> Calibration:
     from trueup.correction import interpolation, joint
 
     if (version := stored.pop("format")) > FORMAT:
-        raise InputError(f"The calibration has format {version}, which needs a newer trueup.")
+        raise InputError(
+            f"Calibration {stored.get('id')} has format {version}, and this trueup reads up to "
+            f"format {FORMAT}. Upgrade to a newer trueup."
+        )
     stated = stored.pop("id")
     calibration: Calibration
     if "parents" in stored:
-        calibration = interpolation.Interpolation.between(*map(_restore, stored["parents"]))
+        calibration = interpolation.Interpolation.of(*map(_restore, stored["parents"]))
     else:
         stored["ranges"] = {name: tuple(ends) for name, ends in stored["ranges"].items()}
         for name in ("valid_from", "valid_to"):
-            stored[name] = frames.utc(stored[name], name)
-        if period := stored["period"]:
+            stored[name] = frames.utc(stored.get(name), name)
+        if period := stored.get("period"):
             stored["period"] = tuple(frames.utc(end, "period") for end in period)
-        if rate := stored["stated_drift"]:
+        if rate := stored.get("stated_drift"):
             stored["stated_drift"] = tuple(rate)
-        if drift := stored["drift"]:
+        if drift := stored.get("drift"):
             earlier = tuple(map(_restore, drift["earlier"]))
             stored["drift"] = Drift(frames.utc(drift["since"], "since"), earlier)
         if "joint" in stored:

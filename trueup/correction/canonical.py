@@ -26,9 +26,31 @@ def plain(value: Any) -> Any:
 
 
 def dumps(value: Any) -> str:
-    return json.dumps(plain(value), sort_keys=True, separators=(",", ":"), allow_nan=False)
+    return _text(plain(value))
+
+
+def filled(value: Any) -> Any:
+    """`value` without its fields that are None, apart from those within `details`."""
+    if isinstance(value, Mapping):
+        return {k: v if k == "details" else filled(v) for k, v in value.items() if v is not None}
+    return [filled(item) for item in value] if isinstance(value, list) else value
 
 
 def content_id(value: Any) -> str:
-    """The first 64 bits of the SHA-256 of `value`, in hex."""
-    return hashlib.sha256(dumps(value).encode()).hexdigest()[:16]
+    """The first 64 bits of the SHA-256 of `value`, in hex.
+
+    Every number is hashed as a float, since other programs rewrite JSON's 5.0 as 5 and -0.0 as 0.
+    """
+    return hashlib.sha256(_text(_floats(plain(value))).encode()).hexdigest()[:16]
+
+
+def _floats(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _floats(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_floats(item) for item in value]
+    return value + 0.0 if type(value) in (int, float) else value
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value, sort_keys=True, separators=(",", ":"), allow_nan=False)

@@ -10,9 +10,10 @@ import pandas as pd
 
 from trueup.correction.readings import Readings
 from trueup.correction.student import coverage_factor
-from trueup.correction.units import agree
+from trueup.correction.units import agree, between
 from trueup.errors import InputError
 from trueup.models.model import Array
+from trueup.models.plane import Plane
 
 if TYPE_CHECKING:
     from trueup.correction.calibration import Calibration
@@ -84,8 +85,10 @@ def with_drift(calibration: "Calibration", earlier: Sequence["Calibration"]) -> 
         return calibration
     if stated is not None:
         return replace(calibration, drift=Drift(since))
-    chain = _predecessors(calibration, earlier)
-    return replace(calibration, drift=Drift(since, chain) if len(chain) >= 2 else None)
+    if len(chain := _predecessors(calibration, earlier)) >= 2:
+        return replace(calibration, drift=Drift(since, chain))
+    brought = calibration.drift  # from the store in which it was first published
+    return calibration if brought and brought.since == since else replace(calibration, drift=None)
 
 
 def _predecessors(
@@ -120,7 +123,7 @@ def _predecessors(
 def across(calibration: "Calibration", points: int = 21) -> Readings:
     """Readings that span a calibration's range, with any other inputs at mid-range."""
     fit, ranges = calibration.fit, calibration.ranges
-    several = calibration.method == "multivariate"  # its readings rise and fall together
+    several = _several(calibration)  # its readings rise and fall together
     z = {
         name: np.linspace(*ranges[name], points)
         if several
@@ -132,10 +135,19 @@ def across(calibration: "Calibration", points: int = 21) -> Readings:
 
 
 def as_found(old: "Calibration", new: "Calibration") -> dict[str, Any]:
-    """How far `old` had come to be off, over `new`'s range; empty if that cannot be told."""
+    """How far `old` had come to be off, in `new`'s range and units; empty if that is unknown."""
+    inward, outward = between(new.unit, old.unit), between(old.reference_unit, new.reference_unit)
+    if inward is None or outward is None:
+        return {}
+    if _several(old) or _several(new):
+        same_inputs = _several(old) == _several(new) and {*old.covariates} <= {*new.covariates}
+        if not same_inputs or inward != (1.0, 0.0):
+            return {}
     readings = across(new)
     z = {name: np.full(len(readings), np.mean(old.ranges[name])) for name in old.covariates}
-    before, v_before = old.corrector.estimate(replace(readings, z=z | readings.z))
+    theirs = Readings(inward[0] * readings.reading + inward[1], z | readings.z)
+    before, v_before = old.corrector.estimate(theirs)
+    before, v_before = outward[0] * before + outward[1], outward[0] ** 2 * v_before
     after, v_after = new.corrector.estimate(readings)
     with np.errstate(all="ignore"):
         difference = before - after
@@ -168,6 +180,11 @@ def recommended_interval(calibration: "Calibration", tolerance: float) -> pd.Tim
         ages = (tolerance**2 - fresh) / (coverage_factor(drift.dof, 0.95) ** 2 * rate)
     seconds = float(np.fmin.reduce(ages, initial=np.inf))
     return None if seconds > 100 * 365 * 24 * _HOUR else pd.Timedelta(seconds=int(max(seconds, 0)))
+
+
+def _several(calibration: "Calibration") -> bool:
+    """Whether its covariates are its readings."""
+    return isinstance(calibration.fit.model, Plane)
 
 
 def _seconds(calibration: "Calibration") -> float:

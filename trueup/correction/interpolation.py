@@ -38,6 +38,11 @@ class Interpolation(Calibration):
                 f"Calibrations {first.id} and {second.id} are in different units, so there is "
                 "nothing between them. Fit one of them again in the other's units."
             )
+        return cls.of(first, second)
+
+    @classmethod
+    def of(cls, first: Calibration, second: Calibration) -> "Interpolation":
+        """`between`, unchecked: what was stored must load, whatever pint later makes of a unit."""
         own = {f.name: getattr(first, f.name) for f in fields(Calibration)}
         details = {"interpolates": [first.id, second.id]}
         own |= {
@@ -120,11 +125,15 @@ class Interpolation(Calibration):
             rate, dof = second.drift.rate(second, readings), second.drift.dof
         # Pinned at both ends, the random walk is a bridge.
         span, size = self._span(), np.sqrt(rate)[:, None]
-        bridge = Part("drift", rate * span * w * (1 - w), dof, False, f"{self.id} drift")
-        return [
-            *parts,
-            replace(bridge, source=bridge.estimate, loadings=size, age=w * span, span=span),
-        ]
+        name = f"{self.id} drift"
+        bridge = rate * span * w * (1 - w)
+        parts.append(Part("drift", bridge, dof, False, name, size, name, w * span, span))
+        # A calibration may take over later than its date, or earlier. There the walk is free.
+        age = self._start().age(readings)
+        if (free := age - np.clip(age, 0, span)).any():
+            beyond = rate * np.abs(free)
+            parts.append(Part("drift (beyond)", beyond, dof, False, name, size, name, free))
+        return parts
 
     def _start(self) -> Drift:
         assert self.first.date is not None

@@ -21,6 +21,7 @@ from trueup.models.model import Array
 # With u = reading − y0: the value is x0 + gain·u, the calibration's variance is least +
 # bend·(u − at)², and the drift rate is r0 + r1·u + r2·u². `doubt` is the slope's relative
 # variance, [low, high] the range in u, and `since` and `end` are microseconds.
+# The ledger keeps these numbers, so their order and meaning are part of the store's format.
 FIELDS = (
     *("y0", "x0", "gain", "least", "bend", "at", "random", "dof", "doubt", "low", "high", "end"),
     *("r0", "r1", "r2", "since", "drift_dof"),

@@ -7,6 +7,7 @@ independent, or fade as exp(−Δt/τ) where the campaign showed a correlation t
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,8 @@ from numpy.typing import NDArray
 from trueup.correction.budget import FINER, Part, Values, effective_dof
 from trueup.correction.calibration import Calibration
 from trueup.correction.readings import Readings
+from trueup.correction.units import agree
+from trueup.errors import InputError
 from trueup.methods.fit import squares
 from trueup.models.model import Array
 
@@ -68,6 +71,7 @@ def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVaria
 
     `group` numbers the groups from 0, none empty. The cost is about linear in the rows.
     """
+    _refuse_two_units(uses, group)
     count = np.bincount(group)
 
     def add_up(values: Array | float, rows: Rows) -> Array:
@@ -108,10 +112,25 @@ def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVaria
     return MeanVariance(random / count**2, np.divide(systematic, count**2), joined + 0 * random)
 
 
+def _refuse_two_units(uses: Sequence[Use], group: Rows) -> None:
+    groups: dict[str, list[Rows]] = defaultdict(list)
+    for calibration, rows, _ in uses:
+        if calibration.reference_unit is not None:
+            groups[calibration.reference_unit].append(group[rows])
+    for (a, first), (b, second) in combinations(groups.items(), 2):
+        if not agree(a, b) and np.isin(np.concatenate(first), np.concatenate(second)).any():
+            own = uses[0][0]
+            raise InputError(
+                f"One period of {own.instrument_id}/{own.quantity} holds corrected values in {a} "
+                f"and {b}, which have no mean. Aggregate the times before and after the change "
+                "of unit separately."
+            )
+
+
 def _random(parts: list[Part]) -> tuple[Values, Values]:
     """The standard deviation that fades with τ, and the variance that never carries over."""
-    fading = sum(part.variance for part in parts if part.random and part.name != FINER)
-    return np.sqrt(fading), sum(part.variance for part in parts if part.name == FINER)
+    fading = sum(p.variance for p in parts if p.random and not p.name.startswith(FINER))
+    return np.sqrt(fading), sum(p.variance for p in parts if p.name.startswith(FINER))
 
 
 def _walk(size: Array, age: Array, span: float, group: Rows, groups: int) -> Array:

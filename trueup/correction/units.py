@@ -34,13 +34,18 @@ def conversion(stated: str, wanted: str) -> tuple[float, float] | None:
     a, b = _spelt(stated), _spelt(wanted)
     if a == b or not a:
         return 1.0, 0.0
+    if "percent" in (a, b) and "rh" in (stated if a == "percent" else wanted).lower():
+        return None  # a relative humidity is no fraction of the air
     if not (_PLAIN.fullmatch(a) and _PLAIN.fullmatch(b)) or len(a + b) > 100:
         return None
     try:
         probe = _registry().Quantity(np.array([0.0, 900.0, 1800.0]), a)
         if probe.dimensionless and not {a, b} <= _FRACTIONS:
             return None
-        zero, middle, top = probe.to(b).magnitude
+        zero, middle, top = (made := probe.to(b)).magnitude
+        # Turns, radians and counts have no dimension, so pint would make 60 rpm 6.28 Hz.
+        if probe.to_root_units().units != made.to_root_units().units:
+            return None
     except Exception:  # pint has an error of its own for each way of not being a unit
         return None
     if not np.isclose(middle - zero, top - middle, rtol=1e-9, atol=0):  # decibels
@@ -48,9 +53,14 @@ def conversion(stated: str, wanted: str) -> tuple[float, float] | None:
     return float(f"{(top - zero) / 1800:.14g}"), float(f"{zero:.14g}")
 
 
+def between(a: str | None, b: str | None) -> tuple[float, float] | None:
+    """`conversion` from one calibration's unit to another's. One not stated agrees with any."""
+    return (1.0, 0.0) if a is None or b is None else conversion(a, b)
+
+
 def agree(a: str | None, b: str | None) -> bool:
-    """Whether these are one unit, however spelt. One that was not stated agrees with any."""
-    return a is None or b is None or conversion(a, b) == (1.0, 0.0)
+    """Whether these are one unit, however spelt."""
+    return between(a, b) == (1.0, 0.0)
 
 
 def converted(

@@ -38,7 +38,7 @@ class Fit:
     warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "root_dof", float(self.root_dof))  # 3 and 3.0 must hash alike
+        object.__setattr__(self, "root_dof", float(self.root_dof))  # JSON holds infinity as text
 
     def loadings(self, x: Array, z: Covariates) -> Array:
         """L, with a row for each x, for which L L' is the covariance of the fitted curve."""
@@ -56,8 +56,7 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         own = {f.name: getattr(self, f.name) for f in fields(self)}
         parts = {"scatter": asdict(self.scatter), "terms": [asdict(term) for term in self.terms]}
-        if own.pop("sensitivity") is not None:
-            own["sensitivity"] = vars(self.sensitivity)
+        own["sensitivity"] = self.sensitivity and vars(self.sensitivity)
         return {**own, **parts, "model": self.model.to_dict()}
 
     @classmethod

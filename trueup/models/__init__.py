@@ -70,4 +70,6 @@ def build_model(
 def model_from_dict(stored: Mapping[str, Any]) -> Model:
     """The inverse of `Model.to_dict`."""
     fields = dict(stored)
-    return _KINDS[fields.pop("kind")](**fields)
+    if (kind := fields.pop("kind")) not in _KINDS:
+        raise InputError(f"This trueup has no model of the kind {kind!r}. Upgrade to a newer one.")
+    return _KINDS[kind](**fields)

@@ -33,7 +33,6 @@ class Formula(Model):
             )
         self.covariates = tuple(name for name in used if name in known and name != "x")
         self.names = tuple(name for name in used if name not in known and name != "x")
-        self._order = list(order)
         self.names = tuple(order) or self.names
         if not self.names:
             raise InputError(f"The formula {formula!r} has no parameter to fit; add one, as b0.")
@@ -70,9 +69,9 @@ class Formula(Model):
         return {
             "kind": self.kind,
             "formula": self.formula,
-            "covariates": list(self.covariates),
+            "covariates": sorted(self.covariates),
             "spec": self.spec,
-            **({"order": self._order} if self._order else {}),
+            "order": list(self.names),  # β's meaning must not rest on how a parser walks
         }
 
     def _evaluate(

@@ -36,7 +36,7 @@ class Scatter:
     noise: float = 0.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "dof", float(self.dof))  # 3 and 3.0 must hash alike
+        object.__setattr__(self, "dof", float(self.dof))  # JSON holds infinity as text
 
     @classmethod
     def constant(cls, sd: float, dof: float = np.inf, pooled: bool = False) -> "Scatter":
