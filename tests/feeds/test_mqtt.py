@@ -9,7 +9,9 @@ import time
 from contextlib import contextmanager
 
 import pytest
-from paho.mqtt.client import CallbackAPIVersion, Client
+from paho.mqtt.client import CallbackAPIVersion, Client, MQTTv5
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from paho.mqtt.publish import multiple
 
 from tests.broker import Broker
@@ -19,6 +21,8 @@ from trueup import Store
 from trueup.errors import InputError
 from trueup.feeds import loop as looping
 from trueup.feeds.mqtt import MqttFeed, output_topic
+from trueup.feeds.mqtt_client import PlainClient
+from trueup.feeds.mqtt_shortcuts import FastClient, best_client
 from trueup.settings.file import Settings
 from trueup.settings.mqtt import MqttSettings
 
@@ -36,6 +40,13 @@ def until(condition):
 def broker(workdir):
     with Broker(workdir / "broker") as running:
         yield running
+
+
+@pytest.fixture(params=["known", "unknown"])
+def any_paho(request, monkeypatch):
+    if request.param == "unknown":
+        monkeypatch.setattr("paho.mqtt.__version__", "9.0.0")
+        assert type(best_client("c")) is PlainClient
 
 
 @contextmanager
@@ -102,7 +113,7 @@ def test_readings_are_corrected_and_published_past_poison(broker):
     assert (feed.new, len(feed.causes)) == ([5], 3)
 
 
-def test_only_what_was_committed_is_acknowledged(broker, monkeypatch):
+def test_only_what_was_committed_is_acknowledged(broker, monkeypatch, any_paho):
     with monkeypatch.context() as patch:
         patch.setattr("trueup.feeds.mqtt.CLOSING", 0.1)
         with serving(broker, commit=False) as feed:
@@ -142,7 +153,7 @@ def test_a_long_absence_and_a_full_queue_lose_nothing(broker, monkeypatch):
     assert feed.new == list(range(1500))
 
 
-def test_output_keeps_within_the_brokers_limits(workdir):
+def test_output_keeps_within_the_brokers_limits(workdir, any_paho):
     limits = {"max_inflight_messages": 2, "max_packet_size": 2000}
     with Broker(workdir / "b", **limits) as broker, listening(broker) as heard:
         with serving(broker) as feed:
@@ -161,6 +172,33 @@ def test_a_retained_message_is_taken_once(broker):
         publish(broker, [b"", *timed([2])])
         until(lambda: feed.new)
     assert (feed.new, feed.again) == ([2], [])
+
+
+@pytest.mark.skipif(type(best_client("c")) is not FastClient, reason="paho reads the properties")
+def test_a_property_that_paho_refuses_does_not_block_the_feed(broker):
+    properties = Properties(PacketTypes.PUBLISH)
+    properties.UserProperty = ("site", "\ufeffroof" * 40)
+    sensor = Client(CallbackAPIVersion.VERSION2, protocol=MQTTv5)
+    with serving(broker) as feed:
+        sensor.connect("127.0.0.1", broker.port)
+        sensor.loop(5)
+        for qos, payload in enumerate(timed(range(2))):
+            sensor.publish(TOPIC, payload, qos, properties=properties)
+        until(lambda: feed.new == [0, 1])
+        sensor.disconnect()
+
+
+def test_a_session_that_was_begun_at_qos_2_is_taken_over(broker, caplog):
+    earlier = Client(CallbackAPIVersion.VERSION2, "trueup", clean_session=False)
+    earlier.on_subscribe = lambda *_: earlier.disconnect()
+    earlier.connect("127.0.0.1", broker.port)
+    earlier.subscribe(TOPIC, 2)
+    earlier.loop_forever()
+    caplog.clear()
+    multiple([(TOPIC, each, 2, False) for each in timed(range(3))], "127.0.0.1", broker.port)
+    with serving(broker, receive_maximum=1) as feed:
+        until(lambda: len(feed.new) == 3)
+    assert (feed.new, feed.again, caplog.text) == ([0, 1, 2], [], "")
 
 
 def test_tls_checks_the_broker_and_the_password_is_never_logged(workdir, monkeypatch, caplog):
@@ -183,6 +221,10 @@ def test_tls_checks_the_broker_and_the_password_is_never_logged(workdir, monkeyp
             auth = {"username": "u", "password": "s3cret"}
             publish(broker, timed([1]), auth=auth, tls={"ca_certs": cert})
             until(lambda: feed.new == [1])
+        monkeypatch.setattr("paho.mqtt.__version__", "9.0.0")
+        with serving(broker, ca_file=cert, password_file="password", **login) as feed:
+            publish(broker, timed([2]), auth=auth, tls={"ca_certs": cert})
+            until(lambda: feed.new == [2])
     assert "s3cret" not in caplog.text + feed.describe()
 
 

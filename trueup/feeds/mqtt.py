@@ -10,27 +10,23 @@ import logging
 import os
 import random
 import re
-import select
-import socket
 import ssl
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTv5
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from trueup.errors import InputError
 from trueup.feeds.loop import Loop
+from trueup.feeds.mqtt_shortcuts import best_client
 from trueup.feeds.parcels import Outcome, Parcel, Record
 from trueup.feeds.payloads import Payloads
 from trueup.settings.file import Settings
@@ -42,9 +38,10 @@ log = logging.getLogger("trueup.feeds.mqtt")
 OUTPUT_ROWS = 100_000
 #: Seconds: the shortest and longest pause before connecting again, and the time allowed to close.
 FIRST_PAUSE, LONGEST_PAUSE, CLOSING = 0.1, 15.0, 5.0
-_KEEPALIVE, _NEVER_EXPIRES, _UNSENT_BYTES = 30, 0xFFFFFFFF, 1 << 20
+_KEEPALIVE, _NEVER_EXPIRES = 30, 0xFFFFFFFF
 _UNSAFE = re.compile(r"[^\w .:@=,()-]")
-_AGAIN = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+#: A message's packet number and QoS, which its acknowledgement needs.
+_Receipt = tuple[int, int]
 
 
 class MqttFeed:
@@ -116,11 +113,7 @@ class _Connection:
         self.feed, self.settings = feed, feed.settings
         self.subscribed = False
         self._payloads = Payloads(self.settings.topic, self.settings.max_payload)
-        self._client = client = _Client(
-            CallbackAPIVersion.VERSION2, self.settings.client_id, protocol=MQTTv5, manual_ack=True
-        )
-        # paho ignores the broker's Receive Maximum, so the window is kept here instead.
-        client.max_inflight_messages = 0
+        self._client = client = best_client(self.settings.client_id)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_message, client.on_confirmed = self._on_message, self._on_confirmed
         client.on_disconnect = self._on_disconnect
@@ -128,10 +121,10 @@ class _Connection:
         #: Parcels for which the loop had no room, and how many it has not answered yet.
         self._held: deque[Parcel] = deque()
         self._unanswered = 0
-        #: Packet numbers (0 at QoS 0) with their outcomes: all that the loop's thread touches.
-        self._answers: deque[tuple[int, Outcome]] = deque()
-        #: Rows to publish, each message's followed by its packet number.
-        self._outgoing: deque[Record | int] = deque()
+        #: Messages with their outcomes: all that the loop's thread touches.
+        self._answers: deque[tuple[_Receipt, Outcome]] = deque()
+        #: Rows to publish, each message's followed by its receipt.
+        self._outgoing: deque[Record | _Receipt] = deque()
         self._window = self._unconfirmed = 0
         self._output_qos = self.settings.output_qos
         self._next_warning = 0.0
@@ -155,34 +148,31 @@ class _Connection:
                 if not busy and self.feed.deadline < float("inf"):
                     break
                 self._turn(0.005 if busy else 0.1)
-            client.wire.parting = True
-            client.disconnect()
+            client.part()
         finally:
-            client.wire.close()
+            client.close()
 
     def _turn(self, timeout: float) -> None:
-        client, wire = self._client, self._client.wire
+        client = self._client
         while self._held and self.feed.loop.submit(self._held[0], 0):
             self._held.popleft()
         if not self.feed.receiving:
             self._unanswered -= len(self._held)
             self._held.clear()
-        if wire.wait(timeout, reading=not self._held):
-            while wire.pending() and not self._fault:
-                if code := client.loop_read():
-                    self._fault = self._fault or f"the connection failed ({code.name})"
+        if code := client.receive(timeout, reading=not self._held):
+            self._fault = self._fault or f"the connection failed ({code.name})"
         if not self._fault:
             self._take_answers()
             self._send()
             client.loop_misc()
-            client.loop_write()  # what was sent from inside a callback is only queued
+        if not self._fault:
+            client.flush()
         if self._fault:
             raise ConnectionError(self._fault)
-        wire.flush()
 
     def _take_answers(self) -> None:
         while self._answers:
-            number, outcome = self._answers.popleft()
+            receipt, outcome = self._answers.popleft()
             self._unanswered -= 1
             if outcome.error:
                 self._fault = f"a message was not stored, and stays with it ({outcome.error})"
@@ -192,15 +182,14 @@ class _Connection:
                     self._outgoing.extend(outcome.records)
                 else:
                     self._not_published(len(outcome.records), "the broker takes them too slowly")
-            if number:
-                self._outgoing.append(number)
+            self._outgoing.append(receipt)
 
     def _send(self) -> None:
         """Output goes ahead of the acknowledgement: a broker that has the one has had the other."""
         client, outgoing, qos = self._client, self._outgoing, self._output_qos
-        while outgoing and len(client.wire.unsent) < _UNSENT_BYTES:
-            if isinstance(item := outgoing[0], int):
-                client.acknowledge(item)
+        while outgoing and not client.backed_up:
+            if isinstance(item := outgoing[0], tuple):
+                client.ack(*item)
             elif self._unconfirmed < self._window:
                 topic = output_topic(self.settings.output, item["instrument_id"], item["quantity"])
                 payload = json.dumps(item)
@@ -226,6 +215,8 @@ class _Connection:
             return
         if not flags.session_present:
             log.warning("The broker has no earlier session, so it kept no messages for trueup.")
+        if (kept := getattr(granted, "SessionExpiryInterval", _NEVER_EXPIRES)) < _NEVER_EXPIRES:
+            log.warning("The broker keeps messages for only %d s while trueup is away.", kept)
         self._window = min(getattr(granted, "ReceiveMaximum", 65535), 10_000)
         self._largest = getattr(granted, "MaximumPacketSize", 1 << 28) - 16  # less the header
         self._output_qos = min(self._output_qos, getattr(granted, "MaximumQoS", 1))
@@ -245,13 +236,13 @@ class _Connection:
             return
         records = self._payloads.read(message.topic, message.payload, message.retain)
         # A parcel for each message, so that a poison one takes no other into quarantine.
-        parcel = Parcel("mqtt", partial(self._answer, message.mid if message.qos else 0), records)
+        parcel = Parcel("mqtt", partial(self._answer, (message.mid, message.qos)), records)
         self._unanswered += 1
         if self._held or not self.feed.loop.submit(parcel, 0):
             self._held.append(parcel)
 
-    def _answer(self, number: int, outcome: Outcome) -> None:
-        self._answers.append((number, outcome))
+    def _answer(self, receipt: _Receipt, outcome: Outcome) -> None:
+        self._answers.append((receipt, outcome))
 
     def _on_confirmed(self, reason: int) -> None:
         self._unconfirmed -= 1
@@ -260,94 +251,6 @@ class _Connection:
 
     def _on_disconnect(self, client: Client, _: Any, flags: Any, reason: Any, __: Any) -> None:
         self._fault = self._fault or f"the connection ended ({reason})"
-
-
-class _Wire:
-    """A socket with a buffer each way.
-
-    paho makes three system calls to read a packet and one to write it, and after each it must
-    win the interpreter back from the loop's thread. Here hundreds of packets share one call.
-    """
-
-    def __init__(self, sock: socket.socket) -> None:
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._socket, self._unread, self.unsent = sock, bytearray(), bytearray()
-        self.setblocking, self.fileno = sock.setblocking, sock.fileno
-        #: Whether `close` should see the last bytes delivered.
-        self.parting = False
-
-    def wait(self, timeout: float, reading: bool) -> bool:
-        """Wait until there is something to do, and say whether anything was read."""
-        own = [self._socket]
-        if select.select(own if reading else [], own if self.unsent else [], own, timeout)[0]:
-            with suppress(*_AGAIN):
-                if not (data := self._socket.recv(1 << 16)):
-                    raise ConnectionError("the broker closed the connection")
-                self._unread += data
-        return bool(self._unread)
-
-    def pending(self) -> int:
-        return len(self._unread)
-
-    def recv(self, size: int) -> bytearray:
-        if not (data := self._unread[:size]):
-            raise BlockingIOError
-        del self._unread[:size]
-        return data
-
-    def send(self, data: bytes) -> int:
-        self.unsent += data
-        return len(data)
-
-    def flush(self) -> None:
-        if self.unsent:
-            with suppress(*_AGAIN):
-                del self.unsent[: self._socket.send(self.unsent)]
-
-    def close(self) -> None:
-        with self._socket as sock, suppress(OSError):
-            if self.parting:
-                sock.settimeout(1)
-                sock.sendall(self.unsent)
-                # Closing on unread data resets the connection, which can discard what was sent.
-                deadline = time.monotonic() + 1
-                while sock.recv(1 << 16) and time.monotonic() < deadline:
-                    pass
-
-
-class _Client(Client):
-    """paho's client, on a buffered socket, with short cuts for the packets that each reading costs.
-
-    paho's own way builds a lock and several objects a packet, to resend it on the next connection.
-    Here no client has a next connection.
-    """
-
-    on_confirmed: Callable[[int], None]
-    _sent = 0
-
-    def acknowledge(self, number: int) -> None:
-        self.wire.unsent += b"\x40\x02" + number.to_bytes(2)
-
-    def send(self, topic: str, payload: str, qos: int) -> None:
-        """Write a PUBLISH with no properties. Packet number 1 is the subscription's."""
-        self._sent += 1
-        name, number = topic.encode(), (2 + self._sent % 65534).to_bytes(2) if qos else b""
-        body = b"".join((len(name).to_bytes(2), name, number, b"\0", payload.encode()))
-        unsent, length = self.wire.unsent, len(body)
-        unsent.append(0x30 | qos << 1)
-        while length > 127:
-            unsent.append(length & 127 | 128)
-            length >>= 7
-        unsent.append(length)
-        unsent += body
-
-    def _handle_pubackcomp(self, cmd: str) -> MQTTErrorCode:
-        self.on_confirmed(int.from_bytes(self._in_packet["packet"][2:3]))
-        return MQTTErrorCode.MQTT_ERR_SUCCESS
-
-    def _create_socket(self) -> Any:
-        self.wire = _Wire(super()._create_socket())  # type: ignore[arg-type]
-        return self.wire
 
 
 @lru_cache(maxsize=4096)
