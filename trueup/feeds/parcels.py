@@ -30,7 +30,7 @@ class Unreadable:
 class Parcel:
     """Either a few `records`, which share a commit with others of their feed, or one `table`."""
 
-    #: "mqtt", "http", "inbox" or "stdin".
+    #: The name of its feed, such as "mqtt".
     feed: str
     #: Called on the loop's thread, in order of submission, once the parcel is committed or refused.
     done: Callable[["Outcome"], None]

@@ -1,11 +1,11 @@
 """The loop and its feeds, started and stopped as one."""
 
 import threading
-from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
 from trueup.feeds.loop import Loop
+from trueup.settings.feeds import FEEDS, feed_class
 from trueup.settings.file import Settings, load_settings
 from trueup.store import Store
 
@@ -14,7 +14,11 @@ _LOCK_WAIT = 10.0
 
 
 class Feed(Protocol):
-    """A source of parcels, built as `Feed(loop, settings)`."""
+    """A source of parcels, built as `Feed(loop, settings)` and listed in `FEEDS`.
+
+    Its class names the model of its settings as `section`, unless they are a field of `Settings`.
+    It runs if trueup.toml has that section, and `settings.of_feed(name)` gives it, checked.
+    """
 
     @property
     def healthy(self) -> bool: ...
@@ -31,30 +35,16 @@ class Feed(Protocol):
         """Where the feed listens."""
 
 
-def _feeds(loop: Loop, settings: Settings) -> dict[str, Feed]:
-    """The table of feeds: a new one is a file and a line here."""
-    from trueup.feeds.http import HttpFeed
-    from trueup.feeds.inbox import InboxFeed
-    from trueup.feeds.mqtt import MqttFeed
-
-    kinds: dict[str, Callable[[Loop, Settings], Feed]] = {
-        "inbox": InboxFeed,
-        "http": HttpFeed,
-        "mqtt": MqttFeed,
-    }
-    return {
-        n: kind(loop, settings) for n, kind in kinds.items() if getattr(settings, n) is not None
-    }
-
-
 class Service:
     """Corrects what the feeds bring, from `start` to `stop`. It needs no Prefect."""
 
     def __init__(self, store: str | Path | None, settings: Settings | None = None) -> None:
         self.settings = settings or load_settings(store)
+        wanted = [name for name in FEEDS if self.settings.of_feed(name) is not None]
         self.store = Store(store, timeout=_LOCK_WAIT)
         self.loop = Loop(self.store, self.settings)
-        self.feeds = self.loop.feeds = _feeds(self.loop, self.settings)
+        self.feeds: dict[str, Feed] = {n: feed_class(n)(self.loop, self.settings) for n in wanted}
+        self.loop.feeds = self.feeds
         self._thread = threading.Thread(target=self.loop.run, name="trueup-loop", daemon=True)
         self._started: list[Feed] = []
 

@@ -10,6 +10,7 @@ from typing import Any, Self, get_origin
 
 from pydantic import (
     Field,
+    PrivateAttr,
     ValidationError,
     ValidationInfo,
     create_model,
@@ -20,6 +21,7 @@ from pydantic import (
 from trueup.correction.calibration import Calibration
 from trueup.errors import InputError
 from trueup.settings import gates as gating
+from trueup.settings.feeds import FEEDS, feed_class
 from trueup.settings.fit_options import FIT_OPTIONS
 from trueup.settings.http import HttpSettings
 from trueup.settings.inbox import InboxSettings
@@ -89,6 +91,14 @@ class Settings(Section):
     inbox: InboxSettings = InboxSettings()
     http: HttpSettings = HttpSettings()
     mqtt: MqttSettings | None = None
+    #: The sections of the other feeds, as written.
+    _feeds: dict[str, Any] = PrivateAttr(default={})
+
+    def of_feed(self, name: str) -> Any:
+        """A feed's section; None if the feed is not wanted."""
+        if name not in self._feeds:
+            return getattr(self, name) if name in Settings.model_fields else None
+        return getattr(_checked(with_feeds(), {name: self._feeds[name]}, "trueup.toml"), name)
 
     def fit_options(
         self, instrument_id: str, quantity: str, overrides: Mapping[str, Any]
@@ -116,6 +126,16 @@ class Settings(Section):
         return None
 
 
+def with_feeds() -> type[Settings]:
+    """`Settings` with the sections that feeds define in their own files, which this loads."""
+    fields: dict[str, Any] = {name: (feed_class(name).section | None, None) for name in _others()}
+    return create_model("Settings", __base__=Settings, **fields)
+
+
+def _others() -> list[str]:
+    return [name for name in FEEDS if name not in Settings.model_fields]
+
+
 def store_folder(store: str | Path | None) -> Path:
     """Where the store is, without opening or creating it."""
     return Path(store or os.environ.get("TRUEUP_STORE") or "trueup-store").expanduser()
@@ -127,17 +147,25 @@ def load_settings(store: str | Path | None) -> Settings:
     if not path.is_file():
         return Settings()
     try:
-        return Settings.model_validate(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+        written = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
+    feeds = {name: written.pop(name) for name in _others() if name in written}
+    settings = _checked(Settings, written, path)
+    settings._feeds = feeds
+    return settings
+
+
+def _checked(model: type[Settings], written: dict[str, Any], path: str | Path) -> Settings:
+    try:
+        return model.model_validate(written)
     except ValidationError as error:
-        faults = "; ".join(_describe(fault) for fault in error.errors())
+        faults = "; ".join(_describe(fault, model) for fault in error.errors())
         raise InputError(f"{path}: {faults}") from None
 
 
-def _describe(fault: Mapping[str, Any]) -> str:
-    """One of pydantic's findings, in the words of the file."""
-    section: Any = Settings
+def _describe(fault: Mapping[str, Any], section: Any) -> str:
+    """One of pydantic's findings about `section`, in the words of the file."""
     path, place, key = [], "", None
     for part in fault["loc"]:
         field = section.model_fields.get(part) if isinstance(part, str) else None
@@ -170,7 +198,7 @@ def _describe(fault: Mapping[str, Any]) -> str:
     for where, home in homes.items():
         if key in home.model_fields and (home is Settings or path[:1] in ([], ["channel"])):
             return f"the setting {key!r}{within} belongs {where}"
-    known = list(section.model_fields)
+    known = [*section.model_fields, *(_others() if section is Settings else ())]
     close = difflib.get_close_matches(key, known, n=1)
     hint = f"did you mean {close[0]!r}?" if close else f"the settings are {', '.join(known)}"
     return f"unknown setting {key!r}{within}: {hint}"
