@@ -8,10 +8,11 @@ import pytest
 
 from trueup.errors import InputError, StoreError
 from trueup.feeds import following
-from trueup.feeds.bookmarks import Bookmarks
+from trueup.feeds.bookmarks import Bookmark, Bookmarks
 from trueup.feeds.inbox import InboxFeed
 from trueup.feeds.lines import Lines
 from trueup.feeds.loop import Loop
+from trueup.readers import ReadOptions
 from trueup.settings.file import Settings, load_settings
 from trueup.store import Store
 
@@ -204,3 +205,21 @@ def test_a_mistyped_file_option_is_named(tmp_path, line, message):
     (tmp_path / "trueup.toml").write_text(f"[[inbox.files]]\npattern = '*'\n{line}\n")
     with pytest.raises(InputError, match=message):
         load_settings(tmp_path)
+
+
+def test_the_repeated_hour_is_settled_across_the_pieces_of_a_followed_file(store, folder):
+    truth = pd.date_range("2025-10-25 12:00Z", "2025-10-26 02:10Z", freq="2min")
+    clock = truth.tz_convert("Europe/Rome").strftime("%Y-%m-%d %H:%M:%S")
+    lines = ["timestamp,reading\n", *(f"{time},{n}\n" for n, time in enumerate(clock))]
+    (folder / "log.csv").touch()
+    marks, start, sent = Bookmarks(folder), 0, []
+    mark = Bookmark("log.csv", "log.csv", 0)
+    follower = following.Follower(marks, store, lambda batch, _: sent.append(batch))
+    # Rows 360 to 389 are the first pass, and those to 419 the second.
+    for stop in (350, 361, 362, 391, 392, 410, len(lines)):
+        append(folder / "log.csv", "".join(lines[start:stop]))
+        with (folder / "log.csv").open("rb") as file:
+            assert follower.advance(mark, file, ReadOptions(timezone="Europe/Rome"), resting=True)
+        start = stop
+    assert [time for batch in sent for time in batch.rows["timestamp"].to_pylist()] == list(truth)
+    assert [n for batch in sent for n in batch.rows["reading"].to_pylist()] == list(range(426))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -18,6 +19,8 @@ from trueup.tasks.correct import validate
 
 #: The most bytes of one file that are read before the other files have their turn.
 PIECE_BYTES = 4 << 20
+#: The largest file that is read again from its start, to settle the hour that a clock repeats.
+REREAD_BYTES = 64 << 20
 
 log = logging.getLogger("trueup.feeds")
 
@@ -58,7 +61,16 @@ class Follower:
             snapshot.write_bytes(lines.without_holes(lead + data))
             source = readers.describe(snapshot, options)
             received = self._receipt(mark, source.sha256)
-            batches, rows = _checked(snapshot, mark, options, received)
+            batches, rows = _checked(snapshot, mark, mark.lead_rows, options, received)
+            if options.excerpt and stop <= REREAD_BYTES and any(map(_in_repeated_hour, batches)):
+                # Only the order of all the rows before it tells which pass a row is in.
+                snapshot.write_bytes(lines.without_holes(_read(file, 0, mark.offset) + data))
+                if not mark.fits(file):
+                    return False
+                with suppress(InputError):  # a fault in rows long stored must not stop these
+                    whole = replace(options, excerpt=False)
+                    again, count = _checked(snapshot, mark, mark.rows, whole, received)
+                    batches = again if count == rows else batches
             if not rows and not mark.offset:
                 return False
             after = {"offset": stop, "rows": mark.rows + rows}
@@ -93,16 +105,20 @@ class Follower:
 
 
 def _checked(
-    snapshot: Path, mark: Bookmark, options: readers.ReadOptions, received: datetime
+    snapshot: Path, mark: Bookmark, skip: int, options: readers.ReadOptions, received: datetime
 ) -> tuple[list[Checked], int]:
-    """The rows after the lead, numbered as in the whole file, and how many they are."""
-    batches, skip, rows = [], mark.lead_rows, 0
+    """The rows after the first `skip`, numbered as in the whole file, and how many they are."""
+    batches, rows = [], 0
     for raw in readers.read_batches(snapshot, options):
         new, skip = raw.slice(min(skip, len(raw))), max(skip - len(raw), 0)
         if len(new):
             batches.append(validate(new, mark.name, mark.rows + rows + 1, options, received))
             rows += len(new)
     return batches, rows
+
+
+def _in_repeated_hour(batch: Checked) -> bool:
+    return any("the clocks went back" in cause for cause in batch.rejected["cause"].to_pylist())
 
 
 def _read(file: BinaryIO, start: int, size: int) -> bytes:
