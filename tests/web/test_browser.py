@@ -71,5 +71,7 @@ def test_a_person_goes_from_login_to_a_readings_explanation(serve, page, campaig
     arrives_at("/ui/explain")
     expect(page.locator("main")).to_contain_text("3.25")  # (7.5 - 1) / 2
     expect(page.locator("main")).to_contain_text(http.loop.store.calibrations()[0].id)
+    page.get_by_role("button", name="Log out").click()
+    expect(page.get_by_role("link", name="Log in")).to_be_visible()
     assert faults == []
     assert all(url.startswith((http.feed.url, "data:")) for url in addresses)

@@ -1,6 +1,7 @@
 import logging
 import socket
 import sqlite3
+import time
 from contextlib import closing
 
 import pandas as pd
@@ -74,6 +75,34 @@ def test_input_past_a_limit_is_refused_and_a_declared_size_before_the_body_is_se
     for body in (iter([b"1" * 60_000] * 2), many.to_csv(), many.to_parquet(), packed, records):
         assert http.post("/readings", content=body).status_code == 413
     assert http.post("/readings", content=many[:10].to_parquet()).json()["corrected"] == 10
+
+
+def test_a_stalled_body_is_refused_but_a_slow_download_is_whole(serve, monkeypatch):
+    http = serve()
+    http.post("/readings", json=ROW)
+    batches = http.loop.store.batches
+
+    def slowly(*arguments):
+        time.sleep(0.1)
+        yield from batches(*arguments)
+
+    monkeypatch.setattr("trueup.web.guard.SILENCE", 0.02)
+    monkeypatch.setattr(http.loop.store, "batches", slowly)
+    assert len(http.get("/ui/channel.csv?instrument=default&quantity=value").text.splitlines()) == 2
+    with socket.create_connection(("127.0.0.1", http.base_url.port), timeout=10) as raw:
+        raw.sendall(b"POST /readings HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n1")
+        assert raw.recv(100).startswith(b"HTTP/1.1 408")
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_dead_loop_is_unhealthy_and_leaves_no_sender_waiting(serve):
+    http = serve()
+    assert http.get("/health").json()["loop"]
+    http.loop.observers = None  # breaks the loop outside its own guards
+    assert http.post("/readings", json=ROW).status_code == 503
+    health = http.get("/health")
+    assert (health.status_code, health.json()["loop"]) == (503, False)
+    assert http.post("/readings", json=ROW).status_code == 503
 
 
 def test_nothing_is_acknowledged_while_the_store_is_locked_the_queue_full_or_stopping(serve):

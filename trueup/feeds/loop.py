@@ -51,9 +51,12 @@ class Loop:
         self.last_heard: dict[str, float] = {}
         #: The feeds that run beside the loop, by name, for reports on their health.
         self.feeds: dict[str, Any] = {}
+        #: Whether `run` is over, as asked or not.
+        self.ended = False
         self.waiting_rows = 0
         self._queue: deque[Parcel] = deque()
         self._taken: deque[list[Parcel]] = deque()
+        self._in_hand: list[Parcel] = []
         self._changed = threading.Condition()
         self._stopping = threading.Event()
         self._version: object = None
@@ -84,11 +87,24 @@ class Loop:
             self._changed.notify_all()
 
     def run(self) -> None:
+        """Should the loop itself break, it refuses what it holds, so that no feed waits for it."""
+        try:
+            self._run()
+        except BaseException as error:
+            self.ended = True
+            self.stop()
+            self.fault = StoreError(f"The correcting loop failed ({error!a}). Restart trueup.")
+            held = [p for batch in (self._in_hand, *self._taken, self._queue) for p in batch]
+            self._refuse(held, self.fault)
+            raise
+        self.ended = True
+
+    def _run(self) -> None:
         while True:
             with self._changed:
                 pause = None if self.fault is None else 2.0
                 self._changed.wait_for(lambda: self._queue or self._stopping.is_set(), pause)
-                parcels = list(self._queue)
+                parcels = self._in_hand = list(self._queue)
                 self._queue.clear()
             if not parcels:
                 if self._stopping.is_set():
@@ -101,7 +117,9 @@ class Loop:
             began = time.monotonic()
             self._taken = deque(_batches(parcels))
             while self._taken:
-                self._deal_with(self._taken.popleft())
+                self._in_hand = self._taken.popleft()
+                self._deal_with(self._in_hand)
+            self._in_hand = []
             if all(parcel.table is None for parcel in parcels):
                 self._stopping.wait(began + INTERVAL - time.monotonic())
 

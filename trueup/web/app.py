@@ -1,5 +1,6 @@
 """The web application, put together from its routes."""
 
+import asyncio
 import threading
 from importlib.metadata import version
 
@@ -24,6 +25,8 @@ def create_app(
     """Every route, behind the guard. Nothing more can be posted once `stopping` is set."""
     # FastAPI's own documentation pages load scripts from another site, so they are off.
     app = FastAPI(title="trueup", version=version("trueup"), docs_url=None, redoc_url=None)
+    # One fit at a time leaves the processor to the readings, and puts one hand on the drafts.
+    app.state.fitting = asyncio.Lock()
     for module in (readings, campaigns, queries, monitoring, pages, forms, login):
         app.include_router(module.routes(loop, settings))
     for kind in (TrueupError, HTTPException, RequestValidationError, ClientDisconnect):

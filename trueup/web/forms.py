@@ -1,6 +1,5 @@
 """The pages that change the store: upload, preview and publish; approve and revoke."""
 
-import asyncio
 import hashlib
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -23,15 +22,14 @@ from trueup.settings.gates import failures
 from trueup.store import Published
 from trueup.tasks import calibrate
 from trueup.tasks.runner import Runner
-from trueup.times import parse_time
-from trueup.web.campaigns import CampaignQuery
+from trueup.web.campaigns import FIT_OPTIONS, CampaignQuery, fit_upload
 from trueup.web.drafts import Draft, Drafts
 from trueup.web.rendering import POLICY, page
 from trueup.web.uploads import Upload
 
 #: The upload form's text fields, named as the parameters of POST /campaigns.
-_FIT = ("method", "model", "direction", "valid_for")
-_FIELDS = (*_FIT, "instrument", "quantity", "timezone", "reference", "reading", "valid_from")
+_FILE_OPTIONS = ("instrument", "quantity", "timezone", "reference", "reading")
+_FIELDS = (*FIT_OPTIONS, *_FILE_OPTIONS, "valid_from")
 #: How many rows a preview shows, and how many channels it plots.
 _ROWS, _PLOTS = 8, 4
 
@@ -52,26 +50,14 @@ class _Watcher(Runner):
 def routes(loop: Loop, settings: Settings) -> APIRouter:
     router = APIRouter(include_in_schema=False)
     store, drafts = loop.store, Drafts(loop.store.path)
-    turn = asyncio.Lock()  # one fit at a time, and one hand on the drafts
 
     def run(draft: Draft, current: Settings, dry_run: bool) -> dict[str, Any]:
         """Read and fit as POST /campaigns does, and give what the page shows."""
         upload, chosen = draft.upload, draft.choices
         reading = [chosen["reading"]] if "reading" in chosen else []
-        query = CampaignQuery.model_validate({**chosen, "reading": reading})
-        options, start = query.options(current), None
-        if query.valid_from is not None:
-            start = parse_time(query.valid_from, "Valid from", options.timezone)
-        source, raw = upload.read(options, settings)
-        if not len(raw):
-            raise InputError(f"{upload.name} has no rows. Add rows of reference and reading.")
-        campaign = calibrate.validate(raw, upload.name, options)
-        campaign.notices[:0] = source.notices
-        watcher, fit_options = _Watcher(), query.model_dump(include=set(_FIT))
-        summary = calibrate.empty_summary(store.path, watcher)
-        calibrate.Job(
-            store.path, current, options.timezone, watcher, fit_options, start, dry_run
-        ).run(upload.name, source, campaign, summary)
+        query = CampaignQuery.model_validate({**chosen, "reading": reading, "dry_run": dry_run})
+        watcher = _Watcher()
+        summary, source, campaign = fit_upload(upload, query, store.path, current, watcher)
         plotted = watcher.results[:_PLOTS] if dry_run else []
         return {
             "file": upload.name,
@@ -117,7 +103,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
                 if isinstance(file, UploadFile) and (content := await file.read()).strip():
                     name = (file.filename or "upload")[:255]
                     upload = Upload("".join(c if c.isprintable() else "?" for c in name), content)
-            async with turn:
+            async with request.app.state.fitting:
                 if upload is None and "draft" in texts:
                     upload = (await run_in_threadpool(drafts.find, texts["draft"])).upload
                 if upload is None:
@@ -129,7 +115,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     @router.post("/ui/publish")
     async def post_publish(request: Request, draft: Annotated[str, Form()] = "") -> Response:
         try:
-            async with turn:
+            async with request.app.state.fitting:
                 return await run_in_threadpool(publish, request, draft)
         except (TrueupError, HTTPException) as error:
             return page(request, "upload.html", **_fault(error), **_form({}))

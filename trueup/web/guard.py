@@ -39,16 +39,18 @@ class Guard:
         self._bytes_held = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        size = 0
+        size, arriving = 0, True
         scope.setdefault("state", {})["logins"] = self._logins
 
         async def limited() -> Message:
-            nonlocal size
+            nonlocal size, arriving
             try:
-                async with asyncio.timeout(SILENCE):
+                # During a download Starlette waits here for a disconnect, which is no silence.
+                async with asyncio.timeout(SILENCE if arriving else None):
                     message = await receive()
             except TimeoutError:
                 raise HTTPException(408, "The body stopped arriving. Send it again.") from None
+            arriving = message.get("more_body", False)
             size += (more := len(message.get("body", b"")))
             self._bytes_held += more
             self._check_size(scope, size)

@@ -100,11 +100,11 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
 
     @router.get("/health")
     async def get_health() -> Response:
-        """200 while the store takes commits and every feed works, else 503. Needs no token."""
+        """200 while the loop, the store and every feed work, else 503. Needs no token."""
         feeds = {name: feed.healthy for name, feed in loop.feeds.items()}
-        writable = loop.fault is None
-        ok = writable and all(feeds.values())
-        state = {"ok": ok, "store": writable, "feeds": feeds, "queue_rows": loop.waiting_rows}
+        parts = {"loop": not loop.ended, "store": loop.fault is None}
+        ok = all(parts.values()) and all(feeds.values())
+        state = {"ok": ok, **parts, "feeds": feeds, "queue_rows": loop.waiting_rows}
         return document(state, 200 if ok else 503)
 
     @router.get("/metrics", response_class=Response)

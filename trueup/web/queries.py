@@ -1,7 +1,7 @@
 """The routes that read the store."""
 
 import json
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
@@ -14,7 +14,7 @@ from trueup.settings.file import Settings
 from trueup.store import Published
 from trueup.tasks.calibrate import describe
 from trueup.tasks.recalibrate import review
-from trueup.tasks.tally import named_flags
+from trueup.tasks.status import describe_channel
 from trueup.times import parse_span, parse_time
 from trueup.web.answers import JSON, TABLES, document, table_file, wanted_format
 from trueup.web.paging import CURSOR, Cursor, page
@@ -86,17 +86,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     @router.get("/status")
     def get_status() -> Response:
         """Each channel's calibration and flags, and the calibrations held, overdue and due."""
-        channels: list[dict[str, Any]] = [
-            {
-                "instrument_id": each.instrument_id,
-                "quantity": each.quantity,
-                "calibration_id": each.calibration.id if each.calibration else None,
-                "readings": each.readings,
-                "last_reading": each.last_time,
-                "flags": named_flags(each.flags),
-            }
-            for each in store.status()
-        ]
+        waiting = store.pending().at_most
+        channels = [describe_channel(each, waiting) for each in store.status()]
         return document({"channels": channels, **review(store.path, settings)})
 
     return router

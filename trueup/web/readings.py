@@ -126,6 +126,8 @@ async def _commit(loop: Loop, **content: Any) -> Outcome:
     answer: Future[Outcome] = Future()
     answer.set_running_or_notify_cancel()  # a request that is given up cannot take it back
     if not loop.submit(Parcel("http", answer.set_result, patient=False, **content), timeout=0):
+        if loop.ended:
+            raise HTTPException(503, "The service has stopped. Send this again once it is back.")
         raise HTTPException(429, "The queue is full, and nothing was stored. Send this again.")
     outcome = await asyncio.wrap_future(answer)
     if outcome.error is not None:
