@@ -12,6 +12,7 @@ from trueup.diagnostics.detection import detection_limit
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, labels
 from trueup.diagnostics.suspects import examine
+from trueup.methods import METHODS
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
 from trueup.models.inversion import Inverse
@@ -29,7 +30,8 @@ def diagnose(points: Points, fit: Fit, method: str) -> tuple[dict[str, Any], tup
         report, warnings = examine(residuals, skip, told)
         report["leverage"], far = leverage(plain, intended=method == "hemelrijk")
         report["monotonic"], turns = _monotonic(points, fit)
-        stated = method in ("least-squares", "york") and fit.scatter.dof == fit.root_dof == np.inf
+        exact = fit.scatter.dof == fit.root_dof == np.inf
+        stated = exact and METHODS[method].weights and not fit.terms
         validated = cross_validation(plain, stated)
         # Poor coverage is a symptom, worth a word only where nothing has named its cause.
         if not (warnings or fit.warnings or residuals is not plain):

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from trueup.methods import METHODS
 from trueup.methods.fit import Fit, squares
 from trueup.methods.points import Points
 from trueup.models.model import Array
 
 Labels = NDArray[np.intp]
-#: The methods that weight each point by its own stated uncertainty or weight.
-_WEIGHTING = ("least-squares", "york", "series")
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +181,7 @@ def labels(values: NDArray[np.generic]) -> Labels:
 def _variance(points: Points, fit: Fit, method: str, f: Array, slope: Array) -> Array:
     scatter, zero = fit.scatter, np.zeros(len(points))
     of_x = zero if points.u_x is None else np.where(points.u_x > 0, slope * points.u_x, 0.0) ** 2
-    if method in _WEIGHTING:
+    if METHODS[method].weights:
         if points.u_y is not None:
             return points.u_y**2 + of_x + scatter.unexplained
         if points.inverse and points.u_x is not None:

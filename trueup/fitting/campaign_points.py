@@ -87,6 +87,14 @@ def has(rows: pd.DataFrame, name: str) -> bool:
     return name in rows and not pd.isna(rows[name].array).all()
 
 
+def period(rows: pd.DataFrame) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+    """The first and last time, if any row has one."""
+    if not has(rows, "timestamp"):
+        return None
+    times = rows["timestamp"].array
+    return times.min(), times.max()
+
+
 def other_columns(rows: pd.DataFrame, points: Points) -> dict[str, str]:
     """The columns that a formula cannot use, each with the reason."""
     return {

@@ -14,7 +14,7 @@ from trueup.errors import FitError, InputError
 from trueup.fitting import campaign_points
 from trueup.fitting.specifying import specify
 from trueup.fitting.usability import check_usable
-from trueup.methods import estimator
+from trueup.methods import curve_methods, estimator
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
 from trueup.methods.variances.autocorrelation import correlation_time
@@ -29,7 +29,6 @@ from trueup.times import parse_duration
 DIRECTIONS = ("classical", "inverse")
 #: Options that shape the model, whatever the method.
 _MODEL_OPTIONS = ("deviations", "start", "bounds", "fixed")
-_CURVE_METHODS = ("least-squares", "york", "series")
 
 
 def fit(
@@ -91,10 +90,7 @@ def fit_checked(
     if direction not in DIRECTIONS:
         raise InputError(f"The direction is 'classical' or 'inverse', not {direction!r}.")
     options = {name: value for name, value in options.items() if value is not None}
-    period = None
-    if campaign_points.has(rows, "timestamp"):
-        times = rows["timestamp"].array
-        period = (times.min(), times.max())
+    period = campaign_points.period(rows)
     record = {}
     if exclude is not None and len(pd.Series(exclude)):
         rows, record["excluded"] = campaign_points.without(rows, exclude)
@@ -163,9 +159,9 @@ def _fit_one(
         method, spec, options = choice.method, choice.model, choice.options
         details["auto"] = {"reasons": choice.reasons, "options": options, "errors": choice.errors}
     estimate = estimator(method, options)
-    if method not in _CURVE_METHODS and ({"fixed", "bounds"} & set(shaping)):
+    if method not in curve_methods() and ({"fixed", "bounds"} & set(shaping)):
         raise InputError(
-            f"Method {method!r} cannot hold or bound a parameter. Use {', '.join(_CURVE_METHODS)}."
+            f"Method {method!r} cannot hold or bound a parameter. Use {', '.join(curve_methods())}."
         )
     points, model, left_out = prepare(spec)
     result = estimate(points, model, **options)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from trueup.errors import FitError, InputError
-from trueup.methods import option_names
+from trueup.methods import METHODS, curve_methods, option_names
 from trueup.methods.points import Points
 from trueup.methods.solvers.solving import Solution, solve
 from trueup.methods.variances.autocorrelation import correlation_time
@@ -18,8 +18,6 @@ from trueup.models.model import Array, Model
 
 #: From the simplest on.
 MODELS = ("line", "poly:2", "exponential", "power", "poly:3", "logistic4", "logistic5")
-#: The methods that an option of their own asks for, in order of preference.
-_BY_OPTION = ("least-squares", "series", "deming", "theil", "passing-bablok", "hemelrijk")
 _BLOCKS = 10
 # A model is chosen on this many evenly spread points at the most.
 _SAMPLE = 5000
@@ -42,7 +40,7 @@ def choose(method: str, model: str, options: Mapping[str, Any], prepare: Prepare
     """Settle whichever of `method` and `model` is "auto"."""
     choice = Choice(method, model, dict(options))
     if model == "auto":
-        if method in ("auto", "least-squares", "york", "series"):
+        if method in ("auto", *curve_methods()):
             _choose_model(choice, prepare)
         else:
             choice.model = "line"
@@ -63,9 +61,9 @@ def _choose_method(points: Points, model: Model, options: Mapping[str, Any]) -> 
     u_reference, u_reading = (points.u_x, points.u_y)[:: -1 if points.inverse else 1]
     line = model.spec == "line"
     if options:
-        able = [m for m in _BY_OPTION if set(options) <= set(option_names(m))]
-        if able:
-            return able[0], f"it takes the options given ({', '.join(options)})"
+        for method in METHODS:
+            if set(options) <= set(option_names(method)):
+                return method, f"it takes the options given ({', '.join(options)})"
         raise InputError(f"No one method takes the options {', '.join(options)}. Name a method.")
     if points.series is not None and 2 <= len(np.unique(points.series)) <= len(points) / 2:
         return "series", "the campaign has several series, and each may have its own error"

@@ -1,32 +1,77 @@
-"""The estimators. Each is a module with `fit(points, model, *, options...) -> Fit`."""
+"""The estimators. Each is a module with `fit(points, model, *, options...) -> Fit`.
+
+The command's help and the settings are made from `METHODS`, so this file imports no numpy.
+"""
 
 import inspect
+import json
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from trueup.errors import InputError
-from trueup.methods.fit import Fit
+from trueup.methods.option import FitOption, numbers, on_off_or_number, switch
 
-#: Each method's module. It is imported on first use, as correcting needs none of them.
+if TYPE_CHECKING:
+    from trueup.methods.fit import Fit
+
+
+class Method:
+    """What must be known of a method without importing it.
+
+    curves: it fits any model, and can hold or bound a parameter.
+    weights: it weights each point by its own stated uncertainty or weight.
+    options: the keywords of its `fit` that are not yet options; each becomes one, and a setting.
+    """
+
+    def __init__(self, *, curves: bool = False, weights: bool = False, **options: FitOption):
+        self.curves, self.weights, self.options = curves, weights, options
+
+
+#: A method's module has its name, with _ for -. It is imported on first use, as correcting needs
+#: none of them.
 METHODS = {
-    "least-squares": "least_squares",
-    "deming": "deming",
-    "york": "york",
-    "wald": "wald",
-    "bartlett": "bartlett",
-    "housner-brennan": "housner_brennan",
-    "theil": "theil",
-    "hemelrijk": "hemelrijk",
-    "passing-bablok": "passing_bablok",
-    "series": "series",
-    "multivariate": "multivariate",
+    "least-squares": Method(curves=True, weights=True),
+    "deming": Method(
+        weighted=switch("the errors grow in proportion to the value."),
+        replicates=switch("rows of one series are repeats of one sample."),
+        jackknife=switch("take the covariance from the jackknife."),
+    ),
+    "york": Method(curves=True, weights=True),
+    "wald": Method(),
+    "bartlett": Method(),
+    "housner-brennan": Method(),
+    "theil": Method(incomplete=switch("pair each point with one other only.")),
+    "hemelrijk": Method(
+        anchors=FitOption(list[float], "A,B", "the two points of the line.", numbers)
+    ),
+    "passing-bablok": Method(equivariant=switch("the form that no unit changes.")),
+    "series": Method(
+        curves=True,
+        weights=True,
+        estimator=FitOption(Literal["reml", "ml"], "NAME", "reml (default) or ml.", str),
+        shift=FitOption(bool | float, "on|off|SD", "each one's own offset.", on_off_or_number),
+        tilt=FitOption(bool | float, "on|off|SD", "each one's own slope.", on_off_or_number),
+        per_series=switch("each one has its own scatter."),
+    ),
+    "multivariate": Method(
+        cov_reference=FitOption(
+            list[list[float]], "JSON", "the references' error covariance.", json.loads
+        ),
+        cov_reading=FitOption(
+            list[list[float]], "JSON", "the readings' error covariance.", json.loads
+        ),
+    ),
 }
 
 
-def estimator(method: str, options: Mapping[str, Any]) -> Callable[..., Fit]:
+def curve_methods() -> list[str]:
+    return [name for name, method in METHODS.items() if method.curves]
+
+
+def estimator(method: str, options: Mapping[str, Any]) -> Callable[..., "Fit"]:
     """The function that fits by `method`, after a check that it takes these options."""
     if method not in METHODS:
         near = get_close_matches(str(method), METHODS, n=1)
@@ -50,5 +95,5 @@ def option_names(method: str) -> list[str]:
     return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
 
 
-def _function(method: str) -> Callable[..., Fit]:
-    return import_module(f"{__name__}.{METHODS[method]}").fit
+def _function(method: str) -> Callable[..., "Fit"]:
+    return import_module(f"{__name__}.{method.replace('-', '_')}").fit

@@ -1,33 +1,15 @@
 """Bartlett's line: the slope of the outer thirds, through the centroid (Hemelrijk, §5.5)."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from trueup.methods.fit import Fit
-from trueup.methods.lines.grouping import Contrast, midranks
-from trueup.methods.lines.line import check_options, require_line
+from trueup.methods.lines.grouping import Contrast, contrast_method, midranks
 from trueup.methods.points import Points
-from trueup.models.model import Model
 
 
-def fit(
-    points: Points,
-    model: Model,
-    *,
-    ratio: float | None = None,
-    level: float = 0.95,
-    test_line: Sequence[float] | None = None,
-) -> Fit:
-    """Fit the line. Points tied in x stay together, in the third that holds their mean rank.
-
-    ratio: the error variance of the reading over the reference's. It splits the scatter and does
-        not move the line.
-    level: of the intervals on the slope and the intercept.
-    test_line: the intercept and slope of a line to test; by default y = x.
-    """
-    tested = check_options(ratio, level, test_line)
-    warnings = require_line(points, model, "bartlett", least=4)
+def _thirds(points: Points, level: float) -> tuple[Contrast, dict[str, Any]]:
+    """Points tied in x stay together, in the third that holds their mean rank."""
     n, rank = len(points), midranks(points.x)
     k = round(n / 3)
     # However many points share an end, they are an outer group.
@@ -38,4 +20,7 @@ def fit(
         "groups": [int(group.sum()) for group in (low, ~low & ~high, high)],
         "slope_interval": thirds.slope_interval(level),
     }
-    return thirds.fit(model, ratio, level, tested, details, warnings)
+    return thirds, details
+
+
+fit = contrast_method("bartlett", _thirds, least=4)

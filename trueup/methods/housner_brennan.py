@@ -1,48 +1,32 @@
 """Housner and Brennan's line: b = Σ i (y − ȳ) / Σ i (x − x̄), i the rank in x (Hemelrijk, §6)."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from trueup.errors import InputError
-from trueup.methods.fit import Fit
-from trueup.methods.lines.grouping import Contrast, midranks
-from trueup.methods.lines.line import bootstrap, check_options, require_line, student_interval
+from trueup.methods.lines.grouping import Contrast, contrast_method, midranks
+from trueup.methods.lines.line import bootstrap, student_interval
 from trueup.methods.points import Points
-from trueup.models.model import Array, Model
+from trueup.models.model import Array
 
 _MAX_LEVEL = 0.999
 #: Below this many points the residuals are too few to resample, and the interval falls short.
 _FEWEST = 6
 
 
-def fit(
-    points: Points,
-    model: Model,
-    *,
-    ratio: float | None = None,
-    level: float = 0.95,
-    test_line: Sequence[float] | None = None,
-) -> Fit:
-    """Fit the line. Points tied in x share their mean rank.
-
-    ratio: the error variance of the reading over the reference's. It splits the scatter and does
-        not move the line.
-    level: of the intervals on the slope and the intercept.
-    test_line: the intercept and slope of a line to test; by default y = x.
-    """
-    tested = check_options(ratio, level, test_line)
+def _ranks(points: Points, level: float) -> tuple[Contrast, dict[str, Any]]:
+    """Points tied in x share their mean rank."""
     if level > _MAX_LEVEL:
         raise InputError(
             f"Method 'housner-brennan' resamples, which cannot reach level {level:g}. Ask for at "
             f"most {_MAX_LEVEL}, or use the method 'bartlett'."
         )
-    warnings = require_line(points, model, "housner-brennan", least=_FEWEST)
     n = len(points)
     w, gap = midranks(points.x) - (n + 1) / 2, float(np.diff(np.unique(points.x)).min())
     ranks = Contrast(points, w, np.ones(n, bool), np.column_stack([np.ones(n), w]), gap)
     details = {"slope_interval": _slope_interval(ranks, level)}
-    return ranks.fit(model, ratio, level, tested, details, warnings)
+    return ranks, details
 
 
 def _slope_interval(ranks: Contrast, level: float) -> list[float]:
@@ -64,3 +48,6 @@ def _slope_interval(ranks: Contrast, level: float) -> list[float]:
     t = float(np.quantile(bootstrap(points, intercept, slope, studentised, draws), level))
     low, high = student_interval(slope, sd, len(points) - 2, level)
     return [min(low, slope - t * sd), max(high, slope + t * sd)]
+
+
+fit = contrast_method("housner-brennan", _ranks, least=_FEWEST)

@@ -1,16 +1,13 @@
 """The options of a fit, listed once for both the command line and trueup.toml.
 
-Each is a keyword of `trueup.fit`, apart from `valid_for`.
+Each is a keyword of `trueup.fit`, apart from `valid_for`. Those of one method are in `METHODS`.
 """
 
-import json
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Literal
 
-
-def _numbers(text: str) -> list[float]:
-    return [float(part) for part in text.split(",")]
+from trueup.methods import METHODS
+from trueup.methods.option import FitOption, numbers
 
 
 def _rows(text: str) -> list[int]:
@@ -30,31 +27,9 @@ def _bounds(text: str) -> dict[str, list[float]]:
     return {n: [float(low or "-inf"), float(high or "inf")] for n, (low, high) in ends.items()}
 
 
-def _component(text: str) -> bool | float:
-    return text == "on" if text in ("on", "off") else float(text)
-
-
-@dataclass(frozen=True)
-class FitOption:
-    #: The value's type in trueup.toml and in Python.
-    type: Any
-    #: The word that stands for the value in the help; None for a switch.
-    metavar: str | None
-    help: str
-    #: Reads the value from the command line, where that is more than a word or a number.
-    parse: Callable[[str], Any] | None = None
-    #: Open bounds on a number.
-    above: float | None = None
-    below: float | None = None
-
-
-FIT_OPTIONS = {
-    "method": FitOption(
-        str,
-        "NAME",
-        "least-squares (default), deming, york, wald, bartlett, housner-brennan, theil, "
-        "hemelrijk, passing-bablok, series, multivariate or auto.",
-    ),
+_DEFAULT, *_OTHERS = METHODS
+_SHARED = {
+    "method": FitOption(str, "NAME", f"{_DEFAULT} (default), {', '.join(_OTHERS)} or auto."),
     "model": FitOption(
         str,
         "MODEL",
@@ -96,10 +71,6 @@ FIT_OPTIONS = {
         dict[str, list[float]], "NAME=LOW:HIGH,...", "Bounds; an end may be left out.", _bounds
     ),
     "series": FitOption(str, "PERIOD", "Make series from the times: day, week, month, 6h, ..."),
-    "estimator": FitOption(Literal["reml", "ml"], "NAME", "series: reml (default) or ml.", str),
-    "shift": FitOption(bool | float, "on|off|SD", "series: each one's own offset.", _component),
-    "tilt": FitOption(bool | float, "on|off|SD", "series: each one's own slope.", _component),
-    "per_series": FitOption(bool, None, "series: each one has its own scatter."),
     "deviations": FitOption(bool, None, "Fit the difference y - x in place of y."),
     "eliminate": FitOption(
         float, "ALPHA", "Drop terms not significant at this level, as 0.05.", above=0, below=1
@@ -114,18 +85,11 @@ FIT_OPTIONS = {
         float, "P", "Line methods: the level of the slope's interval.", above=0, below=1
     ),
     "test_line": FitOption(
-        list[float], "A,B", "Line methods: test the line A + B*x. Default: 0,1.", _numbers
+        list[float], "A,B", "Line methods: test the line A + B*x. Default: 0,1.", numbers
     ),
-    "weighted": FitOption(bool, None, "deming: the errors grow in proportion to the value."),
-    "replicates": FitOption(bool, None, "deming: rows of one series are repeats of one sample."),
-    "jackknife": FitOption(bool, None, "deming: take the covariance from the jackknife."),
-    "incomplete": FitOption(bool, None, "theil: pair each point with one other only."),
-    "equivariant": FitOption(bool, None, "passing-bablok: the form that no unit changes."),
-    "anchors": FitOption(list[float], "A,B", "hemelrijk: the two points of the line.", _numbers),
-    "cov_reference": FitOption(
-        list[list[float]], "JSON", "multivariate: the references' error covariance.", json.loads
-    ),
-    "cov_reading": FitOption(
-        list[list[float]], "JSON", "multivariate: the readings' error covariance.", json.loads
-    ),
+}
+FIT_OPTIONS = _SHARED | {
+    name: replace(option, help=f"{method}: {option.help}")
+    for method, entry in METHODS.items()
+    for name, option in entry.options.items()
 }

@@ -4,6 +4,7 @@ If errors do not change that order, y − β x at the true slope β is a sample 
 the two error variances are. Student's and Fisher's tests on it are then exact for normal errors.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,14 @@ from scipy import special
 
 from trueup.errors import FitError
 from trueup.methods.fit import Fit
-from trueup.methods.lines.line import line_fit, order_warning, residual_variance, student_interval
+from trueup.methods.lines.line import (
+    check_options,
+    line_fit,
+    order_warning,
+    require_line,
+    residual_variance,
+    student_interval,
+)
 from trueup.methods.points import Points
 from trueup.models.model import Array, Model
 
@@ -92,32 +100,50 @@ class Contrast:
         p = special.fdtrc(2, self.dof, explained / 2 / left) if left else explained == 0
         return {"intercept": intercept, "slope": slope, "p_value": float(p)}
 
+    def _scatter(self, values: Array) -> Array:
+        values = values - values.mean()
+        return values - self.design @ (values @ self.design / np.sum(self.design**2, axis=0))
+
+
+#: From the points and the level to the contrast, and its details with the `slope_interval`.
+Contrasting = Callable[[Points, float], tuple[Contrast, dict[str, Any]]]
+
+
+def contrast_method(name: str, contrasting: Contrasting, least: int) -> Callable[..., Fit]:
+    """The `fit` of the method that takes this contrast of `least` points or more."""
+
     def fit(
-        self,
+        points: Points,
         model: Model,
-        ratio: float | None,
-        level: float,
-        tested: tuple[float, float],
-        details: dict[str, Any],
-        warnings: tuple[str, ...],
+        *,
+        ratio: float | None = None,
+        level: float = 0.95,
+        test_line: Sequence[float] | None = None,
     ) -> Fit:
-        """The line with its covariance, the intercept's interval and the test of `tested`."""
-        points, (intercept, slope), slope_sd = self.points, self.line(), self.slope_sd()
-        centre = float(points.x[self.used].mean())
-        height_variance = residual_variance(points, intercept, slope) / self.used.sum()
+        """The line with its covariance, its intervals and a test.
+
+        ratio: the error variance of the reading over the reference's. It splits the scatter and
+            does not move the line.
+        level: of the intervals on the slope and the intercept.
+        test_line: the intercept and slope of a line to test; by default y = x.
+        """
+        tested = check_options(ratio, level, test_line)
+        warnings = require_line(points, model, name, least=least)
+        contrast, details = contrasting(points, level)
+        (intercept, slope), slope_sd = contrast.line(), contrast.slope_sd()
+        centre = float(points.x[contrast.used].mean())
+        height_variance = residual_variance(points, intercept, slope) / contrast.used.sum()
         intercept_sd = float(np.sqrt(height_variance + (centre * slope_sd) ** 2))
         own = {
             "level": level,
             "intercept_interval": student_interval(intercept, intercept_sd, len(points) - 2, level),
-            "line_test": self.line_test(*tested),
+            "line_test": contrast.line_test(*tested),
         }
         covariance = np.diag([height_variance, slope_sd**2])
-        notes = warnings + order_warning(points, slope, slope_sd, ratio, self.gap)
+        warnings += order_warning(points, slope, slope_sd, ratio, contrast.gap)
         return line_fit(
             points, model, intercept, slope, covariance, ratio, own | details,
-            warnings=notes, centre=centre,
+            warnings=warnings, centre=centre,
         )  # fmt: skip
 
-    def _scatter(self, values: Array) -> Array:
-        values = values - values.mean()
-        return values - self.design @ (values @ self.design / np.sum(self.design**2, axis=0))
+    return fit
