@@ -10,7 +10,7 @@ from pandera.pyarrow import Check, Column, DataFrameSchema
 from trueup.errors import InputError
 from trueup.schemas.cells import plain
 from trueup.schemas.checked import Checked
-from trueup.schemas.columns import free_name
+from trueup.schemas.columns import CHANNEL, free_name
 from trueup.schemas.extras import split_extras, stray_notices
 from trueup.schemas.rules import FINITE, POSITIVE
 from trueup.schemas.screening import Screening, as_arrow, width_of
@@ -18,7 +18,7 @@ from trueup.schemas.sentinels import sentinel_notices
 from trueup.schemas.several import has_several, named, refuse_single
 from trueup.schemas.times import TIME
 
-_CHANNEL = ["instrument_id", "quantity"]
+_CHANNEL = list(CHANNEL)
 _VALUES = ("reference", "reading", "u_reference", "u_reading")
 # Zero is allowed here alone: a blank, or a defined value, is an exact reference.
 _NOT_NEGATIVE = Check.in_range(
@@ -95,7 +95,7 @@ def check_campaign(
     extras = split_extras(raw, screening.extra_names)
     notices = screening.notices + stray_notices(extras, source, 1, width_of(raw))
     read = {n: values for n, values in screening.columns.items() if values.type == pa.float64()}
-    notices += sentinel_notices(source, read | extras.covariates)
+    notices += sentinel_notices(source, raw, read | extras.covariates)
     if "timestamp" not in screening.columns and (name := screening.time_like()) is not None:
         notices.append(
             f"{source}: column {name!r} looks like times, but the campaign is taken as undated. "

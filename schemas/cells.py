@@ -4,12 +4,15 @@ No cell's result depends on its neighbours, so a row reads the same in any batch
 """
 
 import json
+from contextlib import suppress
 from typing import NamedTuple
 from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from trueup.schemas.columns import MAX_NAME, name_fault
 
 NAME = pa.dictionary(pa.int32(), pa.string())
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)$"
@@ -58,25 +61,40 @@ def is_numeric(kind: pa.DataType) -> bool:
 def as_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """A column of any type as text: nested values as JSON, undecodable bytes as hexadecimal."""
     values = plain(column)
-    try:
-        return values.cast(pa.string())
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return pa.array([_spell(value) for value in values.to_pylist()], pa.string())
+    if pa.types.is_duration(values.type):  # The bare count depends on how the column was stored.
+        return pc.binary_join_element_wise(values.cast(pa.string()), values.type.unit, " ")
+    if values.type != pa.uuid():  # Its bytes may happen to be valid text.
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return values.cast(pa.string())
+    return pa.array([_spell(value) for value in values.to_pylist()], pa.string())
 
 
 def _spell(value: object) -> str | None:
     if value is None:
         return None
-    return value.hex() if isinstance(value, bytes) else json.dumps(value, default=str)
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            return value.hex()
+    return json.dumps(value, default=str) if isinstance(value, list | dict) else str(value)
 
 
 def trimmed_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Text without the spaces around it, null where nothing is left."""
     values = plain(column)
     if pa.types.is_floating(values.type):
-        values = blank_out(values, pc.is_nan(values))
+        values = _spell_floats(values)
     text = pc.utf8_trim_whitespace(as_text(values))
     return blank_out(text, pc.equal(text, ""))
+
+
+def _spell_floats(values: pa.Array) -> pa.Array:
+    """pandas makes floats of ids with gaps, and Arrow would spell 12345678901 with an exponent."""
+    numbers = values.cast(pa.float64())
+    whole = pc.and_(pc.equal(pc.floor(numbers), numbers), pc.less(pc.abs(numbers), 2.0**53))
+    digits = pc.if_else(whole, numbers, 0.0).cast(pa.int64()).cast(pa.string())
+    return blank_out(pc.if_else(whole, digits, as_text(values)), pc.is_nan(numbers))
 
 
 def filled_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -85,12 +103,7 @@ def filled_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return blank_out(text, pc.is_in(pc.ascii_lower(text), _NO_VALUE))
 
 
-def parse_text(column: pa.ChunkedArray) -> Parsed:
-    """Free text, such as a reading's id."""
-    return Parsed(trimmed_text(column), [])
-
-
-def parse_names(column: pa.ChunkedArray) -> Parsed:
+def parse_names(column: pa.ChunkedArray) -> pa.Array:
     """Text with few distinct values, dictionary-encoded, so that each is trimmed only once."""
     if pa.types.is_dictionary(column.type) and all(
         chunk.dictionary.null_count == 0 for chunk in column.chunks
@@ -105,9 +118,21 @@ def parse_names(column: pa.ChunkedArray) -> Parsed:
         # macOS writes ü as two characters. Both spellings must name the same instrument.
         text = pa.array([t and normalize("NFC", t) for t in text.to_pylist()], text.type)
     names = text.dictionary_encode()
-    return Parsed(
-        pa.DictionaryArray.from_arrays(names.indices.take(coded.indices), names.dictionary), []
-    )
+    return pa.DictionaryArray.from_arrays(names.indices.take(coded.indices), names.dictionary)
+
+
+def fit_to_keep(values: pa.Array) -> Parsed:
+    """Names or ids, less those with a `name_fault`."""
+    coded = pa.types.is_dictionary(values.type)
+    text = values.dictionary if coded else values
+    data, longest = text.buffers()[2], pc.max(pc.binary_length(text)).as_py()
+    if not longest or (longest <= MAX_NAME and np.frombuffer(data, np.uint8).all()):
+        return Parsed(values, [])
+    causes = pa.array([cell and name_fault(cell) for cell in text.to_pylist()], pa.string())
+    causes = causes.take(values.indices) if coded else causes
+    kept = blank_out(plain(values), causes.is_valid())
+    faults = [(c, mask(pc.equal(causes, c))) for c in causes.drop_null().unique().to_pylist()]
+    return Parsed(kept.dictionary_encode() if coded else kept, faults)
 
 
 def repeated_name(name: str, rows: int) -> pa.Array:

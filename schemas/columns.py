@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 
+import pyarrow as pa
+
 from trueup.errors import InputError
 
 BROKEN_LINE, BROKEN_CAUSE = "trueup:line", "trueup:cause"
@@ -12,6 +14,12 @@ BROKEN_LINE, BROKEN_CAUSE = "trueup:line", "trueup:cause"
 BROKEN = (BROKEN_LINE, BROKEN_CAUSE)
 WIDTH = b"trueup.width"
 """The key, in a schema's metadata, for the number of rows made from each row of a wide file."""
+OWN_NAME = b"trueup.name"
+"""The key, in a field's metadata, for the name in the file of a column that was renamed."""
+REFERENCE_UNIT = "reference_unit"
+CHANNEL = ("instrument_id", "quantity")
+MAX_NAME = 256
+"""The most characters in a name or an id. PostgreSQL can index no long text, and store no NUL."""
 
 _USUAL_NAMES = {
     "instrument_id": ("instrument", "sensor", "sensor_id", "device", "device_id"),
@@ -19,6 +27,12 @@ _USUAL_NAMES = {
     "reference": ("ref", "standard", "true", "truth", "x"),
     "unit": ("units",),
 }
+
+
+def own_name(table: pa.Table, name: str) -> str:
+    """What the user's file calls one of the table's columns."""
+    own: bytes = (table.schema.field(name).metadata or {}).get(OWN_NAME, name.encode())
+    return own.decode()
 
 
 def _folded(name: str) -> str:
@@ -54,6 +68,23 @@ def refuse_repeats(source: str, names: Sequence[str]) -> None:
             raise InputError(
                 f"{source}: {count} columns are named {name!r}. Give each its own name."
             )
+
+
+def name_fault(name: str) -> str | None:
+    """Why a ledger could not keep this name or id, if it could not."""
+    if "\0" in name:
+        return "has a NUL character"
+    return f"is longer than {MAX_NAME} characters" if len(name) > MAX_NAME else None
+
+
+def check_names(source: str, names: Sequence[str]) -> None:
+    """Refuse a header with a name that is repeated or could not be kept."""
+    for position, name in enumerate(names, 1):
+        if fault := name_fault(name):
+            raise InputError(
+                f"{source}: the name of column {position}, {name[:40]!r}, {fault}. Rename it."
+            )
+    refuse_repeats(source, names)
 
 
 def misnamed_notices(source: str, names: Sequence[str], known: Collection[str]) -> list[str]:

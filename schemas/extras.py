@@ -1,5 +1,6 @@
 """The columns that trueup has no name for: covariates (numbers) and labels (text)."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -7,7 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup.schemas.cells import as_text, blank_out, filled_text, mask, parse_numbers, plain
+from trueup.schemas.cells import (
+    as_text,
+    blank_out,
+    filled_text,
+    mask,
+    parse_numbers,
+    plain,
+    trimmed_text,
+)
 
 COVARIATE, LABEL = b"covariate", b"label"
 ROLE = b"trueup.role"
@@ -15,6 +24,11 @@ ROLE = b"trueup.role"
 _SAMPLE = 1000
 # As floats these would lose their leading zeros or last digits.
 _CODE = r"^(0\d+|[+-]?\d{16,})$"
+# Sample 1.10 is not sample 1.1. Alone, "no" is nitric oxide, and "PID" is a sensor.
+_NAMES_THINGS = re.compile(
+    r"(?i:(.*[\W_])?(id|name|barcode)|(sample|serial|lot|batch)[\W_]*(id|name|no|nr|number|code)?)"
+    r"\W*|.*[a-z]I[Dd]"
+)
 
 
 class Extras(NamedTuple):
@@ -26,12 +40,13 @@ class Extras(NamedTuple):
 
 
 def decide_roles(tables: Iterable[pa.Table], names: Iterable[str]) -> dict[str, bytes]:
-    """Each named column's role, from its type or else its first thousand filled cells.
+    """Each named column's role, from its name, its type or else its first thousand filled cells.
 
     `tables` are consecutive parts of one input, and are read only as far as needed.
     """
     samples = {name: pa.array([], pa.string()) for name in names}
-    roles: dict[str, bytes] = {}
+    roles = {name: LABEL for name in samples if _NAMES_THINGS.fullmatch(name)}
+    samples = {name: sample for name, sample in samples.items() if name not in roles}
     for table in tables if samples else ():
         for name in list(samples):
             column = table[name]
@@ -64,7 +79,7 @@ def split_extras(raw: pa.Table, names: list[str]) -> Extras:
     extras = Extras({}, {}, {})
     for name in names:
         if roles[name] == LABEL:
-            text = as_text(raw[name])
+            text = (trimmed_text if pa.types.is_floating(raw[name].type) else as_text)(raw[name])
             extras.labels[name] = blank_out(text, pc.equal(text, ""))
             continue
         extras.covariates[name], faults = parse_numbers(raw[name])

@@ -101,7 +101,7 @@ def check_feed(
     ]
     notices = screening.notices + stray_notices(extras, source, first_row, width_of(raw))
     read = {name: values for name, values in screening.columns.items() if name == "reading"}
-    notices += sentinel_notices(source, read | extras.covariates)
+    notices += sentinel_notices(source, raw, read | extras.covariates)
     return Checked(pa.table(columns, schema=FEED_ARROW), rejected, notices, tuple(inputs))
 
 

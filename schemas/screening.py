@@ -11,20 +11,23 @@ from pandera.pyarrow import DataFrameSchema
 
 from trueup.errors import InputError
 from trueup.schemas import cells, times
-from trueup.schemas.cells import Faults, Parsed, as_text, mask
+from trueup.schemas.cells import Faults, Parsed, as_text, mask, trimmed_text
 from trueup.schemas.checked import REJECTED_ARROW
 from trueup.schemas.columns import (
     BROKEN,
     BROKEN_CAUSE,
     BROKEN_LINE,
+    CHANNEL,
     WIDTH,
+    check_names,
     misnamed_notices,
     missing_column,
-    refuse_repeats,
+    name_fault,
+    own_name,
 )
 from trueup.schemas.rules import broken_rules
 
-NAMES = ("instrument_id", "quantity", "unit")
+NAMES = (*CHANNEL, "unit")
 TEXTS = ("reading_id", "series")
 NUMBERS = ("reference", "reading", "u_reference", "u_reading", "weight", "n_readings")
 
@@ -65,13 +68,14 @@ def parse_column(name: str, column: pa.ChunkedArray, timezone: str | None) -> Pa
     """One of the columns that trueup knows by name, in its proper type."""
     if name == "timestamp":
         return times.parse_times(column, None if timezone is None else times.find_zone(timezone))
-    if name in NAMES:
-        return cells.parse_names(column)
-    return cells.parse_text(column) if name in TEXTS else cells.parse_numbers(column)
+    if name not in (*NAMES, *TEXTS):
+        return cells.parse_numbers(column)
+    return cells.fit_to_keep(cells.parse_names(column) if name in NAMES else trimmed_text(column))
 
 
-def refuse_unreadable(source: str, name: str, column: pa.ChunkedArray, parsed: Parsed) -> None:
+def refuse_unreadable(source: str, name: str, raw: pa.Table, parsed: Parsed) -> None:
     """Refuse a column in which no cell can be read: the fault is the table's, not the rows'."""
+    column = raw[name]
     if parsed.values.null_count < len(column):
         return
     for cause, rows in parsed.faults:
@@ -79,7 +83,7 @@ def refuse_unreadable(source: str, name: str, column: pa.ChunkedArray, parsed: P
             fix = "Name the clock's zone, such as --timezone Europe/Rome or --timezone UTC."
         elif cause == times.NOT_A_TIME:
             fix = "Write the times in that form, or name another column with --time COLUMN."
-        elif name.startswith(("reading_", "reference_")) and rows.sum() > 1:
+        elif name.startswith(("reading_", "reference_")) and name not in TEXTS and rows.sum() > 1:
             fix = "Write plain numbers such as 12.5, or rename it if it holds something else."
         elif name in ("reading", "reference") and rows.sum() > 1:
             fix = f"Write plain numbers such as 12.5, or name another column with --{name} COLUMN."
@@ -87,7 +91,7 @@ def refuse_unreadable(source: str, name: str, column: pa.ChunkedArray, parsed: P
             continue
         row = int(rows.argmax())
         raise InputError(
-            f"{source}: no cell of column {name!r} can be used: "
+            f"{source}: no cell of column {own_name(raw, name)!r} can be used: "
             f"{as_text(column[row : row + 1])[0].as_py()[:80]!r} in row {row + 1} {cause}. {fix}"
         )
 
@@ -126,15 +130,17 @@ class Screening:
     def parse(self, instrument: str | None, quantity: str | None, timezone: str | None) -> None:
         """Fill `columns` with the schema's columns that the table has, and the channel's names."""
         names, known = self.raw.column_names, self.schema.columns
-        refuse_repeats(self.source, names)
+        check_names(self.source, names)
         for name in ("reading", "reference"):
             if name in known and name not in names:
                 fix = f"Name the column that holds the {name}s with --{name} COLUMN, or rename it."
-                raise missing_column(self.source, name, names, fix, taken=known)
+                found = {own_name(self.raw, n): n in known for n in names}
+                taken = [own for own, is_known in found.items() if is_known]
+                raise missing_column(self.source, name, list(found), fix, taken)
         for name in (name for name in known if name in names):
             parsed = parse_column(name, self.raw[name], timezone)
             if self.first_row == 1:
-                refuse_unreadable(self.source, name, self.raw[name], parsed)
+                refuse_unreadable(self.source, name, self.raw, parsed)
             self.columns[name], self._faults[name] = parsed
         self._name_channel("instrument_id", "--instrument", instrument, "default")
         self._name_channel("quantity", "--quantity", quantity, "value")
@@ -145,6 +151,8 @@ class Screening:
         value = default if given is None else str(given).strip()
         if not value:
             raise InputError(f"{self.source}: {option} is empty. Give a name, or leave it out.")
+        if fault := name_fault(value):
+            raise InputError(f"{self.source}: {option} {fault}. Give another name.")
         if name not in self.columns:
             self.columns[name] = cells.repeated_name(value, self.raw.num_rows)
         elif given is not None and self.columns[name].dictionary.to_pylist() not in ([], [value]):
@@ -178,9 +186,10 @@ class Screening:
         causes, values, wide = [], [], width_of(self.raw) > 1
         for row, record in zip(rows, records.to_pylist(), strict=True):
             line, cause = record.pop(BROKEN_LINE, None), record.pop(BROKEN_CAUSE, None)
-            channel = {n: record[n] for n in NAMES[:2] if wide and record.get(n) is not None}
+            channel = {n: record[n] for n in CHANNEL if wide and record.get(n) is not None}
             why = cause or "; ".join(text for text, where in faults if where[row])
-            causes.append(f"{why} ({'/'.join(channel.values())})" if channel else why)
+            shown = "/".join(name for name in channel.values() if not name_fault(name))
+            causes.append(f"{why} ({shown})" if shown else why)
             kept = {"line": line, **channel} if cause else record
             values.append(json.dumps(kept, ensure_ascii=False))
         return pa.table(

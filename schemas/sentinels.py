@@ -6,13 +6,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trueup.schemas.columns import own_name
+
 _NINES = [float(f"{'9' * digits}.{'9' * places}") for digits in range(2, 8) for places in range(5)]
 _NEGATIVE = {*(-n for n in _NINES), -200.0, -888.0, -888.88, -6999.0, -7999.0, -8888.0, -32768.0}
 _POSITIVE = {*(n for n in _NINES if n >= 999), 6999.0, 7999.0, 32767.0, 65535.0}
 _LIKELY = np.array(sorted(_NEGATIVE | _POSITIVE))
 
 
-def sentinel_notices(source: str, columns: Mapping[str, pa.Array]) -> list[str]:
+def sentinel_notices(source: str, raw: pa.Table, columns: Mapping[str, pa.Array]) -> list[str]:
     """One notice for each such number, which is a column's extreme and apart from the rest."""
     found: dict[float, list[str]] = {}
     for name, column in columns.items():
@@ -20,7 +22,7 @@ def sentinel_notices(source: str, columns: Mapping[str, pa.Array]) -> list[str]:
             # A float32 holds -999.9 only roughly.
             near = _LIKELY[np.abs(_LIKELY - end) <= 1e-7 * np.abs(_LIKELY)]
             if len(near) and _stands_apart(end, column.to_numpy(zero_copy_only=False)):
-                found.setdefault(float(near[0]), []).append(name)
+                found.setdefault(float(near[0]), []).append(own_name(raw, name))
     return [
         f"{source}: {value:.11g} in {', '.join(map(repr, names))} looks like a mark for a missing "
         f"value, but is used as a number. If it is one, add --missing {value:.11g}."

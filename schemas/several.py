@@ -3,11 +3,14 @@
 from collections.abc import Collection, Iterable
 
 from trueup.errors import InputError
+from trueup.schemas.columns import REFERENCE_UNIT
+
+_OWN = ("reading_id", REFERENCE_UNIT)
 
 
 def named(role: str, columns: Iterable[object]) -> list[str]:
     """The columns `<role>_<name>`, in the table's order."""
-    names = (name for name in columns if isinstance(name, str) and name != "reading_id")
+    names = (name for name in columns if isinstance(name, str) and name not in _OWN)
     return [name for name in names if name.startswith(f"{role}_") and name != f"{role}_"]
 
 

@@ -88,15 +88,15 @@ def parse_times(column: pa.Array | pa.ChunkedArray, zone: tzinfo | None) -> Pars
         values = values.cast(pa.timestamp("s"), safe=False)
     if not pa.types.is_timestamp(values.type):
         text = as_text(values)
-        values = _cast_uniform(text)
+        values = cast_times(text, TIME, _CLOCK)
         if values is None:
             return _parse_mixed(filled_text(text), zone)
     return _to_utc(values, zone)
 
 
-def _cast_uniform(text: pa.Array) -> pa.Array | None:
-    """The quick way, for text that is all well formed and all with, or all without, offsets."""
-    for kind in (TIME, _CLOCK):
+def cast_times(text: pa.Array, *kinds: pa.DataType) -> pa.Array | None:
+    """The quick way, for text that is all well formed as one of these kinds of time."""
+    for kind in kinds:
         try:
             text[:16].cast(kind)  # A cast that fails is slow, so try a few cells first.
             return text.cast(kind)
@@ -130,10 +130,15 @@ def _parse_mixed(text: pa.Array, zone: tzinfo | None) -> Parsed:
     return Parsed(times, faults)
 
 
+def outside_years(values: pa.Array) -> np.ndarray:
+    """Which times or dates are placeholders. Ask before a cast to microseconds can overflow."""
+    instants = values.to_numpy(zero_copy_only=False)
+    return np.asarray((instants < _FIRST) | (instants >= _LAST))
+
+
 def _to_utc(values: pa.Array, zone: tzinfo | None) -> Parsed:
     faults: Faults = []
-    instants = values.to_numpy(zero_copy_only=False)
-    outside = (instants < _FIRST) | (instants >= _LAST)
+    outside = outside_years(values)
     if outside.any():
         faults.append(("is outside the years 1678 to 2261", outside))
         values = blank_out(values, outside)

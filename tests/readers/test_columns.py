@@ -38,7 +38,7 @@ def test_usual_names_in_any_case_are_found_and_covariates_keep_theirs(write):
     row = read_table(path).iloc[0].to_dict()
     assert str(row.pop("timestamp")) == "2024-03-01 00:00:00+00:00"
     expected = {"instrument_id": "007", "reference": 1, "reading": 2, "Air Temp": 3, "unit": "mV"}
-    assert row == expected
+    assert row == expected | {"reference_unit": "ppm"}
     assert describe(path, ReadOptions()).details["renamed"]["Sensor ID"] == "instrument_id"
 
 
@@ -135,4 +135,5 @@ def test_an_undeclared_sentinel_warns_and_a_declared_one_is_missing(write):
 
 @pytest.mark.parametrize("values", [[-200, -100, 0, 100], [990, 995, 999], [0, 500, 999]])
 def test_a_value_at_the_end_of_an_ordinary_range_is_no_sentinel(values):
-    assert sentinel_notices("f", {"reading": pa.array(values, pa.float64())}) == []
+    columns = {"reading": pa.array(values, pa.float64())}
+    assert sentinel_notices("f", pa.table(columns), columns) == []

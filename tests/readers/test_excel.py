@@ -98,3 +98,27 @@ def test_a_book_cut_short_or_empty_is_refused(tmp_path):
         trueup.read_table(path)
     with pytest.raises(InputError, match="is empty"):
         trueup.read_table(save(tmp_path, A=[]))
+
+
+def save_xls(path):
+    xlwt = pytest.importorskip("xlwt")
+    book = xlwt.Workbook()
+    sheet, dated = book.add_sheet("Log"), xlwt.easyxf(num_format_str="dd/mm/yy hh:mm")
+    for at, row in enumerate(TABLE):
+        for column, cell in enumerate(row):
+            sheet.write(at, column, cell, *[dated] * isinstance(cell, datetime))
+    book.save(path)
+
+
+def save_ods(path):
+    pytest.importorskip("odf")
+    pd.DataFrame(TABLE[1:], columns=TABLE[0]).to_excel(path, engine="odf", index=False)
+
+
+@pytest.mark.parametrize(("name", "write"), [("a.xls", save_xls), ("a.ods", save_ods)])
+def test_the_other_kinds_of_spreadsheet_keep_their_values(tmp_path, name, write):
+    write(tmp_path / name)
+    table = trueup.read_table(tmp_path / name, timezone="UTC")
+    assert list(table["reading"]) == [0.1234567890123456, 2.5]
+    assert list(table["instrument_id"]) == ["007", "12"]
+    assert list(table["timestamp"]) == [pd.Timestamp(row[0], tz="UTC") for row in TABLE[1:]]

@@ -173,3 +173,15 @@ def test_gzip_holds_parquet_is_limited_and_leaves_nothing(read, tmp_path, monkey
     with pytest.raises(InputError, match="unpacks to more than the limit"):
         read(gzip.compress(b"1\n" * 10**6))
     assert not list(scratch.iterdir())
+
+
+@pytest.mark.parametrize("end", ["\r", "\r\n", "\n"])
+def test_json_lines_may_have_comments_and_any_line_end(read, end):
+    lines = ["# logger 7", '{"reading": 1}', "// restarted", "{", '{"reading": 2}', ""]
+    assert read(end.join(lines))[:2] == ([["1"], ["2"]], ["{"])
+
+
+def test_two_ditto_marks_do_not_swallow_the_rows_between_them(read):
+    good, broken, _ = read('reading,note\n1,dry\n2,"\n3,wet\n4,"\n5,dry\n')
+    assert (good, broken) == ([["1", "dry"], ["3", "wet"], ["5", "dry"]], ['2,"', '4,"'])
+    assert read('reading,note\n1,"dry\nthen, wet"\n')[0] == [["1", "dry\nthen, wet"]]

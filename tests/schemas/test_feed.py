@@ -1,5 +1,6 @@
 import json
 import math
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 
@@ -61,9 +62,56 @@ def test_a_bad_row_is_set_aside_with_its_number_cause_and_values(column, cell, c
     assert json.loads(row["values"]) == bad
 
 
-def test_rules_hold_when_pandera_is_switched_off_for_other_pipelines():
-    with config_context(validation_enabled=False):
-        assert len(check({"reading": [1.0], "u_reading": [-1.0]}).rejected) == 1
+@pytest.mark.parametrize(
+    "setting", [{"validation_enabled": False}, {"validation_depth": "SCHEMA_ONLY"}]
+)
+def test_rules_hold_in_every_thread_when_pandera_is_switched_off_for_other_pipelines(setting):
+    def rejected(bad):
+        with config_context(**setting):
+            u = [-1.0 if row == bad else 1.0 for row in range(8)]
+            return check({"reading": [1.0] * 8, "u_reading": u}).rejected["input_row"].to_pylist()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(rejected, range(8))) == [[row] for row in range(1, 9)]
+
+
+@pytest.mark.parametrize("name", ["instrument_id", "quantity", "reading_id", "unit"])
+def test_a_name_that_no_ledger_could_keep_is_quarantined(name):
+    checked = check({"reading": [1, 2, 3, 4], name: ["a\0b", "é" * 256, "x" * 257, "a"]})
+    assert checked.rejected["cause"].to_pylist() == [
+        f"{name} has a NUL character",
+        f"{name} is longer than 256 characters",
+    ]
+    assert checked.rows[name].to_pylist() == ["é" * 256, "a"]
+    assert "xxx" not in repr(checked.rows[name])  # not even among a dictionary's unused values
+    assert len(check({"reading": [1, 2], name: ["\0", "\0"]}).rejected) == 2
+
+
+@pytest.mark.parametrize(("name", "fault"), [("a\0", "has a NUL"), ("x" * 257, "is longer than")])
+def test_such_a_name_is_refused_for_a_column_or_an_option(name, fault):
+    with pytest.raises(InputError, match=f"feed.csv: the name of column 2, .*{fault}"):
+        check({"reading": [1], name: [1]})
+    with pytest.raises(InputError, match=f"--instrument {fault}"):
+        check({"reading": [1]}, instrument=name)
+
+
+@pytest.mark.parametrize(
+    ("ids", "text"),
+    [
+        (pa.array([12345678901.0, 1.5]), ["12345678901", "1.5"]),
+        (pa.array([2**64 - 1], pa.uint64()), ["18446744073709551615"]),
+        (pa.array([bytes(16)], pa.uuid()), ["00000000-0000-0000-0000-000000000000"]),
+        (pa.array([b"ab", b"\xff"]), ["ab", "ff"]),
+    ],
+)
+def test_ids_of_any_type_are_spelt_as_a_csv_file_would_have_them(ids, text):
+    rows = check({"reading": [1] * len(ids), "instrument_id": ids, "reading_id": ids}).rows
+    assert rows["instrument_id"].to_pylist() == rows["reading_id"].to_pylist() == text
+
+
+def test_a_duration_does_not_pass_for_a_number_of_unknown_units():
+    rows = flatten(check({"reading": [1], "age": pa.array([5], pa.duration("ms"))}).rows)
+    assert rows["age"].to_pylist() == ["5 ms"]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import csv
 from datetime import UTC, datetime
 
 import numpy as np
+import openpyxl
 import pyarrow as pa
 import pytest
 
@@ -50,3 +51,22 @@ def test_text_stays_text_and_numbers_stay_numbers_in_a_spreadsheet(capsys):
 def test_a_bad_destination_is_refused_before_any_work(tmp_path, name, message):
     with pytest.raises(InputError, match=message), TableWriter(tmp_path / name):
         pass
+
+
+def test_only_a_workbook_that_is_all_trueups_own_is_replaced(tmp_path):
+    def write(value):
+        with TableWriter(path) as writer:
+            writer.write(pa.table({"reading": [value]}))
+
+    path = tmp_path / "out.xlsx"
+    write(1)
+    write(2)
+    assert list(read_table(path)["reading"]) == [2]
+    extended = openpyxl.load_workbook(path)
+    extended.create_sheet("Standards")
+    for book in extended, openpyxl.Workbook():
+        book.save(path)
+        before = path.read_bytes()
+        with pytest.raises(InputError, match="would be lost"):
+            write(3)
+        assert path.read_bytes() == before

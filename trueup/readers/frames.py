@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from trueup.errors import InputError
+from trueup.readers.limits import MAX_TEXT_BYTES
 from trueup.readers.options import ReadOptions
 from trueup.readers.reading import Reader
 from trueup.schemas.cells import as_text, blank_out, mask, plain, repeated_name
@@ -35,13 +36,19 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
     chosen, source = ReadOptions(**options), str(path)
     reader = Reader(path, chosen).settle()
     raw = pa.concat_tables(reader.batches())
+    for name in raw.column_names:
+        if pa.types.is_string(raw[name].type) and raw[name].nbytes >= MAX_TEXT_BYTES:
+            raise InputError(
+                f"{source}: column {name!r} has over {MAX_TEXT_BYTES >> 30} GiB of text, the limit "
+                "for read_table. Leave it out with keep=, or use the commands, which read in parts."
+            )
     names = [name for name in raw.column_names if name not in BROKEN]
     extras = split_extras(raw, [name for name in names if name not in _KNOWN])
     columns, unread = extras.covariates | extras.labels, list(extras.strays.items())
     notices = reader.notices + stray_notices(extras, source, 1, reader.roles.width)
     for name in (name for name in names if name in _KNOWN):
         parsed = parse_column(name, raw[name], chosen.timezone)
-        refuse_unreadable(source, name, raw[name], parsed)
+        refuse_unreadable(source, name, raw, parsed)
         columns[name] = plain(parsed.values)
         if parsed.faults:
             bad = np.any([rows for _, rows in parsed.faults], axis=0)
@@ -52,7 +59,7 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
         notices.append(_notice(reader, raw[BROKEN_CAUSE][int(bad.argmax())].as_py(), bad))
     columns = {name: columns[name] for name in names}
     numbers = {name: values for name, values in columns.items() if values.type == pa.float64()}
-    notices += sentinel_notices(source, numbers)
+    notices += sentinel_notices(source, raw, numbers)
     for name, value in (("instrument_id", chosen.instrument), ("quantity", chosen.quantity)):
         if value is not None and name not in columns:
             columns[name] = plain(repeated_name(str(value), len(raw)))

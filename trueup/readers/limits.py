@@ -7,6 +7,8 @@ from trueup.errors import InputError
 MAX_COLUMNS = 4096
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_LINES_IN_A_ROW = 100
+#: What Arrow can hold of one column of text in one piece.
+MAX_TEXT_BYTES = 2 << 30
 MAX_DECOMPRESSED_BYTES = 8 << 30
 #: Past `EXPANSION_FREE_BYTES`, how many times its own size a gzip file may unpack to.
 MAX_EXPANSION = 500

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -20,10 +21,13 @@ def _without(values: pa.Array, missing: Sequence[str]) -> pa.Array:
     """Numbers match by value, so -9999 also finds -9999.0."""
     words = pa.array([word.strip() for word in missing])
     spelt = pa.array([word.replace("\N{MINUS SIGN}", "-") for word in missing])
-    numbers = parse_numbers(spelt).values.drop_null()
-    if pa.types.is_float32(values.type):  # As a float32, -999.9 is another number.
-        numbers = numbers.cast(pa.float32()).cast(pa.float64())
-    found = mask(pc.is_in(parse_numbers(values).values, numbers))
+    numbers = np.asarray(parse_numbers(spelt).values.drop_null())
+    # As a float32, -999.9 is another number, and stays so when it is widened or written out.
+    with np.errstate(over="ignore"):
+        marks = [*numbers, *(np.float32(n) for n in numbers if float(str(np.float32(n))) == n)]
+        if pa.types.is_floating(values.type):
+            marks += list(numbers.astype(values.type.to_pandas_dtype()))
+    found = mask(pc.is_in(parse_numbers(values).values, pa.array(np.array(marks, float))))
     if not is_numeric(values.type):
         found = found | mask(pc.is_in(trimmed_text(values), words))
     return blank_out(values, found)

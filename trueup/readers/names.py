@@ -13,7 +13,7 @@ from trueup.schemas.columns import missing_column
 #: Each standard column's other names, which count only where the standard one is absent.
 USUAL = {
     "reading": "readings value raw raw_value raw_reading measured measured_value measurement "
-    "signal response indication sensor_value sensor_reading",
+    "signal response indication sensor_value sensor_reading absorbance peak_area",
     "reference": "ref ref_value reference_value standard true true_value truth",
     "instrument_id": "instrument instrument_name sensor sensor_id sensor_name device device_id "
     "device_name logger_id",
@@ -26,6 +26,8 @@ USUAL = {
     "reading_id": "",
     "series": "",
 }
+#: Beside a laboratory's signal, a concentration is the standard's. Elsewhere it may be a reading.
+_SIGNALS, _AMOUNTS = {"absorbance", "abs", "peakarea"}, {"conc", "concentration"}
 #: The columns whose name may be followed by a unit.
 MEASURED = ("reading", "reference", "u_reading", "u_reference")
 _BRACKETS = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])")
@@ -50,13 +52,17 @@ def folded(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def _bare(name: str) -> str:
+    return folded(split_unit(name)[0])
+
+
 def find_named(wanted: str, names: Sequence[str], option: str, source: str) -> str:
     """The column that an option names: as written, else in any case, else without its unit."""
     if wanted in names:
         return wanted
     key = folded(wanted)
     found = [name for name in names if key and folded(name) == key]
-    found = found or [name for name in names if key and folded(split_unit(name)[0]) == key]
+    found = found or [name for name in names if key and _bare(name) == key]
     if len(found) > 1:
         raise InputError(f"{source}: {option} {wanted!r} could be {_either(found)}. Write it out.")
     if not found:
@@ -70,11 +76,13 @@ def find_standard(
     """The column that is `target`: by that name in any spelling, else by a `usual` one."""
     if target in names:
         return target
-    keys = {name: folded(split_unit(name)[0] if target in MEASURED else name) for name in names}
+    keys = {name: _bare(name) if target in MEASURED else folded(name) for name in names}
     found = [name for name in names if keys[name] == folded(target)]
     if not found and usual:
         others = {folded(other) for other in USUAL[target].split()}
         found = [name for name in names if keys[name] in others]
+        if target == "reference" and not found and _SIGNALS & set(map(_bare, sample.column_names)):
+            found = [name for name in names if keys[name] in _AMOUNTS]
         if target not in MEASURED:  # A column called "sensor" may hold what the sensor read.
             found = [name for name in found if not _has_fractions(sample[name])]
     if len(found) > 1:

@@ -48,6 +48,12 @@ class ReadOptions:
             raise InputError("--unit is empty. Give a unit, or leave it out.")
 
 
+def value_columns(options: ReadOptions) -> list[str]:
+    """Every way in which the options may be naming a column of readings or references."""
+    values = [*listed(options.reading), *listed(options.instrument_column)]
+    return [*values, *(v.partition("=")[2] for v in values), *listed(options.reference)]
+
+
 Purpose = Literal["any", "feed", "comparison"]
 
 

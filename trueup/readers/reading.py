@@ -11,11 +11,11 @@ import pyarrow as pa
 from trueup.errors import InputError
 from trueup.readers.formats import find_format, reporting_faults
 from trueup.readers.names import find_named
-from trueup.readers.options import JobOptions, ReadOptions, listed
+from trueup.readers.options import JobOptions, ReadOptions, listed, value_columns
 from trueup.readers.roles import Roles, assign
 from trueup.readers.times import clock
 from trueup.schemas.campaign import CAMPAIGN
-from trueup.schemas.columns import BROKEN, WIDTH, refuse_repeats
+from trueup.schemas.columns import BROKEN, CHANNEL, OWN_NAME, WIDTH, check_names
 from trueup.schemas.extras import ROLE, decide_roles
 from trueup.schemas.feed import FEED
 
@@ -38,7 +38,7 @@ class Reader:
             self.opened = kind.open(self.path, self.options)
             #: The first rows, as the file has them.
             self.sample = self._first_rows()
-        refuse_repeats(str(path), self.sample.column_names)
+        check_names(str(path), self.sample.column_names)
         self.names = [name for name in self.sample.column_names if name not in BROKEN]
         self.details: dict[str, Any] = {"format": kind.name, **self.opened.details}
         self.notices = list(self.opened.notices)
@@ -57,13 +57,14 @@ class Reader:
             self.details |= self._choices()
             if self.time:
                 self._clock = clock.plan(
-                    self._blocks_by_channel,
+                    self.opened.blocks,
                     self.time,
                     timezone=self._zone(),
                     dayfirst=hints.dayfirst
                     if self.options.dayfirst is None
                     else self.options.dayfirst,
                     source=source,
+                    channels=tuple(roles.standard[n] for n in CHANNEL if n in roles.standard),
                 )
                 self._clock.unbroken = not self.options.excerpt
                 self.details["time"] |= self._clock.details
@@ -91,8 +92,7 @@ class Reader:
 
     def _time_columns(self) -> tuple[str, ...]:
         options, source = self.options, str(self.path)
-        values = [*listed(options.reading), *listed(options.instrument_column)]
-        claimed = {*values, *(v.partition("=")[2] for v in values), *listed(options.reference)}
+        claimed = value_columns(options)
         if given := listed(options.time):
             columns = tuple(find_named(name, self.names, "--time", source) for name in given)
             for column in columns:
@@ -134,12 +134,6 @@ class Reader:
         }
         return {key: value for key, value in choices.items() if value}
 
-    def _blocks_by_channel(self) -> Iterator[pa.Table]:
-        """For the clock, which resolves a repeated hour from the order of each channel's rows."""
-        names = {c: n for c, n in self.roles.renamed.items() if n in ("instrument_id", "quantity")}
-        for block in self.opened.blocks():
-            yield block.rename_columns([names.get(name, name) for name in block.column_names])
-
     def _blocks(self) -> Iterator[pa.Table]:
         with reporting_faults(self.path):
             timed = self._clock.reader() if self._clock else None
@@ -152,7 +146,10 @@ class Reader:
         # The input may be a feed or a campaign, so only columns known to both need no role.
         known = (FEED.columns.keys() & CAMPAIGN.columns.keys()) | set(BROKEN)
         roles = decide_roles(self._blocks(), [n for n in schema.names if n not in known])
-        fields = [f.with_metadata({ROLE: roles[f.name]}) if f.name in roles else f for f in schema]
+        notes = {name: {ROLE: role} for name, role in roles.items()}
+        for own, name in self.roles.renamed.items():
+            notes.setdefault(name, {})[OWN_NAME] = own.encode()
+        fields = [f.with_metadata(notes[f.name]) if f.name in notes else f for f in schema]
         return pa.schema(fields, {WIDTH: str(self.roles.width)} if self.roles.width > 1 else None)
 
 

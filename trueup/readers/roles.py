@@ -12,7 +12,7 @@ from trueup.readers.missing import without_missing
 from trueup.readers.names import USUAL, find_named, find_standard, split_unit
 from trueup.readers.options import JobOptions, listed
 from trueup.readers.wide import Channel, cycled, find_channels, lengthen
-from trueup.schemas.columns import BROKEN, free_name
+from trueup.schemas.columns import BROKEN, REFERENCE_UNIT, free_name
 from trueup.schemas.screening import NAMES, TEXTS
 from trueup.schemas.several import has_several
 
@@ -89,12 +89,23 @@ class _Assignment:
             roles.channels = find_channels(hinted, self.names, "--reading", self.source, False)
         if len(roles.channels) == 1:
             self.found["reading"] = roles.channels[0].column
+            self._note_unnamed(roles.channels[0])
         if roles.channels and roles.channels[0].name is not None:
             self._name_channels(across)
         self._add_instrument_and_unit()
         self._rename()
         self._drop(across)
         return roles
+
+    def _note_unnamed(self, channel: Channel) -> None:
+        """A logger's quantities, taken one at a time, would all land on one channel."""
+        named = channel.name or self.options.quantity or "quantity" in self.found
+        if not named and len(self.hints.readings) > 1 and channel.column in self.hints.readings:
+            name = split_unit(channel.column)[0]
+            self.roles.notices.append(
+                f"{self.source} has several quantities, and {channel.column!r} alone is taken as "
+                f"the quantity 'value'. To keep it apart from the others, add --quantity {name!r}."
+            )
 
     def _free(self) -> list[str]:
         taken = {*self.found.values(), *(each.column for each in self.roles.channels)}
@@ -175,6 +186,7 @@ class _Assignment:
         clashes += ["--unit"] * ("unit" in single and options.unit is not None)
         if clashes:
             other = ", or use --instrument-column if they are instruments" * (across == "quantity")
+            other += ". Replicates go in one column, a row for each"
             raise InputError(
                 f"{self.source}: each column of readings ({shown}) has its own {option}, so "
                 f"{clashes[0]} cannot apply. Choose one column with --reading COLUMN{other}."
@@ -193,6 +205,8 @@ class _Assignment:
             roles.added["instrument_id"] = [self.hints.instrument] * roles.width
         columns: list[str | None] = [each.column for each in roles.channels]
         units = [options.unit or self._unit(column) for column in columns or [None]]
+        if (unit := self._unit(self.found.get("reference"))) and REFERENCE_UNIT not in self.names:
+            roles.added[REFERENCE_UNIT] = [unit] * roles.width
         if "unit" not in self.found and any(units):
             roles.added["unit"] = units
         elif options.unit is not None:

@@ -1,8 +1,11 @@
 """An Excel workbook written row by row, in which text stays text and numbers stay numbers."""
 
 import math
+import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
+from pathlib import Path
 from typing import BinaryIO
 
 import pyarrow as pa
@@ -10,6 +13,21 @@ import pyarrow as pa
 from trueup.errors import InputError
 
 MAX_ROWS = 1_048_576
+_AUTHOR = "trueup"
+
+
+def refuse_to_replace(path: Path) -> None:
+    """A workbook may hold much besides one table, so only trueup's own single sheet is replaced."""
+    if not zipfile.is_zipfile(path):
+        return
+    with suppress(KeyError, zipfile.BadZipFile), zipfile.ZipFile(path) as book:
+        sheets = [name for name in book.namelist() if name.startswith("xl/worksheets/sheet")]
+        if len(sheets) == 1 and f">{_AUTHOR}</".encode() in book.read("docProps/core.xml"):
+            return
+    raise InputError(
+        f"{path} has sheets that trueup did not write, and they would be lost. "
+        "Choose another name to write to, or delete that file first."
+    )
 
 
 class Workbook:
@@ -19,6 +37,7 @@ class Workbook:
         import xlsxwriter
 
         self._book = xlsxwriter.Workbook(file, {"constant_memory": True, "remove_timezone": True})
+        self._book.set_properties({"author": _AUTHOR})
         self._time = self._book.add_format({"num_format": 'yyyy-mm-dd hh:mm:ss"Z"'})
         self._sheet = self._book.add_worksheet()
         self._out, self._row, self._closed = out, 0, False

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from trueup.errors import InputError
 from trueup.schemas.cells import plain
-from trueup.writers.workbook import Workbook
+from trueup.writers.workbook import Workbook, refuse_to_replace
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 
@@ -49,6 +49,8 @@ class TableWriter:
         self._target = Path(self.out).resolve()
         if self._target.exists() and not self._target.is_file():
             raise InputError(f"{self.out} is not a file. Choose another name to write to.")
+        if self._suffix == ".xlsx":
+            refuse_to_replace(Path(self.out))
         self._draft = self._target.with_name(f".trueup-{secrets.token_hex(8)}.part")
         with self._reporting_faults():
             self._file = self._draft.open("xb")
@@ -119,6 +121,7 @@ class TableWriter:
 
 
 def for_csv(table: pa.Table) -> pa.Table:
+    """The table with its times in ISO 8601, and with no text that a spreadsheet would run."""
     columns = []
     for column in map(plain, table.columns):
         if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):

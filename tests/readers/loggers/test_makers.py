@@ -147,7 +147,7 @@ def test_each_rdb_row_has_its_own_zone(tmp_path):
 )
 def test_a_second_table_is_not_read_as_more_of_the_first(tmp_path, kind, start):
     text, column = KINDS[kind][:2]
-    with pytest.raises(InputError, match="second header"):
+    with pytest.raises(InputError, match=r"^\S+: a second header"):
         read(tmp_path, text + text[text.index(start) :], reading=column, timezone="UTC")
 
 
@@ -173,3 +173,10 @@ def test_a_header_cut_short_does_not_crash(kind):
     for end in range(0, len(text), 5):
         found = loggers.recognise(text[:end].splitlines())
         assert found is None or found.kind == whole.kind
+
+
+def test_one_of_a_loggers_quantities_is_not_called_value_without_a_word(tmp_path):
+    path = tmp_path / "a.dat"
+    path.write_text("TOA5,st,CR300,12\nTIMESTAMP,PM,NO2\nTS,,\n,Avg,Avg\n2024-03-01 00:00,1,2\n")
+    with pytest.warns(UserWarning, match="add --quantity 'PM'"):
+        trueup.read_table(path, reading="PM", timezone="UTC")

@@ -31,7 +31,7 @@ def _open_gzip(path: Path, options: ReadOptions) -> Opened:
 # The first that recognises a file reads it, so the most particular come first.
 FORMATS: tuple[Format, ...] = (
     Format("gzip", compressed.recognises, _open_gzip),
-    Format("parquet", parquet.recognises, lambda p, _: Opened(lambda: parquet.blocks(p))),
+    Format("parquet", parquet.recognises, parquet.open_parquet),
     Format("arrow", arrow.recognises, arrow.open_arrow),
     Format("excel", excel.recognises, excel.open_sheet),
     Format("dcc", dcc.recognises, dcc.open_certificate),
@@ -45,6 +45,10 @@ def reporting_faults(path: Path) -> Iterator[None]:
     """Turn the ways in which reading a file fails into an `InputError` that names it."""
     try:
         yield
+    except InputError as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise InputError(f"{path}: {error}") from error
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file or folder. Check the path.") from None
     except PermissionError:

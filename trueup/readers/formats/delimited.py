@@ -11,7 +11,7 @@ from trueup.errors import InputError
 from trueup.readers import loggers
 from trueup.readers.layout import Layout, Opened
 from trueup.readers.limits import check_columns, read_line
-from trueup.readers.options import ReadOptions
+from trueup.readers.options import ReadOptions, value_columns
 from trueup.readers.text import dialect
 from trueup.readers.text.decimals import find_decimals
 from trueup.readers.text.encoding import Text, find_text, glimpse, is_decoded, shown
@@ -104,8 +104,8 @@ def _lay_out(
     separator = separator or dialect.find_separator(lines, source)
     rows = [dialect.split(line, separator) for line in lines]
     check_columns(max(map(len, rows), default=0), source)
-    layout = find_layout(rows, source)
-    at = header_row(rows) or 0
+    layout = find_layout(rows, source, value_columns(options))
+    at = header_row(rows, value_columns(options)) or 0
     if all(is_value(cell) for cell in rows[at] if cell):
         raise InputError(
             f"{source}: line {at + 1} holds values where the column names should be. "

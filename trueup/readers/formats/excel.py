@@ -13,7 +13,7 @@ from trueup.readers import limits, loggers
 from trueup.readers.formats.spreadsheet_file import open_workbook, spell, spell_column
 from trueup.readers.layout import Layout, Opened
 from trueup.readers.loggers.preamble import Rows, stated
-from trueup.readers.options import ReadOptions
+from trueup.readers.options import ReadOptions, value_columns
 from trueup.readers.text import header
 from trueup.readers.text.decimals import find_decimals
 from trueup.readers.text.dialect import SUMMARY
@@ -41,7 +41,7 @@ def open_sheet(path: Path, options: ReadOptions) -> Opened:
         limits.check_columns(sheet.width, source)
         head = _spelt(rows[:_HEAD_ROWS])
         layout = loggers.recognise_rows(head) or replace(
-            header.find_layout(head, source), kind="excel"
+            header.find_layout(head, source, value_columns(options)), kind="excel"
         )
         hints = layout.hints
         if layout.kind == "hoboconnect" and "Details" in book.sheet_names:

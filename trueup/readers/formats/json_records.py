@@ -6,6 +6,7 @@ Numbers keep their own spelling, as text, and so pass through the same checks as
 import json
 import re
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
@@ -21,6 +22,7 @@ from trueup.schemas.columns import BROKEN, refuse_repeats
 
 _BLOCK_CELLS = 200_000
 _BLOCK_CHARACTERS = 1 << 22
+_COMMENTS = ("#", "//")
 _SPACE = re.compile(r"\s*")
 # Objects come as tuples of pairs, so that a repeated key is seen.
 _DECODER = json.JSONDecoder(
@@ -38,7 +40,14 @@ class _Record(NamedTuple):
 
 def recognises(path: Path, head: bytes) -> bool:
     """Text that opens an object or an array of them; `[Header]` is a logger's."""
-    return re.match(r'\s*(\{\s*["}]|\[\s*[{\[\]])', glimpse(head)) is not None
+    start = "".join(_filled_lines(glimpse(head)))
+    return re.match(r'\{\s*["}]|\[\s*[{\[\]]', start) is not None
+
+
+def _filled_lines(text: str) -> Iterator[str]:
+    """The lines that are neither blank nor comments, whatever ends them."""
+    lines = (found[0].strip() for found in re.finditer(r"[^\r\n]+", text))
+    return (line for line in lines if line and not line.startswith(_COMMENTS))
 
 
 def open_json(path: Path, options: ReadOptions) -> Opened:
@@ -86,14 +95,14 @@ def open_json(path: Path, options: ReadOptions) -> Opened:
 def _is_lines(text: Text) -> bool:
     """Whether one of the first two lines is a whole record, not part of a larger document."""
     with text.open() as file:
-        lines = [line for line in file.read(MAX_LINE_CHARACTERS).split("\n", 50) if line.strip()]
-    if not lines or lines[0].lstrip().startswith("["):
+        lines = list(islice(_filled_lines(file.read(MAX_LINE_CHARACTERS)), 2))
+    if not lines or lines[0].startswith("["):
         return False
-    for line in lines[:2]:
+    for line in lines:
         try:
             value = _DECODER.decode(line)
         except (ValueError, RecursionError):
-            if line.rstrip().endswith(("[", "{")):
+            if line.endswith(("[", "{")):
                 return False
             continue
         if isinstance(value, tuple):
@@ -104,7 +113,7 @@ def _is_lines(text: Text) -> bool:
 
 def _lines(file: TextIO, path: Path) -> Iterator[_Record]:
     while line := read_line(file, str(path)):
-        if line := line.strip():
+        if (line := line.strip()) and not line.startswith(_COMMENTS):
             try:
                 yield _record(_DECODER.decode(line), line)
             except (ValueError, RecursionError):

@@ -1,6 +1,6 @@
 """Parquet files, and folders of them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -8,11 +8,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from trueup.errors import InputError
-from trueup.schemas.columns import refuse_repeats
+from trueup.readers.formats.columnar import BLOCK_ROWS, Columns, plain_schema
+from trueup.readers.layout import Opened
+from trueup.readers.options import ReadOptions
 from trueup.schemas.screening import NAMES
 
-_BLOCK_ROWS = 65_536
 _SUFFIXES = (".parquet", ".parq", ".pq")
+#: Delta Lake and Hudi keep replaced rows in the folder, and say here which files are current.
+_LOGS = ("_delta_log", ".hoodie")
 
 
 def recognises(path: Path, head: bytes) -> bool:
@@ -24,51 +27,76 @@ def files(path: Path) -> list[Path]:
     """The file itself, or a folder's files by name, less those that start with `.` or `_`."""
     if not path.is_dir():
         return [path]
+    entries = sorted(path.rglob("*"))
+    if log := next((entry for entry in entries if entry.name in _LOGS), None):
+        raise InputError(
+            f"{path} has a {log.name}, so its files may hold rows that were since changed or "
+            "deleted. Export the table's current version as plain Parquet."
+        )
     found = [
         file
-        for file in sorted(path.rglob("*"))
+        for file in entries
         if file.is_file() and not any(part[0] in "._" for part in file.relative_to(path).parts)
     ]
     parts = [file for file in found if file.suffix.lower() in ("", *_SUFFIXES)]
     if not parts:
         raise InputError(f"{path}: the folder holds no Parquet files. Name the files to read.")
-    if unread := [file for file in found if file.suffix.lower() == ".csv"]:
+    if unread := [file for file in found if file.suffix.lower() not in ("", ".md", *_SUFFIXES)]:
         raise InputError(
             f"{path}: a folder is read as one Parquet table, which would leave out "
-            f"{unread[0].name}. Name the files to read."
+            f"{unread[0].name}. Name the files to read, or move that one out."
         )
     return parts
 
 
-def blocks(path: Path) -> Iterator[pa.Table]:
+def open_parquet(path: Path, options: ReadOptions) -> Opened:
     """The rows of every file, with the columns of all of them."""
-    parts = files(path)
-    schema = _common_schema(path, parts)
-    yield schema.empty_table()
-    for part in parts:
-        partition = _partition(path, part)
-        coded = [name for name in pq.read_schema(part).names if name in NAMES]
-        # Without these two settings Arrow holds whole row groups, however large, in memory.
-        with pq.ParquetFile(
-            part, read_dictionary=coded, pre_buffer=False, buffer_size=1 << 20
-        ) as file:
-            for batch in file.iter_batches(_BLOCK_ROWS):
-                columns = [
-                    batch[field.name]
-                    if field.name in batch.schema.names
-                    else pa.repeat(pa.scalar(partition.get(field.name)), len(batch))
-                    for field in schema
-                ]
-                yield conform(columns, schema)
+    parts: dict[Path, Columns] = {}
+    legacy = False
+    for part in files(path):
+        with _open(part) as file:
+            rows, constants = file.metadata.num_rows, _partition(path, part)
+            parts[part] = Columns(file.schema_arrow, rows, str(part), constants)
+            legacy |= any(column.physical_type == "INT96" for column in file.schema)
+    schema = _common_schema(parts)
 
+    def blocks() -> Iterator[pa.Table]:
+        yield schema.empty_table()
+        for part, columns in parts.items():
+            coded = [name for name in pq.read_schema(part).names if name in NAMES]
+            with _open(part, coded) as file:
+                yield from columns.blocks(file.iter_batches(BLOCK_ROWS), schema)
 
-def conform(columns: list[pa.Array], schema: pa.Schema) -> pa.Table:
-    """The columns as a table of the schema, by way of types that Arrow can cast from."""
-    simple = [
-        column if column.type == field.type else column.cast(_simplest(column.type))
-        for column, field in zip(columns, schema, strict=True)
+    notices = [
+        f"{part} has no column {name!r}, unlike other files in the folder: it is empty there."
+        for name in schema.names
+        if (part := next((p for p in parts if name not in parts[p].types), path)) != path
     ]
-    return pa.table(simple, names=schema.names).cast(schema)
+    if legacy and options.timezone not in (None, "UTC"):
+        notices.append(
+            f"{path}: its INT96 times state no zone, and are read in {options.timezone}. "
+            "If they were written in UTC, as is usual, give --timezone UTC."
+        )
+    return Opened(blocks, notices=tuple(notices))
+
+
+def _open(part: Path, coded: Sequence[str] = ()) -> pq.ParquetFile:
+    try:
+        return pq.ParquetFile(
+            part,
+            read_dictionary=coded,
+            # Without these two Arrow holds whole row groups, however large, in memory.
+            pre_buffer=False,
+            buffer_size=1 << 20,
+            # In nanoseconds, the placeholder 9999-12-31 overflows to a day in 1816.
+            coerce_int96_timestamp_unit="us",
+            page_checksum_verification=True,
+        )
+    except pa.ArrowInvalid as error:
+        raise InputError(
+            f"{part} is not a whole Parquet file. If it was copied only in part, or is still "
+            "being written, get it again from its source."
+        ) from error
 
 
 def _partition(folder: Path, part: Path) -> dict[str, str | None]:
@@ -80,45 +108,20 @@ def _partition(folder: Path, part: Path) -> dict[str, str | None]:
     }
 
 
-def _common_schema(path: Path, parts: list[Path]) -> pa.Schema:
-    common = pa.schema([])
-    for part in parts:
-        try:
-            own = pq.read_schema(part)
-        except pa.ArrowInvalid as error:
-            raise InputError(
-                f"{part} is not a whole Parquet file. If it was copied only in part, or is still "
-                "being written, get it again from its source."
-            ) from error
-        refuse_repeats(str(part), own.names)
-        kinds = dict.fromkeys(_partition(path, part), pa.string())
-        kinds |= {field.name: _simplest(field.type) for field in own}
-        try:
-            common = pa.unify_schemas([common, pa.schema(kinds)], promote_options="permissive")
-        except pa.ArrowException as error:
-            raise InputError(
-                f"{part}: a column's type differs from that in the folder's other files "
-                f"({error}). Name the files one by one."
-            ) from error
+def _common_schema(parts: dict[Path, Columns]) -> pa.Schema:
+    common: dict[str, pa.DataType] = {}
+    for part, columns in parts.items():
+        for name, kind in columns.types.items():
+            if common.setdefault(name, kind) == kind:
+                continue
+            both = [pa.schema({name: each}) for each in (common[name], kind)]
+            try:
+                wider = pa.unify_schemas(both, promote_options="permissive").field(0).type
+            except pa.ArrowException as error:
+                raise InputError(
+                    f"{part}: a column's type differs from that in the folder's other files "
+                    f"({name!r} is {kind}, not {common[name]}). Name the files one by one."
+                ) from error
+            # Arrow would round decimals to single precision to match a float32.
+            common[name] = pa.float64() if pa.types.is_floating(wider) else wider
     return plain_schema(common)
-
-
-def plain_schema(stored: pa.Schema) -> pa.Schema:
-    """The schema that rows are read into, however their writer chose to store them."""
-    common = pa.schema((field.name, _simplest(field.type)) for field in stored)
-    coded = pa.dictionary(pa.int32(), pa.string())
-    return pa.schema(
-        (field.name, coded if field.name in NAMES and field.type == pa.string() else field.type)
-        for field in common
-        # pandas saves a filtered frame's old row numbers under this name: they are not data.
-        if not (field.name == "__index_level_0__" and pa.types.is_integer(field.type))
-    )
-
-
-def _simplest(kind: pa.DataType) -> pa.DataType:
-    """One type for all the ways in which writers store the same values."""
-    if pa.types.is_dictionary(kind):
-        kind = kind.value_type
-    if pa.types.is_timestamp(kind) and kind.tz is not None:
-        return pa.timestamp(kind.unit, "UTC")
-    return pa.string() if kind in (pa.large_string(), pa.string_view()) else kind

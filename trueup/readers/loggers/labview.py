@@ -96,6 +96,6 @@ def _axis(header: dict[str, list[str]]) -> _Axis | None:
 
 def _separate_clocks() -> InputError:
     return InputError(
-        "The channels of this LabVIEW file were sampled at different times, so its rows have no "
+        "the channels of this LabVIEW file were sampled at different times, so its rows have no "
         "one time. Save each channel as a file of its own."
     )

@@ -77,7 +77,7 @@ def refuse_second_table(block: pa.Table, before: int, pattern: str) -> None:
         found = pc.match_substring_regex(block[name], pattern, ignore_case=True)
         if (row := pc.index(found, True).as_py()) >= 0:
             raise InputError(
-                f"A second header starts at data row {before + row + 1}, and the rows under it may "
+                f"a second header starts at data row {before + row + 1}, and the rows under it may "
                 "have other columns or another start time. Save each table as a file of its own."
             )
 

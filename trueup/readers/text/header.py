@@ -2,9 +2,11 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 from trueup.errors import InputError
 from trueup.readers.layout import Hints, Layout
+from trueup.readers.names import folded, split_unit
 from trueup.schemas.columns import BROKEN, free_name, refuse_repeats
 
 _VALUE = re.compile(
@@ -29,13 +31,13 @@ def is_value(cell: str) -> bool:
     return _VALUE.fullmatch(cell.strip()) is not None
 
 
-def find_layout(rows: list[list[str]], source: str = "the table") -> Layout:
+def find_layout(rows: list[list[str]], source: str, named: Sequence[str]) -> Layout:
     """The names, below any title or preamble, and the first row, below any row of units.
 
     There is a name for each cell of the header row; an empty cell's is like `column_3`.
     """
     rows = [[cell.strip() for cell in row] for row in rows]
-    at = header_row(rows)
+    at = header_row(rows, named)
     if at is None:
         raise InputError(f"{source} is empty. It needs a line of column names, then the rows.")
     names = [name or free_name(f"column_{i}", rows[at]) for i, name in enumerate(rows[at], 1)]
@@ -51,8 +53,26 @@ def find_layout(rows: list[list[str]], source: str = "the table") -> Layout:
     return Layout("csv", tuple(names), at + 1)
 
 
-def header_row(rows: list[list[str]]) -> int | None:
-    """The position of the names among rows of stripped cells; None if all are empty."""
+def header_row(rows: list[list[str]], named: Sequence[str] = ()) -> int | None:
+    """The position of the names among rows of stripped cells; None if all are empty.
+
+    Where the likeliest row has none of the `named` columns, it is the row with most of them.
+    """
+    at, wanted = _likeliest(rows), {folded(name) for name in named} - {""}
+    if at is None or not wanted:
+        return at
+
+    def matches(i: int) -> int:
+        cells = (cell for cell in rows[i] if cell and not is_value(cell))
+        return len(wanted & {folded(name) for c in cells for name in (c, split_unit(c)[0])})
+
+    if matches(at):
+        return at
+    # A row with values is a fact in a preamble, or data with a label.
+    return max([at, *(i for i, row in enumerate(rows) if "9" not in _shape(row))], key=matches)
+
+
+def _likeliest(rows: list[list[str]]) -> int | None:
     shapes = [_shape(row) for row in rows]
     filled = [i for i, shape in enumerate(shapes) if shape]
     if not filled:
@@ -69,6 +89,8 @@ def header_row(rows: list[list[str]]) -> int | None:
             break
         if best is not None and shapes[i][0] == "9" and count >= width:
             break
+        if count == 2 and rows[i][0].endswith(":") and not any(c[-1:] == ":" for c in rows[i][1:]):
+            continue  # Such as "Analyst:" and a name.
         usual = sum(_USUAL_NAME.fullmatch(cell) is not None for cell in rows[i])
         if "9" in shapes[i] and (count <= 2 or not usual):
             continue

@@ -20,6 +20,7 @@ from trueup.readers.layout import Layout
 from trueup.readers.limits import MAX_LINES_IN_A_ROW, read_line
 from trueup.readers.text.dialect import split
 from trueup.readers.text.encoding import Text, is_decoded, shown
+from trueup.readers.text.header import is_value
 from trueup.schemas.columns import BROKEN
 
 Row = Sequence[str | None]
@@ -148,6 +149,8 @@ class Rows:
                     cells, used = next(reader), reader.line_num
                 except csv.Error:
                     cause = "the line has a quote that is not closed properly"
+                if self._are_rows(lines[start : start + used]):
+                    cause = "the line has a quote that is closed only in a later row"
             elif not blank:
                 cells = line.split(self.separator)
             if self.layout.ragged:
@@ -161,6 +164,14 @@ class Rows:
                 rows.append([*(cells[i] or None for i in self.kept), None, None])
             start += used
         return text_table(self._names, rows)
+
+    def _are_rows(self, lines: list[str]) -> bool:
+        """Whether one quoted cell spans what look like rows, as between two ditto marks."""
+        first, *others = (line.rstrip("\r\n").split(self.separator) for line in lines)
+        values = [i for i, cell in enumerate(first) if others and is_value(cell)]
+        return (bool(values) and len(first) in self.widths) and any(
+            len(row) == len(first) and all(is_value(row[i]) for i in values) for row in others
+        )
 
     def _fault(self, cells: list[str]) -> str | None:
         width = len(self.layout.names)

@@ -23,7 +23,7 @@ from trueup.readers.times.time_columns import find_columns
 from trueup.readers.times.time_text import DAY, SECOND, Wall
 from trueup.schemas.cells import as_text, blank_out, filled_text, mask, plain
 from trueup.schemas.columns import free_name, missing_column
-from trueup.schemas.times import TIME, UNRESOLVED, find_zone
+from trueup.schemas.times import TIME, UNRESOLVED, cast_times, find_zone, outside_years
 
 __all__ = ["Clock", "find_columns", "plan"]
 
@@ -59,8 +59,6 @@ class Clock:
 
         def read(block: pa.Table) -> pa.Table:
             nonlocal start
-            if not self.columns:
-                return block
             times = block[self.columns[0]] if self.untouched else self._convert(block, start)
             start += len(block)
             block = block.drop_columns(list(self.columns[1:]))
@@ -95,10 +93,10 @@ class Clock:
 
     def _dates(self, values: pa.Array, date_only: bool) -> Wall:
         if self.kind == _NATIVE and not date_only:
-            return _native(values.cast(_NAIVE, safe=False))
+            return _native(blank_out(values, outside_years(values)).cast(_NAIVE, safe=False))
         if self.kind == time_numbers.SERIAL or self.kind in time_numbers.EPOCHS:
             return time_numbers.read_numbers(values, self.kind)
-        if self.kind == _ISO and (times := _cast(as_text(values), _NAIVE)) is not None:
+        if self.kind == _ISO and (times := cast_times(as_text(values), _NAIVE)) is not None:
             return _native(times)
         return time_text.read_stamps(filled_text(values), self.dayfirst, date_only=date_only)
 
@@ -122,7 +120,7 @@ class Clock:
 
     def _convert(self, block: pa.Table, start: int) -> pa.Array | pa.ChunkedArray:
         if self.kind == _NATIVE and self.zone is UTC and len(self.columns) == 1:
-            return plain(block[self.columns[0]]).cast(pa.timestamp("us"), safe=False).cast(TIME)
+            return block[self.columns[0]].cast(_in_utc(block[self.columns[0]].type))
         if self.kind == _ISO and len(self.columns) == 1:
             text = block[self.columns[0]]
             if text.type == pa.string() and _has_offsets(text):
@@ -163,24 +161,21 @@ class Clock:
         return blank_out(text, pc.equal(text, ""))
 
 
+def _in_utc(kind: pa.DataType) -> pa.DataType:
+    """In its own unit, where no time overflows."""
+    return pa.timestamp(kind.unit if pa.types.is_timestamp(kind) else "ms", "UTC")
+
+
 def _native(values: pa.Array) -> Wall:
     micros = np.asarray(values.cast(pa.int64()).fill_null(0))
     return Wall(micros, mask(values.is_valid()), np.zeros(len(values), bool))
-
-
-def _cast(text: pa.Array, kind: pa.DataType) -> pa.Array | None:
-    try:
-        text[:16].cast(kind)  # A cast that fails is slow, so try a few cells first.
-        return text.cast(kind)
-    except pa.ArrowInvalid:
-        return None
 
 
 def _has_offsets(text: pa.ChunkedArray) -> bool:
     """Whether the schemas can read this block as it is, whatever zone they are given."""
     if pc.all(pc.ends_with(text, "Z")).as_py():
         return not pc.any(pc.match_substring(text, "T24")).as_py()
-    return _cast(text, TIME) is not None
+    return cast_times(text, TIME) is not None
 
 
 def plan(
@@ -204,8 +199,6 @@ def plan(
             f"{source}: --time takes one column, or a date, a time and a fraction of a second, "
             f"each once; not {', '.join(columns)}."
         )
-    if not columns:
-        return clock
     sample = _sample(blocks, columns, source)
     first = plain(sample[columns[0]])
     if pa.types.is_timestamp(first.type) or pa.types.is_date(first.type):
@@ -248,7 +241,7 @@ def _settle_spelling(clock: Clock, sample: pa.Table, source: str) -> None:
         clock.kind = _ISO
         # With no zone to apply there is nothing to add to what the schemas do.
         clock.untouched = (
-            single and clock.zone is None and any(_cast(text, k) for k in (TIME, _NAIVE))
+            single and clock.zone is None and cast_times(text, TIME, _NAIVE) is not None
         )
         if clock.untouched or not any(time_text.unordered(time_text.split(text)[0])):
             return
