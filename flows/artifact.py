@@ -6,6 +6,7 @@ from typing import Any
 from trueup.tasks.runner import Summary
 
 _MOST_ROWS = 200
+_MOST_CHARACTERS = 1000
 _COLUMNS = {
     "calibrations": ["instrument_id", "quantity", "id", "formula", "sigma", "status", "warnings"]
 }
@@ -44,4 +45,6 @@ def _text(value: Any) -> str:
     if isinstance(value, float):
         value = f"{value:.6g}"
     line = " ".join(str("" if value is None else value).split())
+    if len(line) > _MOST_CHARACTERS:
+        line = f"{line[:_MOST_CHARACTERS]}…"
     return re.sub(r"[\\`*_\[\]<>|&!#~:@]", r"\\\g<0>", line)

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-from prefect import flow
-
 from trueup.flows.cluster import cluster
+from trueup.flows.job_flow import job_flow, refuse_stray_store
 from trueup.flows.runner import TaskRunner
 from trueup.tasks import calibrate as job
 from trueup.tasks import calibrate_shares
 
 
-@flow(name="trueup-calibrate", persist_result=False)
+@job_flow
 def calibrate(
     files: list[str],
     store: str | None = None,
@@ -31,6 +30,7 @@ def calibrate(
         dry_run: Fit, but publish nothing.
         pairing: For a co-location in two files, as {"reference_file": "ref.csv", "every": "1h"}.
     """
+    refuse_stray_store(store)
     runner = TaskRunner("calibrate")
     if not pairing and not (fit_options or {}).get("exclude"):
         with cluster(store) as workers:

@@ -2,7 +2,6 @@
 
 import socket
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 from prefect.settings import get_current_settings
 
+from trueup import __version__
 from trueup.errors import StoreError, TrueupError
 from trueup.flows.launch import refuse_cluster_without_server
 from trueup.flows.runner import as_task
@@ -65,11 +65,9 @@ def cluster(store: str | None) -> Iterator[Workers | None]:
 class _DaskWorkers(Workers):
     def __init__(self, runner: Any, count: int, folder: Path, only_host: str | None) -> None:
         self._runner, self.count = runner, count
-        self._place = folder, only_host
+        self._place = folder, only_host, __version__
 
     def run(self, calls: Sequence[partial[T]]) -> list[T]:
-        from distributed import KilledWorker
-
         # In a partial, the arguments are hidden from Prefect, which would walk and rebuild them.
         futures = [
             self._runner.submit(
@@ -80,18 +78,27 @@ class _DaskWorkers(Workers):
         for future in futures:  # so that nothing is still writing when a fault is reported
             future.wait()
         try:
-            return [future.result() for future in futures]
-        except (KilledWorker, CancelledError, ImportError) as error:
+            # A call's own fault comes back as its state. What is raised here is the cluster's.
+            for future in futures:
+                future.wrapped_future.result()
+        except Exception as error:
             raise TrueupError(
                 f"The Dask cluster could not finish the job ({type(error).__name__}: {error}). "
-                "What was committed is kept. See that the scheduler is up and that the workers "
-                "have trueup and enough memory; then run the job again to finish it."
+                "What was committed is kept. See that the scheduler is up, and that the workers "
+                "reach the Prefect server and have enough memory and this machine's versions of "
+                "trueup, Prefect and Dask; then run the job again to finish it."
             ) from None
+        return [future.result() for future in futures]
 
 
-def _on_worker(call: partial[T], place: tuple[Path, str | None]) -> T:
-    """Make the call, unless this worker would write to a store of its own, or unsafely."""
-    (folder, only_host), host = place, socket.gethostname()
+def _on_worker(call: partial[T], place: tuple[Path, str | None, str]) -> T:
+    """Make the call, unless this worker would compute or store otherwise than the flow would."""
+    (folder, only_host, version), host = place, socket.gethostname()
+    if version != __version__:
+        raise TrueupError(
+            f"The Dask worker on {host} has trueup {__version__}, and this machine has {version}. "
+            "Install the same version everywhere, and restart the workers."
+        )
     if not (folder / "trueup.toml").is_file():
         raise StoreError(
             f"The Dask worker on {host} does not see the store at {folder}. "

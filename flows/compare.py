@@ -2,13 +2,12 @@
 
 from typing import Any
 
-from prefect import flow
-
+from trueup.flows.job_flow import job_flow, refuse_stray_store
 from trueup.flows.runner import TaskRunner
 from trueup.tasks import compare as job
 
 
-@flow(name="trueup-compare", persist_result=False)
+@job_flow
 def compare(
     file: str,
     store: str | None = None,
@@ -37,6 +36,8 @@ def compare(
         valid_for: How long they hold, such as "90d".
         report: Path of an HTML report to write, with Bland–Altman plots.
     """
+    if publish:
+        refuse_stray_store(store)
     return job.compare(
         file,
         store,

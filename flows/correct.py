@@ -2,17 +2,15 @@
 
 from typing import Any
 
-from prefect import flow
-
-from trueup.errors import InputError
 from trueup.flows.cluster import cluster
+from trueup.flows.job_flow import job_flow, refuse_stray_store
 from trueup.flows.runner import TaskRunner
 from trueup.readers import BATCH_ROWS
 from trueup.tasks import correct as job
 from trueup.tasks import correct_shares
 
 
-@flow(name="trueup-correct", persist_result=False)
+@job_flow
 def correct(
     files: list[str],
     store: str | None = None,
@@ -35,8 +33,7 @@ def correct(
         reason: Why they are amended.
         batch_rows: How many rows are read and committed at a time.
     """
-    if batch_rows < 1:
-        raise InputError(f"batch_rows is {batch_rows}. Give a number of rows, 1 or more.")
+    refuse_stray_store(store)
     runner = TaskRunner("correct")
     # An output and an amendment depend on the order of the rows, which only one process keeps.
     if out is None and not amend and reason is None:

@@ -6,7 +6,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from trueup.errors import TrueupError
-from trueup.flows.server import configured_server
+from trueup.flows.server import configured_server, describe_fault
 from trueup.tasks.runner import Summary
 
 
@@ -39,26 +39,46 @@ def run_flow(job: str, **parameters: Any) -> Summary:
     """Run a job's flow, on the configured server or else on a temporary one."""
     # The command reports faults itself. Prefect's log, with its tracebacks, goes to the server.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    import httpx
+    from prefect.exceptions import Abort, Pause
+
     _check_server()
-    return getattr(import_module(f"trueup.flows.{job}"), job)(**parameters)
+    flow = getattr(import_module(f"trueup.flows.{job}"), job)
+    try:
+        return flow(**parameters)
+    except httpx.HTTPError as error:
+        cause = f"The Prefect server {describe_fault(error)}"
+    except (Abort, Pause):
+        cause = "The run was cancelled or paused in Prefect"
+    raise TrueupError(
+        f"{cause}. What the job had committed is kept. Run it again to finish it and see its "
+        "summary; the option --direct leaves Prefect out."
+    )
 
 
 def _check_server() -> None:
     from prefect import get_client
-    from prefect.settings import get_current_settings
+    from prefect.settings import (
+        PREFECT_CLIENT_MAX_RETRIES,
+        get_current_settings,
+        temporary_settings,
+    )
 
-    url = get_current_settings().api.url
-    if not url:
+    settings = get_current_settings()
+    if not (url := settings.api.url):
         return
     try:
-        with get_client(sync_client=True) as client:
-            fault = client.api_healthcheck()
+        with (
+            temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 1}),
+            get_client(sync_client=True) as client,
+        ):
+            client.read_flows(limit=1)  # /health would answer whatever the password
+            if settings.client.server_version_check_enabled:
+                client.raise_for_api_version_mismatch_once()
     except Exception as error:  # a malformed URL or a refused key, each with a type of its own
-        fault = error
-    if fault is not None:
         host = urlsplit(url).netloc.rpartition("@")[2]  # never show a password
         raise TrueupError(
-            f"The Prefect server configured at {host or 'PREFECT_API_URL'} does not answer "
-            f"({type(fault).__name__}), so nothing was done. Start it, unset PREFECT_API_URL, "
-            "or give the command the option --direct."
-        )
+            f"The Prefect server configured at {host or 'PREFECT_API_URL'} "
+            f"{describe_fault(error)}, so nothing was done. Put that right, unset "
+            "PREFECT_API_URL, or give the command the option --direct."
+        ) from None

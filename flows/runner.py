@@ -50,6 +50,11 @@ def as_task(body: Callable[..., Any], named_after: Callable[..., Any]) -> Any:
     )(body)
 
 
+def _sendable(text: str) -> str:
+    """Text with the bytes of a file name that is not UTF-8 spelt out."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 class TaskRunner(Runner):
     """Runs each step as a task of the current flow run."""
 
@@ -73,13 +78,13 @@ class TaskRunner(Runner):
         return results.pop()
 
     def log(self, message: str) -> None:
-        get_run_logger().info("%s", message)
+        get_run_logger().info("%s", _sendable(message))
 
     def report(self, summary: Summary) -> None:
         for notice in summary.get("notices", ()):
-            get_run_logger().warning("%s", notice)
+            get_run_logger().warning("%s", _sendable(notice))
         create_markdown_artifact(
-            as_markdown(self.job, summary),
+            _sendable(as_markdown(self.job, summary)),
             key=f"trueup-{self.job}",
             description=f"Summary of trueup {self.job}",
         )

@@ -1,4 +1,4 @@
-"""Whether a Prefect server is configured, found without the seconds it takes to import Prefect."""
+"""The configured Prefect server, known without the seconds it takes to import Prefect."""
 
 import os
 import tomllib
@@ -18,6 +18,20 @@ def configured_server() -> str | None:
         or _look_up(Path("pyproject.toml"), "tool", "prefect", "api", "url")
         or _from_profile()
     )
+
+
+def describe_fault(error: BaseException) -> str:
+    """What the server did, as "the server ...". The error's own text may hold a password."""
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    if status in (401, 403):
+        return "refuses the credentials (see PREFECT_API_AUTH_STRING or PREFECT_API_KEY)"
+    if status in (404, 405):
+        return f"answers with status {status} (its URL usually ends in /api)"
+    if status:
+        return f"answers with status {status}"
+    if str(error).startswith("Found incompatible versions"):  # a plain RuntimeError
+        return "is of another major version than the Prefect installed here"
+    return f"does not answer ({type(error).__name__})"
 
 
 def _dotenv() -> dict[str, str | None]:

@@ -28,13 +28,15 @@ from trueup.store.location import has_ledger
 from trueup.tasks.colocate import Pairing, colocate
 from trueup.tasks.pool import Pool, cores
 from trueup.tasks.quarantine import first_rejections
-from trueup.tasks.reading import read_options
+from trueup.tasks.reading import read_options, read_whole
 from trueup.tasks.runner import DIRECT, Runner, Summary
 from trueup.times import parse_duration, parse_time
 
 #: From so many channels on, worker processes repay their start. Each takes `CHUNK` at a time.
 MANY_CHANNELS = 500
 CHUNK = 200
+#: How many failures an error spells out. Prefect Cloud keeps 25 kB of a log message.
+_MOST_CAUSES = 50
 _CHANNEL = ["instrument_id", "quantity"]
 #: A channel's calibrations, or why it has none.
 Outcome = tuple[Calibration, ...] | str
@@ -50,11 +52,10 @@ class ChannelsFailed(FitError):
 
 def read(path: str | Path, options: readers.ReadOptions) -> tuple[readers.Source, pa.Table]:
     """A campaign file, whole, with its name and hash."""
-    source = readers.describe(path, options)
-    batches = list(readers.read_batches(path, options))
-    if not sum(batch.num_rows for batch in batches):
+    source, raw = read_whole(path, options)
+    if not len(raw):
         raise InputError(f"{path} has no rows. A campaign needs rows of reference and reading.")
-    return source, pa.concat_tables(batches, promote_options="permissive")
+    return source, raw
 
 
 def validate(raw: pa.Table, name: str, options: readers.ReadOptions) -> Checked:
@@ -72,6 +73,24 @@ def validate(raw: pa.Table, name: str, options: readers.ReadOptions) -> Checked:
     return checked
 
 
+def load(
+    path: str | Path, name: str, options: readers.ReadOptions, runner: Runner = DIRECT
+) -> tuple[readers.Source, Checked]:
+    """Read and validate a campaign file. Its notices include how it was read."""
+    source, raw = runner.step(read, path, options)
+    campaign = runner.step(validate, raw, name, options)
+    campaign.notices[:0] = source.notices
+    return source, campaign
+
+
+def lasting(calibration: Calibration, start: datetime | None, valid_for: str | None) -> Calibration:
+    """The calibration from `start`, else from its own, for so long; with no start, from now."""
+    start, end = start or calibration.valid_from, None
+    if valid_for is not None:
+        end = (start or datetime.now(UTC)) + parse_duration(valid_for, "--valid-for")
+    return calibration.with_validity(start, end)
+
+
 def fit(rows: pd.DataFrame, options: Mapping[str, Any], valid_from: datetime | None) -> Calibration:
     """Fit one channel, and give the calibration its period of validity."""
     options = dict(options)
@@ -83,11 +102,7 @@ def fit(rows: pd.DataFrame, options: Mapping[str, Any], valid_from: datetime | N
         options.pop("direction", "classical"),
         **options,
     )
-    start = valid_from or calibration.valid_from
-    end = None
-    if valid_for is not None:
-        end = (start or datetime.now(UTC)) + parse_duration(valid_for, "--valid-for")
-    calibration = calibration.with_validity(start, end)
+    calibration = lasting(calibration, valid_from, valid_for)
     with_drift(calibration, ())  # a rate with no date must fail this channel, not the whole file
     return calibration
 
@@ -169,6 +184,18 @@ def empty_summary(folder: Path, runner: Runner) -> Summary:
         "store": str(folder),
         "flow_run": runner.flow_run,
     }
+
+
+def concluded(summary: Summary, runner: Runner) -> Summary:
+    """Report the summary, and raise `ChannelsFailed` if it lists any."""
+    runner.report(summary)
+    if failed := summary["failed"]:
+        total = len(failed) + len(summary["calibrations"])
+        causes = "".join(f"\n  {describe_failure(each)}" for each in failed[:_MOST_CAUSES])
+        if len(failed) > _MOST_CAUSES:
+            causes += f"\n  and {len(failed) - _MOST_CAUSES:,} more, which --json lists."
+        raise ChannelsFailed(f"Could not fit {len(failed)} of {total} channels:{causes}", summary)
+    return summary
 
 
 @dataclass(frozen=True)
@@ -260,9 +287,7 @@ def calibrate(
         if pairing:
             source, campaign = runner.step(colocate, path, options, Pairing(**pairing))
         else:
-            source, raw = runner.step(read, path, options)
-            campaign = runner.step(validate, raw, str(path), options)
-            campaign.notices[:0] = source.notices
+            source, campaign = load(path, str(path), options, runner)
         campaigns.append((str(path), source, campaign))
 
     if exclude := (fit_options or {}).get("exclude"):
@@ -278,9 +303,4 @@ def calibrate(
     for name, source, campaign in campaigns:
         job.run(name, source, campaign, summary)
 
-    runner.report(summary)
-    if failed := summary["failed"]:
-        total = len(failed) + len(summary["calibrations"])
-        causes = "".join(f"\n  {describe_failure(each)}" for each in failed)
-        raise ChannelsFailed(f"Could not fit {len(failed)} of {total} channels:{causes}", summary)
-    return summary
+    return concluded(summary, runner)

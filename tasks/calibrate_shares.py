@@ -32,12 +32,7 @@ def calibrate_share(
     An instrument stays in one share, so its campaigns are published in order, as drift needs.
     Every share checks all the files first, so a bad table is refused before any is published.
     """
-    campaigns = []
-    for name, path in files:
-        source, raw = job.read(path, options)
-        campaign = job.validate(raw, name, options)
-        campaign.notices[:0] = source.notices
-        campaigns.append((name, source, campaign))
+    campaigns = [(name, *job.load(path, name, options)) for name, path in files]
     instruments = sorted({i for *_, each in campaigns for i in each.rows["instrument_id"].unique()})
     mine = instruments[share[0] :: share[1]]
 
@@ -79,10 +74,4 @@ def calibrate(
             summary[key] += sorted(entries, key=itemgetter("instrument_id"))
         for key in ("quarantined", "rejections", "notices"):  # the file's, so alike in each share
             summary[key] += parts[0][key]
-    runner.report(summary)
-    if failed := summary["failed"]:
-        total = len(failed) + len(summary["calibrations"])
-        causes = "".join(f"\n  {job.describe_failure(each)}" for each in failed)
-        message = f"Could not fit {len(failed)} of {total} channels:{causes}"
-        raise job.ChannelsFailed(message, summary)
-    return summary
+    return job.concluded(summary, runner)

@@ -18,6 +18,7 @@ from trueup.schemas.checked import Checked
 from trueup.schemas.extras import nested_names, unnest
 from trueup.schemas.times import find_zone
 from trueup.tasks.correct import validate
+from trueup.tasks.reading import read_whole
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,7 @@ def colocate(
 def _read(
     path: str | Path, options: readers.ReadOptions, reference: bool = False
 ) -> tuple[readers.Source, pd.DataFrame, Checked]:
-    source = readers.describe(path, options)
-    raw = pa.concat_tables(readers.read_batches(path, options))
+    source, raw = read_whole(path, options)
     if reference and not options.reading and "reference" in raw.column_names:
         others = [name for name in raw.column_names if name != "reading"]
         raw = raw.select(others).rename_columns({"reference": "reading"})

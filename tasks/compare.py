@@ -1,7 +1,6 @@
 """The comparison job: read, align, estimate, and publish if asked."""
 
 from collections.abc import Mapping
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from trueup.tasks import calibrate
 from trueup.tasks.quarantine import first_rejections
 from trueup.tasks.reading import read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
-from trueup.times import parse_duration, parse_time
+from trueup.times import parse_time
 
 
 def estimate(
@@ -84,12 +83,7 @@ def compare(
             failed.append({"file": name, **key, "error": str(error)})
             continue
         chosen = settings.fit_options(instrument, key["quantity"], {"valid_for": valid_for})
-        begins, ends = start or calibration.valid_from, None
-        if "valid_for" in chosen:
-            ends = (begins or datetime.now(UTC)) + parse_duration(
-                chosen["valid_for"], "--valid-for"
-            )
-        fitted.append(calibration.with_validity(begins, ends))
+        fitted.append(calibrate.lasting(calibration, start, chosen.get("valid_for")))
     outcomes = []
     if fitted:
         provenance = Provenance(flow_run=runner.flow_run)

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import partial, reduce
+from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pyarrow as pa
 
@@ -18,6 +18,7 @@ from trueup.correction.spread import spread
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.progress import tracked
+from trueup.readers.reading import Reader
 from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import ExtraColumns, check_corrected
 from trueup.schemas.feed import check_feed
@@ -28,7 +29,7 @@ from trueup.store.changes.prepared import Prepared, prepare
 from trueup.store.revisions import with_reason
 from trueup.tasks.output import check_output, open_output
 from trueup.tasks.overlapping import overlapped
-from trueup.tasks.reading import Batches, read_options
+from trueup.tasks.reading import Batches, as_read, read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
 from trueup.tasks.tally import Tally
 
@@ -40,8 +41,15 @@ class Feed:
     path: str
     input: Input
     extra_columns: ExtraColumns
-    notices: tuple[str, ...] = ()
-    rows: int | None = None
+    notices: tuple[str, ...]
+    rows: int
+    #: Saves detecting the file's format again. It holds some rows, and stays in its process.
+    reader: Reader | None = None
+
+    @property
+    def has_several(self) -> bool:
+        """Whether a row may hold several readings."""
+        return bool(named("reading", self.extra_columns.covariates))
 
 
 def survey(path: str, options: readers.ReadOptions, batch_rows: int, every: bool = True) -> Feed:
@@ -50,22 +58,18 @@ def survey(path: str, options: readers.ReadOptions, batch_rows: int, every: bool
     Only the first batch's content can refuse a table. With `every`, the others are checked too,
     to learn all the columns that an output needs.
     """
+    reader = Reader(path, options).settle()
     with ThreadPoolExecutor(1) as beside:
-        described = beside.submit(readers.describe, path, options)
-        columns, first_row = ExtraColumns(), 1
-        for raw in readers.read_batches(path, options, batch_rows):
-            if every or first_row == 1:
-                rows = validate(raw, path, first_row, options, datetime.now(UTC)).rows
-                columns = columns.union(ExtraColumns.of(rows))
-            first_row += raw.num_rows
-        source = described.result()
-    return Feed(
-        path,
-        Input(source.name, source.sha256, source.details),
-        columns,
-        source.notices,
-        first_row - 1,
-    )
+        hashed = beside.submit(readers.describe, path)
+        columns, rows = ExtraColumns(), 0
+        for raw in reader.batches(batch_rows):
+            if every or not rows:
+                checked = validate(raw, path, rows + 1, options, datetime.now(UTC))
+                columns = columns.union(ExtraColumns.of(checked.rows))
+            rows += raw.num_rows
+        source = as_read(hashed.result(), reader)
+    origin = Input(source.name, source.sha256, source.details)
+    return Feed(path, origin, columns, source.notices, rows, reader)
 
 
 def validate(
@@ -96,22 +100,88 @@ def correct_batch(
 
 
 def commit(
-    store: Store,
-    rows: pa.Table | Prepared,
-    batch: Checked,
-    feed: Feed,
-    flow_run: str | None,
-    level: float,
-    amending: str | None = None,
+    store: Store, rows: Prepared, batch: Checked, feed: Feed, who: Provenance, level: float
 ) -> Committed:
     """Store a batch as one ledger event. Readings that are already stored change nothing.
 
-    Given a reason for `amending`, readings that differ replace those that are stored.
+    If `who` gives a reason, readings that differ replace those that are stored.
     """
-    provenance = Provenance(why=amending, flow_run=flow_run)
-    unspread = batch.rows if batch.inputs else None
-    put = store.amend if amending else store.commit
-    return put(rows, batch.rejected, feed.input, provenance, level, unspread)
+    put = store.amend if who.why else store.commit
+    return put(rows, batch.rejected, feed.input, who, level, batch.rows if batch.inputs else None)
+
+
+@dataclass(frozen=True)
+class Job:
+    """How feeds are read, corrected and committed, in this process or on a worker."""
+
+    folder: Path
+    options: readers.ReadOptions
+    level: float
+    batch_rows: int
+    who: Provenance
+
+    @classmethod
+    def of(
+        cls,
+        store: str | Path | None,
+        file_options: Mapping[str, Any] | None,
+        level: float | None,
+        batch_rows: int,
+        who: Provenance,
+    ) -> Self:
+        """The options that were given, checked, over the store's settings."""
+        folder = store_folder(store)
+        settings = load_settings(folder)
+        level = settings.level if level is None else level
+        if not 0 < level < 1:
+            raise InputError(
+                f"--level {level:g}: give a probability between 0 and 1, such as 0.95."
+            )
+        if batch_rows < 1:
+            raise InputError(f"batch_rows is {batch_rows}. Give a number of rows, 1 or more.")
+        return cls(folder, read_options(file_options, settings, "feed"), level, batch_rows, who)
+
+    def run(
+        self,
+        store: Store,
+        feed: Feed,
+        timeline: Timeline,
+        joints: Timeline | None,
+        runner: Runner = DIRECT,
+        share: tuple[int, int] = (0, 1),
+    ) -> Iterator[tuple[Checked, pa.Table, Committed]]:
+        """Commit each batch, and give it as checked, as corrected and as stored.
+
+        With `share` (k, n), only every n-th batch from the k-th on.
+        """
+
+        def work(batch: Checked) -> tuple[Checked, Prepared]:
+            rows = runner.step(correct_batch, batch, timeline, self.level, joints)
+            return batch, prepare(rows, feed.input)
+
+        received = store.received_at(feed.input.sha256)
+        for batch, rows in overlapped(work, self._checked(feed, received, runner, share)):
+            committed = runner.step(commit, store, rows, batch, feed, self.who, self.level)
+            yield batch, rows.batch, committed
+
+    def _checked(
+        self, feed: Feed, received: datetime, runner: Runner, share: tuple[int, int]
+    ) -> Iterator[Checked]:
+        def from_start() -> Iterator[pa.Table]:
+            return (feed.reader or Reader(feed.path, self.options).settle()).batches(
+                self.batch_rows
+            )
+
+        batches, first_row, number = Batches(from_start), 1, 0
+        while (raw := runner.step(batches.read)) is not None:
+            if number % share[1] == share[0]:
+                yield runner.step(validate, raw, feed.path, first_row, self.options, received)
+            first_row, number = first_row + raw.num_rows, number + 1
+
+    def summary(self, tally: Tally) -> Summary:
+        """The tally's figures, with the job's own."""
+        own = {"level": self.level, "store": str(self.folder), "flow_run": self.who.flow_run}
+        return tally.summary() | own
 
 
 def correct(
@@ -136,56 +206,44 @@ def correct(
         with_reason(reason, None, "amend")
     elif reason is not None:
         raise InputError("--reason goes with --amend. Add --amend to replace stored readings.")
-    folder = store_folder(store)
-    settings = load_settings(folder)
-    options = read_options(file_options, settings, "feed")
-    level = settings.level if level is None else level
-    if not 0 < level < 1:
-        raise InputError(f"--level {level:g}: give a probability between 0 and 1, such as 0.95.")
+    who = Provenance(why=reason, flow_run=runner.flow_run)
+    job = Job.of(store, file_options, level, batch_rows, who)
     if out is not None:
-        check_output(out, folder, files)
-    feeds = [runner.step(survey, str(path), options, batch_rows, out is not None) for path in files]
-    columns = reduce(ExtraColumns.union, (feed.extra_columns for feed in feeds), ExtraColumns())
+        check_output(out, job.folder, files)
+    feeds: list[Feed] = []
+    for path in files:
+        if feeds:  # only the last keeps its reader, or memory would grow with the number of files
+            feeds[-1] = replace(feeds[-1], reader=None)
+        feeds.append(runner.step(survey, str(path), job.options, batch_rows, out is not None))
+    several = any(feed.has_several for feed in feeds)
 
     amended = 0
     with ExitStack() as stack:
-        several = any(named("reading", feed.extra_columns.covariates) for feed in feeds)
         if out is not None:
-            columns = columns._replace(covariance=_covaried(folder, columns) if several else ())
+            columns = reduce(ExtraColumns.union, (f.extra_columns for f in feeds), ExtraColumns())
+            columns = columns._replace(covariance=_covaried(job.folder, columns) if several else ())
             write = stack.enter_context(open_output(out, columns))
-        opened = stack.enter_context(Store(folder))
+        opened = stack.enter_context(Store(job.folder))
         timeline = opened.quick_timeline()
         joints = opened.joint_calibrations() if several else None
         tally = Tally(timeline, [notice for feed in feeds for notice in feed.notices])
-
-        def work(feed: Feed, batch: Checked) -> tuple[Checked, Prepared]:
-            rows = runner.step(correct_batch, batch, timeline, level, joints)
-            return batch, prepare(rows, feed.input)
-
         for feed in feeds:
-            received = opened.received_at(feed.input.sha256)
-            batches = checked_batches(feed.path, options, received, batch_rows, runner)
-            ready = overlapped(partial(work, feed), batches)
-            for batch, rows in tracked("Correcting", ready, feed.rows, _size):
-                committed = runner.step(
-                    commit, opened, rows, batch, feed, runner.flow_run, level, reason
-                )
-                tally.add(feed.path, batch, rows.batch, committed)
+            done = job.run(opened, feed, timeline, joints, runner)
+            for batch, rows, committed in tracked("Correcting", done, feed.rows, _size):
+                tally.add(feed.path, batch, rows, committed)
                 if amend:
                     amended += opened.amended_by(committed)
                 if out is not None:
                     write(committed.stored())
                 runner.log(f"{feed.path}: {committed.corrected} of {committed.rows} rows stored")
 
-    summary = tally.summary() | {"level": level, "store": str(folder), "flow_run": runner.flow_run}
-    if amend:
-        summary["amended"] = amended
+    summary = job.summary(tally) | ({"amended": amended} if amend else {})
     runner.report(summary)
     return summary
 
 
-def _size(ready: tuple[Checked, Prepared]) -> int:
-    return len(ready[0].rows) + len(ready[0].rejected)
+def _size(done: tuple[Checked, pa.Table, Committed]) -> int:
+    return len(done[0].rows) + len(done[0].rejected)
 
 
 def _covaried(folder: Path, columns: ExtraColumns) -> list[str]:
@@ -193,20 +251,3 @@ def _covaried(folder: Path, columns: ExtraColumns) -> list[str]:
     with Store(folder) as store:
         joints = [c.joint for c in store.timeline().calibrations if isinstance(c, JointCalibration)]
     return sorted({n for j in joints if {*j.inputs} & {*columns.covariates} for n in j.outputs})
-
-
-def checked_batches(
-    path: str,
-    options: readers.ReadOptions,
-    received: datetime,
-    batch_rows: int,
-    runner: Runner,
-    share: tuple[int, int] = (0, 1),
-) -> Iterator[Checked]:
-    """The file's batches; with `share` (k, n), only every n-th from the k-th on."""
-    batches = Batches(path, options, batch_rows)
-    first_row, number = 1, 0
-    while (raw := runner.step(batches.read)) is not None:
-        if number % share[1] == share[0]:
-            yield runner.step(validate, raw, path, first_row, options, received)
-        first_row, number = first_row + raw.num_rows, number + 1

@@ -2,23 +2,17 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from trueup import readers
 from trueup.correction.timeline import Timeline
-from trueup.errors import InputError
-from trueup.schemas.checked import Checked
-from trueup.schemas.several import named
-from trueup.settings.file import load_settings, store_folder
 from trueup.store import Provenance, Store
-from trueup.store.changes.prepared import Prepared, prepare
-from trueup.tasks import correct as job
-from trueup.tasks.overlapping import overlapped
+from trueup.tasks.correct import Feed, Job, survey
 from trueup.tasks.quarantine import SHOWN
-from trueup.tasks.reading import read_options
-from trueup.tasks.runner import DIRECT, Runner, Summary
+from trueup.tasks.runner import Runner, Summary
 from trueup.tasks.sharing import Workers
 from trueup.tasks.tally import Tally
 
@@ -49,32 +43,18 @@ class SharedTally(Tally):
             self._flags = sum(map(store.flags_stored_by, events), Counter())
 
 
-def correct_share(
-    folder: Path,
-    name: str,
-    feed: job.Feed,
-    options: readers.ReadOptions,
-    level: float,
-    batch_rows: int,
-    provenance: Provenance,
-    share: tuple[int, int],
-) -> SharedTally:
+def survey_share(job: Job, paths: Sequence[str]) -> list[Feed]:
+    """Survey some of the files."""
+    return [replace(survey(p, job.options, job.batch_rows, False), reader=None) for p in paths]
+
+
+def correct_share(job: Job, name: str, feed: Feed, share: tuple[int, int]) -> SharedTally:
     """Correct and commit every n-th batch of a surveyed file, from the k-th on."""
     tally = SharedTally(Timeline([]))  # only the whole job's tally needs the calibrations
-    with Store(folder, create=False) as store:
-        timeline = store.quick_timeline()
-        several = named("reading", feed.extra_columns.covariates)
-        joints = store.joint_calibrations() if several else None
-
-        def work(batch: Checked) -> tuple[Checked, Prepared]:
-            return batch, prepare(job.correct_batch(batch, timeline, level, joints), feed.input)
-
-        received = store.received_at(feed.input.sha256)
-        batches = job.checked_batches(feed.path, options, received, batch_rows, DIRECT, share)
-        for batch, rows in overlapped(work, batches):
-            unspread = batch.rows if batch.inputs else None
-            committed = store.commit(rows, batch.rejected, feed.input, provenance, level, unspread)
-            tally.add(name, batch, rows.batch, committed)
+    with Store(job.folder, create=False) as store:
+        joints = store.joint_calibrations() if feed.has_several else None
+        for done in job.run(store, feed, store.quick_timeline(), joints, share=share):
+            tally.add(name, *done)
     return tally
 
 
@@ -89,28 +69,26 @@ def correct(
     batch_rows: int = readers.BATCH_ROWS,
 ) -> Summary:
     """As `trueup.tasks.correct.correct`, with no output file and no amending."""
-    folder = store_folder(store)
-    settings = load_settings(folder)
-    options = read_options(file_options, settings, "feed")
-    level = settings.level if level is None else level
-    if not 0 < level < 1:
-        raise InputError(f"--level {level:g}: give a probability between 0 and 1, such as 0.95.")
+    job = Job.of(store, file_options, level, batch_rows, Provenance(flow_run=runner.flow_run))
+    # A worker has a current folder of its own.
+    remote, n = replace(job, folder=job.folder.absolute()), workers.count
     paths = [str(Path(name).absolute()) for name in files]
-    feeds = workers.run([partial(job.survey, path, options, batch_rows, False) for path in paths])
+    # Not a call for each file: Prefect sends the flow's parameters, every name, with each call.
+    size = max(1, -(-len(paths) // n))
+    calls = [partial(survey_share, remote, paths[k : k + size]) for k in range(0, len(paths), size)]
+    feeds = [feed for some in workers.run(calls) for feed in some]
 
-    n, who = workers.count, Provenance(flow_run=runner.flow_run)
-    with Store(folder) as opened:
+    with Store(job.folder) as opened:
         start = opened.head()[0]
         tally = SharedTally(opened.quick_timeline(), [t for feed in feeds for t in feed.notices])
         # Files take turns, so that of two files' readings the earlier file's stands.
         for name, feed in zip(files, feeds, strict=True):
-            share = partial(correct_share, opened.path, name, feed, options, level, batch_rows, who)
+            share = partial(correct_share, remote, name, feed)
             tally.absorb(workers.run([partial(share, (k, n)) for k in range(n)]))
             runner.log(f"{name}: done in {n} shares")
         if runner.flow_run:
             tally.recount(opened, runner.flow_run, start)
-        summary = tally.summary()
-    summary |= {"level": level, "store": str(folder), "flow_run": runner.flow_run}
+        summary = job.summary(tally)
     if summary["conflicts"] and n > 1:
         summary["notices"].append(
             "Of two conflicting rows far apart in one file, the one that a worker committed first "

@@ -3,13 +3,12 @@
 from datetime import datetime
 from pathlib import Path
 
-from trueup.errors import InputError
 from trueup.progress import tracked
 from trueup.settings.file import load_settings
 from trueup.store import Store
 from trueup.tasks.output import check_output, open_output
 from trueup.tasks.runner import Summary
-from trueup.times import parse_time
+from trueup.times import parse_span, parse_time
 
 
 def export(
@@ -28,10 +27,7 @@ def export(
     `as_of` is a time or an event's number, and gives the readings as they stood then.
     """
     timezone = timezone or load_settings(store).timezone
-    since = None if start is None else parse_time(start, "--start", timezone)
-    until = None if end is None else parse_time(end, "--end", timezone)
-    if since and until and until <= since:
-        raise InputError(f"--end {end} is not after --start {start}. The end is not included.")
+    since, until = parse_span(start, end, timezone)
     rows = 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,9 @@ from trueup.errors import InputError
 from trueup.fitting.importing import from_certificate
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Input, Provenance, Store
-from trueup.tasks.calibrate import describe
+from trueup.tasks.calibrate import describe, lasting
 from trueup.tasks.runner import Summary
-from trueup.times import parse_duration, parse_time
+from trueup.times import parse_time
 
 _LARGEST = 50_000_000
 
@@ -51,11 +50,12 @@ def import_(
     calibrations = []
     for each in members:
         channel = instrument or each.instrument_id, quantity or each.quantity
-        since, until = start or each.valid_from, each.valid_to
-        if lasts := valid_for or (until is None and settings.of_channel(*channel, "valid_for")):
-            until = (since or datetime.now(UTC)) + parse_duration(lasts, "--valid-for")
         named = replace(each, instrument_id=channel[0], quantity=channel[1])
-        calibrations.append(named.with_validity(since, until))
+        if each.valid_to is not None and not valid_for:
+            calibrations.append(named.with_validity(start or each.valid_from, each.valid_to))
+        else:
+            lasts = valid_for or settings.of_channel(*channel, "valid_for")
+            calibrations.append(lasting(named, start, lasts))
     with Store(folder) as opened:
         results = opened.import_calibrations(
             calibrations, source, Provenance(why=reason), settings.judge

@@ -1,6 +1,7 @@
 """The read step, which both jobs share."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import pyarrow as pa
 
 from trueup import readers
 from trueup.readers.options import JobOptions, Purpose
+from trueup.readers.reading import Reader
 from trueup.settings.file import Settings
 
 
@@ -31,11 +33,23 @@ def read_options(
     )
 
 
+def as_read(source: readers.Source, reader: Reader) -> readers.Source:
+    """A file's name and hash, with what its reader has detected."""
+    return replace(source, details=reader.details | source.details, notices=tuple(reader.notices))
+
+
+def read_whole(path: str | Path, options: readers.ReadOptions) -> tuple[readers.Source, pa.Table]:
+    """A file as one table, with its name and hash."""
+    reader = Reader(path, options).settle()
+    source = as_read(readers.describe(path), reader)
+    return source, pa.concat_tables(reader.batches())
+
+
 class Batches:
     """A file's batches, from a `read` that can be tried again after it has failed."""
 
-    def __init__(self, path: str | Path, options: readers.ReadOptions, batch_rows: int) -> None:
-        self._open = lambda: readers.read_batches(path, options, batch_rows=batch_rows)
+    def __init__(self, from_start: Callable[[], Iterator[pa.Table]]) -> None:
+        self._open = from_start
         self._batches: Iterator[pa.Table] | None = None
         self._delivered = 0
 

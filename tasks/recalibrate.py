@@ -101,14 +101,13 @@ class _Run:
         """A checked table; None if its file is still being written."""
         if before := inbox.at_rest(path, self.settle):
             try:
-                source, raw = self.runner.step(calibrate.read, path, self.options)
-                checked = self.runner.step(calibrate.validate, raw, str(path), self.options)
+                loaded = calibrate.load(path, str(path), self.options, self.runner)
             except InputError:
                 if inbox.at_rest(path, 0) == before:
                     raise
             else:
                 if inbox.at_rest(path, 0) == before:
-                    return source, checked
+                    return loaded
         self.summary["waiting"].append(str(path))
         return None
 

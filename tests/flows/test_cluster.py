@@ -103,7 +103,7 @@ def kill_once_both_shares_have_stored_rows(worker):
 
 
 def test_a_cluster_that_loses_a_worker_stores_and_reports_what_one_process_does(
-    cluster, postgres, prefect_client
+    cluster, postgres, prefect_client, monkeypatch
 ):
     from trueup.flows.correct import correct
 
@@ -158,6 +158,10 @@ def test_a_cluster_that_loses_a_worker_stores_and_reports_what_one_process_does(
     assert_same_readings()
     assert trueup_json("verify", "--replay", "--store", "many", "--direct")["faults"] == []
     assert not Path("many/ledger.db").exists()
+
+    monkeypatch.setattr("trueup.flows.cluster.__version__", "0.0.1")
+    refusal = trueup("correct", files[0], "--store", "many", status=2).stderr
+    assert "this machine has 0.0.1" in refusal
 
 
 def test_a_cluster_that_cannot_be_used_is_a_clear_error(prefect_client, monkeypatch):

@@ -130,6 +130,47 @@ def test_a_server_that_is_down_is_named_without_its_password(monkeypatch):
     assert not Path("trueup-store").exists()
 
 
+def test_more_file_names_than_a_server_takes_as_parameters_reach_the_job(prefect_client):
+    names = [f"{'station-' * 20}{k}.csv" for k in range(4000)]  # 680 kB
+    assert f"{names[0]}: there is no such" in trueup("correct", *names, status=2).stderr
+
+
+def test_values_that_json_cannot_hold_reach_the_job(prefect_client):
+    name = save("f.csv", feed())
+    assert "give a probability" in trueup("correct", name, "--level=nan", status=2).stderr
+    folder = Path(os.fsdecode(b"caf\xe9"))
+    folder.mkdir()
+    assert trueup_json("correct", Path(name).rename(folder / name))["corrected"] == 5
+
+
+def test_a_command_goes_on_to_its_end_when_its_run_is_cancelled(prefect_client, monkeypatch):
+    from prefect.runtime import flow_run
+    from prefect.states import Cancelling
+
+    commit = Store.commit
+
+    def cancelled_meanwhile(*arguments):
+        prefect_client.set_flow_run_state(flow_run.id, Cancelling(), force=True)
+        return commit(*arguments)
+
+    monkeypatch.setattr(Store, "commit", cancelled_meanwhile)
+    assert trueup_json("correct", save("f.csv", feed()))["corrected"] == 5
+    assert len(stored()) == 5
+
+
+def test_a_run_on_a_work_pool_makes_no_store_in_its_passing_folder(prefect_client):
+    from prefect.client.schemas.actions import WorkPoolCreate
+    from prefect.flow_engine import run_flow
+
+    from trueup.flows.correct import correct
+
+    prefect_client.create_work_pool(WorkPoolCreate(name="elsewhere", type="process"))
+    run = prefect_client.create_flow_run(correct, work_pool_name="elsewhere")
+    with pytest.raises(InputError, match="absolute path"):
+        run_flow(correct, prefect_client.read_flow_run(run.id), {"files": [save("f.csv", feed())]})
+    assert not Path("trueup-store").exists()
+
+
 def test_users_text_stays_text_in_an_artifact():
     markdown = as_markdown("correct", {"notices": ["<b>a|b</b>\n[c](d)"]})
     assert r"- \<b\>a\|b\</b\> \[c\](d)" in markdown

@@ -5,10 +5,12 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.jobs import campaign, feed, save, stored
-from trueup import InputError, readers
+from trueup import InputError, Store, readers
+from trueup.readers.reading import Reader
 from trueup.tasks.calibrate import calibrate
 from trueup.tasks.correct import correct
-from trueup.tasks.reading import Batches
+from trueup.tasks.reading import Batches, read_whole
+from trueup.tasks.recalibrate import recalibrate
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
@@ -39,21 +41,37 @@ def test_a_file_that_is_damaged_near_its_end_is_refused_whole():
     assert not Path("trueup-store").exists()
 
 
-def test_a_read_that_is_tried_again_neither_loses_nor_repeats_a_batch(monkeypatch):
-    read_batches, faults = readers.read_batches, [OSError(errno.EIO, "I/O error")]
+def test_a_read_that_is_tried_again_neither_loses_nor_repeats_a_batch():
+    rows, faults = feed(30), [OSError(errno.EIO, "I/O error")]
+    reader = Reader(save("f.parquet", rows)).settle()
 
-    def failing_once(*arguments, **options):
-        for batch in read_batches(*arguments, **options):
+    def failing_once():
+        for batch in reader.batches(10):
             yield batch
             if faults:
                 raise faults.pop()
 
-    monkeypatch.setattr(readers, "read_batches", failing_once)
-    rows = feed(30)
-    batches = Batches(save("f.parquet", rows), readers.ReadOptions(), 10)
+    batches = Batches(failing_once)
     tables = [batches.read()]
     with pytest.raises(OSError, match="I/O"):
         batches.read()
     while (table := batches.read()) is not None:
         tables.append(table)
     assert [x for table in tables for x in table["reading"].to_pylist()] == list(rows["reading"])
+
+
+def test_a_feed_is_opened_once_and_recorded_as_describe_would(monkeypatch):
+    opened, settle = [], Reader.settle
+    monkeypatch.setattr(Reader, "settle", lambda self: opened.append(self) or settle(self))
+    correct([save("f.csv", feed())])
+    (reader,) = opened
+    assert read_whole("f.csv", reader.options)[0] == readers.describe("f.csv", reader.options)
+
+
+def test_recalibrate_tells_how_a_file_was_read_as_calibrate_does():
+    Store().close()
+    rows = campaign().rename(columns={"reading": "Reading (ppm)", "reference": "Reference (ppm)"})
+    path = save("trueup-store/inbox/campaigns/c.csv", rows.assign(spare=-9999))
+    notices = calibrate([path], dry_run=True)["notices"]
+    assert notices
+    assert recalibrate(settle=0)["notices"] == notices

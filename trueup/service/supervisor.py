@@ -15,6 +15,7 @@ from prefect.states import Completed, Crashed, Running, State
 
 from trueup.feeds.service import Service
 from trueup.flows.events import announce
+from trueup.flows.server import describe_fault
 from trueup.times import parse_duration
 
 log = logging.getLogger("trueup.service")
@@ -62,8 +63,8 @@ class Supervisor:
                     self._attend(client, run, stopping)
             except Exception as error:  # of the network or the server, of many types
                 if not reported:
-                    cause = type(error).__name__
-                    log.warning("Waiting for Prefect (%s). Readings are still corrected.", cause)
+                    cause = describe_fault(error)
+                    log.warning("Waiting for Prefect, which %s. Readings are corrected.", cause)
                 reported = True
             self._loop.flow_run = None
             stopping.wait(1)
