@@ -1,4 +1,5 @@
 import os
+import shutil
 from contextlib import suppress
 
 import pyarrow as pa
@@ -9,6 +10,8 @@ from tests.jobs import campaign, feed, save, trueup, trueup_json
 from tests.store.feeds import batch, send
 from trueup import Store
 from trueup.errors import StoreError
+from trueup.flows.runner import is_passing
+from trueup.store import Provenance
 from trueup.store.checks.verifying import verify
 from trueup.store.files.bucket import Address, Bucket
 
@@ -155,6 +158,30 @@ def test_a_listing_goes_past_the_first_page(bucket):
     assert sorted(bucket.names("history")) == names
 
 
+def test_a_prefix_that_another_ledger_uses_is_refused(bucket, tmp_path):
+    trueup("calibrate", save(tmp_path / "c.csv", campaign()), "--store", bucket.root)
+    (tmp_path / "trueup.toml").write_text((bucket.root / "trueup.toml").read_text())
+    with pytest.raises(StoreError, match=r"s3://.*campaigns/ but no ledger\.db"):
+        Store(tmp_path)
+
+
+def test_a_copy_of_the_ledger_that_is_read_leaves_the_originals_commit_alone(bucket, tmp_path):
+    Store(bucket.root).close()
+    copy = shutil.copytree(bucket.root, tmp_path / "copy")
+
+    def commit(*, create):
+        with store.change() as change:
+            change.add_file("campaigns", batch([0]))
+            Store(copy, create=create).close()
+            change.record("publish", Provenance())
+
+    with Store(bucket.root) as store:
+        commit(create=False)
+        assert store.verify().ok
+        with pytest.raises(StoreError, match="Something deleted"):
+            commit(create=True)
+
+
 def test_a_missing_bucket_or_file_is_named(bucket):
     with pytest.raises(StoreError, match="no bucket absent"):
         Bucket(bucket.root, "s3://absent/x").names("corrected")
@@ -166,8 +193,9 @@ def test_a_server_that_has_stopped_is_a_store_error(tmp_path):
     with serving() as brief:
         bucket = Bucket(tmp_path, brief.fresh())
         assert bucket.names("history") == []
-    with pytest.raises(StoreError, match=r"Cannot list history/ in s3://.*127\.0\.0\.1"):
+    with pytest.raises(StoreError, match=r"Cannot list history/ in s3://.*127\.0\.0\.1") as caught:
         bucket.names("history")
+    assert is_passing(caught.value)
 
 
 @pytest.mark.parametrize(

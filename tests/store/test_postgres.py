@@ -7,12 +7,14 @@ from unittest.mock import Mock
 import pytest
 import sqlalchemy as sa
 
+from tests.bucket import NAME
 from tests.jobs import campaign, feed, save, trueup, trueup_json
 from tests.programs import free_port
 from tests.store.feeds import assert_sound, batch, readings, send, source
 from trueup.errors import InputError, StoreError
 from trueup.flows.runner import is_passing
 from trueup.store import Provenance, Store
+from trueup.store.changes.prepared import prepare
 from trueup.store.ledger import chain, moving, tables
 from trueup.store.location import ledger_url
 
@@ -54,6 +56,41 @@ def test_a_lost_connection_stores_nothing_and_the_next_try_works(store, postgres
     assert send(store, batch([0])).corrected == 1
 
 
+def test_a_writer_that_has_lost_the_lock_cannot_discard_the_next_writers_file(store, postgres):
+    def killed():
+        with store.change() as change:
+            change.add_readings(prepare(batch([0]), source("feed.csv")).file, [0.95])
+            raise KeyboardInterrupt
+
+    with Store(store.path) as slow, pytest.MonkeyPatch.context() as patch:
+        with pytest.raises(KeyboardInterrupt):
+            killed()
+
+        def overtaken(name, discard=slow._disk.discard, stage=store._disk.stage):
+            holder = "SELECT pid FROM pg_locks WHERE locktype = 'advisory'"
+            postgres.sql(f"SELECT pg_terminate_backend(({holder}), 5000)")
+            patch.setattr(store._disk, "stage", lambda *file: (stage(*file), discard(name)))
+            assert send(store, batch([0])).corrected == 1
+
+        patch.setattr(slow._disk, "discard", overtaken)
+        with pytest.raises(StoreError, match="was lost"):
+            send(slow, batch([1]))
+    assert readings(store.path) == [0]
+
+
+@pytest.mark.parametrize("backend", ["postgres", "postgres+s3"])
+def test_a_second_place_for_one_ledgers_files_is_refused(store, tmp_path):
+    (other := tmp_path / "other").mkdir()
+    text = (store.path / "trueup.toml").read_text()
+    (other / "trueup.toml").write_text(text.replace(f"s3://{NAME}/", f"s3://{NAME}/other"))
+    with Store(other) as early:  # nothing tells them apart while the ledger names no file
+        send(store, batch([0]))
+        for use in (lambda: send(early, batch([1])), lambda: Store(other)):
+            with pytest.raises(StoreError, match="whose files are not in"):
+                use()
+    assert store.head()[0] == 1
+
+
 @pytest.mark.parametrize(
     ("name", "cause"),
     [("a\0b", "NUL"), ("".join(source(str(i)).sha256 for i in range(200)), "too long")],
@@ -73,8 +110,6 @@ def test_text_is_ordered_by_bytes_whatever_the_locale(postgres, tmp_path, monkey
         send(store, batch(range(4), instrument_id=["é", "a", "_", "B"]))
     found = postgres.sql("SELECT instrument_id FROM channels ORDER BY 1", url)
     assert [name for (name,) in found] == ["B", "_", "a", "é"]
-    with pytest.raises(StoreError, match="whose files are not in"):
-        Store(tmp_path / "another")
 
 
 def test_verify_names_an_edited_event_and_table(place, postgres, tmp_path):

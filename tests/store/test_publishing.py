@@ -61,6 +61,28 @@ def test_status_lists_channels_with_a_calibration_or_readings(store):
     assert (b.calibration, b.readings, b.flags) == (None, 3, {2: 2, 9: 1})
 
 
+@pytest.mark.parametrize("backend", ["sqlite"])
+def test_status_parses_only_the_calibrations_in_force(store):
+    days = [START + pd.Timedelta(days=n) for n in range(3)]
+    ids = [publish(store, 2 + n, valid_from=day, model="poly:2") for n, day in enumerate(days)]
+    with trueup.Store(store.path) as fresh:
+        assert fresh.pending().files == []
+        assert [each.calibration for each in fresh.status()] == [ids[-1].calibration]
+        assert list(fresh._parsed) == [ids[-1].calibration.id]
+
+
+@pytest.mark.parametrize("backend", ["sqlite"])
+def test_python_callers_get_the_gates_and_interpolation_of_the_settings(store):
+    settings = store.path / "trueup.toml"
+    settings.write_text("[[channel]]\ninterpolate = true\n")
+    for days in (0, 10):
+        publish(store, 2 + days / 100, valid_from=START + pd.Timedelta(days=days))
+    assert store.reprocess()["interpolations"] == 1
+    settings.write_text("[[channel]]\ngates.min_points = 6\n")
+    assert publish(store, 3).state == "held"
+    assert store.import_calibrations([trueup.fit(campaign(4))])[0].state == "held"
+
+
 def test_a_calibration_that_could_not_be_read_back_is_not_published(store, monkeypatch):
     monkeypatch.setattr(trueup.Calibration, "to_json", lambda self: "{}")
     with pytest.raises(RuntimeError, match="does not survive saving"):

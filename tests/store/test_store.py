@@ -1,5 +1,5 @@
 import sqlite3
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pandas as pd
 import pyarrow as pa
@@ -13,7 +13,7 @@ import trueup
 from tests.store.feeds import START, batch, counts, folder, readings, rejects, send, source, state
 from trueup.errors import InputError, StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.store import Provenance, Store
+from trueup.store import Input, Provenance, Store
 from trueup.store.ledger import catalogue, migrations, tables
 
 
@@ -56,6 +56,33 @@ def test_an_event_records_who_why_input_calibrations_software_and_run(store):
     assert body.items() >= {**expected, "software": trueup.__version__}.items()
     assert (body["input"]["name"], body["input"]["sha256"]) == ("f.csv", source("f.csv").sha256)
     assert body["added"][0]["calibrations"] == ["c1"]
+
+
+def test_no_character_in_a_name_or_reason_keeps_readings_out_or_spoils_the_log(store):
+    odd, shown = "é\0\udcff", "é\\x00\\udcff"  # the last is a byte of a name that is not UTF-8
+    given = Input(odd + "x" * 9000, source("f").sha256, {odd: [odd]})
+    store.commit(batch([0]), rejects(2), given, Provenance(odd, odd))
+    [event] = store.log()
+    assert (event["who"], event["why"]) == (shown, shown)
+    assert event["input"]["details"] == {shown: [shown]}
+    assert store.quarantined()["input"].tolist() == [shown + "x" * 9000]
+    assert store.retract(odd + "x" * 9000, odd)["retracted"] == 1
+
+
+def test_parquet_files_that_are_not_the_stores_are_never_discarded(tmp_path):
+    (tmp_path / "staging").mkdir()
+    (own := tmp_path / "staging/sales.parquet").touch()
+    with Store(tmp_path) as store:
+        send(store, batch([0]))
+    assert own.exists()
+
+
+def test_many_reads_can_be_under_way_at_once(tmp_path):
+    with Store(tmp_path) as store, ExitStack() as stack:
+        send(store, batch([0]))
+        assert [next(stack.enter_context(closing(store.events()))).seq for _ in range(20)] == [
+            1
+        ] * 20
 
 
 def test_a_rewrite_can_merge_files_and_drop_rows(store):

@@ -2,8 +2,6 @@ import json
 import os
 import shutil
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -207,20 +205,3 @@ def test_a_writer_that_moves_every_file_meanwhile_raises_no_alarm(root, monkeypa
         monkeypatch.setattr(Disk, "open", lambda *a: interrupt("hashing") or open_(*a))
         result = store.verify(replay=True)
         assert (result.faults, result.events, store.head()[0]) == ([], 5, 6)
-
-
-@pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions")
-def test_a_read_only_copy_is_verified_with_the_events_still_in_its_log(root, workdir):
-    # Root may write anywhere, unless it gives up that capability.
-    plain = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
-    if plain and not shutil.which("setpriv"):
-        pytest.skip("root cannot be kept from writing without setpriv")
-    with Store() as store:
-        rewrite(store)
-        copy = Path(shutil.copytree(root, "copy", ignore=shutil.ignore_patterns("*-shm", "inbox")))
-    assert (copy / "ledger.db-wal").stat().st_size
-    for path in (copy, *copy.rglob("*")):
-        path.chmod(0o555)
-    code = "import trueup; r = trueup.Store('copy').verify(True); print(r.ok, r.events, r.notices)"
-    done = subprocess.run([*plain, sys.executable, "-c", code], capture_output=True, text=True)
-    assert done.stdout.startswith("True 6 ['The store cannot be written to"), done.stderr

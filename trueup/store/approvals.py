@@ -8,6 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
+from trueup.settings.file import load_settings
 from trueup.store.base import Base
 from trueup.store.changes import publishing, states
 from trueup.store.ledger import tables
@@ -78,7 +79,11 @@ class Approvals(Base):
         provenance: Provenance | None = None,
         judge: publishing.Judge | None = None,
     ) -> list[Published]:
-        """Publish calibrations made elsewhere, which have no campaign in this store."""
+        """Publish calibrations made elsewhere, which have no campaign in this store.
+
+        One that fails a gate is held: those of trueup.toml, unless `judge` is given.
+        """
+        judge = judge or load_settings(self.path).judge
         with self.change() as change:
             admitted = publishing.admit(change, calibrations, self._parse, judge)
             if any(each.new for each in admitted):

@@ -102,10 +102,12 @@ class Audit(Base):
         """Check the chain, the derived tables and every file; see the result's `ok` and `faults`.
 
         `replay` also recomputes every stored value. `anchor` is a head hash kept elsewhere, which
-        must be in the chain. Nothing is repaired, and no event is added.
+        must be in the chain. Nothing is repaired, and no event is added. The result is left in
+        verified.json, unless the store was opened with `create=False`.
         """
-        timeout = self._ledger.timeout
-        return verifying.verify(self.path, replay=replay, anchor=anchor, timeout=timeout)
+        return verifying.verify(
+            self.path, replay=replay, anchor=anchor, timeout=self._ledger.timeout, note=self._create
+        )
 
     def last_verification(self) -> dict[str, Any] | None:
         """The summary of the last verification, if there has been one."""

@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
@@ -16,11 +15,19 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError, StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns, flatten
+from trueup.settings.file import load_settings, store_folder
 from trueup.store.changes import committing, publishing, quarantine, states
-from trueup.store.changes.change import Change, changing, first_received, recover
+from trueup.store.changes.change import (
+    Change,
+    changing,
+    confirm_place,
+    finish,
+    first_received,
+    recover,
+)
 from trueup.store.changes.prepared import Prepared
 from trueup.store.files import parquet
-from trueup.store.files.disk import open_disk
+from trueup.store.files.disk import KEPT, is_own, new_name, open_disk
 from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import catalogue, chain, listing, tables
 from trueup.store.location import open_ledger, places
@@ -39,8 +46,8 @@ class Base:
         create: bool = True,
         timeout: float = 120.0,
     ) -> None:
-        chosen = path or os.environ.get("TRUEUP_STORE") or "trueup-store"
-        self.path = Path(chosen).expanduser().absolute()
+        self.path = store_folder(os.fspath(path or "")).absolute()
+        self._create = create
         files = places(self.path).files
         self._disk = open_disk(self.path, files)
         self._ledger = open_ledger(self.path, timeout)
@@ -48,34 +55,36 @@ class Base:
         self._parsed: dict[str, Calibration] = {}
         try:
             if not self._ledger.exists():
-                self._begin(create)
+                self._begin()
             self._ledger.prepare()
-            if files is None and self._ledger.label != "ledger.db":
-                self._check_folder()
-            self._disk.make_folders()
-            recover(self._ledger, self._disk)
-        except StoreError:
+            if files or self._ledger.label != "ledger.db":
+                with self._ledger.reading() as db:
+                    confirm_place(db, self._disk)
+            self._tidy()
+        except BaseException:
             self.close()
             raise
 
-    def _check_folder(self) -> None:
-        """Refuse a new folder for a ledger in use, whose files would then be in two places."""
-        if not os.path.isdir(self.path / "corrected") and self.head()[0]:
-            if os.path.isdir(self.path / "corrected"):  # another process has just made the store
-                return
-            raise StoreError(
-                f"The ledger {self._ledger.name} belongs to a store whose files are not in "
-                f"{self.path}. Name its folder with --store, or give this one its own database."
-            )
+    def _tidy(self) -> None:
+        if self._create and not self._disk.read_only:
+            self._disk.make_folders()
+            recover(self._ledger, self._disk)
+        else:
+            # Reads find a file wherever a crash left it, and a write first tries this again.
+            # Nothing is discarded: a copy's lock would not keep out the original's writers.
+            with suppress(StoreError):
+                finish(self._ledger, self._disk)
 
-    def _begin(self, create: bool) -> None:
-        # The ledger is looked for again, since another process may just have made the store.
-        if self._disk.names("corrected") and not self._ledger.exists():
-            raise StoreError(
-                f"{self.path} has files in corrected/ but no {self._ledger.label}, or an empty "
-                "one. Restore it from a backup, or choose another folder with --store."
-            )
-        if not create:
+    def _begin(self) -> None:
+        for folder in KEPT:
+            # The ledger is looked for again, since another process may just have made the store.
+            if any(map(is_own, self._disk.names(folder))) and not self._ledger.exists():
+                raise StoreError(
+                    f"There are files in {self._disk.where(folder, '')} but no "
+                    f"{self._ledger.label}, or an empty one. Restore it from a backup, or give a "
+                    "new store its own folder (--store) and prefix (`files` under [store])."
+                )
+        if not self._create:
             raise StoreError(
                 f"There is no store at {self.path}. Name one with --store or $TRUEUP_STORE, "
                 "or start one with `trueup calibrate FILE`."
@@ -103,8 +112,8 @@ class Base:
     def check_writable(self) -> None:
         """Raise `StoreError` unless the lock can be had and a file written. Changes nothing."""
         with self.change():
-            self._disk.stage("probe.parquet", pa.py_buffer(bytes(1 << 16)))
-            self._disk.discard("probe.parquet")
+            self._disk.stage(probe := new_name(0, 0, "0" * 16), pa.py_buffer(bytes(1 << 16)))
+            self._disk.discard(probe)
 
     def publish(
         self,
@@ -118,8 +127,10 @@ class Base:
         """Publish calibrations, keeping their campaign and its rejected rows.
 
         One that is there already changes nothing. One with no `valid_from` holds always if it
-        is its channel's first, and otherwise from now. One that fails a gate of `judge` is held.
+        is its channel's first, and otherwise from now. One that fails a gate is held: those
+        of trueup.toml, unless `judge` is given.
         """
+        judge = judge or load_settings(self.path).judge
         with self.change() as change:
             admitted = publishing.admit(change, calibrations, self._parse, judge)
             publishing.record_campaign(change, admitted, campaign, rejected, input, provenance)
@@ -214,6 +225,10 @@ class Base:
         with self._ledger.reading() as db:
             return Timeline(listing.listed(db, self._parse, self._load))
 
+    def _outline(self, db: sa.Connection) -> Timeline:
+        """`timeline`, for seeing which calibration holds when: only interpolations are parsed."""
+        return Timeline(listing.listed(db, self._parse, self._load, outline=True))
+
     def _load(self, id: str) -> Calibration:
         return self._parsed.get(id) or self.calibration(id)
 
@@ -284,14 +299,18 @@ class Base:
 
     def status(self) -> list[ChannelStatus]:
         """Each channel that has a calibration or readings, from the ledger alone."""
+        c, now = tables.calibrations.c, pd.Timestamp.now("UTC")
         with self._ledger.reading() as db:
             query = tables.channels.select().where(tables.channels.c.last_time.is_not(None))
-            rows = db.execute(query).mappings().all()
-        stored = {(r["instrument_id"], r["quantity"]): r for r in rows}
-        timeline, now = self.timeline(), pd.Timestamp.now("UTC")
+            stored = {(r["instrument_id"], r["quantity"]): r for r in db.execute(query).mappings()}
+            timeline = self._outline(db)
+            holding = (timeline.in_force(*channel, now) for channel in timeline.channels)
+            ids = [each.id for each in holding if each]
+            documents = tables.rows_with(db, sa.select(c.id, c.document), c.id, ids)
+            in_force = {(e.instrument_id, e.quantity): e for e in map(self._parse, documents)}
         report = []
         for channel in sorted({*stored, *timeline.channels}):
-            calibration = timeline.in_force(*channel, now)
+            calibration = in_force.get(channel)
             flags, last = {}, None
             if row := stored.get(channel):
                 flags = {flag: row[f"flag_{flag}"] for flag in tables.FLAGS if row[f"flag_{flag}"]}

@@ -1,6 +1,7 @@
 """The small values that go into the store and come out of it."""
 
 import getpass
+import re
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,6 +14,14 @@ import pandas as pd
 import pyarrow as pa
 
 from trueup.correction.calibration import Calibration
+
+
+def storable(text: str) -> str:
+    """`text` with escapes for what a database or a page cannot hold.
+
+    That is NUL, and the surrogates that stand for the bytes of a name that is not UTF-8.
+    """
+    return re.sub("[\0\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
 
 
 @cache

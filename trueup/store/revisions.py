@@ -12,6 +12,7 @@ from trueup.correction.interpolation import interpolations
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.progress import tracked
+from trueup.settings.file import load_settings
 from trueup.store.base import Base
 from trueup.store.changes import committing, reprocessing, retracting
 from trueup.store.changes.prepared import Prepared
@@ -35,9 +36,8 @@ class Revisions(Base):
 
     def pending(self, instrument: str | None = None) -> Pending:
         """What waits for `reprocess`. No Parquet file is opened."""
-        timeline = self.timeline()
         with self._ledger.reading() as db:
-            return pending(db, timeline, instrument)
+            return pending(db, self._outline(db), instrument)
 
     def joint_calibrations(self) -> Timeline:
         """The multivariate calibrations, revoked ones too, that name a row's quantities."""
@@ -56,20 +56,26 @@ class Revisions(Base):
     ) -> dict[str, Any]:
         """Correct again the readings whose calibration in force has changed, and sum that up.
 
-        `interpolate` first publishes interpolations between neighbouring calibrations: for every
-        channel, or for those that it accepts. Each file is one event, and one call of `step`,
-        so a run that was interrupted is finished by the next. `fan_out` takes the files instead,
-        to have other processes call `reprocess_files`.
+        Interpolations between neighbouring calibrations are published first: for the channels
+        with that setting in trueup.toml, or as `interpolate` says, for all or for those that it
+        accepts. Each file is one event, and one call of `step`, so a run that was interrupted is
+        finished by the next. `fan_out` takes the files instead, to have other processes call
+        `reprocess_files`.
         """
         provenance = provenance or Provenance()
         if instrument is not None and all(c.instrument_id != instrument for c in self.status()):
             raise InputError(f"The store has no instrument {instrument!r}; see `trueup status`.")
-        timeline = self.timeline()
+        timeline, settings = self.timeline(), load_settings(self.path)
+
+        def wanted(channel: Channel) -> bool:
+            if callable(interpolate):
+                return interpolate(channel)
+            return interpolate or bool(settings.of_channel(*channel, "interpolate"))
+
         new = [
             calibration
             for channel in timeline.channels
-            if instrument in (None, channel[0])
-            and (interpolate(channel) if callable(interpolate) else interpolate)
+            if instrument in (None, channel[0]) and wanted(channel)
             for calibration in interpolations(timeline, channel)
         ]
         if new and dry_run:
@@ -171,5 +177,4 @@ class Revisions(Base):
         if committed.event is None:
             return 0
         with self._ledger.reading() as db:
-            (event,) = chain.read(db, committed.event, committed.event)
-        return int(event.body["counts"].get("amended", 0))
+            return int(chain.one(db, committed.event).body["counts"].get("amended", 0))

@@ -11,5 +11,6 @@ class Store(Approvals, Revisions, Audit, Means, Compaction):
     """A folder with the ledger and the Parquet files. Several processes may use it at once.
 
     `path` defaults to $TRUEUP_STORE, else ./trueup-store. Opening finishes or discards what a
-    crash left. `timeout` is how many seconds a write waits for other writers.
+    crash left. With `create=False` the store must exist, and reading adds nothing to it, which
+    suits a copy under audit. `timeout` is how many seconds a write waits for other writers.
     """

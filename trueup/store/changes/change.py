@@ -3,7 +3,8 @@
 The ledger's transaction is the only commit point. Files are staged only under its write lock,
 and every writer first completes the event before its own. So whoever holds the lock knows that
 a staged file which the ledger does not name is a dead process's, and that at most the last
-event has moves outstanding.
+event has moves outstanding. Names are never used twice, so that stays true of the files that a
+writer has seen even if it loses its connection, and with it the lock.
 """
 
 import json
@@ -21,11 +22,11 @@ from trueup import __version__
 from trueup.errors import StoreError
 from trueup.store.changes.prepared import Encoded
 from trueup.store.files import parquet
-from trueup.store.files.disk import Disk
+from trueup.store.files.disk import Disk, is_own, new_name
 from trueup.store.ledger import catalogue, chain, derived
 from trueup.store.ledger.database import Ledger, LedgerBusyError
 from trueup.store.ledger.tables import files, inputs, receipts, to_micros
-from trueup.store.records import Event, Input, Provenance
+from trueup.store.records import Event, Input, Provenance, storable
 
 Move = tuple[str, str, str]  # name, from, to
 
@@ -52,7 +53,7 @@ class Change:
         return self._add("corrected", file, levels=levels)
 
     def _add(self, folder: str, file: Encoded, **facts: Any) -> str:
-        name = f"{self._seq:010d}-{len(self.added):03d}-{file.facts['sha256'][:16]}.parquet"
+        name = new_name(self._seq, len(self.added), file.facts["sha256"])
         self.disk.stage(name, file.content)
         self.added.append({"name": name, "folder": folder, **file.facts, **facts})
         return name
@@ -81,20 +82,31 @@ class Change:
         """Append the change's one event. It is committed when the block ends."""
         body = {
             **facts,
-            **asdict(provenance),
+            **_plain(asdict(provenance)),
             "software": __version__,
             "added": self.added,
             "removed": self.removed,
         }
         if source:
-            # Details are free-form; paths, times and NaN among them are kept as text.
-            described = json.loads(json.dumps(asdict(source), default=str), parse_constant=str)
             received = first_received(self.db, source.sha256) or to_micros(self.time)
-            body["input"] = {**described, "received": received}
+            body["input"] = {**_plain(asdict(source)), "received": received}
             self.db.execute(receipts.delete().where(receipts.c.sha256 == source.sha256))
         self.event = chain.append(self.db, self.time, kind, body)
         derived.apply(self.db, self.event)
         return self.event
+
+
+def _plain(value: Any) -> Any:
+    """Free-form facts as JSON values; paths, times and NaN among them are kept as text."""
+
+    def clean(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {storable(key): clean(each) for key, each in part.items()}
+        if isinstance(part, list):
+            return [clean(each) for each in part]
+        return storable(part) if isinstance(part, str) else part
+
+    return clean(json.loads(json.dumps(value, default=str), parse_constant=str))
 
 
 def first_received(db: sa.Connection, sha256: str) -> int | None:
@@ -123,21 +135,52 @@ def changing(ledger: Ledger, disk: Disk) -> Iterator[Change]:
                 recover(ledger, disk)
         raise
     try:
-        _move(disk, moves)
+        left = _move(disk, moves)
     except StoreError as error:
         raise StoreError(
             f"{error} The change itself is committed: opening the store again completes it."
         ) from error
+    for name, source, target in left:
+        if source == "staging" and not disk.has(target, name):
+            raise StoreError(
+                f"Something deleted {disk.where(source, name)} while it was being committed. Keep "
+                "the input, see that no other store uses this place, and run `trueup verify`."
+            )
+
+
+def finish(ledger: Ledger, disk: Disk) -> None:
+    """Make the moves that a crash left. That needs no lock, and is safe from any copy."""
+    with ledger.reading() as db:
+        moves = _last_moves(db)
+    _move(disk, moves)
 
 
 def recover(ledger: Ledger, disk: Disk) -> None:
     """Finish or discard what a crash left, without waiting for or disturbing a live writer."""
-    with ledger.reading() as db:
-        moves = _last_moves(db)
-    _move(disk, moves)
+    finish(ledger, disk)
     if disk.staged():
         with suppress(LedgerBusyError), ledger.writing(wait=False) as db:
             _settle(db, disk)
+
+
+def confirm_place(db: sa.Connection, disk: Disk) -> None:
+    """Refuse a folder or prefix that is not the ledger's, whose files would then be in two places.
+
+    Any of the first and last few files will do, so that losing one does not shut the store.
+    """
+    if disk.confirmed:
+        return
+    query = sa.select(files.c.folder, files.c.name).limit(3)
+    ends = (files.c.added_in.desc(), files.c.added_in)
+    named = [row for order in ends for row in db.execute(query.order_by(order))]
+    disk.confirmed = any(disk.has(*row) for row in named)
+    if named and not disk.confirmed:
+        raise StoreError(
+            f"The ledger belongs to a store whose files are not in this place: "
+            f"{disk.where(*named[0])} is missing, and so are its first files. Name their place "
+            "with --store or with `files` under [store], or restore them from a backup. A second "
+            "store needs a ledger of its own."
+        )
 
 
 def _last_moves(db: sa.Connection) -> list[Move]:
@@ -151,13 +194,18 @@ def _last_moves(db: sa.Connection) -> list[Move]:
     ]
 
 
-def _move(disk: Disk, moves: list[Move]) -> None:
-    for folder in {target for name, source, target in moves if disk.move(name, source, target)}:
+def _move(disk: Disk, moves: list[Move]) -> list[Move]:
+    """Make these moves, and return those whose file had left already."""
+    made = {move: disk.move(*move) for move in moves}
+    for folder in {target for (_, _, target), moved in made.items() if moved}:
         disk.sync(folder)
+    return [move for move, moved in made.items() if not moved]
 
 
 def _settle(db: sa.Connection, disk: Disk) -> None:
     """Make the folders agree with the ledger. The caller holds the write lock."""
+    confirm_place(db, disk)
+    disk.make_folders()
     moves = _last_moves(db)
     _move(disk, moves)
     if any(target == "history" for _, _, target in moves):
@@ -170,5 +218,5 @@ def _settle(db: sa.Connection, disk: Disk) -> None:
     for name in disk.staged():
         if row := db.execute(files.select().where(files.c.name == name)).first():
             _move(disk, [(name, "staging", "history" if row.removed_in else row.folder)])
-        elif name.endswith(".parquet"):
+        elif is_own(name):
             disk.discard(name)

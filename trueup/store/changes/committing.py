@@ -109,10 +109,7 @@ def _conversions(db: sa.Connection, rows: pa.Table) -> list[str]:
     valued = rows.select(columns).filter(rows["corrected"].is_valid()).drop_null()
     used = valued.unify_dictionaries().group_by(columns).aggregate([])
     stated, ids = (used[name].to_pylist() for name in columns)
-    wanted: dict[str, str | None] = {}
-    for start in range(0, len(ids), 900):  # databases limit a statement's parameters
-        query = sa.select(c.id, c.unit).where(c.id.in_(ids[start : start + 900]))
-        wanted |= {row.id: row.unit for row in db.execute(query)}
+    wanted = {row.id: row.unit for row in tables.rows_with(db, sa.select(c.id, c.unit), c.id, ids)}
     pairs = {(unit, wanted.get(name)) for unit, name in zip(stated, ids, strict=True)}
     return sorted(filter(None, (in_words(a, b) for a, b in pairs if b)))
 

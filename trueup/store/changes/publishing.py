@@ -137,14 +137,12 @@ def _repeats(new: Calibration, old: Calibration) -> bool:
 def _stored(db: sa.Connection, wanted: list[Calibration]) -> dict[Channel, list[sa.Row[Any]]]:
     """The rows of these calibrations' instruments, by channel, in order of publication."""
     c = tables.calibrations.c
-    names = sorted({each.instrument_id for each in wanted})
     query = tables.calibrations.select().order_by(
         sa.func.coalesce(c.published_in, c.event), c.position
     )
     found = defaultdict(list)
-    for start in range(0, len(names), 900):  # databases limit a statement's parameters
-        for row in db.execute(query.where(c.instrument_id.in_(names[start : start + 900]))):
-            found[row.instrument_id, row.quantity].append(row)
+    for row in tables.rows_with(db, query, c.instrument_id, (e.instrument_id for e in wanted)):
+        found[row.instrument_id, row.quantity].append(row)
     return found
 
 

@@ -12,7 +12,7 @@ from trueup.store.changes.change import Change
 from trueup.store.files import parquet
 from trueup.store.files.disk import Disk
 from trueup.store.ledger.tables import files
-from trueup.store.records import Input
+from trueup.store.records import Input, storable
 
 _COLUMNS = ["input", "input_id", *REJECTED_ARROW.names]
 
@@ -38,8 +38,7 @@ def set_aside(change: Change, rows: pa.Table, source: Input) -> str | None:
             break
     if rows.num_rows:
         rows = rows.sort_by("input_row")
-        readable = source.name.encode(errors="backslashreplace").decode()
-        rows = rows.append_column("input", pa.repeat(readable, rows.num_rows))
+        rows = rows.append_column("input", pa.repeat(storable(source.name), rows.num_rows))
         rows = rows.append_column("input_id", pa.repeat(source.id, rows.num_rows))
         first, last = rows["input_row"][0].as_py(), rows["input_row"][-1].as_py()
         name = change.add_file("quarantine", rows.select(_COLUMNS), first_row=first, last_row=last)

@@ -15,7 +15,7 @@ from trueup.store.changes.change import Change
 from trueup.store.files import parquet
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import inputs
-from trueup.store.records import Input, Provenance
+from trueup.store.records import Input, Provenance, storable
 
 _SHOWN = 5
 
@@ -23,7 +23,7 @@ _SHOWN = 5
 def find_input(db: sa.Connection, given: str) -> Input:
     """The one input that is this file, or has this name, or whose hash starts so."""
     c = inputs.c
-    named = c.name.in_([given, os.path.basename(given.rstrip("/"))])
+    named = c.name.in_([storable(given), storable(os.path.basename(given.rstrip("/")))])
     is_file = os.path.isfile(given)
     if is_file:
         try:

@@ -14,12 +14,10 @@ from trueup.errors import StoreError
 from trueup.progress import tracked
 from trueup.store.checks.ledger_check import NONSENSE
 from trueup.store.checks.verification import Verification
-from trueup.store.files.disk import Disk
+from trueup.store.files.disk import KEPT, Disk
 from trueup.store.ledger import chain
 from trueup.store.ledger.database import Ledger
 from trueup.store.ledger.tables import files
-
-KEPT = ("campaigns", "quarantine", "corrected", "history")
 
 
 def check_files(

@@ -1,13 +1,11 @@
 """Checking the ledger against itself: the chain, and the tables that follow from it."""
 
-import json
 from typing import Any
 
 import sqlalchemy as sa
 
 from trueup.store.checks.verification import Verification
 from trueup.store.ledger import chain, derived, tables
-from trueup.store.records import Event
 
 #: What an event that was edited into nonsense can raise.
 NONSENSE = (
@@ -33,8 +31,7 @@ def check_chain(db: sa.Connection, rebuilt: sa.Connection, found: Verification) 
             found.anchor_event = row.seq
         try:
             rebuilt.execute(tables.events.insert(), dict(row._mapping))
-            time, body = tables.from_micros(row.time), json.loads(row.body)
-            derived.apply(rebuilt, Event(row.seq, time, row.kind, body, row.previous, row.hash))
+            derived.apply(rebuilt, chain.parsed(row))
         except NONSENSE:
             message = "it cannot be read, or does not follow from the events before it"
             found.fault("event_unusable", f"event {row.seq}", message)

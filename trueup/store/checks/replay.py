@@ -22,8 +22,7 @@ from trueup.store.checks.ledger_check import NONSENSE
 from trueup.store.checks.verification import Verification
 from trueup.store.files import parquet
 from trueup.store.files.disk import Disk
-from trueup.store.ledger import chain, tables
-from trueup.store.records import Event
+from trueup.store.ledger import catalogue, tables
 
 #: Room for another processor's rounding, and far below any measurement's precision.
 TOLERANCE = 1e-9
@@ -46,19 +45,6 @@ class _Named(Timeline):
         numbers = {each: i for i, each in enumerate(channels)}
         own = [numbers.get((c.instrument_id, c.quantity), -1) for c in self.calibrations]
         return np.where(np.array([*own, -1])[self._named] == channel, self._named, -1)
-
-
-def levels(event: Event, name: str, earlier: dict[str, list[float]]) -> list[float]:
-    """The levels that intervals may have in a file that `event` added.
-
-    They are those in its entry; failing that the event's, and those of the files that it replaced.
-    """
-    entry = next(entry for entry in event.body["added"] if entry["name"] == name)
-    if stated := entry.get("levels"):
-        return list(stated)
-    inherited = [level for old in event.body["removed"] for level in earlier.get(old, ())]
-    own = [event.body["level"]] if event.body.get("level") else []
-    return sorted({*inherited, *own}) or [0.95]
 
 
 def differences(rows: pa.Table, known: dict[str, Calibration], level: float) -> dict[str, Mask]:
@@ -94,21 +80,19 @@ def replay_files(db: sa.Connection, disk: Disk, intact: set[str], found: Verific
             known[row.id] = Calibration.from_json(row.document)
         except TrueupError as error:
             found.fault("replay", f"calibration {row.id}", str(error))
-    allowed: dict[str, list[float]] = {}
     query = tables.files.select().where(tables.files.c.folder == "corrected")
     files = db.execute(query.order_by(tables.files.c.name)).all()
     for row in tracked("Replaying", files, len(files)):
         path = f"{'history' if row.removed_in else 'corrected'}/{row.name}"
+        if row.name not in intact:
+            continue
         try:
-            (event,) = chain.read(db, row.added_in, row.added_in)
-            allowed[row.name] = levels(event, row.name, allowed)
-            if row.name not in intact:
-                continue
+            levels = catalogue.entry(db, row.name)["levels"]
             with parquet.opened(disk, "corrected", row.name) as file:
                 for group in range(file.num_row_groups):
                     rows = file.read_row_group(group, use_threads=False).cast(CORRECTED_ARROW)
                     found.replayed += rows.num_rows
-                    if message := _replay(rows, known, allowed[row.name]):
+                    if message := _replay(rows, known, levels):
                         found.fault("replay", path, message)
         except (TrueupError, *NONSENSE) as error:
             found.fault("replay", path, f"it cannot be recomputed: {error}")

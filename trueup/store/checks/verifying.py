@@ -9,11 +9,11 @@ from typing import Any
 import sqlalchemy as sa
 
 from trueup.errors import InputError, StoreError
-from trueup.store.checks.file_check import KEPT, check_files
+from trueup.store.checks.file_check import check_files
 from trueup.store.checks.ledger_check import check_chain, check_tables
 from trueup.store.checks.replay import replay_files
 from trueup.store.checks.verification import Verification
-from trueup.store.files.disk import Disk, open_disk
+from trueup.store.files.disk import KEPT, Disk, open_disk
 from trueup.store.ledger.database import (
     Ledger,
     LedgerBusyError,
@@ -33,8 +33,9 @@ def verify(
     anchor: str | None = None,
     flow_run: str | None = None,
     timeout: float = 120.0,
+    note: bool = True,
 ) -> Verification:
-    """Check the store in `folder`, and leave the result there. See `Store.verify`."""
+    """Check the store in `folder`, and with `note` leave the result there. See `Store.verify`."""
     if anchor is not None and not re.fullmatch("[0-9a-f]{16,64}", anchor := anchor.strip().lower()):
         raise InputError(
             f"The anchor {anchor[:80]!r} is not a head hash. Give the 64 hexadecimal digits that "
@@ -53,7 +54,8 @@ def verify(
                 f"There is no store at {folder}. Name one with --store or $TRUEUP_STORE."
             )
     try:
-        disk.note(LAST_RUN, json.dumps(found.summary(), indent=2))
+        if note:
+            disk.note(LAST_RUN, json.dumps(found.summary(), indent=2))
     except StoreError:
         found.notices.append(f"The store cannot be written to, so {LAST_RUN} was not updated.")
     return found

@@ -18,10 +18,10 @@ import pyarrow as pa
 from pyarrow import fs
 
 from trueup.errors import StoreError
-from trueup.store.files.disk import FOLDERS, Disk
+from trueup.store.files.disk import FOLDERS, KEPT, Disk
 
 _ONWARD = {
-    "staging": ("campaigns", "quarantine", "corrected", "history"),
+    "staging": KEPT,
     "campaigns": (),
     "quarantine": (),
     "corrected": ("history",),
@@ -29,6 +29,11 @@ _ONWARD = {
 }
 _URL = re.compile(r"s3://([A-Za-z0-9][\w.-]*)((?:/(?!\.\.?(?:[/?]|$))[^/?#]+)*)/?(?:\?([^#]*))?")
 _ENDPOINT = re.compile(r"https?://[^/@?#\s]+/?")
+# pyarrow gives the SDK's kind of error only in its message, and only after its own retries.
+_PASSING = re.compile(
+    "NETWORK_CONNECTION|REQUEST_TIMEOUT|SLOW_DOWN|THROTTLING|SERVICE_UNAVAILABLE|INTERNAL_FAILURE"
+    r"|HTTP status 5\d\d"
+)
 
 
 class Address(NamedTuple):
@@ -98,10 +103,12 @@ class Bucket(Disk):
         try:
             yield
         except (OSError, pa.ArrowException) as error:
+            # The cause is what tells a flow that another try may succeed.
+            cause = ConnectionError(str(error)) if _PASSING.search(str(error)) else error
             raise StoreError(
                 f"Cannot {action} in s3://{self._base} at {self._server}: {error}. Check the "
                 "endpoint, the region, the AWS credentials and their permissions, and try again."
-            ) from error
+            ) from cause
 
     def _key(self, folder: str, name: str) -> str:
         return f"{self._base}/{folder}/{name}"
@@ -167,7 +174,7 @@ class Bucket(Disk):
 
     def make_folders(self) -> None:
         """Create the local folders. A bucket needs none."""
-        if self.root.is_dir() and not os.access(self.root, os.W_OK):
+        if self.read_only:
             return
         with self._explained("create folders"):
             for name in set(FOLDERS) - _ONWARD.keys():

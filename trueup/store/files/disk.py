@@ -1,6 +1,8 @@
 """The store's file operations. Another kind of storage replaces this class."""
 
 import os
+import re
+import secrets
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,15 +12,24 @@ import pyarrow as pa
 
 from trueup.errors import StoreError
 
-FOLDERS = (
-    "campaigns",
-    "corrected",
-    "history",
-    "quarantine",
-    "staging",
-    "inbox/campaigns",
-    "inbox/readings",
-)
+#: Where committed files rest, in the order in which they move.
+KEPT = ("campaigns", "quarantine", "corrected", "history")
+FOLDERS = (*KEPT, "staging", "inbox/campaigns", "inbox/readings")
+_NAME = re.compile(r"\d{10,}-\d{3,}-[0-9a-f]{16}-[0-9a-f]{8}\.parquet")
+
+
+def new_name(seq: int, position: int, sha256: str) -> str:
+    """A name for a file of event `seq`, which no other attempt at that event will have.
+
+    A writer can lose the lock without knowing it yet. Were names repeated, it could then discard
+    or overwrite the file of its successor.
+    """
+    return f"{seq:010d}-{position:03d}-{sha256[:16]}-{secrets.token_hex(4)}.parquet"
+
+
+def is_own(name: str) -> bool:
+    """Whether this is a name that a store gives its files."""
+    return bool(_NAME.fullmatch(name))
 
 
 class Disk:
@@ -30,6 +41,13 @@ class Disk:
 
     def __init__(self, root: Path) -> None:
         self.root = root
+        #: Whether a file that the ledger names has been seen here.
+        self.confirmed = False
+
+    @property
+    def read_only(self) -> bool:
+        """Whether the store's folder is one that this user may only read."""
+        return os.path.isdir(self.root) and not os.access(self.root, os.W_OK)
 
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:
@@ -42,9 +60,7 @@ class Disk:
             ) from error
 
     def make_folders(self) -> None:
-        """Create whichever of the store's folders are missing, unless it is a read-only copy."""
-        if os.path.exists(self.root / "ledger.db") and not os.access(self.root, os.W_OK):
-            return
+        """Create whichever of the store's folders are missing."""
         with self._explained("create folders"):
             missing = [name for name in FOLDERS if not (self.root / name).is_dir()]
             for name in missing:
@@ -60,7 +76,14 @@ class Disk:
 
     def holds(self, folder: str, name: str) -> bool:
         """Whether a folder has something of this name now."""
+        return self._exists(folder, name)
+
+    def _exists(self, folder: str, name: str) -> bool:
         return os.path.lexists(self.root / folder / name)
+
+    def has(self, folder: str, name: str) -> bool:
+        """Whether `open` would find this file."""
+        return any(self._exists(place, name) for place in ("staging", folder, "history"))
 
     def staged(self) -> list[str]:
         """Everything in staging/."""
@@ -108,6 +131,8 @@ class Disk:
         with self._explained(f"move {name} to {target}/"):
             if not (self.root / source / name).exists():
                 return False
+            if not (self.root / target).is_dir():  # archives drop empty folders
+                self.make_folders()
             try:
                 os.replace(self.root / source / name, self.root / target / name)
             except FileNotFoundError:

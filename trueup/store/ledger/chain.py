@@ -53,10 +53,16 @@ def read(db: sa.Connection, first: int = 1, last: int | None = None) -> Iterator
     query = events.select().where(events.c.seq >= first).order_by(events.c.seq)
     if last is not None:
         query = query.where(events.c.seq <= last)
-    for row in db.execute(query):
-        yield Event(
-            row.seq, from_micros(row.time), row.kind, json.loads(row.body), row.previous, row.hash
-        )
+    if last != first:
+        query = query.execution_options(yield_per=50)  # or psycopg fetches the whole ledger
+    with db.execute(query) as rows:
+        yield from map(parsed, rows)
+
+
+def parsed(row: sa.Row[Any]) -> Event:
+    """A row of the events table."""
+    body = json.loads(row.body)
+    return Event(row.seq, from_micros(row.time), row.kind, body, row.previous, row.hash)
 
 
 def one(db: sa.Connection, seq: int) -> Event:

@@ -133,7 +133,9 @@ class SqliteLedger(Ledger):
         if read_only or self._protected:
             self._engine = sa.create_engine("sqlite://", creator=self._look, poolclass=sa.NullPool)
         else:
-            self._engine = sa.create_engine(sa.URL.create("sqlite", database=str(path)))
+            # No limit on the pool, whose own wait would end sooner than the wait for the lock.
+            url = sa.URL.create("sqlite", database=str(path))
+            self._engine = sa.create_engine(url, max_overflow=-1, connect_args={"timeout": timeout})
             sa.event.listen(self._engine, "connect", self._configure)
 
     def exists(self) -> bool:
@@ -147,7 +149,7 @@ class SqliteLedger(Ledger):
 
     def remains(self) -> AbstractContextManager[sa.Connection]:
         """`reading`, even if the ledger has been retired."""
-        return self._transaction("BEGIN", self.timeout)
+        return self._transaction(self.timeout)
 
     def retire(self, db: sa.Connection, successor: str) -> None:
         """Refuse every transaction after the caller's, also in processes that have it open."""
@@ -164,16 +166,27 @@ class SqliteLedger(Ledger):
 
     def _look(self) -> sqlite3.Connection:
         """A connection that only reads."""
-        address = f"{self.path.absolute().as_uri()}?mode={'ro' if self._protected else 'rw'}"
-        connection = sqlite3.connect(address, self.timeout, uri=True, isolation_level=None)
-        try:
-            connection.execute("PRAGMA schema_version")
-        except sqlite3.DatabaseError as error:
-            connection.close()
-            if not self._protected or _is_busy(error):
-                raise
-            # Even to read in WAL mode, SQLite must be able to make files beside the database.
-            connection = sqlite3.connect(self._copy(), isolation_level=None)
+        # Even to read in WAL mode, SQLite makes files beside the database. Here it could not, or
+        # could not remove them, so a protected ledger is read in place only while it is in use.
+        connection = None
+        if not self._protected or os.path.exists(f"{self.path}-shm"):
+            address = f"{self.path.absolute().as_uri()}?mode={'ro' if self._protected else 'rw'}"
+            connection = sqlite3.connect(address, self.timeout, uri=True, isolation_level=None)
+            try:
+                connection.execute("PRAGMA schema_version")
+            except sqlite3.DatabaseError as error:
+                connection.close()
+                if not self._protected or _is_busy(error):
+                    raise
+                connection = None
+        if connection is None:
+            try:
+                connection = sqlite3.connect(self._copy(), isolation_level=None)
+            except OSError as error:
+                raise LedgerUnreachableError(
+                    f"Cannot copy the read-only ledger {self.path} to a temporary folder: "
+                    f"{error.strerror}. Check its permissions, and the free space in $TMPDIR."
+                ) from error
         connection.execute("PRAGMA query_only=ON")
         connection.text_factory = lambda text: text.decode(errors="replace")
         return connection
@@ -210,38 +223,30 @@ class SqliteLedger(Ledger):
 
     def _configure(self, connection: sqlite3.Connection, _: Any) -> None:
         connection.isolation_level = None  # transactions are begun by hand, below
-        deadline = time.monotonic() + self.timeout
-        while True:
-            # The switch to WAL does not wait for locks, and two processes may create one store.
-            try:
-                connection.execute("PRAGMA journal_mode=WAL")
-                break
-            except sqlite3.OperationalError as error:
-                if not _is_busy(error) or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.01)
         connection.execute("PRAGMA synchronous=FULL")
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
         """One consistent view of the tables, which neither waits for writers nor delays them."""
-        with self._transaction("BEGIN", self.timeout) as db:
+        with self._transaction(self.timeout) as db:
             self._refuse_if_retired(db)
             yield db
 
     @contextmanager
     def writing(self, *, wait: bool = True) -> Iterator[sa.Connection]:
         """The store's one write lock. Leaving the block without an exception commits."""
-        with self._transaction("BEGIN IMMEDIATE", self.timeout if wait else 0) as db:
+        with self._transaction(self.timeout if wait else 0, write=True) as db:
             self._refuse_if_retired(db)
             yield db
 
     @contextmanager
-    def _transaction(self, begin: str, timeout: float) -> Iterator[sa.Connection]:
+    def _transaction(self, timeout: float, *, write: bool = False) -> Iterator[sa.Connection]:
         try:
             with self._engine.connect() as db:
                 db.exec_driver_sql(f"PRAGMA busy_timeout={int(timeout * 1000)}")
-                db.exec_driver_sql(begin)
+                if write:  # not before, since the switch changes the file
+                    _use_wal(db, timeout)
+                db.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
                 yield db
                 db.commit()
         except sa.exc.DatabaseError as error:
@@ -268,6 +273,19 @@ def scratch() -> Iterator[sa.Connection]:
     with engine.connect() as db:
         tables.metadata.create_all(db)
         yield db
+
+
+def _use_wal(db: sa.Connection, timeout: float) -> None:
+    deadline = time.monotonic() + timeout
+    while True:
+        # The switch does not always wait for locks, and two processes may create one store.
+        try:
+            db.exec_driver_sql("PRAGMA journal_mode=WAL").all()
+            return
+        except sa.exc.OperationalError as error:
+            if not _is_busy(error.orig) or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)
 
 
 def _moved_to(db: sa.Connection) -> str | None:

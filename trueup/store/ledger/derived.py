@@ -5,7 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from trueup.store.ledger import chain, spans
+from trueup.store.ledger import catalogue, spans, tables
 from trueup.store.ledger.tables import FLAGS, calibrations, channels, extra_columns, files, inputs
 from trueup.store.records import Event
 
@@ -35,7 +35,7 @@ def apply(db: sa.Connection, event: Event) -> None:
         _note_columns(db, entry.get("columns", {}))
     for name in body["removed"]:
         db.execute(files.update().where(files.c.name == name).values(removed_in=event.seq))
-    removed = [_entry(db, name) for name in body["removed"]]
+    removed = [catalogue.entry(db, name) for name in body["removed"]]
     _count_readings(db, body["added"], removed)
     spans.note(db, body["added"], removed)
 
@@ -54,13 +54,6 @@ def _note_calibrations(db: sa.Connection, event: Event) -> None:
     ):
         for entry in body.get(key, ()):
             db.execute(calibrations.update().where(calibrations.c.id == entry["id"]).values(values))
-
-
-def _entry(db: sa.Connection, name: str) -> dict[str, Any]:
-    """What the event that added a file says about it."""
-    seq = db.execute(sa.select(files.c.added_in).where(files.c.name == name)).scalar_one()
-    (event,) = chain.read(db, seq, seq)
-    return next(entry for entry in event.body["added"] if entry["name"] == name)
 
 
 def _note_columns(db: sa.Connection, columns: dict[str, list[str]]) -> None:
@@ -144,16 +137,12 @@ def _add_readings(db: sa.Connection, added: list[dict[str, Any]]) -> None:
 
 
 def _channel_rows(db: sa.Connection, wanted: set[Channel]) -> dict[Channel, dict[str, Any]]:
-    names = sorted({instrument for instrument, _ in wanted})
-    found = {}
-    for start in range(0, len(names), 900):  # databases limit a statement's parameters
-        query = channels.select().where(channels.c.instrument_id.in_(names[start : start + 900]))
-        for instrument, quantity, *values in db.execute(query):
-            if (instrument, quantity) in wanted:
-                found[instrument, quantity] = dict(
-                    zip(["last_time", *_COUNTS], values, strict=True)
-                )
-    return found
+    rows = tables.rows_with(db, channels.select(), channels.c.instrument_id, (i for i, _ in wanted))
+    return {
+        (instrument, quantity): dict(zip(["last_time", *_COUNTS], values, strict=True))
+        for instrument, quantity, *values in rows
+        if (instrument, quantity) in wanted
+    }
 
 
 def _last_times(db: sa.Connection, wanted: set[Channel]) -> dict[Channel, int]:
@@ -167,7 +156,7 @@ def _last_times(db: sa.Connection, wanted: set[Channel]) -> dict[Channel, int]:
     for name, file_end in db.execute(query).all():
         if len(found) == len(wanted) and all(last >= file_end for last in found.values()):
             break
-        for channel, _, _, last in _tallies(_entry(db, name)):
+        for channel, _, _, last in _tallies(catalogue.entry(db, name)):
             if channel in wanted:
                 found[channel] = max(last, found.get(channel, last))
     return found

@@ -1,6 +1,5 @@
 """The ledger's events, as people read them."""
 
-import json
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
@@ -13,7 +12,7 @@ from trueup.store.ledger.tables import calibrations, events, files, from_micros,
 from trueup.store.records import Event
 
 #: The keys of an event's body that name calibrations.
-_NAMING = ("published", "held", "revoked", "approved")
+_NAMING = ("published", "revoked", "approved")
 
 
 def stamp(event: Event) -> dict[str, Any]:
@@ -68,8 +67,7 @@ def log(
     found: list[dict[str, Any]] = []
     with db.execute(query.execution_options(yield_per=50)) as rows:
         for row in rows:
-            body = json.loads(row.body)
-            event = Event(row.seq, from_micros(row.time), row.kind, body, row.previous, row.hash)
+            event = chain.parsed(row)
             channels = _channels(db, event)
             if (instrument is None and quantity is None) or any(
                 instrument in (None, i) and quantity in (None, q) for i, q in channels

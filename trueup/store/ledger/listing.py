@@ -21,14 +21,14 @@ def packed_line(calibration: Calibration) -> str | None:
 
 
 class _Listed:
-    """A plain line's row in the ledger, which turns to its document for anything more."""
+    """A calibration's row in the ledger, which turns to its document for anything more."""
 
     __slots__ = ("_load", "id", "instrument_id", "line", "quantity", "start", "unit")
     parents = ()
 
     def __init__(self, row: Any, load: Callable[[str], Calibration]) -> None:
         self.id, self.instrument_id, self.quantity, self.start, self.unit, line = row
-        self.line, self._load = np.frombuffer(b64decode(line), "<f8"), load
+        self.line, self._load = line and np.frombuffer(b64decode(line), "<f8"), load
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._load(self.id), name)
@@ -44,11 +44,16 @@ def listed(
     db: sa.Connection,
     parse: Callable[[Any], Calibration],
     load: Callable[[str], Calibration],
+    *,
+    outline: bool = False,
 ) -> list[Calibration]:
-    """Those in force, in order of publication. They serve for correcting, not for publishing."""
+    """Those in force, in order of publication. They serve for correcting, not for publishing.
+
+    An `outline` serves only to see which holds when, and parses nothing but interpolations.
+    """
     c = tables.calibrations.c
     in_force = c.state == "published"
-    others = sa.select(c.id, c.document).where(in_force, c.line.is_(None))
+    others = sa.select(c.id, c.document).where(in_force, (c.gates if outline else c.line).is_(None))
     parsed = {row.id: parse(row) for row in db.execute(others)}
     query = sa.select(c.id, c.instrument_id, c.quantity, c.valid_from, c.unit, c.line)
     rows = db.execute(query.where(in_force).order_by(c.published_in, c.position))

@@ -32,9 +32,12 @@ def joint_calibrations(db: sa.Connection) -> Timeline:
 
     Were a revoked one left out, a row sent again would be stored whole beside its quantities.
     """
-    documents = db.scalars(sa.select(tables.calibrations.c.document))
+    c = tables.calibrations.c
+    documents = db.scalars(
+        sa.select(c.document).where(c.line.is_(None)).order_by(c.event, c.position)
+    )
     return Timeline(
-        c for c in map(Calibration.from_json, documents) if isinstance(c, JointCalibration)
+        e for e in map(Calibration.from_json, documents) if isinstance(e, JointCalibration)
     )
 
 

@@ -121,7 +121,7 @@ class PostgresLedger(Ledger):
         if state == _TOO_LONG or (isinstance(error, sa.exc.DataError) and "NUL" in cause):
             what = "is too long (over about 2,700 bytes)" if state else "has a NUL character"
             return InputError(
-                f"The name of an instrument, quantity, unit, column or file {what}, which the "
+                f"The name of an instrument, quantity, unit or column {what}, which the "
                 f"ledger {self.name} cannot hold. This change was not stored. Correct the name."
             )
         return StoreError(

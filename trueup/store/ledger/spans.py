@@ -6,7 +6,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from trueup.store.ledger import catalogue
-from trueup.store.ledger.tables import FLAGS, channels, files, spans
+from trueup.store.ledger.tables import FLAGS, channels, files, rows_with, spans
 
 Key = tuple[str, str, str]  # instrument, quantity, calibration id or ""
 #: In the place of a calibration id: rows that are stored whole, over their files' times.
@@ -60,13 +60,11 @@ def _take_away(
 ) -> None:
     """Subtract the removed files, and search for each end that no added file restores."""
     gone, back = _merged(removed), _merged(added)
-    names = sorted({key[0] for key in gone})
     left: dict[Key, list[int]] = {}
-    for start in range(0, len(names), 900):  # databases limit a statement's parameters
-        query = spans.select().where(spans.c.instrument_id.in_(names[start : start + 900]))
-        for i, q, c, first, last, count in db.execute(query):
-            if (i, q, c) in gone and count > gone[i, q, c][2]:
-                left[i, q, c] = [first, last, count - gone[i, q, c][2]]
+    stored = rows_with(db, spans.select(), spans.c.instrument_id, (key[0] for key in gone))
+    for i, q, c, first, last, count in stored:
+        if (i, q, c) in gone and count > gone[i, q, c][2]:
+            left[i, q, c] = [first, last, count - gone[i, q, c][2]]
     for end, sign in ((0, 1), (1, -1)):
         lost = {
             key: row

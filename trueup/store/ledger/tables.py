@@ -1,7 +1,10 @@
 """The ledger's SQL tables. Times are microseconds since 1970 in UTC, on every database."""
 
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
+import sqlalchemy as sa
 from sqlalchemy import BigInteger, Column, Index, Integer, MetaData, String, Table, Text
 
 #: Raised with each migration, whose Alembic revision is this number in four digits.
@@ -39,6 +42,7 @@ receipts = Table(
 )
 
 # In force from event `published_in` (for one that was held, its approval) until `revoked_in`.
+# `gates` is null for an interpolation and for nothing else.
 calibrations = Table(
     "calibrations",
     metadata,
@@ -124,6 +128,15 @@ extra_columns = Table(
 
 #: Written only by `derived.apply`, so that replaying the events rebuilds them.
 DERIVED = (calibrations, files, channels, spans, inputs, extra_columns)
+
+
+def rows_with(
+    db: sa.Connection, query: sa.Select[Any], column: Column[str], values: Iterable[str]
+) -> Iterator[sa.Row[Any]]:
+    """The rows whose `column` is among `values`, which may be more than a statement can take."""
+    wanted = sorted(set(values))
+    for start in range(0, len(wanted), 900):
+        yield from db.execute(query.where(column.in_(wanted[start : start + 900]))).all()
 
 
 def to_micros(time: datetime) -> int:
