@@ -194,8 +194,8 @@ def test_a_session_that_was_begun_at_qos_2_is_taken_over(broker, caplog):
     earlier.connect("127.0.0.1", broker.port)
     earlier.subscribe(TOPIC, 2)
     earlier.loop_forever()
-    caplog.clear()
     multiple([(TOPIC, each, 2, False) for each in timed(range(3))], "127.0.0.1", broker.port)
+    caplog.clear()  # of what paho's own publisher logs
     with serving(broker, receive_maximum=1) as feed:
         until(lambda: len(feed.new) == 3)
     assert (feed.new, feed.again, caplog.text) == ([0, 1, 2], [], "")
