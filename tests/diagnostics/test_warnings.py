@@ -8,7 +8,7 @@ import pytest
 
 import trueup
 from benchmarks.false_alarms import DEFECTS, LAYOUTS, campaign, fitted, rates
-from trueup.cli.calibrate import _show_calibration
+from trueup.cli.fitted import _show_calibration
 from trueup.diagnostics import diagnose
 from trueup.store import Published
 from trueup.tasks.calibrate import describe

@@ -13,7 +13,7 @@ def init(store: StoreFolder = None, as_json: AsJson = False) -> None:
     Examples:
       trueup init --store /srv/trueup
     """
-    from trueup.settings.file import Settings, load_settings
+    from trueup.settings.file import load_settings, with_feeds
     from trueup.settings.template import template
     from trueup.store import Store
 
@@ -23,7 +23,7 @@ def init(store: StoreFolder = None, as_json: AsJson = False) -> None:
     for folder in ("campaigns", "readings"):
         (path.parent / "inbox" / folder).mkdir(parents=True, exist_ok=True)
     if written := not path.exists():
-        path.write_text(template(Settings), encoding="utf-8")
+        path.write_text(template(with_feeds()), encoding="utf-8")
     if as_json:
         print_json({"store": str(path.parent), "settings": str(path), "written": written})
     tell(f"Wrote {path}." if written else f"{path} is there already, and has no mistake.")

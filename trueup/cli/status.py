@@ -1,14 +1,10 @@
 """``trueup status``."""
 
-from collections.abc import Iterator, Mapping
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 from trueup.cli.console import count, print_json, print_table, say, show_flags, show_time, tell
 from trueup.cli.options import AsJson, StoreFolder
-
-if TYPE_CHECKING:
-    from trueup.store import ChannelStatus
 
 _SHOWN = 5
 
@@ -22,10 +18,11 @@ def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
       trueup status --store trueup-demo --json
     """
     from trueup.store import Store
+    from trueup.tasks.status import describe_channel
 
     with Store(store, create=False) as opened:
         waiting = opened.pending()
-        channels = [_describe(channel, waiting.at_most) for channel in opened.status()]
+        channels = [describe_channel(channel, waiting.at_most) for channel in opened.status()]
         held = [
             {name: getattr(each.calibration, name) for name in ("id", "instrument_id", "quantity")}
             for each in opened.held()
@@ -73,26 +70,6 @@ def _attention(channels: list[dict[str, Any]], held: list[dict[str, Any]]) -> It
 def _names(channels: list[dict[str, Any]]) -> str:
     names = ", ".join(f"{each['instrument_id']}/{each['quantity']}" for each in channels[:_SHOWN])
     return names + (f" and {more:,} more" if (more := len(channels) - _SHOWN) > 0 else "")
-
-
-def _describe(channel: "ChannelStatus", waiting: Mapping[tuple[str, str], int]) -> dict[str, Any]:
-    from trueup.tasks.tally import named_flags
-
-    calibration = channel.calibration
-    return {
-        "instrument_id": channel.instrument_id,
-        "quantity": channel.quantity,
-        "calibration_id": calibration.id if calibration else None,
-        "model": calibration.model if calibration else None,
-        "valid_from": calibration.valid_from if calibration else None,
-        "due": channel.due,
-        "overdue": channel.due is not None and channel.due <= datetime.now(UTC),
-        "readings": channel.readings,
-        "last_reading": channel.last_time,
-        "flags": named_flags(channel.flags),
-        "to_reprocess_at_most": waiting.get((channel.instrument_id, channel.quantity), 0),
-        "drift_known": calibration.drift is not None if calibration else None,
-    }
 
 
 def _cells(channel: dict[str, Any]) -> list[str]:
