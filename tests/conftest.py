@@ -1,9 +1,5 @@
 import os
-import socket
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import pytest
@@ -48,38 +44,19 @@ def postgres():
 
 
 @pytest.fixture(scope="session")
-def prefect_server(tmp_path_factory):
-    """The API address of a real Prefect server on loopback, with a database of its own."""
-    import httpx
+def prefect_home(tmp_path_factory):
+    """The test server's folder, which is the same for all of xdist's workers."""
+    own = tmp_path_factory.getbasetemp()
+    return (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "prefect-server"
 
-    home = tmp_path_factory.mktemp("prefect-server")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    url = f"http://127.0.0.1:{port}/api"
-    command = [sys.executable, "-m", "uvicorn", "--factory", "prefect.server.api.server:create_app"]
-    with (home / "server.log").open("w") as log:
-        server = subprocess.Popen(
-            [*command, "--host", "127.0.0.1", "--port", str(port), "--log-level", "warning"],
-            env={**os.environ, "PREFECT_HOME": str(home), "PREFECT_UI_ENABLED": "false"},
-            cwd=home,
-            stdout=log,
-            stderr=log,
-        )
-    try:
-        deadline = time.monotonic() + 180
-        while True:
-            try:
-                httpx.get(f"{url}/health", trust_env=False).raise_for_status()
-                break
-            except httpx.HTTPError:
-                if server.poll() is not None or time.monotonic() > deadline:
-                    pytest.fail(f"Prefect did not start:\n{(home / 'server.log').read_text()}")
-                time.sleep(0.2)
+
+@pytest.fixture(scope="session")
+def prefect_server(prefect_home):
+    """The API address of a real Prefect server on loopback, with a database of its own."""
+    from tests.prefect_server import server
+
+    with server(prefect_home) as url:
         yield url
-    finally:
-        server.kill()  # its database is thrown away, so a clean stop would only cost time
-        server.wait()
 
 
 @pytest.fixture

@@ -1,9 +1,11 @@
 """The service as a real process, killed again and again while instruments keep sending."""
 
 import json
+import multiprocessing
 import random
 import threading
 import time
+from contextlib import suppress
 
 import httpx
 import pandas as pd
@@ -24,6 +26,37 @@ def wait_for(condition, seconds=120):
         time.sleep(0.1)
 
 
+class ForkedService(RunningService):
+    """Each start is a new process, forked from one that has only imported the libraries."""
+
+    def start(self):
+        context = multiprocessing.get_context("forkserver")
+        feeds = [f"trueup.feeds.{name}" for name in ("service", "inbox", "http", "mqtt")]
+        context.set_forkserver_preload(["__main__", "trueup.cli", "uvicorn", *feeds])
+        arguments = ["serve", "--no-prefect", "--store", str(self.store)]
+        self.process = context.Process(
+            target=exec, args=[f"from trueup.cli import app; app({arguments!r})", {}], daemon=True
+        )
+        self.process.start()
+
+        def healthy():
+            assert self.process.is_alive()
+            with suppress(httpx.HTTPError):
+                return client.get(f"{self.url}/health").is_success
+
+        with httpx.Client() as client:
+            wait_for(healthy)
+
+    def kill(self):
+        self.process.kill()
+        self.process.join()
+
+    def __exit__(self, *_):
+        self.process.terminate()
+        self.process.join(30)
+        self.kill()
+
+
 def keys(store):
     with Store(store) as opened:
         rows = opened.read()
@@ -33,7 +66,11 @@ def keys(store):
 def test_every_acknowledged_reading_is_stored_once_through_20_kills(tmp_path):
     store, names = network(tmp_path, 200)
     acknowledged, finished, messages = set(), threading.Event(), []
-    with Broker(tmp_path) as broker, RunningService(store, broker.port) as service:
+    with (
+        Broker(tmp_path) as broker,
+        ForkedService(store, broker.port) as service,
+        httpx.Client() as http,
+    ):
         client = mqtt_client(broker.port)
 
         def over_mqtt():
@@ -54,7 +91,7 @@ def test_every_acknowledged_reading_is_stored_once_through_20_kills(tmp_path):
                     {"instrument_id": n, "timestamp": str(when), "reading": 50} for n in names[100:]
                 ]
                 try:
-                    httpx.post(f"{service.url}/readings", json=rows).raise_for_status()
+                    http.post(f"{service.url}/readings", json=rows).raise_for_status()
                 except httpx.HTTPError:
                     continue  # not acknowledged, so it is sent again
                 acknowledged.update((name, when) for name in names[100:])

@@ -2,17 +2,20 @@
 
 import json
 import os
+import shutil
 import signal
-import socket
+import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 import httpx
 import pandas as pd
 import pytest
 
+from tests.prefect_server import NO_BLOCKS
+from tests.programs import free_port
 from trueup.errors import InputError
 from trueup.service.logs import without_credentials
 from trueup.service.orchestration import schedules
@@ -28,12 +31,6 @@ def until(condition, seconds=120):
         assert time.monotonic() < deadline, "it did not happen in time"
         time.sleep(0.3)
     return found
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def processes():
@@ -113,16 +110,24 @@ def test_no_child_outlives_a_killed_service(tmp_path):
         until(lambda: not family.keys() & processes().keys(), 10)
 
 
-def test_a_scheduled_run_fits_a_campaign_and_the_service_outlives_its_server(tmp_path):
+def test_a_scheduled_run_fits_a_campaign_and_the_service_outlives_its_server(
+    tmp_path, prefect_server, prefect_home
+):
+    database = tmp_path / "store/service/prefect/prefect.db"
+    database.parent.mkdir(parents=True)
+    shutil.copy(prefect_home / "empty.db", database)  # making its tables would take seconds
     settings = 'recalibrate = "15s"\ncompact = "off"\nverify = "off"\nsilence = "2s"\n'
     settings += '[[channel]]\nvalid_for = "1d"\n'
-    with serving(tmp_path, settings=settings) as served:
+    with (
+        serving(tmp_path, settings=settings, **NO_BLOCKS) as served,
+        httpx.Client(trust_env=False, timeout=30) as http,
+    ):
         api = served.places["prefect"] + "/api"
 
         def ask(path, body):
-            token = httpx.get(f"{api}/csrf-token?client=test", trust_env=False).json()["token"]
+            token = http.get(f"{api}/csrf-token?client=test").json()["token"]
             headers = {"Prefect-Csrf-Client": "test", "Prefect-Csrf-Token": token}
-            reply = httpx.post(api + path, json=body, headers=headers, trust_env=False, timeout=30)
+            reply = http.post(api + path, json=body, headers=headers)
             return reply.raise_for_status().json()
 
         def events():
@@ -168,7 +173,19 @@ def test_a_scheduled_run_fits_a_campaign_and_the_service_outlives_its_server(tmp
         served.process.terminate()
         assert served.process.wait(60) == 0
         until(lambda: not family.keys() & processes().keys(), 5)
-        assert (served.store / "service/prefect/prefect.db").is_file()
+    with closing(sqlite3.connect(database)) as db:
+        assert (renewed,) in db.execute("SELECT id FROM flow_run WHERE state_type = 'COMPLETED'")
+
+
+def test_a_configured_server_is_used_in_place_of_a_local_one(tmp_path, prefect_client):
+    with serving(tmp_path) as served:
+        assert served.places["prefect"] == os.environ["PREFECT_API_URL"]
+        (run,) = until(lambda: served.logged("flow_run"))
+        assert prefect_client.read_flow_run(run).state.is_running()
+        served.process.terminate()
+        assert served.process.wait(60) == 0
+    assert prefect_client.read_flow_run(run).state.is_completed()
+    assert not (served.store / "service/prefect").exists()
 
 
 def test_reprocessing_is_scheduled_only_if_the_setting_allows_it():
