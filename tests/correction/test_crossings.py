@@ -117,3 +117,25 @@ def test_a_calibration_keeps_its_drift_in_a_store_that_lacks_its_past():
     assert made[-1].drift is not None
     assert with_drift(made[-1], []).id == made[-1].id
     assert with_drift(replace(made[-1], period=(START, START)), []).drift is None
+
+
+def test_a_weight_does_not_remove_model_error_that_no_campaign_weight_explained():
+    rows = feed([1, 1, 1], weight=[0.25, 1, 100])
+    cal = trueup.fit(ROWS, direction="inverse")
+    assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 1])
+    cal = trueup.fit(ROWS.assign(weight=np.geomspace(0.25, 100, 30)), direction="inverse")
+    assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 0.01])
+
+
+def test_inverse_with_a_covariate_units_and_repeats_equals_the_formula():
+    t = 20 + 10 * np.sin(np.arange(30))
+    rows = ROWS.assign(t=t, reading=ROWS["reading"] * (1 + t / 100), unit="mV")
+    cal = trueup.fit(rows, model="a + b*x + c*x*t", direction="inverse", u_reading=0.1)
+    row = feed([1], reading=0.06, unit="V", u_reading=0.002, n_readings=4, t=25.0)
+    out, g = cal.correct(row).iloc[0], np.array([1, 60, 60 * 25])
+    slope = cal.params["b"] + 25 * cal.params["c"]
+    assert out["corrected"] == pytest.approx(g @ cal.params)
+    assert out["variance_systematic"] == pytest.approx(g @ cal.covariance.to_numpy() @ g)
+    assert out["variance_random"] == pytest.approx(
+        cal.fit.scatter.unexplained + (slope * 2) ** 2 / 4
+    )

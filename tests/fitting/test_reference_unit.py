@@ -43,6 +43,7 @@ def test_groups_certificates_and_comparisons_keep_the_unit():
     stated = {"direction": "inverse", "range": (0, 9), "std_errors": {"b0": 1}, "u_reading": 1}
     made = [
         *trueup.fit(several, "multivariate", reference_unit="g", **options).members,
+        *trueup.fit(several.assign(reference_unit="g"), "multivariate", **options).members,
         from_certificate({"b0": 1}, model="offset", reference_unit="g", **stated),
         trueup.compare(wide(), ratio=1, reference_unit="g").calibration("B"),
         trueup.compare(wide().assign(reference_unit="g"), ratio=1).calibration("B"),

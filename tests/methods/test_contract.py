@@ -1,5 +1,7 @@
 """What every method owes its users. A new entry in METHODS is tested here with no change."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +16,7 @@ READINGS = np.linspace(15, 110, 40)
 pytestmark = pytest.mark.parametrize("method", METHODS)
 
 
+@cache  # a calibration is immutable
 def fitted(method, **change):
     campaign, options = campaign_for(method, **change)
     return trueup.fit(campaign, method, **options)

@@ -117,7 +117,9 @@ def _usual(scatter: Scatter, x: Array, readings: Readings) -> Values:
     usual = scatter.variance(x, readings.reading)
     if readings.weight is None or scatter.unit_variance is None:
         return usual
-    return _or(scatter.unit_variance / readings.weight, usual)
+    own = _or(scatter.unit_variance / readings.weight, usual)
+    # Residuals that did not follow a weight in the campaign are model error, which none removes.
+    return np.maximum(own, usual) if scatter.lumped and len(scatter.sds) == 1 else own
 
 
 def _inverse_scatter(
