@@ -1,6 +1,7 @@
 """Running a pandera schema on an Arrow table, to learn which rows break which rule."""
 
 import math
+import threading
 
 import narwhals.stable.v1 as nw
 import pyarrow as pa
@@ -16,6 +17,9 @@ FINITE = Check(lambda x: x.is_finite(), native=False, error="must be finite")
 POSITIVE = Check.in_range(
     0, math.inf, include_min=False, include_max=False, error="must be above zero and finite"
 )
+# For each column pandera tries to import its PySpark engine. Where that fails, a second thread can
+# get the half-made module, and an AttributeError.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def broken_rules(schema: DataFrameSchema, table: pa.Table) -> dict[str, Faults]:
@@ -24,7 +28,8 @@ def broken_rules(schema: DataFrameSchema, table: pa.Table) -> dict[str, Faults]:
     A column that is absent or of the wrong type raises pandera's `SchemaError`.
     """
     # Users may have turned pandera off for their own pipelines; that must not reach these rules.
-    with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
+    depth = ValidationDepth.SCHEMA_AND_DATA
+    with _ONE_AT_A_TIME, config_context(validation_enabled=True, validation_depth=depth):
         try:
             schema.validate(table)
         except SchemaError:

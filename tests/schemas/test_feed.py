@@ -1,5 +1,6 @@
 import json
 import math
+import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
@@ -8,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from pandera.config import config_context
+from pandera.pyarrow import DataFrameSchema
 
 from trueup.errors import InputError
 from trueup.schemas.corrected import flatten
@@ -65,14 +67,30 @@ def test_a_bad_row_is_set_aside_with_its_number_cause_and_values(column, cell, c
 @pytest.mark.parametrize(
     "setting", [{"validation_enabled": False}, {"validation_depth": "SCHEMA_ONLY"}]
 )
-def test_rules_hold_in_every_thread_when_pandera_is_switched_off_for_other_pipelines(setting):
+def test_rules_hold_in_every_thread_when_pandera_is_switched_off_for_other_pipelines(
+    setting, monkeypatch
+):
+    validate, inside = DataFrameSchema.validate, []
+
+    def alone(schema, table):
+        """Overlapping calls crash pandera only now and then, so the overlap itself is the fault."""
+        inside.append(table)
+        try:
+            time.sleep(0.01)
+            assert len(inside) == 1
+            return validate(schema, table)
+        finally:
+            inside.pop()
+
+    monkeypatch.setattr(DataFrameSchema, "validate", alone)
+
     def rejected(bad):
         with config_context(**setting):
             u = [-1.0 if row == bad else 1.0 for row in range(8)]
             return check({"reading": [1.0] * 8, "u_reading": u}).rejected["input_row"].to_pylist()
 
     with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(rejected, range(8))) == [[row] for row in range(1, 9)]
+        assert list(pool.map(rejected, range(4))) == [[row] for row in range(1, 5)]
 
 
 @pytest.mark.parametrize("name", ["instrument_id", "quantity", "reading_id", "unit"])
