@@ -16,7 +16,8 @@ from trueup.store import Provenance, Store
 
 # Real processes, forked from one that has already paid for the imports.
 processes = multiprocessing.get_context("forkserver")
-processes.set_forkserver_preload(["pytest", "tests.store.writers", "pyarrow.acero"])
+DRIVERS = ["psycopg", "sqlalchemy.dialects.postgresql", "sqlalchemy.dialects.sqlite"]
+processes.set_forkserver_preload(["pytest", "tests.store.writers", "pyarrow.acero", *DRIVERS])
 
 
 def start(target, *args):
@@ -86,6 +87,7 @@ def test_writers_that_create_and_fill_one_store_at_once_store_each_reading_once(
     while any(process.is_alive() for process, _ in running):
         with Store(path) as reader:  # each opening runs recovery beside the live writers
             assert not reader.read()["timestamp"].duplicated().any()
+        time.sleep(0.02)  # or the reader takes a core from the writers
     assert [process.exitcode for process, _ in running] == [0, 0, 0]
     told = [reports(pipe) for _, pipe in running]
     assert len({messages[0] for messages in told}) == 1

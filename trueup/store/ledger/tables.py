@@ -132,7 +132,7 @@ DERIVED = (calibrations, files, channels, spans, inputs, extra_columns)
 
 def rows_with(
     db: sa.Connection, query: sa.Select[Any], column: Column[str], values: Iterable[str]
-) -> Iterator[sa.Row[Any]]:
+) -> Iterator[Any]:
     """The rows whose `column` is among `values`, which may be more than a statement can take."""
     wanted = sorted(set(values))
     for start in range(0, len(wanted), 900):
