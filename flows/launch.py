@@ -41,11 +41,14 @@ def run_flow(job: str, **parameters: Any) -> Summary:
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     import httpx
     from prefect.exceptions import Abort, Pause
+    from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
     _check_server()
     flow = getattr(import_module(f"trueup.flows.{job}"), job)
     try:
-        return flow(**parameters)
+        # With Prefect's five, a command whose server has gone would hang for minutes.
+        with temporary_settings(set_defaults={PREFECT_CLIENT_MAX_RETRIES: 2}):
+            return flow(**parameters)
     except httpx.HTTPError as error:
         cause = f"The Prefect server {describe_fault(error)}"
     except (Abort, Pause):
