@@ -26,6 +26,7 @@ RESULT_ARROW = pa.schema(
         ("flag", pa.int8()),
         ("reasons", NAME),
         ("calibration_id", NAME),
+        ("corrected_unit", NAME),
         ("covariance", pa.map_(pa.string(), pa.float64())),
     ]
 )
@@ -54,6 +55,7 @@ CORRECTED = DataFrameSchema(
         "flag": Column(pa.int8(), Check.isin([1, 2, 3, 4, 9], error="must be 1, 2, 3, 4 or 9")),
         "reasons": Column(NAME),
         "calibration_id": Column(NAME, nullable=True),
+        "corrected_unit": Column(NAME, nullable=True),
     },
     checks=[
         _across(

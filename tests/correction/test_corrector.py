@@ -172,4 +172,5 @@ def test_no_readings_give_an_empty_table():
         "flag",
         "reasons",
         "calibration_id",
+        "corrected_unit",
     ]

@@ -176,11 +176,15 @@ class Calibration:
         arrays = self.readings(frame, timed, timezone)
         results = self.apply(arrays, level)
         foreign = self._foreign(frame)
-        ids = pa.repeat(pa.scalar(self.id, pa.large_string()), len(frame))
+        named = {"calibration_id": self.id, "corrected_unit": self.reference_unit}
+        texts = {
+            n: pa.repeat(pa.scalar(v, pa.large_string()), len(frame)) for n, v in named.items()
+        }
         if foreign.any():
             results.put(foreign, Results.uncalibrated(arrays.reading[foreign]))
-            ids = ids.take(pa.array(np.arange(len(frame)), mask=foreign))
-        return frames.to_frame(frame, results, "corrected", calibration_id=ids)
+            own = pa.array(np.arange(len(frame)), mask=foreign)
+            texts = {name: column.take(own) for name, column in texts.items()}
+        return frames.to_frame(frame, results, "corrected", **texts)
 
     def predict(self, reference: Any, level: float = 0.95) -> pd.DataFrame:
         """The reading to expect at each reference value, as `predicted`.

@@ -40,16 +40,18 @@ def correct_feed(feed: pa.Table, timeline: Timeline, level: float = 0.95) -> pa.
             values = calibration.corrector.covariances(readings, part["variance"])[valued]
             covariances.append((rows[valued], calibration.joint.outputs, values))
     present = np.bincount(chosen + 1, minlength=1)[1:] > 0
-    used = [timeline.ids[position] for position in np.flatnonzero(present)]
+    positions = np.flatnonzero(present)
+    used = [timeline.ids[position] for position in positions]
+    units = [timeline.calibrations[position].reference_unit for position in positions]
     which = np.append(np.cumsum(present) - 1, 0).astype(np.int32).take(chosen)
     absent = results.absent()
     mask = absent if absent.any() else None
+    taken = pa.array(which, mask=chosen < 0 if len(without) else None)
     added = {name: pa.array(results[name], mask=mask) for name in NUMBERS} | {
         "flag": pa.array(flags(results.reasons)),
         "reasons": texts(results.reasons),
-        "calibration_id": pa.DictionaryArray.from_arrays(
-            pa.array(which, mask=chosen < 0 if len(without) else None), pa.array(used, pa.string())
-        ),
+        "calibration_id": pa.DictionaryArray.from_arrays(taken, pa.array(used, pa.string())),
+        "corrected_unit": pa.array(units, pa.string()).dictionary_encode().take(taken),
         "covariance": _nested(covariances, len(feed)),
     }
     for name, values in added.items():

@@ -15,7 +15,7 @@ MAX_LINE = 1 << 20
 _CSV_COLUMNS = (
     *("instrument_id", "quantity", "timestamp", "reading_id", "reading"),
     *("corrected", "variance", "variance_random", "variance_systematic", "dof", "lower", "upper"),
-    *("flag", "reasons", "calibration_id"),
+    *("flag", "reasons", "calibration_id", "corrected_unit"),
 )
 _TEXTS = {"instrument_id", "quantity", "reading_id", "unit"}
 

@@ -56,7 +56,7 @@ def differences(rows: pa.Table, known: dict[str, Calibration], level: float) -> 
         name: _apart(rows[name], again[name], u if name in ("corrected", "lower", "upper") else 0)
         for name in NUMBERS
     }
-    for name in ("flag", "reasons", "calibration_id"):
+    for name in ("flag", "reasons", "calibration_id", "corrected_unit"):
         a, b = (table[name].cast(pa.string()).fill_null("") for table in (rows, again))
         wrong[name] = pc.not_equal(a, b).to_numpy()
     for name in {*nested_names(rows["covariance"]), *nested_names(again["covariance"])}:

@@ -1,5 +1,6 @@
 """The tables that users query, as a function of the events and nothing else."""
 
+import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -46,6 +47,8 @@ def _note_calibrations(db: sa.Connection, event: Event) -> None:
         {**e, "event": seq, "position": i, "published_in": None if e["state"] == "held" else seq}
         for i, e in enumerate(body.get("published", ()))
     ]
+    for row in rows:
+        row["reference_unit"] = _reference_unit(row["document"])
     if rows:
         db.execute(calibrations.insert(), rows)
     for key, values in (
@@ -54,6 +57,15 @@ def _note_calibrations(db: sa.Connection, event: Event) -> None:
     ):
         for entry in body.get(key, ()):
             db.execute(calibrations.update().where(calibrations.c.id == entry["id"]).values(values))
+
+
+def _reference_unit(document: str) -> str | None:
+    """The unit of a calibration's corrected values. An interpolation has that of its parents."""
+    if '"reference_unit"' not in document:
+        return None
+    content = json.loads(document)
+    stated = (each.get("reference_unit") for each in content.get("parents", [content]))
+    return next(filter(None, stated), None)
 
 
 def _note_columns(db: sa.Connection, columns: dict[str, list[str]]) -> None:

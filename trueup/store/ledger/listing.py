@@ -23,11 +23,21 @@ def packed_line(calibration: Calibration) -> str | None:
 class _Listed:
     """A calibration's row in the ledger, which turns to its document for anything more."""
 
-    __slots__ = ("_load", "id", "instrument_id", "line", "quantity", "start", "unit")
+    __slots__ = (
+        "_load",
+        "id",
+        "instrument_id",
+        "line",
+        "quantity",
+        "reference_unit",
+        "start",
+        "unit",
+    )
     parents = ()
 
     def __init__(self, row: Any, load: Callable[[str], Calibration]) -> None:
-        self.id, self.instrument_id, self.quantity, self.start, self.unit, line = row
+        self.id, self.instrument_id, self.quantity, self.start, line = row[:5]
+        self.unit, self.reference_unit = row[5:]
         self.line, self._load = line and np.frombuffer(b64decode(line), "<f8"), load
 
     def __getattr__(self, name: str) -> Any:
@@ -55,6 +65,8 @@ def listed(
     in_force = c.state == "published"
     others = sa.select(c.id, c.document).where(in_force, (c.gates if outline else c.line).is_(None))
     parsed = {row.id: parse(row) for row in db.execute(others)}
-    query = sa.select(c.id, c.instrument_id, c.quantity, c.valid_from, c.unit, c.line)
+    query = sa.select(
+        c.id, c.instrument_id, c.quantity, c.valid_from, c.line, c.unit, c.reference_unit
+    )
     rows = db.execute(query.where(in_force).order_by(c.published_in, c.position))
     return [parsed.get(row[0]) or cast(Calibration, _Listed(row, load)) for row in rows]

@@ -61,6 +61,7 @@ calibrations = Table(
     Column("gates", Text),
     Column("as_found", Text),
     Column("unit", Text),
+    Column("reference_unit", Text),
     Column("line", Text),
     Index("calibrations_by_channel", "instrument_id", "quantity"),
     Index("calibrations_by_publication", "published_in"),

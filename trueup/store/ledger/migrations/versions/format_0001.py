@@ -45,6 +45,7 @@ def upgrade() -> None:
         Column("gates", Text),
         Column("as_found", Text),
         Column("unit", Text),
+        Column("reference_unit", Text),
         Column("line", Text),
     )
     op.create_index("calibrations_by_channel", "calibrations", ["instrument_id", "quantity"])
