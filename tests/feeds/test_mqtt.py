@@ -240,3 +240,24 @@ def test_a_missing_file_is_named_at_the_start(broker, name):
 def test_a_name_stays_one_level_of_the_output_topic():
     topic = output_topic("{instrument}/{quantity}", "$a/+#%\0", "PM2.5 é{x}")
     assert topic == "%24a%2F%2B%23%25%00/PM2.5 é%7Bx%7D"
+
+
+def test_a_wide_message_is_stored_whole_and_once(broker, monkeypatch):
+    wide = {"topic": "air/{instrument}", "reading": ["pm25=PM25", "NO2"], "missing": [-999]}
+    messages = [
+        '{"Time": "2026-02-01T00:00Z", "pm25": 12.5, "NO2": 31, "RH": 55}',
+        '{"Time": "2026-02-01T00:01Z", "pm25": -999.0, "NO2": 32, "RH": 55}',
+        '{"Time": "2026-02-01T00:02Z", "pm25": 14.5}',
+    ]
+    with monkeypatch.context() as patch:
+        patch.setattr("trueup.feeds.mqtt.CLOSING", 0.1)
+        with serving(broker, commit=False, **wide) as feed:
+            publish(broker, messages, "air/a")
+            until(lambda: feed.loop.waiting_rows == 6)
+    with serving(broker, **wide) as feed:
+        publish(broker, messages[:1], "air/a")
+        until(lambda: len(feed.again) == 2)
+    assert (feed.new, feed.again) == ([12.5, 31, None, 32, 14.5], [12.5, 31])
+    assert feed.causes == ["has no key 'NO2' (mqtt.reading); found 'Time', 'pm25'"]
+    with pytest.raises(ValueError, match="names the quantities"):
+        MqttSettings(reading=wide["reading"])

@@ -166,7 +166,8 @@ class Loop:
         received = np.maximum.accumulate(earliest) + steps
         self._last_receipt = int(received.max(initial=self._last_receipt))
         sha256 = hashlib.sha256(ascii(records).encode()).hexdigest()
-        source = Input(parcels[0].feed, sha256, {"messages": len(parcels)})
+        details = {"messages": len(parcels), **(parcels[0].details or {})}
+        source = Input(parcels[0].feed, sha256, details)
         return check_records(records, received, self.settings.timezone), source, 1
 
     def _commit(self, batches: list[Checked], source: Input) -> Stored:

@@ -28,7 +28,8 @@ from trueup.errors import InputError
 from trueup.feeds.loop import Loop
 from trueup.feeds.mqtt_shortcuts import best_client
 from trueup.feeds.parcels import Outcome, Parcel, Record
-from trueup.feeds.payloads import Payloads
+from trueup.feeds.payloads import READING, Payloads
+from trueup.feeds.wide import Wide
 from trueup.settings.file import Settings
 from trueup.settings.mqtt import MqttSettings
 
@@ -50,6 +51,7 @@ class MqttFeed:
     def __init__(self, loop: Loop, settings: Settings) -> None:
         assert settings.mqtt is not None
         self.loop, self.settings = loop, settings.mqtt
+        self.wide = Wide(self.settings.reading, self.settings.missing, READING)
         self.receiving = True
         #: When to give up on the last acknowledgements, once closing.
         self.deadline = float("inf")
@@ -112,7 +114,8 @@ class _Connection:
     def __init__(self, feed: MqttFeed) -> None:
         self.feed, self.settings = feed, feed.settings
         self.subscribed = False
-        self._payloads = Payloads(self.settings.topic, self.settings.max_payload)
+        self._wide = feed.wide
+        self._payloads = Payloads(self.settings.topic, self.settings.max_payload, self._wide)
         self._client = client = best_client(self.settings.client_id)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_message, client.on_confirmed = self._on_message, self._on_confirmed
@@ -236,7 +239,8 @@ class _Connection:
             return
         records = self._payloads.read(message.topic, message.payload, message.retain)
         # A parcel for each message, so that a poison one takes no other into quarantine.
-        parcel = Parcel("mqtt", partial(self._answer, (message.mid, message.qos)), records)
+        answer = partial(self._answer, (message.mid, message.qos))
+        parcel = Parcel("mqtt", answer, records, details=self._wide.details)
         self._unanswered += 1
         if self._held or not self.feed.loop.submit(parcel, 0):
             self._held.append(parcel)

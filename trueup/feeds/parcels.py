@@ -1,7 +1,7 @@
 """What a feed hands to the loop, and what it gets back."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -40,6 +40,8 @@ class Parcel:
     #: Wait out a fault of the store, instead of being answered with it.
     patient: bool = True
     arrived: float = field(default_factory=time.time)
+    #: How the `records` were read, for the ledger: the same for every parcel of a feed.
+    details: Mapping[str, Any] | None = None
 
     def __len__(self) -> int:
         if self.table is None:

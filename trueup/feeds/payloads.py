@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from trueup.feeds.parcels import Record, Unreadable
+from trueup.feeds.wide import Wide
 from trueup.settings.mqtt import PLACEHOLDERS
 
 _FIELDS = dict(zip(PLACEHOLDERS, ("instrument_id", "quantity"), strict=True))
@@ -21,12 +22,14 @@ _SENML_TYPES = {
 #: A SenML time below this is counted from now.
 _RELATIVE = 2**28
 _KEPT_BYTES = 8000
+#: What the setting that names the keys of readings is called in messages.
+READING = "mqtt.reading"
 
 
 class Payloads:
     """Reads the messages of one topic template. Whatever is not a reading is `Unreadable`."""
 
-    def __init__(self, template: str, max_bytes: int) -> None:
+    def __init__(self, template: str, max_bytes: int, wide: Wide | None = None) -> None:
         levels = template.split("/")
         #: The filter to subscribe to.
         self.subscription = "/".join("+" if level in _FIELDS else level for level in levels)
@@ -35,6 +38,7 @@ class Payloads:
         pattern = "/".join(patterns.get(level, re.escape(level)) for level in levels)
         self._topic = re.compile(pattern.replace("/.*", "(?:/.*)?"), re.DOTALL)
         self._max_bytes = max_bytes
+        self._wide = wide or Wide(option=READING)
 
     def read(
         self, topic: str, payload: bytes | bytearray, retained: bool = False
@@ -48,24 +52,35 @@ class Payloads:
             if not (match := self._topic.fullmatch(topic)):
                 raise ValueError("came on a topic that does not match mqtt.topic")
             value, names = _decode(payload), match.groupdict()
-            if type(value) is not list:
-                return [_named(value, names, retained)]
-            items = _senml(value, names, retained) if _is_senml(value) else value
+            if type(value) in (int, float):
+                value = {"reading": value}
+            if type(value) not in (dict, list):
+                raise ValueError("is not a JSON object, a list or a number")
+            items = value if type(value) is list else [value]
+            if senml := type(value) is list and _is_senml(value):
+                items = _senml(value, names, retained)
         except ValueError as error:
             text = payload[:_KEPT_BYTES].decode(errors="backslashreplace")
             return [Unreadable(str(error), f"{topic} {text}")]
         records: list[Record | Unreadable] = []
         for item in items:
-            try:
-                if isinstance(item, Unreadable):
-                    records.append(Unreadable(item.cause, f"{topic} {item.text}"))
-                elif type(item) is dict:
-                    records.append(_named(item, names, retained))
-                else:
-                    raise ValueError("is in a list, but is not a JSON object")
-            except ValueError as error:
-                records.append(Unreadable(str(error), f"{topic} {json.dumps(item)}"))
+            for each in self._readings(item, senml):
+                try:
+                    if isinstance(each, Unreadable):
+                        records.append(Unreadable(each.cause, f"{topic} {each.text}"))
+                    else:
+                        records.append(_named(each, names, retained))
+                except ValueError as error:
+                    records.append(Unreadable(str(error), f"{topic} {json.dumps(item)}"))
         return records
+
+    def _readings(self, item: Any, senml: bool) -> list[Record | Unreadable]:
+        if isinstance(item, Unreadable):
+            return [item]
+        if type(item) is not dict:
+            return [Unreadable("is in a list, but is not a JSON object", json.dumps(item))]
+        # SenML has an entry for each quantity already.
+        return [self._wide.without_missing(item)] if senml else self._wide.split(item)
 
 
 def _decode(payload: bytes | bytearray) -> Any:
@@ -82,12 +97,8 @@ def _decode(payload: bytes | bytearray) -> Any:
         raise ValueError("is not JSON, SenML or a number") from None
 
 
-def _named(value: Any, names: dict[str, str], retained: bool) -> Record:
+def _named(value: Record, names: dict[str, str], retained: bool) -> Record:
     """The record with the topic's instrument and quantity, which it must not contradict."""
-    if type(value) is not dict:
-        if type(value) not in (int, float):
-            raise ValueError("is not a JSON object, a list or a number")
-        value = {"reading": value}
     if retained and _TIMES.isdisjoint(value):
         raise ValueError("is a retained message with no time of its own, so its age is unknown")
     record = {**names, **value}
@@ -104,8 +115,7 @@ def _is_senml(items: list[Any]) -> bool:
     return (
         type(first) is dict
         and not _SENML.isdisjoint(first)
-        and _READINGS.isdisjoint(first)
-        and _TIMES.isdisjoint(first)
+        and (_READINGS | _TIMES).isdisjoint(map(str.casefold, first))
     )
 
 

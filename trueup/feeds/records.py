@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from trueup.errors import InputError
+from trueup.feeds.keys import ALIASES, respelt
 from trueup.feeds.parcels import Record, Unreadable
 from trueup.schemas.checked import REJECTED_ARROW, Checked
 from trueup.schemas.extras import COVARIATE, LABEL, ROLE
@@ -22,12 +23,6 @@ from trueup.schemas.times import looks_like_times
 
 MAX_FIELDS = 200
 _KEPT_CHARACTERS = 10_000
-_ALIASES = {
-    "time": "timestamp",
-    "ts": "timestamp",
-    "value": "reading",
-    "instrument": "instrument_id",
-}
 
 
 def check_records(
@@ -37,6 +32,7 @@ def check_records(
 
     `received` holds microseconds since 1970: the time for a record that has none.
     """
+    records = [_respelt(record) for record in records]
     shapes: dict[tuple[Any, ...], list[int]] = defaultdict(list)
     bad: list[tuple[int, str, str]] = []
     for position, record in enumerate(records):
@@ -78,11 +74,20 @@ def check_records(
     return [Checked(rows, pa.concat_tables(rejected), []), *several]
 
 
+def _respelt(record: Record | Unreadable) -> Record | Unreadable:
+    if isinstance(record, Unreadable) or len(record) > MAX_FIELDS:
+        return record
+    try:
+        return respelt(record)
+    except InputError as error:
+        return Unreadable(str(error), json.dumps(record, default=str))
+
+
 def _roles(record: Record) -> tuple[tuple[str, bytes | None], ...]:
     """A record's fields, each with its role if trueup has no name for it. JSON's types decide."""
 
     def role(name: str, value: Any) -> bytes | None:
-        if _ALIASES.get(name, name) in FEED.columns:
+        if ALIASES.get(name, name) in FEED.columns:
             return None
         return COVARIATE if value is None or type(value) in (int, float) else LABEL
 
@@ -98,14 +103,14 @@ def _check(
     fields, columns = [], []
     given = {name for name, _ in roles}
     for key, role in roles:
-        name = key if _ALIASES.get(key, key) in given else _ALIASES[key]
+        name = key if ALIASES.get(key, key) in given else ALIASES[key]
         given.add(name)
         fields.append(pa.field(name, pa.string(), metadata=role and {ROLE: role}))
         cell = _time if name == "timestamp" else _text
         columns.append(pa.array([cell(record[key]) for record in records], pa.string()))
     raw = pa.table(columns, schema=pa.schema(fields))
     if "timestamp" not in given:
-        for name in given - FEED.columns.keys() - _ALIASES.keys():
+        for name in given - FEED.columns.keys() - ALIASES.keys():
             if looks_like_times(name, raw[name]):
                 raise InputError(f"there is no 'timestamp', but {name!r} looks like one: rename it")
         raw = raw.append_column("timestamp", pa.array(received, FEED_ARROW.field("timestamp").type))

@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, BinaryIO, TextIO
 
 from trueup.errors import InputError, TrueupError
+from trueup.feeds.keys import ALIASES
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
+from trueup.feeds.wide import Wide
 from trueup.writers.writing import safe_text
 
 MAX_LINE = 1 << 20
@@ -21,12 +23,21 @@ _TEXTS = {"instrument_id", "quantity", "reading_id", "unit"}
 
 
 def stream(
-    loop: Loop, source: BinaryIO, sink: TextIO, defaults: Mapping[str, str]
+    loop: Loop,
+    source: BinaryIO,
+    sink: TextIO,
+    defaults: Mapping[str, str],
+    wide: Wide | None = None,
 ) -> dict[str, int]:
     """Correct `source` to its end. The first line tells JSON from CSV; the answers are the same.
 
     A quarantined line is answered too, with its `error`. Returns the counts.
     """
+    wide = wide or Wide()
+    if wide.names_quantities and "quantity" in defaults:
+        raise InputError(
+            "--reading names the quantities, so --quantity cannot apply. Leave it out."
+        )
     counts = dict.fromkeys(("rows", "corrected", "duplicates", "quarantined"), 0)
     failures: list[BaseException] = []
     lines = _lines(source)
@@ -39,7 +50,7 @@ def stream(
     if is_json := first.lstrip().startswith(("{", "[")) or _number(first) is not None:
         parse, write = json_record, lambda row: sink.write(json.dumps(row) + "\n")
     else:
-        parse, write = _csv(first, sink)
+        parse, write = _csv(first, sink, wide)
 
     def answer(outcome: Outcome) -> None:
         try:
@@ -56,9 +67,9 @@ def stream(
 
     def submit(line: str | Unreadable) -> bool:
         record = parse(line) if isinstance(line, str) else line
-        if isinstance(record, dict):
-            record = {**defaults, **record} if "instrument" not in record else record
-        return loop.submit(Parcel("stdin", answer, [record], patient=False))
+        records = wide.split(record) if isinstance(record, dict) else [record]
+        records = [_with(defaults, each) if isinstance(each, dict) else each for each in records]
+        return loop.submit(Parcel("stdin", answer, records, patient=False, details=wide.details))
 
     worker = threading.Thread(target=loop.run, name="trueup-loop")
     worker.start()
@@ -71,6 +82,12 @@ def stream(
     if failures:
         raise failures[0]
     return counts
+
+
+def _with(defaults: Mapping[str, str], record: Record) -> Record:
+    """The record with the instrument and the quantity that it does not name itself."""
+    own = "instrument_id" if "instrument" in record else None
+    return {name: value for name, value in defaults.items() if name != own} | record
 
 
 def _lines(source: BinaryIO) -> Iterator[str | Unreadable]:
@@ -97,18 +114,17 @@ def json_record(line: str) -> Record | Unreadable:
 
 
 def _csv(
-    header: str, sink: TextIO
+    header: str, sink: TextIO, wide: Wide
 ) -> tuple[Callable[[str], Record | Unreadable], Callable[[Record], Any]]:
     """How to read a line under this header, and how to write an answer."""
     names = [name.strip() for name in next(csv.reader([header]))]
-    if len(set(names)) < len(names) or not any(
-        n == "value" or n.startswith("reading") for n in names
-    ):
-        raise InputError(
-            f"stdin: the header {header[:200]!r} needs a column 'reading', no name twice, and "
-            "commas between the names."
-        )
-    extra = [name for name in names if name not in _CSV_COLUMNS and name not in ("time", "value")]
+    if len(set(names)) < len(names):
+        raise InputError(f"stdin: the header {header[:200]!r} has a name twice. Rename one.")
+    for fault in wide.faults(names):
+        commas = " Put commas between the names." * (len(names) == 1)
+        raise InputError(f"stdin: the header {fault}.{commas}")
+    known = wide.shared(names)
+    extra = [n for n in known.values() if n not in _CSV_COLUMNS and n not in ("time", "value")]
     columns = [*_CSV_COLUMNS[:5], *extra, *_CSV_COLUMNS[5:], "error"]
     writer = csv.writer(sink, lineterminator="\n")
     writer.writerow(map(safe_text, columns))
@@ -121,7 +137,10 @@ def _csv(
             return Unreadable("is not a line of CSV", line)
         if len(cells) != len(names):
             return Unreadable(f"has {len(cells)} fields, and the header {len(names)}", line)
-        return {name: _cell(name, cell) for name, cell in zip(names, cells, strict=True)}
+        return {
+            name: _cell(known.get(name, name), cell)
+            for name, cell in zip(names, cells, strict=True)
+        }
 
     def write(row: Record) -> None:
         cells = (row.get(name) for name in columns)
@@ -131,7 +150,7 @@ def _csv(
 
 
 def _cell(name: str, text: str) -> Any:
-    code = name in _TEXTS or name == "instrument" or (text.isdigit() and text[0] == "0" != text)
+    code = ALIASES.get(name, name) in _TEXTS or (text.isdigit() and text[0] == "0" != text)
     number = None if code else _number(text)
     return (text or None) if number is None else number
 

@@ -17,17 +17,22 @@ def without_missing(block: pa.Table, missing: Sequence[str], spared: Collection[
     return block
 
 
-def _without(values: pa.Array, missing: Sequence[str]) -> pa.Array:
-    """Numbers match by value, so -9999 also finds -9999.0."""
-    words = pa.array([word.strip() for word in missing])
+def marks(missing: Sequence[str], precision: type = float) -> list[float]:
+    """The numbers that those values stand for, in a column of that precision."""
     spelt = pa.array([word.replace("\N{MINUS SIGN}", "-") for word in missing])
     numbers = np.asarray(parse_numbers(spelt).values.drop_null())
     # As a float32, -999.9 is another number, and stays so when it is widened or written out.
     with np.errstate(over="ignore"):
-        marks = [*numbers, *(np.float32(n) for n in numbers if float(str(np.float32(n))) == n)]
-        if pa.types.is_floating(values.type):
-            marks += list(numbers.astype(values.type.to_pandas_dtype()))
-    found = mask(pc.is_in(parse_numbers(values).values, pa.array(np.array(marks, float))))
+        narrow = [np.float32(n) for n in numbers if float(str(np.float32(n))) == n]
+        return [float(n) for n in (*numbers, *narrow, *numbers.astype(precision))]
+
+
+def _without(values: pa.Array, missing: Sequence[str]) -> pa.Array:
+    """Numbers match by value, so -9999 also finds -9999.0."""
+    words = pa.array([word.strip() for word in missing])
+    precision = values.type.to_pandas_dtype() if pa.types.is_floating(values.type) else float
+    numbers = pa.array(marks(missing, precision), pa.float64())
+    found = mask(pc.is_in(parse_numbers(values).values, numbers))
     if not is_numeric(values.type):
         found = found | mask(pc.is_in(trimmed_text(values), words))
     return blank_out(values, found)

@@ -31,6 +31,7 @@ _SIGNALS, _AMOUNTS = {"absorbance", "abs", "peakarea"}, {"conc", "concentration"
 #: The columns whose name may be followed by a unit.
 MEASURED = ("reading", "reference", "u_reading", "u_reference")
 _BRACKETS = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])")
+_POINT = re.compile(r"(?<=\d)[\W_]+(?=0)")
 # Round brackets also hold remarks, as in CO(GT) or Temp (outside).
 _LIKE_A_UNIT = re.compile(
     r".*[°º%‰µμΩ].*|[a-zA-Z]{1,4} ?/ ?[a-zA-Z]{1,3}\^?[23²³]?|(?i:deg.{0,8}|pp[mbt]v?|psi|ntu|psu)"
@@ -48,21 +49,26 @@ def split_unit(name: str) -> tuple[str, str | None]:
 
 
 def folded(name: str) -> str:
-    """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", name.casefold())
+    """A name without its case, spaces and punctuation; but PM1.0 does not become PM10."""
+    return ".".join(re.sub(r"[\W_]+", "", part) for part in _POINT.split(name.casefold()))
 
 
 def _bare(name: str) -> str:
     return folded(split_unit(name)[0])
 
 
-def find_named(wanted: str, names: Sequence[str], option: str, source: str) -> str:
-    """The column that an option names: as written, else in any case, else without its unit."""
+def matching(wanted: str, names: Sequence[str]) -> list[str]:
+    """The names that fit: as written, else in any case, else without their units."""
     if wanted in names:
-        return wanted
+        return [wanted]
     key = folded(wanted)
     found = [name for name in names if key and folded(name) == key]
-    found = found or [name for name in names if key and _bare(name) == key]
+    return found or [name for name in names if key and _bare(name) == key]
+
+
+def find_named(wanted: str, names: Sequence[str], option: str, source: str) -> str:
+    """The one column that an option names."""
+    found = matching(wanted, names)
     if len(found) > 1:
         raise InputError(f"{source}: {option} {wanted!r} could be {_either(found)}. Write it out.")
     if not found:

@@ -218,6 +218,8 @@ class _Assignment:
     def _rename(self) -> None:
         renamed = {column: target for target, column in self.found.items() if column != target}
         made = [*renamed.values(), *self.roles.added, *["reading"] * (self.roles.width > 1)]
+        if self.roles.width > 1:  # Beside another quantity, a scale's "weight" is no row's weight.
+            made += [each.column for each in self.roles.channels if each.column in USUAL]
         for target in made:
             if target in self.names and target not in renamed:
                 renamed[target] = free_name(f"original_{target}", self.names)

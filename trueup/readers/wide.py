@@ -19,6 +19,12 @@ class Channel(NamedTuple):
     name: str | None = None
 
 
+def split_channel(text: str) -> tuple[str, str]:
+    """The name, or "" for none, and the column in COLUMN or NAME=COLUMN."""
+    name, equals, column = (part.strip() for part in text.partition("="))
+    return (name, column) if equals else ("", text)
+
+
 def find_channels(
     given: Sequence[str], names: Sequence[str], option: str, source: str, always_named: bool
 ) -> list[Channel]:
@@ -28,8 +34,8 @@ def find_channels(
     """
     channels, spellings = [], {folded(name) for name in names}
     for text in given:
-        name, equals, wanted = (part.strip() for part in text.partition("="))
-        if text in names or not equals or ("=" in "".join(names) and folded(text) in spellings):
+        name, wanted = split_channel(text)
+        if text in names or ("=" in "".join(names) and folded(text) in spellings):
             name, wanted = "", text
         column = find_named(wanted, names, option, source)
         if not name and (always_named or len(given) > 1):

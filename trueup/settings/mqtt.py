@@ -22,6 +22,13 @@ class MqttSettings(Section):
         min_length=1,
         description="Where readings arrive. May hold the wildcards + and #.",
     )
+    reading: str | list[str] = Field(
+        [],
+        description='The keys that hold readings, each as "KEY" or "QUANTITY=KEY", if not "value".',
+    )
+    missing: str | float | list[str | float] = Field(
+        [], description="Values that mean missing, such as -999."
+    )
     output: str = Field(
         "trueup/corrected/{instrument}/{quantity}",
         description='Where corrected readings are published; "" for nowhere.',
@@ -69,6 +76,12 @@ class MqttSettings(Section):
             raise ValueError(
                 "'output' can match 'topic', so corrected readings would come back as new ones: "
                 "give them different prefixes"
+            )
+        keys = [self.reading] if isinstance(self.reading, str) else self.reading
+        if (len(keys) > 1 or "=" in "".join(keys)) and "{quantity}" in self.topic:
+            raise ValueError(
+                "'reading' names the quantities, so 'topic' cannot: give one without {quantity}, "
+                'such as topic = "sensors/{instrument}"'
             )
         if (self.ca_file or self.cert_file) and not self.tls:
             raise ValueError("'ca_file' and 'cert_file' need tls = true")
