@@ -163,15 +163,24 @@ class Calibration:
         return describe(self)
 
     def correct(
-        self, readings: Any, level: float = 0.95, *, timezone: str | None = None
+        self,
+        readings: Any,
+        level: float = 0.95,
+        *,
+        timezone: str | None = None,
+        n_readings: Any = None,
+        u_reading: Any = None,
     ) -> pd.DataFrame:
         """Correct a feed DataFrame, or plain numbers, and return the corrected table.
 
         Times matter for flagging `expired`, and for drift, which takes a reading with no time as
         made now. Rows that name another channel than this
         calibration's are flagged `no_calibration`.
+
+        `n_readings` and `u_reading` stand for the feed's columns: one number, or one a reading.
         """
         frame = frames.as_frame(readings, "reading")
+        frame = frames.with_columns(frame, n_readings=n_readings, u_reading=u_reading)
         timed = self.valid_to is not None or self.drift is not None
         arrays = self.readings(frame, timed, timezone)
         results = self.apply(arrays, level)

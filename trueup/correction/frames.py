@@ -38,6 +38,21 @@ def as_frame(values: Any, column: str) -> pd.DataFrame:
     return pd.DataFrame({column: np.atleast_1d(values)})
 
 
+def with_columns(frame: pd.DataFrame, **given: Any) -> pd.DataFrame:
+    """`frame` with a column for each argument that is not None: one value, or one for each row."""
+    for name, values in given.items():
+        if values is None:
+            continue
+        if name in frame:
+            raise InputError(f"{name} is both a column and an argument. Leave one of them out.")
+        if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+            raise InputError(f"{name} has another index than the readings. Give a plain list.")
+        if np.asarray(values, object).shape not in ((), (len(frame),)):
+            raise InputError(f"{name} needs one number, or one for each of {len(frame)} readings.")
+        frame = frame.assign(**{name: values})
+    return frame
+
+
 def numbers(frame: pd.DataFrame, name: str, like: str | None = None) -> Array:
     """A required numeric column, with NaN for its empty cells, under its own rule or `like`'s."""
     if name not in frame:

@@ -103,13 +103,19 @@ class JointCalibration(Calibration):
         return JointCorrector(self.fit, self.ranges, self.joint, i)
 
     def correct(
-        self, readings: Any, level: float = 0.95, *, timezone: str | None = None
+        self,
+        readings: Any,
+        level: float = 0.95,
+        *,
+        timezone: str | None = None,
+        n_readings: Any = None,
+        u_reading: Any = None,
     ) -> pd.DataFrame:
         """Correct a table of `reading_<name>` columns, or an array with one column for each.
 
         The result has a `covariance_<name>` column for each quantity of the fit.
         """
-        frame = self._frame(readings)
+        frame = self._frame(readings, n_readings=n_readings, u_reading=u_reading)
         own = f"reading_{self.quantity}"
         if "reading" not in frame:
             frame = frame.assign(reading=frame.get(own, np.nan))
@@ -137,7 +143,7 @@ class JointCalibration(Calibration):
     def _source(self, part: Part) -> str:
         return f"{self.instrument_id} {self.points_sha256} {self.joint.dof} {part.name}"
 
-    def _frame(self, readings: Any) -> pd.DataFrame:
+    def _frame(self, readings: Any, **given: Any) -> pd.DataFrame:
         inputs = list(self.joint.inputs)
         if isinstance(readings, pd.Series) and set(inputs) <= set(readings.index):
             readings = readings.to_frame().T
@@ -149,7 +155,7 @@ class JointCalibration(Calibration):
                 readings = pd.DataFrame(np.atleast_2d(values), columns=inputs)
             except (ValueError, TypeError):
                 raise InputError(f"Give each row of numbers as [{', '.join(inputs)}].") from None
-        frame = frames.as_frame(readings, "reading")
+        frame = frames.with_columns(frames.as_frame(readings, "reading"), **given)
         for name in ("u_reading", "weight"):
             if name in frame and frame[name].notna().any():
                 raise InputError(
@@ -218,10 +224,16 @@ class CalibrationGroup(JointCalibration):
         raise InputError("A group has a corrector for each quantity: use one of its `members`.")
 
     def correct(
-        self, readings: Any, level: float = 0.95, *, timezone: str | None = None
+        self,
+        readings: Any,
+        level: float = 0.95,
+        *,
+        timezone: str | None = None,
+        n_readings: Any = None,
+        u_reading: Any = None,
     ) -> pd.DataFrame:
         """For each row of readings, one row for each quantity, under the same index."""
-        frame = self._frame(readings)
+        frame = self._frame(readings, n_readings=n_readings, u_reading=u_reading)
         if "quantity" in frame:
             frame = frame.rename(columns={"quantity": "quantity_input"})
         tables = [member.correct(frame, level, timezone=timezone) for member in self.members]
