@@ -52,6 +52,27 @@ def parse_time(text: str, name: str, timezone: str | None = None) -> datetime:
     return time.astimezone(UTC)
 
 
+def parse_period(text: str, name: str, timezone: str | None = None) -> tuple[datetime, datetime]:
+    """The [start, end) that a time stands for as typed: its day, hour, minute, second or less."""
+    start = parse_time(text, name, timezone)
+    if _is_date(text):
+        day = datetime.fromisoformat(text).replace(tzinfo=find_zone(timezone or "UTC"))
+        return start, (day + timedelta(days=1)).astimezone(UTC)
+    clock = re.search(r"[T ]([\d:]+)(?:[.,](\d+))?", text)
+    if clock is None or clock[2]:
+        return start, start + timedelta(microseconds=10 ** (6 - len(clock[2][:6])) if clock else 1)
+    seconds = {2: 3600, 4: 60}.get(len(clock[1].replace(":", "")), 1)
+    return start, start + timedelta(seconds=seconds)
+
+
+def lacks_offset(text: str) -> bool:
+    """Whether this is a time, or a date, whose meaning depends on a zone."""
+    try:
+        return datetime.fromisoformat(text).tzinfo is None
+    except ValueError:
+        return False
+
+
 def parse_span(
     start: str | None, end: str | None, timezone: str | None
 ) -> tuple[datetime | None, datetime | None]:

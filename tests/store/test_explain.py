@@ -174,7 +174,9 @@ def test_the_log_is_filtered_by_channel_time_and_kind(store):
     second = store.log()[1]["time"]
     assert events() == events("--limit", 0) == [1, 2, 3]
     assert events("--instrument", "a") == [1, 2]
-    assert events("--quantity", "no2") == []
+    assert events("--kind", "revoke") == []
+    for option, exists in (("--quantity", "value"), ("--instrument", "a, b"), ("--kind", "amend")):
+        assert exists in trueup("log", option, "no2", status=2).stderr
     assert events("--kind", "correct") == events("--start", second) == [2, 3]
     assert events("--end", second) == [1]
     assert events("--limit", 1) == [3]

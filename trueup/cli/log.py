@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from trueup.cli.console import print_json, print_table, show_time, tell
+from trueup.cli.console import count, print_json, print_table, show_time, tell
 from trueup.cli.options import (
     AsJson,
     End,
@@ -12,6 +12,19 @@ from trueup.cli.options import (
     Timezone,
     option,
 )
+from trueup.cli.zones import zone_for
+
+#: An event's counts, in the order and the words in which they are shown.
+_COUNTS = {
+    "corrected": "stored",
+    "amended": "replacing an earlier value",
+    "filled": "filling a gap",
+    "duplicates": "already there",
+    "quarantined": "set aside",
+    "conflicts": "contradicting a stored reading",
+    "reprocessed": "corrected again",
+    "retracted": "withdrawn",
+}
 
 
 def log(
@@ -20,7 +33,7 @@ def log(
     start: Annotated[str | None, option("--start", "TIME", "Events from this time.")] = None,
     end: End = None,
     kind: Annotated[
-        list[str] | None, option("--kind", "KIND", "Such as publish or correct. Repeatable.")
+        list[str] | None, option("--kind", "KIND", "Such as publish or revoke. Repeatable.")
     ] = None,
     limit: Annotated[int, option("--limit", "N", "The last N; 0 for all. Default: 50.")] = 50,
     timezone: Timezone = None,
@@ -34,11 +47,10 @@ def log(
       trueup log --instrument co-1
       trueup log --kind publish --kind revoke --start 2026-03-01
     """
-    from trueup.settings.file import load_settings
     from trueup.store import Store
     from trueup.times import parse_span
 
-    timezone = timezone or load_settings(store).timezone
+    timezone = zone_for(store, timezone, start, end)
     since, until = parse_span(start, end, timezone)
     with Store(store, create=False) as opened:
         # One more than is shown tells whether any were left out.
@@ -49,7 +61,7 @@ def log(
         print_json({"store": str(opened.path), "events": events, "more": more})
     elif events:
         print_table(
-            ["event", "time", "kind", "who", "channels", "what", "why"], map(_cells, events)
+            ["event", "time (UTC)", "kind", "who", "channels", "what", "why"], map(_cells, events)
         )
     if more:
         tell(f"Note: these are the last {limit}. --limit 0 lists all.")
@@ -59,8 +71,9 @@ def log(
 
 def _cells(event: dict[str, Any]) -> list[str]:
     channels = [f"{each['instrument_id']}/{each['quantity']}" for each in event["channels"]]
-    counts = ", ".join(f"{n:,} {name}" for name, n in event["counts"].items() if n)
-    what = [event["input"] and event["input"]["name"], _some(event["calibrations"]), counts]
+    ids = event["calibrations"]
+    named = ids and f"calibration{'s' * (len(ids) > 1)} {_some(ids)}"
+    what = [event["input"] and event["input"]["name"], named, _counts(event["counts"])]
     return [
         str(event["event"]),
         show_time(event["time"]),
@@ -70,6 +83,13 @@ def _cells(event: dict[str, Any]) -> list[str]:
         "; ".join(filter(None, what)),
         event["why"] or "",
     ]
+
+
+def _counts(counts: dict[str, int]) -> str:
+    told = [(n, words) for name, words in _COUNTS.items() if (n := counts.get(name))]
+    if "rows" in counts:
+        return ", ".join([f"{count(counts['rows'], 'row')} read", *(f"{n:,} {w}" for n, w in told)])
+    return ", ".join(f"{count(n, 'reading')} {words}" for n, words in told)
 
 
 def _some(names: list[str]) -> str:

@@ -2,20 +2,20 @@
 
 import hashlib
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from trueup.errors import InputError, StoreError
+from trueup.errors import StoreError
 from trueup.schemas.corrected import ExtraColumns
 from trueup.store.base import Base, When
 from trueup.store.checks import verifying
 from trueup.store.checks.verification import Verification
 from trueup.store.explaining import lineage, story
-from trueup.store.ledger import chain, journal
+from trueup.store.ledger import chain, journal, known, moments
 from trueup.store.records import Event
 from trueup.times import parse_time
 
@@ -53,6 +53,8 @@ class Audit(Base):
         until = None if end is None else _time(end, "end")
         kinds = [kind] if isinstance(kind, str) else kind or []
         with self._ledger.reading() as db:
+            known.check_channel(db, instrument, quantity)
+            known.check_kinds(db, kinds)
             return journal.log(db, instrument, quantity, since, until, kinds, limit)
 
     def event(self, seq: int) -> Event:
@@ -75,19 +77,22 @@ class Audit(Base):
                 return frame
         return None
 
-    def event_at(self, moment: datetime | str | int) -> int:
-        """The number of the last event at a past time, for `as_of`; a number is only checked."""
+    def event_at(self, moment: datetime | str | int, timezone: str | None = None) -> int:
+        """The event that `as_of` takes, from a past time, an event's number or its hash.
+
+        Any may be text, as typed. A time gives the last event by then, and one written to the
+        second includes that whole second. `timezone` is for a time with no offset.
+        """
         with self._ledger.reading() as db:
-            if isinstance(moment, datetime | str):
-                if (time := _time(moment, "as of")) > datetime.now(UTC):
-                    raise InputError(f"As of {time.isoformat()}: that is in the future.")
-                return chain.last_at(db, time)
-            if not 0 <= moment <= (last := chain.head(db)[0]):
-                raise InputError(
-                    f"As of event {moment}: the ledger has {last:,} events. `trueup log` lists "
-                    "them. Write a time as 2026-03-01 or 2026-03-01T12:00Z."
-                )
-        return moment
+            return moments.event_at(db, moment, timezone)
+
+    def check_channel(self, instrument: str | None = None, quantity: str | None = None) -> None:
+        """Raise `InputError`, listing what there is, unless the store has heard of these names.
+
+        A calibration in any state will do, or readings, even withdrawn ones. None stands for any.
+        """
+        with self._ledger.reading() as db:
+            known.check_channel(db, instrument, quantity)
 
     def extra_columns_at(self, event: int) -> ExtraColumns:
         """What `extra_columns` gave just after an event."""

@@ -79,17 +79,37 @@ def log(
 
 
 def _channels(db: sa.Connection, event: Event) -> set[tuple[str, str]]:
-    """The channels of an event's calibrations, and of the files that it added or removed."""
-    entries = list(event.body["added"])
+    """The channels of an event's calibrations, and those whose readings it changed.
+
+    A file that is replaced has its other channels' rows copied, which changes nothing of theirs.
+    """
+    added = [each for each in event.body["added"] if each["folder"] == "corrected"]
+    removed = []
     for name in event.body["removed"]:
         seq = db.scalar(sa.select(files.c.added_in).where(files.c.name == name))
-        entries.append(entry(chain.one(db, seq or 0), name))
-    found = {(i, q) for each in entries for i, q, *_ in each.get("channels", ())}
+        removed.append(entry(chain.one(db, seq or 0), name))
+    # An amended value may leave every tally as it was; the rows sent in are in the last file.
+    whole = added[-1:] if event.kind in ("correct", "amend") else []
+    if event.kind == "compact":
+        whole = added
+    found = {(i, q) for each in whole for i, q, *_ in each["channels"]}
+    if removed or added != whole:
+        found.update((i, q) for i, q, *_ in _spans(added) ^ _spans(removed))
     c = calibrations.c
     for each in named_calibrations(event):
         query = sa.select(c.instrument_id, c.quantity).where(c.id == each)
         found.update((i, q) for i, q in db.execute(query))
     return found
+
+
+def _spans(entries: list[dict[str, Any]]) -> set[tuple[Any, ...]]:
+    """By channel and calibration, these files' first and last time and their number of rows."""
+    totals: dict[tuple[str, ...], tuple[int, int, int]] = {}
+    for each in entries:
+        for *key, first, last, rows in each["spans"]:
+            a, b, n = totals.get(tuple(key), (first, last, 0))
+            totals[tuple(key)] = min(a, first), max(b, last), n + rows
+    return {(*key, *total) for key, total in totals.items()}
 
 
 def _describe(event: Event, channels: set[tuple[str, str]]) -> dict[str, Any]:
