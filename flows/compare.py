@@ -20,6 +20,7 @@ def compare(
     valid_from: str | None = None,
     valid_for: str | None = None,
     report: str | None = None,
+    reference_unit: str | None = None,
 ) -> dict[str, Any]:
     """Compare several instruments with one reference.
 
@@ -35,6 +36,7 @@ def compare(
         valid_from: When the calibrations take effect; by default at the table's last time.
         valid_for: How long they hold, such as "90d".
         report: Path of an HTML report to write, with Bland–Altman plots.
+        reference_unit: The unit of the reference, and so of the corrected values.
     """
     if publish:
         refuse_stray_store(store)
@@ -50,5 +52,6 @@ def compare(
         valid_from=valid_from,
         valid_for=valid_for,
         report=report,
+        reference_unit=reference_unit,
         runner=TaskRunner("compare"),
     )

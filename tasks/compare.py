@@ -1,11 +1,13 @@
 """The comparison job: read, align, estimate, and publish if asked."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from trueup.errors import FitError, InputError
 from trueup.fitting.comparing import Aligned, Comparison, Ratio, align
+from trueup.readers.names import split_unit
 from trueup.readers.options import listed
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Provenance
@@ -17,11 +19,25 @@ from trueup.times import parse_time
 
 
 def estimate(
-    aligned: Aligned, ratio: Ratio, estimator: str | None, level: float
+    aligned: Aligned,
+    ratio: Ratio,
+    estimator: str | None,
+    level: float,
+    reference_unit: str | None = None,
 ) -> tuple[Comparison, Summary]:
     """Estimate and test every instrument's bias."""
-    comparison = Comparison(aligned, ratio, estimator, level)
+    comparison = Comparison(aligned, ratio, estimator, level, reference_unit)
     return comparison, comparison.summary()
+
+
+def _add_units_in_names(aligned: Aligned, columns: list[str]) -> None:
+    """Take units from headers such as "frm (ppb)", where no column states them."""
+    rows, reference = aligned.campaign.rows, aligned.data.columns[0]
+    units = {name: unit for name in columns if (unit := split_unit(name)[1])}
+    if "reference_unit" not in rows and reference in units:
+        rows["reference_unit"] = units[reference]
+    if "unit" not in rows and rows["instrument_id"].isin(units).any():
+        rows["unit"] = rows["instrument_id"].map(units)
 
 
 def compare(
@@ -37,6 +53,7 @@ def compare(
     valid_from: str | None = None,
     valid_for: str | None = None,
     report: str | Path | None = None,
+    reference_unit: str | None = None,
     runner: Runner = DIRECT,
 ) -> Summary:
     """Compare a file's instruments with its reference; the options are `trueup.compare`'s.
@@ -64,8 +81,9 @@ def compare(
     source, raw = runner.step(calibrate.read, file, options)
     channel = {key: getattr(options, key) for key in ("instrument", "quantity", "timezone")}
     aligned = runner.step(align, raw, name, reference, reading, item, **channel)
+    _add_units_in_names(aligned, raw.column_names)
     level = settings.level if level is None else level
-    comparison, summary = runner.step(estimate, aligned, ratio, estimator, level)
+    comparison, summary = runner.step(estimate, aligned, ratio, estimator, level, reference_unit)
     campaign = aligned.campaign
     runner.log(f"{name}: {len(comparison.instruments)} compared on {len(aligned.data)} items")
 
@@ -83,6 +101,8 @@ def compare(
             failed.append({"file": name, **key, "error": str(error)})
             continue
         chosen = settings.fit_options(instrument, key["quantity"], {"valid_for": valid_for})
+        if calibration.reference_unit is None:
+            calibration = replace(calibration, reference_unit=chosen.get("reference_unit"))
         fitted.append(calibrate.lasting(calibration, start, chosen.get("valid_for")))
     outcomes = []
     if fitted:

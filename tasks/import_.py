@@ -51,6 +51,8 @@ def import_(
     for each in members:
         channel = instrument or each.instrument_id, quantity or each.quantity
         named = replace(each, instrument_id=channel[0], quantity=channel[1])
+        if file is None and named.reference_unit is None:
+            named = replace(named, reference_unit=settings.of_channel(*channel, "reference_unit"))
         if each.valid_to is not None and not valid_for:
             calibrations.append(named.with_validity(start or each.valid_from, each.valid_to))
         else:

@@ -7,18 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.errors import InputError
+from trueup.reports import standards
 from trueup.reports.calibration import assemble, section, when
 from trueup.reports.curves import own_rows
 from trueup.store import Store
 from trueup.store.ledger import tables
 from trueup.tasks.output import check_output
 from trueup.tasks.runner import Summary
+from trueup.writers.writing import TableWriter
 
 #: A document has so many calibrations in full, channels in its overview, and earlier calibrations.
 MOST_IN_FULL, MOST_LISTED, MOST_EARLIER = 20, 2000, 10
+#: The first columns of a table of points. They also tell such a file from a user's own.
+_OF_POINTS = ("calibration_id", "state", "instrument_id", "quantity", "unit", "reference_unit")
 
 
 def report(
@@ -31,13 +36,15 @@ def report(
 ) -> Summary:
     """Write the report of a calibration's id, of an instrument, or of the whole store.
 
-    `certificate` has the options of `reports.dcc.write`.
+    `format` is html, csv (the points) or dcc. `certificate` has `reports.dcc.write`'s options.
     """
     if certificate and format != "dcc":
         raise InputError(f"A report has no {', '.join(certificate)}. Add --format dcc.")
-    if format not in ("html", "dcc"):
-        raise InputError(f"--format is html or dcc, not {format!r}.")
+    if format not in ("html", "csv", "dcc"):
+        raise InputError(f"--format is html, csv or dcc, not {format!r}.")
     with Store(store, create=False) as opened:
+        if format == "csv":
+            return _write_points(opened, _chosen(opened, subject), out)
         check_destination(out, opened.path)
         rows = _chosen(opened, subject)
         if format == "dcc":
@@ -59,7 +66,10 @@ def check_destination(out: str | Path, store: Path, inputs: Sequence[str | Path]
     check_output(out, store, inputs)
     path = Path(out)
     if path.suffix.lower() not in (".html", ".htm", ".xml"):
-        raise InputError(f"{out}: a report's name ends in .html, and a certificate's in .xml.")
+        raise InputError(
+            f"{out}: a report's name ends in .html, and a certificate's in .xml. For a table of "
+            "a calibration's points, give trueup report a name in .csv."
+        )
     if not path.parent.is_dir():
         raise InputError(f"{out}: there is no folder {path.parent}. Make it, or choose another.")
 
@@ -77,6 +87,38 @@ def _chosen(store: Store, subject: str | None) -> list[sa.Row[Any]]:
         )
     latest = {(r.instrument_id, r.quantity): r for r in rows if r.state == "published"}
     return [r for r in rows if r.state == "held"] + [latest[key] for key in sorted(latest)]
+
+
+def _write_points(store: Store, rows: list[sa.Row[Any]], out: str | Path) -> Summary:
+    """Every point of these calibrations, with its residual and its back-calculated value."""
+    check_output(out, store.path)
+    if Path(out).suffix.lower() != ".csv":
+        raise InputError(f"{out}: the name of a table of points ends in .csv.")
+    if Path(out).is_file():
+        with Path(out).open("rb") as file:
+            start = file.read(200).decode("utf-8-sig", "replace").replace('"', "")
+        if start and not start.startswith(",".join(_OF_POINTS)):
+            raise InputError(f"{out} holds other data, which would be lost. Choose another name.")
+    campaign, written = lru_cache(1)(store.campaign), []
+    with TableWriter(out) as writer:
+        for row in sorted(rows, key=lambda row: row.event):
+            cal = store.calibration(row.id)
+            if cal.parents or (points := campaign(row.event)) is None:
+                continue
+            table = pa.Table.from_pandas(standards.table(cal, points), preserve_index=False)
+            own = (cal.id, row.state, cal.instrument_id, cal.quantity, cal.unit, cal.reference_unit)
+            for place, (name, value) in enumerate(zip(_OF_POINTS, own, strict=True)):
+                column = pa.repeat(pa.scalar(value, pa.string()), len(table))
+                table = table.add_column(place, name, column)
+            writer.write(table)
+            written.append(cal.id)
+        if not written:
+            raise InputError(
+                f"Calibration {rows[0].id} has no points in this store, as it was imported or "
+                "interpolated. Write the HTML report instead."
+            )
+    left_out = len(rows) - len(written)
+    return {"out": str(out), "calibrations": written, "left_out": left_out, "points": writer.rows}
 
 
 def _html(store: Store, rows: list[sa.Row[Any]], title: str) -> str:

@@ -114,7 +114,7 @@ def test_a_large_store_is_bounded_and_imports_need_no_campaign(workdir, monkeypa
     assert "Of 3 calibrations" in text
     assert "points are not available" in text
     assert "trueup status" in trueup("report", "nobody", "--out", "r.html", status=2).output
-    assert ".html" in trueup("report", "--out", "data.csv", status=2).output
+    assert ".html" in trueup("report", "--out", "data.parquet", status=2).output
 
 
 def test_compare_reports_limits_of_agreement(workdir):

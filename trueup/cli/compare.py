@@ -40,6 +40,9 @@ def compare(
     item: Annotated[
         str | None, option("--item", "COLUMN", "Says which rows of a long table belong together.")
     ] = None,
+    reference_unit: Annotated[
+        str | None, option("--reference-unit", "UNIT", "The unit of the reference.")
+    ] = None,
     level: Level = None,
     publish: Annotated[
         bool, option("--publish", None, "Publish each instrument's line as its calibration.")
@@ -81,6 +84,7 @@ def compare(
         valid_from=valid_from,
         valid_for=valid_for,
         report=report,
+        reference_unit=reference_unit,
     )
 
 
@@ -140,7 +144,8 @@ def _show_result(summary: Mapping[str, Any]) -> None:
     rows = [[e["instrument_id"], f"{float(e['error_sd']):.4g}", *_tests(e)] for e in instruments]
     rows.append([reference["name"], f"{reference['error_sd']:.4g}", "", "", ""])
     rows.append(["(together)", "", *_tests(summary)])
-    print_table(["instrument", "error sd", "Wald (p)", "score (p)", "F (p)"], rows)
+    unit = f" ({summary['reference_unit']})" if summary["reference_unit"] else ""
+    print_table(["instrument", f"error sd{unit}", "Wald (p)", "score (p)", "F (p)"], rows)
     for each in summary["calibrations"]:
         say(f"{each['instrument_id']}/{each['quantity']}: {each['id']} ({each['status']})")
 

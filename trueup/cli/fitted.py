@@ -56,24 +56,32 @@ def tell_if_held(each: Mapping[str, Any]) -> None:
 
 
 def _show_calibration(each: Mapping[str, Any]) -> None:
+    from trueup.diagnostics.agreement import error_before
+
     say(f"{each['instrument_id']}/{each['quantity']}: {each['id']} ({each['status']})")
     say(f"  {each['formula']}")
     for name, value in each["params"].items():
         say(f"  {name} = {value:.8g}, standard error {each['std_errors'][name]:.3g}")
     low, high = each["range"]
-    sigma = "" if each["sigma"] is None else f", sigma {each['sigma']:.4g}"
+    reading, value = (f" {each[n]}" if each[n] else "" for n in ("unit", "reference_unit"))
+    x_unit, y_unit = (reading, value) if each["direction"] == "inverse" else (value, reading)
+    sigma = "" if each["sigma"] is None else f", sigma {each['sigma']:.4g}{y_unit}"
     points = count(each["n_points"], "point") if each["n_points"] else "stated"
-    say(f"  {points} from {low:.6g} to {high:.6g}{sigma}")
+    say(f"  {points} from {low:.6g} to {high:.6g}{x_unit}{sigma}")
+    if reading or value:
+        unstated = " a unit not stated"
+        say(f"  readings in{reading or unstated}, corrected values in{value or unstated}")
     if auto := each["details"].get("auto"):
         say(f"  chose {each['method']}, {each['model']}:")
         for reason in auto["reasons"]:
             say(f"    {reason}")
     checks = each.get("diagnostics", {})
-    _show_checks(checks.get("quantities", {}).get(each["quantity"], checks))
+    checks = checks.get("quantities", {}).get(each["quantity"], checks)
+    _show_checks(checks, error_before(checks, each["unit"], each["reference_unit"]), value)
     if "error" in (found := each["as_found"] or {}):
         say(
-            f"  as found: {found['previous']} was off by up to {found['error']:+.3g}, "
-            f"at {found['at_value']:.4g}"
+            f"  as found: {found['previous']} was off by up to {found['error']:+.3g}{value}, "
+            f"at {found['at_value']:.4g}{value}"
         )
     if passed := [gate["gate"] for gate in each["gates"] if gate["passed"]]:
         say(f"  gates passed: {', '.join(passed)}")
@@ -84,20 +92,20 @@ def _show_calibration(each: Mapping[str, Any]) -> None:
     say()
 
 
-def _show_checks(checks: Mapping[str, Any]) -> None:
+def _show_checks(checks: Mapping[str, Any], raw: float | None, unit: str) -> None:
     """The diagnostics in a few lines; --json has all their figures."""
     made = {name: check for name, check in checks.items() if "skipped" not in check}
     if (after := made.pop("agreement", {}).get("corrected_rmse")) is not None:
-        raw = checks["agreement"].get("rmse")
-        before = "" if raw is None else f" ({float(raw):.3g} before)"
-        say(f"  rms error {float(after):.3g} after correction{before}")
+        before = "" if raw is None else f" ({raw:.3g} before)"
+        say(f"  rms error {float(after):.3g}{unit} after correction{before}")
     if held := made.pop("cross_validation", None):
         share = held["coverage"]
         inside = "" if share is None else f", {share:.0%} inside their 95% interval"
         if held["rmse"] is not None:
-            say(f"  leaving out each {held['by']}: rms error {float(held['rmse']):.3g}{inside}")
+            error = f"{float(held['rmse']):.3g}{unit}"
+            say(f"  leaving out each {held['by']}: rms error {error}{inside}")
     if (limit := made.pop("detection_limit", {}).get("detection_limit")) is not None:
-        say(f"  detection limit {limit:.3g}")
+        say(f"  detection limit {limit:.3g}{unit}")
     for label, warned in (("checks passed", False), ("checks that warn", True)):
         names = [name.replace("_", " ") for name in made if made[name]["warned"] == warned]
         if names:

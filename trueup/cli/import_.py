@@ -38,6 +38,7 @@ _CERTIFICATE = {
     "covariates": FitOption(dict, "NAME=LOW:HIGH,...", "A formula's covariates.", _spans),
     "drift": FIT_OPTIONS["drift"],
     "unit": FitOption(str, "UNIT", "The unit of the readings."),
+    "reference_unit": FitOption(str, "UNIT", "The unit of the true, and so the corrected, values."),
 }
 
 

@@ -14,9 +14,11 @@ def report(
         typer.Argument(metavar="[ID | INSTRUMENT]", help="Default: the whole store."),
     ] = None,
     *,
-    out: Annotated[str, option("--out", "FILE", "An .html file, or .xml for a certificate.")],
+    out: Annotated[
+        str, option("--out", "FILE", "An .html file; .csv for the points; .xml for a certificate.")
+    ],
     format: Annotated[
-        str | None, option("--format", "NAME", "html or dcc. Default: by the file's name.")
+        str | None, option("--format", "NAME", "html, csv or dcc. Default: by the file's name.")
     ] = None,
     laboratory: Annotated[
         str | None, option("--laboratory", "NAME", "For a certificate: the laboratory.")
@@ -48,11 +50,12 @@ def report(
     Examples:
       trueup report --out fleet.html
       trueup report co-1 --out co-1.html
+      trueup report co-1 --out points.csv
       trueup report 3fa94c --format dcc --out certificate.xml
     """
     from trueup.tasks.report import report as job
 
-    format = format or ("dcc" if out.lower().endswith(".xml") else "html")
+    format = format or {".xml": "dcc", ".csv": "csv"}.get(out[-4:].lower(), "html")
     given = {
         "laboratory": laboratory,
         "person": person,
@@ -66,10 +69,13 @@ def report(
     summary = job(out, subject, store, format=format, certificate=certificate)
     if as_json:
         print_json(summary)
-    tell(f"Wrote {count(len(summary['calibrations']), 'calibration')} to {out}.")
+    points = f"{count(summary['points'], 'point')} of " if format == "csv" else ""
+    tell(f"Wrote {points}{count(len(summary['calibrations']), 'calibration')} to {out}.")
     if format == "dcc":
         from trueup.reports.dcc import NOTICE
 
         tell(f"Note: {NOTICE}")
-    if summary["left_out"]:
+    if summary["left_out"] and format == "csv":
+        tell(f"Note: {summary['left_out']:,} more have no points: imported or interpolated.")
+    elif summary["left_out"]:
         tell(f"Note: {summary['left_out']:,} more are not shown in full. Name an id or instrument.")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from trueup.diagnostics.agreement import agreement
+from trueup.diagnostics.agreement import agreement, error_before, harm
 from trueup.diagnostics.autocorrelation import autocorrelation
 from trueup.diagnostics.cross_validation import cross_validation, poor_coverage
 from trueup.diagnostics.detection import detection_limit
@@ -20,7 +20,13 @@ from trueup.models.inversion import Inverse
 __all__ = ["diagnose"]
 
 
-def diagnose(points: Points, fit: Fit, method: str) -> tuple[dict[str, Any], tuple[str, ...]]:
+def diagnose(
+    points: Points,
+    fit: Fit,
+    method: str,
+    unit: str | None = None,
+    reference_unit: str | None = None,
+) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Each check's report, as JSON values, and the warnings that the method has not given."""
     with np.errstate(all="ignore"):
         plain = Residuals.of(points, fit, method)
@@ -40,7 +46,10 @@ def diagnose(points: Points, fit: Fit, method: str) -> tuple[dict[str, Any], tup
         report["cross_validation"] = validated
         report["detection_limit"] = detection_limit(points, fit)
         report["agreement"] = agreement(points, fit, plain)
-    return report, (*warnings, *far, *turns)
+    before = error_before(report, unit, reference_unit)
+    if worse := harm(report, before, len(points) - plain.dof):
+        validated["warned"] = True
+    return report, (*warnings, *far, *turns, *worse)
 
 
 def _allowing(residuals: Residuals, fit: Fit, method: str) -> tuple[Residuals, dict[str, str]]:

@@ -1,14 +1,19 @@
 """How the instrument agrees with the reference, before correction and after."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from trueup.correction.units import agree
 from trueup.diagnostics.residuals import Residuals
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
 from trueup.models.inversion import Inverse
 from trueup.models.model import Array
+
+#: Where a unit is not stated, a gain further than this factor from 1 speaks for unlike units.
+_LIKE_GAIN = 5.0
 
 
 def agreement(points: Points, fit: Fit, residuals: Residuals) -> dict[str, Any]:
@@ -29,6 +34,38 @@ def agreement(points: Points, fit: Fit, residuals: Residuals) -> dict[str, Any]:
         "corrected_rmse": float(np.sqrt(np.mean(errors**2))) if len(errors) else None,
         "uncorrected": len(points) - len(errors),
     }
+
+
+def like_units(unit: str | None, reference_unit: str | None, slope: float | None) -> bool:
+    """Whether reading − reference means anything. `slope` is of reading on reference."""
+    if unit and reference_unit:
+        return agree(unit, reference_unit)
+    return slope is None or 1 / _LIKE_GAIN <= slope <= _LIKE_GAIN
+
+
+def error_before(
+    checks: Mapping[str, Any], unit: str | None, reference_unit: str | None
+) -> float | None:
+    """The raw readings' root mean square error; None where their unit is not the reference's."""
+    found = checks.get("agreement") or {}
+    if found.get("rmse") is None or not like_units(unit, reference_unit, found.get("slope")):
+        return None
+    return float(found["rmse"])
+
+
+def harm(checks: Mapping[str, Any], before: float | None, parameters: int) -> list[str]:
+    """A warning if points left out of the fit are further off corrected than raw."""
+    held = checks["cross_validation"]
+    if not before or not (after := held.get("rmse")):
+        return []
+    # Fitting costs a little even where there is nothing to correct, and more with few points.
+    if not after > before * (1.02 + 2 * parameters / held["n"]):
+        return []
+    return [
+        f"The correction makes the error worse: rms {after:.3g} on points left out of the fit, "
+        f"against {before:.3g} uncorrected. Try a simpler --model, such as offset, or for a "
+        "co-location --direction inverse; or use the readings as they are."
+    ]
 
 
 def raw_agreement(reference: Array, reading: Array) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """One channel's checked campaign rows, as the points that a method fits."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from trueup.correction.units import agree
 from trueup.errors import FitError, InputError
 from trueup.methods.points import Points
 from trueup.methods.variances.stated import Stated
@@ -43,6 +44,35 @@ def reference_unit(rows: pd.DataFrame, stated: str | None) -> str | None:
     """The option's unit, or else the column's."""
     found = only(rows, "reference_unit")  # mixed units are a fault whatever the option says
     return unit_text(stated) or found
+
+
+def with_roles(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """The table with each role's column under the role's name, in place of any that had it."""
+    for role, name in columns.items():
+        if not isinstance(name, str | int) or name not in table:
+            raise InputError(
+                f"campaign: {role}={name!r:.80} is not the name of a column. Its columns: "
+                f"{', '.join(map(str, table.columns[:30]))}."
+            )
+    if len({columns.get(role, role) for role in ("reference", "reading")}) < 2:
+        raise InputError("campaign: reference and reading name the same column. Name two.")
+    displaced = [role for role in columns if role in table and role not in columns.values()]
+    return table.drop(columns=displaced).rename(columns={n: role for role, n in columns.items()})
+
+
+def as_fitted(table: pd.DataFrame, details: Mapping[str, Any]) -> pd.DataFrame:
+    """A campaign under the names that its fit gave to its columns, unless it has them already."""
+    columns = details.get("columns", {})
+    return with_roles(table, columns) if all(n in table for n in columns.values()) else table
+
+
+def with_unit(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
+    """The table with this unit for its readings, which its own column must not contradict."""
+    if (unit := unit_text(unit, "unit")) is None:
+        return table
+    if not agree(found := only(table, "unit"), unit):
+        raise InputError(f"unit is {unit!r}, but column 'unit' says {found!r}. Leave one out.")
+    return table.assign(unit=unit)
 
 
 def to_points(rows: pd.DataFrame, inverse: bool, u_reading: Stated | None) -> Points:

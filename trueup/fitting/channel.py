@@ -37,6 +37,9 @@ def fit(
     model: str = "line",
     direction: str = "classical",
     *,
+    reference: str | None = None,
+    reading: str | None = None,
+    unit: str | None = None,
     valid_from: Any = None,
     valid_to: Any = None,
     timezone: str | None = None,
@@ -49,6 +52,8 @@ def fit(
 
     model: `line`, `offset`, `proportional`, `poly:N`, a named curve, `auto`, or a formula in x.
     direction: `classical` fits reading = f(reference); `inverse` fits reference = f(reading).
+    reference, reading: the columns that hold them, if they have other names.
+    unit: the readings' unit, if no column states it. The reference's is `reference_unit`.
     valid_from: defaults to the campaign's last timestamp.
     timezone: the zone of timestamps that have no offset.
     options: those of `trueup calibrate`, such as `u_reading`, `scatter`, `fixed` or `ratio`.
@@ -60,6 +65,9 @@ def fit(
         campaign = pd.DataFrame(campaign)
     if not isinstance(campaign, pd.DataFrame):
         raise InputError("The campaign must be a DataFrame; trueup.read_table reads a file.")
+    named = {"reference": reference, "reading": reading}
+    columns = {role: name for role, name in named.items() if name not in (None, role)}
+    campaign = campaign_points.with_unit(campaign_points.with_roles(campaign, columns), unit)
     checked = check_campaign(campaign, source="campaign", timezone=timezone)
     if len(checked.rejected):
         first = checked.rejected.slice(0, 1).to_pylist()[0]
@@ -69,6 +77,9 @@ def fit(
         )
     campaign_points.check_exclusions(checked.rows, options.get("exclude", ()), "campaign")
     calibration = fit_checked(checked.rows, method, model, direction, timezone=timezone, **options)
+    if columns:  # so that `plot` finds them in the same table
+        details = {**calibration.fit.details, "columns": columns}
+        calibration = replace(calibration, fit=replace(calibration.fit, details=details))
     start = calibration.valid_from if valid_from is None else valid_from
     return with_drift(calibration.with_validity(start, valid_to), ())
 
@@ -173,7 +184,8 @@ def _fit_one(
         result = _with_stated_scatter(result, u_reading)
     result = replace(result, held={**model.fixed, **result.held})
     notes = check_usable(points, result)
-    details["diagnostics"], findings = diagnose(points, result, method)
+    units = channel["unit"], channel["reference_unit"]
+    details["diagnostics"], findings = diagnose(points, result, method, *units)
 
     terms = result.terms
     if u_common:

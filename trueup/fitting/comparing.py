@@ -11,6 +11,7 @@ import pandas as pd
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import plain
+from trueup.correction.units import agree
 from trueup.errors import InputError
 from trueup.fitting import campaign_points
 from trueup.fitting.aligning import Aligned, align
@@ -43,6 +44,15 @@ class Comparison:
         self._analysis = Analysis(values, names, ratios, estimator, level, assumed=ratio is None)
         self.estimator, self.warnings = self._analysis.estimator, self._analysis.warnings
         self.notices = self.campaign.notices
+        by_instrument = self.campaign.rows.groupby("instrument_id")
+        #: Each instrument's unit, where the table states it.
+        self.units = {name: campaign_points.only(rows, "unit") for name, rows in by_instrument}
+        self.warnings += tuple(
+            f"{name} reads in {unit} and {self.reference} in {self.reference_unit}, so its offset "
+            "and gain include the change of unit. Convert to one unit to test for bias."
+            for name, unit in self.units.items()
+            if not agree(unit, self.reference_unit)
+        )
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -101,7 +111,7 @@ class Comparison:
             points_sha256=points.digest(),
             instrument_id=instrument,
             quantity=rows["quantity"].iloc[0],
-            unit=campaign_points.only(rows, "unit"),
+            unit=self.units[instrument],
             reference_unit=self.reference_unit,
             correlation_time=correlation_time(points.time, residuals),
             period=period,
@@ -113,6 +123,7 @@ class Comparison:
         instruments = [
             {
                 "instrument_id": name,
+                "unit": self.units[name],
                 "verdict": a.verdict(k),
                 "biased": a.biased(k),
                 **self.estimates.loc[(self.estimator, name)].to_dict(),

@@ -35,7 +35,7 @@ _POINT = re.compile(r"(?<=\d)[\W_]+(?=0)")
 # Round brackets also hold remarks, as in CO(GT) or Temp (outside).
 _LIKE_A_UNIT = re.compile(
     r".*[°º%‰µμΩ].*|[a-zA-Z]{1,4} ?/ ?[a-zA-Z]{1,3}\^?[23²³]?|(?i:deg.{0,8}|pp[mbt]v?|psi|ntu|psu)"
-    r"|[numckhM]?(m|g|s|V|A|W|N|Pa|Hz|bar|L|l|[Oo]hms?)|[CFK]|ft|in|mmHg|dB|lux|counts?"
+    r"|[numckhM]?(m|g|s|V|A|W|N|Pa|Hz|bar|L|l|[Oo]hms?)|[CFK]|ft|in|mmHg|dB|lux|counts?|m?AU"
 )
 
 

@@ -12,10 +12,11 @@ import pandas as pd
 from trueup.correction.calibration import Calibration, microseconds
 from trueup.correction.drift import across, as_found
 from trueup.correction.joint import JointCalibration
-from trueup.reports import curves, plots, wording
+from trueup.reports import curves, plots, standards, wording
 from trueup.reports.document import fill
 from trueup.reports.drawing import MOST_POINTS, svg
 from trueup.reports.rounding import rounded, with_uncertainty
+from trueup.reports.wording import amount, with_unit
 
 Context = dict[str, Any]
 _MOST_IN_MATRIX = 12
@@ -73,15 +74,25 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
     }
     if not cal.parents:
         facts["Points"] = f"{cal.n_points:,}, with {cal.dof:g} degrees of freedom"
-        facts["Scatter about the fit"] = rounded(cal.sigma, cal.sigma)
-    x_name = plots.reading_name(cal) if cal.direction == "inverse" else "Reference"
+        facts["Scatter about the fit"] = amount(
+            rounded(cal.sigma, cal.sigma), standards.response_unit(cal)
+        )
+    x_name = with_unit("Reference", cal.reference_unit)
+    if cal.direction == "inverse":
+        x_name = plots.reading_name(cal)
+    if cal.unit or cal.reference_unit:
+        facts["Unit of readings"] = cal.unit or "not stated"
+        facts["Unit of results"] = cal.reference_unit or "not stated"
     facts["Range"] = f"{x_name} from {cal.range[0]:.6g} to {cal.range[1]:.6g}"
     provenance = {"Campaign": " to ".join(map(when, cal.period))} if cal.period else {}
     provenance["Hash of the points"] = cal.points_sha256
     if cal.parents:
         provenance = {"Interpolates": " and ".join(p.id for p in cal.parents)}
+    earlier = context.get("earlier", cal.drift.earlier[::-1] if cal.drift else ())
     return {
         "cal": cal,
+        "unit": with_unit("", cal.reference_unit),
+        "points": None if campaign is None or dots is None else _points(cal, campaign),
         "state": context.get("state"),
         "facts": facts,
         "figures": {title: svg(draw) for title, draw in plots.panels(cal, dots).items()},
@@ -92,9 +103,9 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
         "budget": _budget(cal),
         "drift": _drift(cal),
         "checks": wording.checks(checks),
-        "performance": wording.performance(checks),
+        "performance": wording.performance(checks, cal.unit, cal.reference_unit),
         "gates": [wording.gate(each) for each in context.get("gates", ())],
-        "changes": [_change(old, cal) for old in context.get("earlier", _earlier(cal))],
+        "changes": [_change(old, cal) for old in earlier],
         "provenance": provenance | context.get("provenance", {}),
     }
 
@@ -116,6 +127,13 @@ def _notes(cal: Calibration, dots: curves.Dots | None) -> list[str]:
         held = ", ".join(f"{n} = {np.mean(cal.ranges[n]):.6g}" for n in cal.covariates)
         notes.append(f"Curves and tables hold at {held}, and the points are adjusted to that.")
     return notes
+
+
+def _points(cal: Calibration, campaign: pd.DataFrame) -> Context:
+    points = standards.table(cal, campaign)
+    header, cells = standards.listing(cal, points)
+    r_squared = standards.r_squared(points)
+    return {"header": header, "cells": cells, "count": len(points), "r_squared": r_squared}
 
 
 def _corrections(cal: Calibration) -> list[list[str]]:
@@ -173,18 +191,13 @@ def _drift(cal: Calibration) -> str:
     u = float(np.sqrt(np.fmax.reduce(cal.budget(replace(readings, time=later))[-1].variance)))
     return (
         "These figures hold at the time of calibration. After 30 days, drift adds a standard "
-        f"uncertainty of up to {rounded(u, u)}, growing with the square root of time."
+        f"uncertainty of up to {amount(rounded(u, u), cal.reference_unit)}, growing with the "
+        "square root of time."
     )
 
 
-def _earlier(cal: Calibration) -> Sequence[Calibration]:
-    return cal.drift.earlier[::-1] if cal.drift else ()
-
-
 def _change(old: Calibration, new: Calibration) -> list[str]:
-    comparable = old.unit == new.unit or None in (old.unit, new.unit)
-    found = as_found(old, new) if comparable else {}
-    if not found:
+    if not (found := as_found(old, new)):
         return [old.id, when(old.date), "cannot be compared", "–", "–"]
     error, at, size = found["error"], found["at_value"], found["in_uncertainties"]
     return [old.id, when(old.date), f"{error:+.3g}", f"{at:.4g}", f"{size:.3g}"]

@@ -9,19 +9,30 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
+from trueup.correction.units import agree
 from trueup.models.model import Array
 from trueup.reports.document import fill
 from trueup.reports.drawing import BLUE, INK, MOST_POINTS, ORANGE, label, svg, thinned
 from trueup.reports.rounding import with_uncertainty
+from trueup.reports.wording import amount, with_unit
 
 
 def render(data: pd.DataFrame, summary: Mapping[str, Any], level: float = 0.95) -> str:
     """`data` has the reference's column first; `summary` is the comparison's."""
     reference, n = data.iloc[:, 0].to_numpy(float), len(data)
     z = float(special.ndtri(0.5 + level / 2))
-    figures, agreement, lines = {}, [], []
+    figures, agreement, lines, unlike = {}, [], [], []
+    unit = summary.get("reference_unit")
     for each in summary["instruments"]:
         name = each["instrument_id"]
+        line = each["estimates"][summary["estimator"]]
+        offset, gain = (
+            with_uncertainty(float(line[p]), float(line[f"{p}_se"])) for p in ("alpha", "beta")
+        )
+        lines.append([name, amount(offset, each.get("unit")), gain])
+        if not agree(each.get("unit"), unit):
+            unlike.append(name)
+            continue
         reading = data[name].to_numpy(float)
         difference = reading - reference
         bias, sd = float(difference.mean()), float(difference.std(ddof=1))
@@ -29,10 +40,7 @@ def render(data: pd.DataFrame, summary: Mapping[str, Any], level: float = 0.95) 
         u_limit = sd * np.sqrt(1 / n + z**2 / (2 * (n - 1)))
         limits = (with_uncertainty(bias + sign * z * sd, u_limit) for sign in (-1, 1))
         agreement.append([name, with_uncertainty(bias, sd / np.sqrt(n)), *limits])
-        figures[name] = svg(partial(_draw, (reading + reference) / 2, difference, z * sd))
-        line = each["estimates"][summary["estimator"]]
-        both = (with_uncertainty(float(line[p]), float(line[f"{p}_se"])) for p in ("alpha", "beta"))
-        lines.append([name, *both])
+        figures[name] = svg(partial(_draw, (reading + reference) / 2, difference, z * sd, unit))
     return fill(
         "comparison.html",
         title=f"Comparison with {data.columns[0]}",
@@ -40,12 +48,14 @@ def render(data: pd.DataFrame, summary: Mapping[str, Any], level: float = 0.95) 
         figures_by_name=figures,
         agreement=agreement,
         lines=lines,
+        unlike=unlike,
+        unit=with_unit("", unit),
         level=f"{100 * level:g}%",
         thinned=n > MOST_POINTS,
     )
 
 
-def _draw(mean: Array, difference: Array, half: float, axes: Axes) -> None:
+def _draw(mean: Array, difference: Array, half: float, unit: str | None, axes: Axes) -> None:
     bias = float(difference.mean())
     shown = thinned(difference - bias)
     axes.axhline(0, color="#9aa5b1", linewidth=0.8)
@@ -53,4 +63,4 @@ def _draw(mean: Array, difference: Array, half: float, axes: Axes) -> None:
     axes.axhline(bias, color=BLUE, label="Mean difference")
     axes.axhline(bias - half, color=ORANGE, linestyle="--", label="Limits of agreement")
     axes.axhline(bias + half, color=ORANGE, linestyle="--")
-    label(axes, "Mean of instrument and reference", "Instrument − reference")
+    label(axes, with_unit("Mean of the two", unit), with_unit("Instrument − reference", unit))

@@ -14,6 +14,7 @@ from trueup.correction.joint import JointCalibration
 from trueup.correction.readings import Readings, Results
 from trueup.correction.student import coverage_factor
 from trueup.errors import InputError
+from trueup.fitting.campaign_points import as_fitted
 from trueup.methods.fit import squares
 from trueup.models.model import Array
 
@@ -67,7 +68,7 @@ def bands(calibration: Calibration) -> Bands:
 
 def own_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
     """The campaign's rows of this calibration's channel, each with its `input_row`."""
-    rows = campaign
+    rows = as_fitted(campaign, calibration.fit.details)
     if "input_row" not in rows:
         rows = rows.assign(input_row=np.arange(1, len(rows) + 1))
     for name in ["instrument_id"] if isinstance(calibration, JointCalibration) else DEFAULTS:
@@ -82,23 +83,35 @@ def own_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
-def dots(calibration: Calibration, campaign: pd.DataFrame) -> Dots:
-    """The channel's complete rows, with their residuals."""
-    rows, fit = own_rows(calibration, campaign), calibration.fit
+def residuals(calibration: Calibration, rows: pd.DataFrame) -> tuple[Array, Array, Array]:
+    """Each of `own_rows` on the model's axes, and its residual; NaN where it is incomplete."""
+    fit = calibration.fit
     z = {name: frames.numbers(rows, name) for name in calibration.covariates}
     with np.errstate(all="ignore"):
         if isinstance(calibration, JointCalibration):
             x = fit.model.value(z[calibration.joint.inputs[0]], fit.beta, z)
             y = frames.numbers(rows, f"reference_{calibration.quantity}")
-            residual = y - x
-        else:
-            x, y = frames.numbers(rows, "reference"), frames.numbers(rows, "reading")
-            if calibration.direction == "inverse":
-                x, y = y, x
-            residual = y - fit.model.value(x, fit.beta, z)
-            if z:
-                middle = {n: np.full(len(x), np.mean(calibration.ranges[n])) for n in z}
-                y = fit.model.value(x, fit.beta, middle) + residual
+            return x, y, y - x
+        x, y = frames.numbers(rows, "reference"), frames.numbers(rows, "reading")
+        if calibration.direction == "inverse":
+            x, y = y, x
+        return x, y, y - fit.model.value(x, fit.beta, z)
+
+
+def excluded(calibration: Calibration, rows: pd.DataFrame) -> NDArray[np.bool_]:
+    """Which of `own_rows` the user left out of the fit."""
     left_out = [each["row"] for each in calibration.details.get("excluded", ())]
-    excluded, whole = rows["input_row"].isin(left_out).to_numpy(), np.isfinite(residual)
-    return Dots(x[whole], y[whole], residual[whole], excluded[whole])
+    return np.isin(rows["input_row"], left_out)
+
+
+def dots(calibration: Calibration, campaign: pd.DataFrame) -> Dots:
+    """The channel's complete rows, with their residuals."""
+    rows, fit = own_rows(calibration, campaign), calibration.fit
+    x, y, residual = residuals(calibration, rows)
+    if calibration.covariates and not isinstance(calibration, JointCalibration):
+        ranges = calibration.ranges
+        middle = {name: np.full(len(x), np.mean(ranges[name])) for name in calibration.covariates}
+        with np.errstate(all="ignore"):
+            y = fit.model.value(x, fit.beta, middle) + residual
+    whole = np.isfinite(residual)
+    return Dots(x[whole], y[whole], residual[whole], excluded(calibration, rows)[whole])

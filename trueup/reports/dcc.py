@@ -8,7 +8,7 @@ import pandas as pd
 
 from trueup.correction.calibration import Calibration
 from trueup.errors import InputError
-from trueup.fitting.campaign_points import has, only
+from trueup.fitting.campaign_points import as_fitted, has, only
 from trueup.readers.formats import dcc, dsi
 
 #: Stands wherever the schema demands something that only the issuer knows.
@@ -59,9 +59,8 @@ def write(
         times = pd.to_datetime(rows["timestamp"])
         if times.dt.tz is not None:
             _add(table, "dateTimeXMLList", " ".join(time.isoformat() for time in times))
-    _quantity(
-        table, dcc.REFERENCE, rows, "reference", reference_unit or only(rows, dcc.REFERENCE_UNIT)
-    )
+    reference_unit = reference_unit or calibration.reference_unit or only(rows, dcc.REFERENCE_UNIT)
+    _quantity(table, dcc.REFERENCE, rows, "reference", reference_unit)
     _quantity(table, dcc.MEASURED, rows, "reading", unit or calibration.unit)
     _function(_add(_named(results, "result", "Calibration function"), "data/text"), calibration)
     indent(root)
@@ -75,6 +74,7 @@ def _fitted_rows(calibration: Calibration, campaign: pd.DataFrame | None) -> pd.
             f"Calibration {calibration.id} has no campaign, and a certificate lists its points. "
             "Write the HTML report instead."
         )
+    campaign = as_fitted(campaign, calibration.details)
     if calibration.covariates or not {"reference", "reading"} <= set(campaign):
         raise InputError(
             "A certificate's table holds one reference and one reading, and calibration "

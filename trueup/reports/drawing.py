@@ -75,4 +75,5 @@ def _saved(figure: Figure) -> str:
 
 def _short(text: str) -> str:
     text = "".join(c if c.isprintable() else " " for c in text)
-    return text if len(text) <= 40 else f"{text[:39]}…"
+    # A label's unit is at its end, so the cut is in the middle.
+    return text if len(text) <= 40 else f"{text[:24]}…{text[-15:]}"

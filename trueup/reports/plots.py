@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.joint import JointCalibration
+from trueup.diagnostics.agreement import like_units
 from trueup.reports import curves
 from trueup.reports.drawing import BLUE, INK, ORANGE, Sheet, label, thinned
+from trueup.reports.wording import with_unit
 
 Panels = dict[str, Callable[[Axes], None]]
 
@@ -47,11 +49,13 @@ def plot(calibration: Calibration, campaign: pd.DataFrame | None = None) -> Figu
 def reading_name(calibration: Calibration) -> str:
     """The reading that the plots run along, with its unit."""
     name = calibration.joint.inputs[0] if isinstance(calibration, JointCalibration) else "Reading"
-    return f"{name} ({calibration.unit})" if calibration.unit else name
+    return with_unit(name, calibration.unit)
 
 
 def _of(calibration: Calibration, name: str) -> str:
-    return name if calibration.quantity == "value" else f"{name}, {calibration.quantity}"
+    """The name of something in the reference's unit."""
+    name = name if calibration.quantity == "value" else f"{name}, {calibration.quantity}"
+    return with_unit(name, calibration.reference_unit)
 
 
 def _fit(
@@ -75,18 +79,30 @@ def _fit(
         names = [_of(cal, "Computed"), names[0]]
     elif cal.direction == "inverse":
         names.reverse()
-    label(axes, names[0], f"{names[1]} − fit" if flat else names[1])
+    if flat and cal.direction == "inverse":
+        names[1] = with_unit("Reference − fit", cal.reference_unit)
+    elif flat:
+        names[1] = with_unit("Reading − fit", cal.unit)
+    label(axes, *names)
 
 
 def _correction(cal: Calibration, axes: Axes) -> None:
     readings, results, _ = curves.sweep(cal, 101)
-    x, several = readings.reading, isinstance(cal, JointCalibration)
+    x = readings.reading
+    with np.errstate(all="ignore"):
+        known = np.flatnonzero(np.isfinite(results["corrected"]))
+        ends = known[[0, -1]] if len(known) else [0, -1]
+        slope = float((np.diff(x[ends]) / np.diff(results["corrected"][ends]))[0])
+    # Only values in one unit have a difference.
+    alike = like_units(cal.unit, cal.reference_unit, slope)
+    alike &= not isinstance(cal, JointCalibration)
     value, lower, upper = (
-        results[name] - (0 if several else x) for name in ("corrected", "lower", "upper")
+        results[name] - (x if alike else 0) for name in ("corrected", "lower", "upper")
     )
     axes.plot(x, value, color=BLUE, linewidth=1.2)
     axes.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0, label="95%, one reading")
-    label(axes, reading_name(cal), _of(cal, "Corrected") if several else "Corrected − reading")
+    difference = with_unit("Corrected − reading", cal.reference_unit)
+    label(axes, reading_name(cal), difference if alike else _of(cal, "Corrected"))
 
 
 def _uncertainty(cal: Calibration, axes: Axes) -> None:

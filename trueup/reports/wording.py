@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from trueup.diagnostics.agreement import error_before
+
 _CHECKS = {
     "lack_of_fit": "A shape that the model cannot take",
     "outliers": "Points too far from the curve",
@@ -26,12 +28,21 @@ _GATES = {
     "max_jump_uncertainties": ("That change, in standard uncertainties", "at most"),
 }
 _FIGURES = {
-    ("agreement", "rmse"): "RMS error before correction",
     ("agreement", "corrected_rmse"): "RMS error after correction",
     ("cross_validation", "rmse"): "RMS error of points left out",
     ("detection_limit", "detection_limit"): "Detection limit",
     ("detection_limit", "quantification_limit"): "Quantification limit",
 }
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    """A heading, such as "Reading (mV)"."""
+    return f"{name} ({unit})" if unit else name
+
+
+def amount(number: str, unit: str | None) -> str:
+    """A figure, such as "0.25 mV"."""
+    return f"{number} {unit}" if unit else number
 
 
 def checks(diagnostics: Mapping[str, Any]) -> list[list[str]]:
@@ -52,10 +63,17 @@ def checks(diagnostics: Mapping[str, Any]) -> list[list[str]]:
     return rows
 
 
-def performance(diagnostics: Mapping[str, Any]) -> dict[str, str]:
+def performance(
+    diagnostics: Mapping[str, Any], unit: str | None = None, reference_unit: str | None = None
+) -> dict[str, str]:
     """The errors and limits that the diagnostics measured."""
-    found = {name: (diagnostics.get(a) or {}).get(b) for (a, b), name in _FIGURES.items()}
-    return {name: f"{value:.3g}" for name, value in found.items() if isinstance(value, float)}
+    found = {"RMS error before correction": error_before(diagnostics, unit, reference_unit)}
+    found |= {name: (diagnostics.get(a) or {}).get(b) for (a, b), name in _FIGURES.items()}
+    return {
+        name: amount(f"{value:.3g}", reference_unit)
+        for name, value in found.items()
+        if isinstance(value, float)
+    }
 
 
 def gate(result: Mapping[str, Any]) -> list[str]:

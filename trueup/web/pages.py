@@ -77,9 +77,12 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
             for name, days in PERIODS.items()
         }
         flags = {each["values"]: each["counts"] for each in rows["flag"].value_counts().to_pylist()}
+        used = filter(None, rows["calibration_id"].unique().to_pylist())
+        units = {store.calibration(id).reference_unit for id in used}
         return page(
             request,
             "channel.html",
+            corrected_units=sorted(unit or "unit not stated" for unit in units),
             channel={"instrument": instrument, "quantity": quantity},
             start=start,
             end=end,

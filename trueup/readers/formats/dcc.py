@@ -26,7 +26,7 @@ NAMESPACES = {"dcc": "https://ptb.de/dcc", "si": "https://ptb.de/si"}
 REFERENCE, MEASURED, ERROR = "basic_referenceValue", "basic_measuredValue", "basic_measurementError"
 #: Marks the name of a table as the channel's quantity.
 QUANTITY = "trueup_quantity"
-#: The column with the references' unit; `unit` is that of the readings.
+#: A second name of the column `reference_unit`; `unit` is that of the readings.
 REFERENCE_UNIT = "unit_of_reference"
 #: The schema demands a date; this one says that there is none.
 UNDATED = date.min
@@ -311,6 +311,7 @@ def _points(table: Element, unit: str | None, source: str, notices: list[str]) -
         "u_reading": u_reading,
         "unit": [reading.unit or unit] * count if reading.unit or unit else None,
         REFERENCE_UNIT: [reference.unit] * count if reference.unit else None,
+        "reference_unit": [reference.unit] * count if reference.unit else None,
     }
     return pa.table({name: values for name, values in columns.items() if values is not None})
 

@@ -42,6 +42,7 @@ _NAMES = {
     if unit in ("m", "g", "s", "A", "K", "mol", "Hz", "N", "Pa", "W", "V", "S", "L", "ohm", "bar")
 } | {unit: f"\\{name}" for name, unit in _UNITS.items()}
 _NAMES |= {"°C": r"\degreecelsius", "C": r"\degreecelsius", "Ω": r"\ohm"}
+_TYPED = str.maketrans({"µ": "u", "μ": "u", "²": "^2", "³": "^3"})
 _FRACTIONS = {"1": 1.0, "%": 1e-2, "ppm": 1e-6}
 
 
@@ -72,7 +73,11 @@ def notation(unit: str | None) -> str:
     if unit.startswith("\\"):
         symbol(unit, "The certificate's unit")
         return unit
-    factors = [each.partition("^") for each in unit.replace("**", "^").split("*")]
+    above, slash, below = unit.translate(_TYPED).replace("**", "^").partition("/")
+    factors = [each.partition("^") for each in above.split("*")]
+    if slash:  # one factor only: a/b*c is read in two ways
+        divisor = re.fullmatch(r"([^\W\d]+)\^?(\d?)", below)
+        factors.append((divisor[1], "^", f"-{divisor[2] or 1}") if divisor else ("", "", ""))
     if all(base in _NAMES and re.fullmatch(r"(-?\d)?", power) for base, _, power in factors):
         return "".join(_NAMES[b] + (f"\\tothe{{{p}}}" if p else "") for b, _, p in factors)
     return "|" + "".join(unit.split())
