@@ -18,6 +18,7 @@ def calibrate(
     valid_from: str | None = None,
     dry_run: bool = False,
     pairing: dict[str, Any] | None = None,
+    replaces: list[str] | None = None,
 ) -> dict[str, Any]:
     """Fit and publish every channel of each campaign file.
 
@@ -29,10 +30,11 @@ def calibrate(
         valid_from: When the calibrations take effect; by default at the campaign's last time.
         dry_run: Fit, but publish nothing.
         pairing: For a co-location in two files, as {"reference_file": "ref.csv", "every": "1h"}.
+        replaces: Ids of calibrations whose start the new ones take, and which are revoked.
     """
     refuse_stray_store(store)
     runner = TaskRunner("calibrate")
-    if not pairing and not (fit_options or {}).get("exclude"):
+    if not pairing and not replaces and not (fit_options or {}).get("exclude"):
         with cluster(store) as workers:
             if workers:
                 return calibrate_shares.calibrate(
@@ -53,5 +55,6 @@ def calibrate(
         valid_from=valid_from,
         dry_run=dry_run,
         pairing=pairing,
+        replaces=replaces,
         runner=runner,
     )

@@ -20,6 +20,7 @@ def correct(
     amend: bool = False,
     reason: str | None = None,
     batch_rows: int = BATCH_ROWS,
+    measured_at: str | None = None,
 ) -> dict[str, Any]:
     """Correct the readings in each feed file, and commit them to the store.
 
@@ -32,11 +33,12 @@ def correct(
         amend: Replace stored readings that differ, in place of quarantining the new ones.
         reason: Why they are amended.
         batch_rows: How many rows are read and committed at a time.
+        measured_at: The time of the readings in a file that has no time column.
     """
     refuse_stray_store(store)
     runner = TaskRunner("correct")
     # An output and an amendment depend on the order of the rows, which only one process keeps.
-    if out is None and not amend and reason is None:
+    if out is None and not amend and reason is None and measured_at is None:
         with cluster(store) as workers:
             if workers:
                 return correct_shares.correct(
@@ -56,6 +58,7 @@ def correct(
         out=out,
         amend=amend,
         reason=reason,
+        measured_at=measured_at,
         batch_rows=batch_rows,
         runner=runner,
     )

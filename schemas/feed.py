@@ -116,8 +116,8 @@ def _stamp(screening: Screening, received: datetime) -> None:
                 "were taken."
             )
         screening.notices.append(
-            f"{source} has no time column: its readings get the time at which it was first "
-            f"received, {received.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}."
+            f"{source} has no time column: its readings are dated "
+            f"{received.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}, by default when it was first received."
         )
     columns["timestamp"] = pa.repeat(pa.scalar(received.astimezone(UTC), TIME), len(screening.raw))
     numbers = screening.input_rows.cast(pa.string())

@@ -22,14 +22,14 @@ from trueup.schemas.campaign import check_campaign
 from trueup.schemas.checked import Checked
 from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.settings.gates import failures
-from trueup.store import Input, Provenance, Published, Store
-from trueup.store.changes.publishing import Judge, assess
-from trueup.store.location import has_ledger
+from trueup.store import Provenance, Published
 from trueup.tasks.colocate import Pairing, colocate
 from trueup.tasks.pool import Pool, cores
+from trueup.tasks.publishing import publish, rehearse, to_replace
 from trueup.tasks.quarantine import first_rejections
 from trueup.tasks.reading import read_options, read_whole
 from trueup.tasks.runner import DIRECT, Runner, Summary
+from trueup.tasks.succession import replacement_notices, succession_notices
 from trueup.times import parse_duration, parse_time
 
 #: From so many channels on, worker processes repay their start. Each takes `CHUNK` at a time.
@@ -129,31 +129,6 @@ def fit_chunk(started: Future[list[tuple[Channel, Outcome]]]) -> list[tuple[Chan
     return started.result()
 
 
-def publish(
-    folder: Path,
-    calibrations: list[Calibration],
-    campaign: Checked,
-    source: readers.Source,
-    provenance: Provenance,
-    judge: Judge | None = None,
-) -> list[Published]:
-    """Put one campaign's calibrations in force, or hold those that fail a gate."""
-    origin = Input(source.name, source.sha256, source.details)
-    with Store(folder) as store:
-        return store.publish(
-            calibrations, campaign.rows, campaign.rejected, origin, provenance, judge
-        )
-
-
-def rehearse(folder: Path, calibrations: list[Calibration], judge: Judge) -> list[Published]:
-    """What the gates would say, with nothing published and no store made."""
-    earlier = {}
-    if has_ledger(folder):
-        with Store(folder, create=False) as store:
-            earlier = store.timeline().channels
-    return [assess(c, earlier.get((c.instrument_id, c.quantity), []), judge) for c in calibrations]
-
-
 def describe(result: Published, dry_run: bool = False) -> dict[str, Any]:
     """A calibration's summary, with what became of it."""
     unchanged = result.state == "published" and not result.new
@@ -209,6 +184,7 @@ class Job:
     fit_options: Mapping[str, Any] = field(default_factory=dict)
     valid_from: datetime | None = None
     dry_run: bool = False
+    replaces: Sequence[Calibration] = ()
 
     def run(self, name: str, source: readers.Source, campaign: Checked, summary: Summary) -> None:
         """Do one campaign, and add what became of its channels to `summary`."""
@@ -223,15 +199,19 @@ class Job:
                 fitted += outcome
         results = []
         if fitted and self.dry_run:
-            results = runner.step(rehearse, self.folder, fitted, judge)
+            results = runner.step(rehearse, self.folder, fitted, judge, self.replaces)
         elif fitted:
             who = Provenance(flow_run=runner.flow_run)
-            results = runner.step(publish, self.folder, fitted, campaign, source, who, judge)
+            results = runner.step(
+                publish, self.folder, fitted, campaign, source, who, judge, self.replaces
+            )
         runner.log(f"{name}: {len(fitted)} fitted, {campaign.rejected.num_rows} rows set aside")
         summary["calibrations"] += [{**describe(r, self.dry_run), "file": name} for r in results]
         summary["quarantined"] += campaign.rejected.num_rows
         summary["rejections"] += first_rejections(name, campaign.rejected)
-        summary["notices"] += campaign.notices
+        summary["notices"] += campaign.notices + succession_notices(results, self.fit_options)
+        if not self.dry_run:
+            summary["notices"] += replacement_notices(results, self.replaces)
 
     def _fits(self, rows: pd.DataFrame) -> Iterator[tuple[Channel, Outcome]]:
         """Fit each channel, in order: one step each, or if they are many, one for each chunk."""
@@ -267,6 +247,7 @@ def calibrate(
     pairing: Mapping[str, Any] | None = None,
     valid_from: str | None = None,
     dry_run: bool = False,
+    replaces: Sequence[str] | None = None,
     runner: Runner = DIRECT,
 ) -> Summary:
     """Fit and publish every channel of each campaign file.
@@ -276,6 +257,7 @@ def calibrate(
     anything is published. A channel that cannot be fitted does not stop the others:
     `ChannelsFailed` is raised once they are done. One that fails a gate has the status "held".
     With `pairing`, the fields of `colocate.Pairing`, each file is a sensor's own record.
+    `replaces` are the ids of calibrations whose start the new ones take, and which are revoked.
     """
     folder = store_folder(store)
     settings = load_settings(folder)
@@ -297,10 +279,17 @@ def calibrate(
             )
         check_exclusions(campaigns[0][2].rows, exclude, campaigns[0][0])
 
-    summary = empty_summary(folder, runner)
-    summary |= {"dry_run": dry_run}
-    job = Job(folder, settings, options.timezone, runner, fit_options or {}, start, dry_run)
+    old = []
+    if replaces:
+        if len(files) > 1 or start is not None:
+            raise InputError(
+                "--replaces takes one file and no --valid-from: it keeps the old start."
+            )
+        old = to_replace(folder, replaces, campaigns[0][2].rows)
+        start = old[0].valid_from
+
+    summary = empty_summary(folder, runner) | {"dry_run": dry_run}
+    job = Job(folder, settings, options.timezone, runner, fit_options or {}, start, dry_run, old)
     for name, source, campaign in campaigns:
         job.run(name, source, campaign, summary)
-
     return concluded(summary, runner)

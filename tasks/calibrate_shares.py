@@ -59,7 +59,7 @@ def calibrate(
     valid_from: str | None = None,
     dry_run: bool = False,
 ) -> Summary:
-    """As `trueup.tasks.calibrate.calibrate`, with no pairing and no rows excluded."""
+    """As `trueup.tasks.calibrate.calibrate`, with no pairing, exclusion or replacement."""
     folder = store_folder(store)
     options = read_options(file_options, load_settings(folder))
     start = None if valid_from is None else parse_time(valid_from, "--valid-from", options.timezone)
@@ -72,6 +72,7 @@ def calibrate(
         for key in ("calibrations", "failed"):
             entries = (entry for part in parts for entry in part[key])
             summary[key] += sorted(entries, key=itemgetter("instrument_id"))
-        for key in ("quarantined", "rejections", "notices"):  # the file's, so alike in each share
+        for key in ("quarantined", "rejections"):  # the file's, so alike in each share
             summary[key] += parts[0][key]
+        summary["notices"] += dict.fromkeys(notice for part in parts for notice in part["notices"])
     return job.concluded(summary, runner)

@@ -26,12 +26,15 @@ from trueup.schemas.several import named
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Committed, Input, Provenance, Store
 from trueup.store.changes.prepared import Prepared, prepare
+from trueup.store.lists import date_of
 from trueup.store.revisions import with_reason
+from trueup.tasks import lists
 from trueup.tasks.output import check_output, open_output
 from trueup.tasks.overlapping import overlapped
 from trueup.tasks.reading import Batches, as_read, read_options
 from trueup.tasks.runner import DIRECT, Runner, Summary
 from trueup.tasks.tally import Tally
+from trueup.times import parse_time
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,21 @@ class Feed:
     rows: int
     #: Saves detecting the file's format again. It holds some rows, and stays in its process.
     reader: Reader | None = None
+    #: Whether it has no time column, so that it must be `dated` before it is corrected.
+    is_list: bool = False
+
+    def dated(self, store: Store, given: datetime | None = None, amend: bool = False) -> "Feed":
+        """The feed with a time for its readings, if it has none: see `lists.give_time`."""
+        if not self.is_list:
+            return self
+        source, notices = lists.give_time(store, self.path, self.input, given, amend)
+        notices += lists.unapplied_factors(self.path, self.extra_columns)
+        return replace(self, input=source, notices=(*self.notices, *notices))
+
+    @property
+    def received(self) -> datetime:
+        """The time of readings that have none of their own."""
+        return date_of(self.input) if self.is_list else datetime.now(UTC)
 
     @property
     def has_several(self) -> bool:
@@ -61,15 +79,16 @@ def survey(path: str, options: readers.ReadOptions, batch_rows: int, every: bool
     reader = Reader(path, options).settle()
     with ThreadPoolExecutor(1) as beside:
         hashed = beside.submit(readers.describe, path)
-        columns, rows = ExtraColumns(), 0
+        columns, rows, is_list = ExtraColumns(), 0, False
         for raw in reader.batches(batch_rows):
+            is_list = "timestamp" not in raw.column_names
             if every or not rows:
                 checked = validate(raw, path, rows + 1, options, datetime.now(UTC))
                 columns = columns.union(ExtraColumns.of(checked.rows))
             rows += raw.num_rows
         source = as_read(hashed.result(), reader)
     origin = Input(source.name, source.sha256, source.details)
-    return Feed(path, origin, columns, source.notices, rows, reader)
+    return Feed(path, origin, columns, source.notices, rows, reader, is_list)
 
 
 def validate(
@@ -159,14 +178,11 @@ class Job:
             rows = runner.step(correct_batch, batch, timeline, self.level, joints)
             return batch, prepare(rows, feed.input)
 
-        received = store.received_at(feed.input.sha256)
-        for batch, rows in overlapped(work, self._checked(feed, received, runner, share)):
+        for batch, rows in overlapped(work, self._checked(feed, runner, share)):
             committed = runner.step(commit, store, rows, batch, feed, self.who, self.level)
             yield batch, rows.batch, committed
 
-    def _checked(
-        self, feed: Feed, received: datetime, runner: Runner, share: tuple[int, int]
-    ) -> Iterator[Checked]:
+    def _checked(self, feed: Feed, runner: Runner, share: tuple[int, int]) -> Iterator[Checked]:
         def from_start() -> Iterator[pa.Table]:
             return (feed.reader or Reader(feed.path, self.options).settle()).batches(
                 self.batch_rows
@@ -175,7 +191,7 @@ class Job:
         batches, first_row, number = Batches(from_start), 1, 0
         while (raw := runner.step(batches.read)) is not None:
             if number % share[1] == share[0]:
-                yield runner.step(validate, raw, feed.path, first_row, self.options, received)
+                yield runner.step(validate, raw, feed.path, first_row, self.options, feed.received)
             first_row, number = first_row + raw.num_rows, number + 1
 
     def summary(self, tally: Tally) -> Summary:
@@ -193,6 +209,7 @@ def correct(
     out: str | Path | None = None,
     amend: bool = False,
     reason: str | None = None,
+    measured_at: str | None = None,
     batch_rows: int = readers.BATCH_ROWS,
     runner: Runner = DIRECT,
 ) -> Summary:
@@ -201,6 +218,7 @@ def correct(
     `file_options` are those of `trueup.read_table`. `out` also gets the stored version of these
     readings, duplicates included. A job that was interrupted is finished by running it again.
     With `amend` and a `reason`, a reading that differs from the stored one replaces it.
+    `measured_at` is the time of the readings in a file that has no time column.
     """
     if amend:
         with_reason(reason, None, "amend")
@@ -216,14 +234,21 @@ def correct(
             feeds[-1] = replace(feeds[-1], reader=None)
         feeds.append(runner.step(survey, str(path), job.options, batch_rows, out is not None))
     several = any(feed.has_several for feed in feeds)
+    given = None
+    if measured_at is not None:
+        given = parse_time(measured_at, "--measured-at", job.options.timezone)
+        if len(feeds) > 1 or not feeds[0].is_list:
+            raise InputError("--measured-at is for one file that has no time column.")
+    short = all(f.is_list for f in feeds) and sum(f.rows for f in feeds) <= lists.SHORT
 
-    amended = 0
+    amended, results = 0, []
     with ExitStack() as stack:
         if out is not None:
             columns = reduce(ExtraColumns.union, (f.extra_columns for f in feeds), ExtraColumns())
             columns = columns._replace(covariance=_covaried(job.folder, columns) if several else ())
             write = stack.enter_context(open_output(out, columns))
         opened = stack.enter_context(Store(job.folder))
+        feeds = [feed.dated(opened, given, amend) for feed in feeds]
         timeline = opened.quick_timeline()
         joints = opened.joint_calibrations() if several else None
         tally = Tally(timeline, [notice for feed in feeds for notice in feed.notices])
@@ -235,9 +260,12 @@ def correct(
                     amended += opened.amended_by(committed)
                 if out is not None:
                     write(committed.stored())
+                if short:
+                    results += lists.results(opened, committed.stored())
                 runner.log(f"{feed.path}: {committed.corrected} of {committed.rows} rows stored")
 
     summary = job.summary(tally) | ({"amended": amended} if amend else {})
+    summary |= {"results": results} if short else {}
     runner.report(summary)
     return summary
 

@@ -27,7 +27,9 @@ class SharedTally(Tally):
                 self._counts[name] += count
             self._input_rows += share._input_rows
             self._flags.update(share._flags)
+            self._reasons.update(share._reasons)
             self._uncalibrated.update(share._uncalibrated)
+            self._differing |= share._differing
             self._several |= share._several
             self._notices |= share._notices
             self._quarantine_files |= share._quarantine_files
@@ -41,6 +43,7 @@ class SharedTally(Tally):
             self._counts["corrected"] += missed
             self._counts["duplicates"] -= missed
             self._flags = sum(map(store.flags_stored_by, events), Counter())
+            self._reasons.clear()  # those of the rows that were missed are not known
 
 
 def survey_share(job: Job, paths: Sequence[str]) -> list[Feed]:
@@ -68,7 +71,7 @@ def correct(
     level: float | None = None,
     batch_rows: int = readers.BATCH_ROWS,
 ) -> Summary:
-    """As `trueup.tasks.correct.correct`, with no output file and no amending."""
+    """As `trueup.tasks.correct.correct`, with no output file, amending or `measured_at`."""
     job = Job.of(store, file_options, level, batch_rows, Provenance(flow_run=runner.flow_run))
     # A worker has a current folder of its own.
     remote, n = replace(job, folder=job.folder.absolute()), workers.count
@@ -79,7 +82,7 @@ def correct(
     feeds = [feed for some in workers.run(calls) for feed in some]
 
     with Store(job.folder) as opened:
-        start = opened.head()[0]
+        start, feeds = opened.head()[0], [feed.dated(opened) for feed in feeds]
         tally = SharedTally(opened.quick_timeline(), [t for feed in feeds for t in feed.notices])
         # Files take turns, so that of two files' readings the earlier file's stands.
         for name, feed in zip(files, feeds, strict=True):

@@ -37,7 +37,9 @@ class Tally:
         self._timeline = timeline
         self._counts = dict.fromkeys(_COUNTS, 0)
         self._flags: Counter[int] = Counter()
+        self._reasons: Counter[str] = Counter()
         self._uncalibrated: Counter[tuple[str, str]] = Counter()
+        self._differing: set[str] = set()
         self._input_rows = 0
         self._several: set[tuple[str, str]] = set()
         self._rejections: list[dict[str, Any]] = []
@@ -50,6 +52,11 @@ class Tally:
             self._counts[count] += getattr(committed, count)
         self._input_rows += len(batch.rows) + len(batch.rejected)
         self._flags.update(committed.flags)
+        self._differing.update(committed.differing)
+        if committed.flags.keys() - {flags.GOOD}:
+            for each in corrected["reasons"].filter(committed.kept).value_counts().to_pylist():
+                named = filter(None, (each["values"] or "").split(","))
+                self._reasons.update(dict.fromkeys(named, each["counts"]))
         self._rejections = (self._rejections + first_rejections(name, batch.rejected))[:SHOWN]
         self._notices |= dict.fromkeys(batch.notices)
         self._notices |= dict.fromkeys(f"Converted: {each}." for each in committed.conversions)
@@ -76,6 +83,7 @@ class Tally:
             **self._counts,
             "input_rows": self._input_rows,
             "flags": named_flags(self._flags),
+            "reasons": dict(self._reasons.most_common()),
             "before_first_calibration": before_first,
             "rejections": self._rejections,
             "quarantine_files": list(self._quarantine_files),
@@ -97,10 +105,11 @@ class Tally:
         if self._counts["duplicates"]:
             notices.append("Duplicates keep the result with which they were first stored.")
         if conflicts := self._counts["conflicts"]:
+            columns = " or ".join(map(repr, sorted(self._differing)))
             notices.append(
                 f"Quarantined as conflicts: {conflicts:,}. Each has the channel and time of "
-                "another reading, but different values. If both are real, give them a reading_id; "
-                "to replace what is stored, use --amend."
+                f"another reading, but differs in {columns}. "
+                "If both are real, give them a reading_id; to replace what is stored, use --amend."
             )
         if not self._counts["rows"]:
             notices.append("The input has no rows.")
@@ -117,10 +126,22 @@ class Tally:
                 "If one column is the reading, name it with --reading COLUMN."
             )
         if not calibrations:
-            return f"{start}: the channel has no calibration. Check --instrument and --store."
+            return f"{start}: the channel has no calibration. {self._others(channel[0])}"
         first = min(each.valid_from for each in calibrations if each.valid_from is not None)
         return (
             f"{start}: they fall before the channel's first calibration, which holds from "
             f"{first:%Y-%m-%dT%H:%M:%SZ}. A calibration is applied backwards only when it is "
-            "published with --valid-from."
+            "published with --valid-from; then run `trueup reprocess`."
+        )
+
+    def _others(self, instrument: str) -> str:
+        channels = list(self._timeline.channels)
+        near = [each for each in channels if each[0] == instrument] or channels
+        later = "once it has one, run `trueup reprocess`."
+        if not near:
+            return f"Nor has any other: check --store. The readings are kept; {later}"
+        listed = ", ".join(map("/".join, near[:SHOWN])) + (", …" if len(near) > SHOWN else "")
+        return (
+            f"These have one: {listed}. If --instrument or --quantity was wrong, withdraw the file "
+            f"with `trueup retract` and load it again. Otherwise, {later}"
         )

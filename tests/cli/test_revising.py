@@ -99,3 +99,23 @@ def test_a_row_stored_whole_ends_as_one_row_of_its_quantity(quantity, amend):
     assert (row.quantity, row.flag) == (quantity, 1)
     assert dict(row.covariates)["reading_a"] == (60 if amend else 50)
     assert trueup_json("status")["files_to_reprocess"] == 0
+
+
+def test_retract_takes_one_instrument_over_a_half_open_period():
+    trueup("correct", save("f.csv", feed(), feed(instrument="b")))
+    period = ("--start", "2026-02-01T00:00:01Z", "--end", "2026-02-01T00:00:03Z")
+    retract = ("retract", "--instrument", "a", "--reason", "on the bench")
+    assert "--start and --end" in trueup(*retract, status=2).stderr
+    assert "Would retract 2 readings" in trueup(*retract, *period, "--dry-run").stdout
+    assert len(stored()) == 10
+    assert trueup_json(*retract, *period)["retracted"] == 2
+    left = stored().groupby("instrument_id")["timestamp"].apply(lambda t: list(t.dt.second))
+    assert left.to_dict() == {"a": [0, 3, 4], "b": [0, 1, 2, 3, 4]}
+    assert "on the bench" in trueup("explain", "a", "2026-02-01T00:00:01Z").stdout
+    assert "on the bench" in trueup("log").stdout
+    trueup("verify", "--replay")
+
+
+def test_a_conflict_names_the_column_that_differs():
+    trueup("correct", save("f.csv", feed().assign(unit="mV")))
+    assert "differs in 'unit'" in trueup("correct", save("g.csv", feed().assign(unit="V"))).stderr

@@ -41,6 +41,10 @@ def calibrate(
     fit_options: dict[str, Any],
     pairing: dict[str, Any],
     valid_from: ValidFrom = None,
+    replaces: Annotated[
+        list[str] | None,
+        option("--replaces", "ID", "Take this calibration's start, and revoke it. Repeatable."),
+    ] = None,
     dry_run: DryRun = False,
     file_options: dict[str, Any],
     store: StoreFolder = None,
@@ -72,6 +76,7 @@ def calibrate(
         valid_from=valid_from,
         dry_run=dry_run,
         pairing=pairing,
+        replaces=replaces,
     )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from trueup.cli import bars
-from trueup.errors import TrueupError
+from trueup.errors import MismatchError, TrueupError
 
 BAD_INPUT = 2
 
@@ -54,7 +54,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 def tell_warnings(summary: Mapping[str, Any]) -> None:
     """Print the first of a job's bad rows, and its notices."""
     for each in summary["rejections"]:
-        tell(f"Warning: {each['file']}, row {each['row']} set aside: {each['cause']}")
+        cell = f": {each['cell']!r}" if "cell" in each else ""
+        tell(f"Warning: {each['file']}, row {each['row']} set aside: {each['cause']}{cell}")
     if 0 < len(summary["rejections"]) < summary["quarantined"]:
         tell(f"Warning: in all, {count(summary['quarantined'], 'row')} set aside.")
     for notice in summary["notices"]:
@@ -93,7 +94,7 @@ def reporting_faults(command: Callable[..., None]) -> Callable[..., None]:
             tell(f"Error: {error}")
             if options.get("as_json"):
                 print_json({**getattr(error, "summary", {}), "error": str(error)})
-            raise typer.Exit(BAD_INPUT) from None
+            raise typer.Exit(1 if isinstance(error, MismatchError) else BAD_INPUT) from None
         finally:
             bars.clear()
 

@@ -1,8 +1,17 @@
 """``trueup correct``."""
 
+import math
 from typing import Annotated, Any
 
-from trueup.cli.console import count, print_json, say, show_flags, tell, tell_warnings
+from trueup.cli.console import (
+    count,
+    print_json,
+    print_table,
+    say,
+    show_flags,
+    tell,
+    tell_warnings,
+)
 from trueup.cli.options import (
     TABLE_FILES,
     AnyReason,
@@ -30,6 +39,10 @@ def correct(
         bool, option("--amend", None, "Replace stored readings that differ. Needs --reason.")
     ] = False,
     reason: AnyReason = None,
+    measured_at: Annotated[
+        str | None,
+        option("--measured-at", "TIME", "For a file with no times. Default: its first receipt."),
+    ] = None,
     file_options: dict[str, Any],
     store: StoreFolder = None,
     as_json: AsJson = False,
@@ -59,11 +72,14 @@ def correct(
         out=out,
         amend=amend,
         reason=reason,
+        measured_at=measured_at,
     )
     if as_json:
         print_json(summary)
     else:
         show = tell if out == "-" else say
+        if summary.get("results") and out != "-":
+            _show_results(summary["results"], summary["level"])
         show(
             f"{count(summary['rows'], 'row')}: {summary['corrected']:,} stored, "
             f"{count(summary['duplicates'], 'duplicate')}, {summary['quarantined']:,} quarantined."
@@ -71,9 +87,31 @@ def correct(
         if amend:
             show(f"Replaced {count(summary['amended'], 'reading')}; old versions stay in history/.")
         if flags := show_flags(summary["flags"]):
-            show(f"Flags: {flags}.")
+            reasons = ", ".join(f"{n:,} {name}" for name, n in summary["reasons"].items())
+            show(f"Flags: {flags}." + (f" Reasons: {reasons}." if reasons else ""))
         for path in summary["quarantine_files"]:
             show(f"Quarantined rows, with their causes: {path}")
         if out not in (None, "-"):
             show(f"Wrote {out}.")
     tell_warnings(summary)
+
+
+def _show_results(rows: list[dict[str, Any]], level: float) -> None:
+    """A short list's values, each with its standard uncertainty and interval."""
+    from trueup.reports.rounding import rounded
+
+    several = len({(row["instrument_id"], row["quantity"]) for row in rows}) > 1
+    table = []
+    for row in rows:
+        names = [row["reading_id"], *row["labels"].values()]
+        names += [f"{row['instrument_id']}/{row['quantity']}"] if several else []
+        figures = ["-"] * 3
+        if row["corrected"] is not None:
+            u = math.sqrt(row["variance"])
+            value = f"{rounded(row['corrected'], u)} {row['corrected_unit'] or ''}".strip()
+            ends = [rounded(row[end], u).replace("–", "∞") for end in ("lower", "upper")]
+            figures = [value, rounded(u, u), " to ".join(ends).replace("∞ to", "-∞ to")]
+        notes = [row["reasons"], "below the detection limit" * row["below_detection_limit"]]
+        reading = "-" if row["reading"] is None else f"{row['reading']:.10g}"
+        table.append([" ".join(names), reading, *figures, ", ".join(filter(None, notes))])
+    print_table(["sample", "reading", "corrected", "u", f"{level * 100:g}% interval", ""], table)

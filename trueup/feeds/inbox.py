@@ -228,9 +228,9 @@ class InboxFeed:
 
     def _take_whole(self, path: Path, seen: _Seen, options: readers.ReadOptions) -> None:
         """Store a finished file and move it out. A repeat after a crash changes nothing."""
-        feed = survey(str(path), options, readers.BATCH_ROWS)
+        feed = survey(str(path), options, readers.BATCH_ROWS).dated(self._loop.store)
         source, notices = feed.input, dict.fromkeys(feed.notices)
-        received, first_row = self._loop.store.received_at(source.sha256), 1
+        received, first_row = feed.received, 1
         for raw in readers.read_batches(path, options):
             if _state(path.lstat()) != seen.state:
                 return

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.timeline import Timeline
-from trueup.errors import InputError, StoreError
+from trueup.errors import StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns, flatten
 from trueup.settings.file import load_settings, store_folder
 from trueup.store.changes import committing, publishing, quarantine, states
@@ -26,14 +26,14 @@ from trueup.store.changes.change import (
     recover,
 )
 from trueup.store.changes.prepared import Prepared
+from trueup.store.checks.copies import refuse_if_behind
 from trueup.store.files import parquet
 from trueup.store.files.disk import KEPT, is_own, new_name, open_disk
 from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import catalogue, chain, listing, tables
-from trueup.store.location import open_ledger, places
+from trueup.store.location import no_store, open_ledger, places
 from trueup.store.records import ChannelStatus, Committed, Event, Input, Provenance, Published
-
-When = datetime | str | None
+from trueup.store.selection import Selection, When
 
 
 class Base:
@@ -56,6 +56,8 @@ class Base:
         try:
             if not self._ledger.exists():
                 self._begin()
+            elif not files:
+                refuse_if_behind(self._ledger, self._disk)
             self._ledger.prepare()
             if files or self._ledger.label != "ledger.db":
                 with self._ledger.reading() as db:
@@ -85,10 +87,7 @@ class Base:
                     "new store its own folder (--store) and prefix (`files` under [store])."
                 )
         if not self._create:
-            raise StoreError(
-                f"There is no store at {self.path}. Name one with --store or $TRUEUP_STORE, "
-                "or start one with `trueup calibrate FILE`."
-            )
+            raise no_store(self.path, ", or start one with `trueup calibrate FILE`")
         self._disk.make_folders()
 
     def close(self) -> None:
@@ -123,16 +122,18 @@ class Base:
         input: Input,
         provenance: Provenance,
         judge: publishing.Judge | None = None,
+        replaces: Iterable[Calibration] = (),
     ) -> list[Published]:
         """Publish calibrations, keeping their campaign and its rejected rows.
 
         One that is there already changes nothing. One with no `valid_from` holds always if it
         is its channel's first, and otherwise from now. One that fails a gate is held: those
-        of trueup.toml, unless `judge` is given.
+        of trueup.toml, unless `judge` is given. One whose channel is among `replaces` takes
+        that one's start.
         """
         judge = judge or load_settings(self.path).judge
         with self.change() as change:
-            admitted = publishing.admit(change, calibrations, self._parse, judge)
+            admitted = publishing.admit(change, calibrations, self._parse, judge, replaces)
             publishing.record_campaign(change, admitted, campaign, rejected, input, provenance)
         return admitted
 
@@ -246,21 +247,10 @@ class Base:
         They are those stored at the time of this call, or just after event `as_of`, whatever is
         written while they are being read.
         """
-        first, stop = _micros(start, "start"), _micros(end, "end")
+        only = Selection.of(instrument, quantity, start, end)
         with self._ledger.reading() as db:
-            names = catalogue.corrected_files(db, first, None if stop is None else stop - 1, as_of)
-        time = pc.field("timestamp").cast(pa.int64())
-        conditions = [
-            compare(column, value)
-            for compare, column, value in (
-                (pc.equal, pc.field("instrument_id"), instrument),
-                (pc.equal, pc.field("quantity"), quantity),
-                (pc.greater_equal, time, first),
-                (pc.less, time, stop),
-            )
-            if value is not None
-        ]
-        return self._filtered(names, conditions)
+            names = catalogue.corrected_files(db, only.start, only.last, as_of)
+        return self._filtered(names, only.conditions())
 
     def _filtered(self, names: list[str], conditions: list[pc.Expression]) -> Iterator[pa.Table]:
         for name in names:
@@ -320,18 +310,3 @@ class Base:
                 ChannelStatus(*channel, calibration, due, sum(flags.values()), last, flags)
             )
         return report
-
-
-def _micros(when: When, name: str) -> int | None:
-    if when is None:
-        return None
-    try:
-        time = pd.Timestamp(when)
-    except ValueError:
-        time = pd.NaT
-    if time is pd.NaT or time.tzinfo is None:
-        raise InputError(
-            f"{name} is {str(when)!r}, which is not a time with a zone. "
-            "Write it like 2025-03-01T00:00Z or 2025-03-01T00:00+01:00."
-        )
-    return tables.to_micros(time)

@@ -69,6 +69,8 @@ class Published:
     state: str = "published"
     gates: list[dict[str, Any]] = field(default_factory=list)
     as_found: dict[str, Any] = field(default_factory=dict)
+    #: The calibration that it takes over from. Known only at the time of publication.
+    previous: Calibration | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,8 @@ class Committed:
     #: For each corrected row of the batch: whether it was stored, and whether it conflicts.
     kept: np.ndarray = field(repr=False, compare=False)
     conflicting: np.ndarray = field(repr=False, compare=False)
+    #: The columns in which conflicts differ from the readings that stand.
+    differing: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

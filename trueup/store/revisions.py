@@ -20,6 +20,7 @@ from trueup.store.files import parquet
 from trueup.store.ledger import catalogue, chain
 from trueup.store.ledger.pending import Pending, joint_calibrations, pending
 from trueup.store.records import Committed, Event, Input, Provenance
+from trueup.store.selection import Selection, When
 
 _WHY = "the calibration in force has changed"
 
@@ -133,13 +134,31 @@ class Revisions(Base):
         return revision
 
     def retract(
-        self, input: str | os.PathLike[str], reason: str, provenance: Provenance | None = None
+        self,
+        input: str | os.PathLike[str] | None,
+        reason: str,
+        provenance: Provenance | None = None,
+        *,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        dry_run: bool = False,
     ) -> dict[str, Any]:
-        """Withdraw the readings of an input, given by its path, its name or its hash's start."""
+        """Withdraw the readings of an input, given by its path, its name or its hash's start.
+
+        The keywords narrow that to a channel and to [start, end). With no input, the readings
+        may have come from anywhere, and `instrument`, `start` and `end` are all required.
+        """
         provenance = with_reason(reason, provenance, "retract")
+        only = Selection.of(instrument, quantity, start, end)
+        if input is None and None in (instrument, start, end):
+            raise InputError("Name an input to retract, or give --instrument, --start and --end.")
+        if only.start is not None and only.end is not None and only.end <= only.start:
+            raise InputError(f"The end, {end}, is not after the start. The end is not included.")
         with self.change() as change:
-            source = retracting.find_input(change.db, os.fspath(input))
-            return retracting.retract(change, source, provenance)
+            source = None if input is None else retracting.find_input(change.db, os.fspath(input))
+            return retracting.retract(change, source, only, provenance, dry_run)
 
     def amend(
         self,

@@ -18,6 +18,7 @@ from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import flatten
 from trueup.settings.file import Settings
 from trueup.store import Input
+from trueup.store.lists import date_of
 from trueup.tasks.correct import validate
 from trueup.web.answers import JSON, TABLES, document, table_file, wanted_format
 from trueup.web.uploads import FILE_BODIES, FileQuery, Upload
@@ -67,11 +68,12 @@ def _table(
     options = query.options(settings, "feed")
     source, raw = upload.read(options, settings)
     # Only a table without times needs its first receipt remembered, and that costs a write.
-    timed = "timestamp" in raw.column_names
-    received = datetime.now(UTC) if timed else loop.store.received_at(source.sha256)
+    origin, received = Input(source.name, source.sha256, source.details), datetime.now(UTC)
+    if "timestamp" not in raw.column_names:
+        received = date_of(origin := loop.store.dated(origin))
     checked = validate(raw, upload.name, 1, options, received)
     checked.notices[:0] = source.notices
-    return checked, Input(source.name, source.sha256, source.details)
+    return checked, origin
 
 
 def _records(upload: Upload, query: FileQuery) -> list[Record | Unreadable]:

@@ -1,5 +1,7 @@
 """The table in a spreadsheet (xlsx, xls or ods), with every cell as text."""
 
+import hashlib
+import json
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import zip_longest
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 
 _HEAD_ROWS = 300
 _BLOCK_ROWS = 65_536
+#: A longer sheet is no list of samples that a person keeps, and is known by its file's hash.
+_LIST_ROWS = 100_000
 
 
 def recognises(path: Path, head: bytes) -> bool:
@@ -54,6 +58,10 @@ def open_sheet(path: Path, options: ReadOptions) -> Opened:
             yield layout.finish(block, start) if layout.finish else block
 
     details = {"format": layout.kind, "sheet": name, "first_row": top + layout.first_row + 1}
+    if len(rows) <= _LIST_ROWS:
+        # Saving a workbook changes its bytes; this tells that a sheet is still the same.
+        cells = json.dumps(rows, default=str).encode()
+        details["cells_sha256"] = hashlib.sha256(cells).hexdigest()
     return Opened(blocks, hints, details)
 
 

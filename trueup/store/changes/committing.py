@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import sqlalchemy as sa
 
 from trueup.correction.calibration import DEFAULTS
@@ -98,6 +99,7 @@ def commit(
         conversions=conversions,
         kept=kept,
         conflicting=matches.conflict,
+        differing=tuple(pc.unique(matches.differences).to_pylist()) if conflicts else (),
     )
 
 

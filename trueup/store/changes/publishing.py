@@ -29,9 +29,17 @@ _READ_BACK = 50
 
 
 def admit(
-    change: Change, calibrations: Iterable[Calibration], parse: Parse, judge: Judge | None
+    change: Change,
+    calibrations: Iterable[Calibration],
+    parse: Parse,
+    judge: Judge | None,
+    replaces: Iterable[Calibration] = (),
 ) -> list[Published]:
-    """Settle each calibration's start, drift and state against what its channel already has."""
+    """Settle each calibration's start, drift and state against what its channel already has.
+
+    One that `replaces` another takes its start, and is judged as if the other had never been.
+    """
+    replaced = {_channel(each): each for each in replaces}
     members = [member for each in calibrations for member in each.members]
     stored = _stored(change.db, members)
     fresh: dict[Channel, list[Published]] = defaultdict(list)
@@ -40,22 +48,33 @@ def admit(
         channel = _channel(calibration)
         rows, before = stored[channel], fresh[channel]
         same = [recall(row, parse) for row in rows if row.fingerprint == calibration.fingerprint]
+        if old := replaced.get(channel):
+            calibration = in_place_of(old, calibration)
+            same = [p for p in same if p.calibration.start == old.start]
+            rows = [row for row in rows if row.id != old.id]
         if again := [p for p in same + before if _repeats(calibration, p.calibration)]:
             outcome.append(replace(again[-1], new=False))
             continue
         earlier = [parse(row) for row in rows if row.state == "published" and not _joins(row)]
         earlier += [p.calibration for p in before if p.state == "published"]
-        if calibration.valid_from is None and (earlier or any(row.published_in for row in rows)):
+        later = not old and (earlier or any(row.published_in for row in rows))
+        if calibration.valid_from is None and later:
             calibration = _from_now(calibration, pd.Timestamp(change.time))
-        before.append(assess(calibration, earlier, judge))
+        # What replaces a calibration that held always has nothing before it.
+        before.append(assess(calibration, [] if old and old.start is None else earlier, judge))
         outcome.append(before[-1])
     return outcome
+
+
+def in_place_of(old: Calibration, new: Calibration) -> Calibration:
+    """`new` from the start of `old`, and to its end unless it has one of its own."""
+    return new.with_validity(old.valid_from, new.valid_to or old.valid_to)
 
 
 def assess(calibration: Calibration, earlier: list[Calibration], judge: Judge | None) -> Published:
     """What publishing would make of `calibration`, given its channel's calibrations in force."""
     calibration = with_drift(calibration, earlier)
-    found = {}
+    found, previous = {}, None
     if earlier:
         start = calibration.valid_from or pd.Timestamp.now("UTC")
         fitted = Timeline(c for c in earlier if not c.parents)
@@ -63,7 +82,7 @@ def assess(calibration: Calibration, earlier: list[Calibration], judge: Judge | 
             found = as_found(previous, calibration) or {"previous": previous.id}
     gates = judge(calibration, found) if judge else []
     state = "published" if all(gate["passed"] for gate in gates) else "held"
-    return Published(calibration, True, state, gates, found)
+    return Published(calibration, True, state, gates, found, previous)
 
 
 def recall(row: sa.Row[Any], parse: Parse) -> Published:

@@ -1,8 +1,10 @@
-"""Withdrawing one input's readings."""
+"""Withdrawing readings: one input's, or an instrument's over a period."""
 
 import hashlib
 import os
 import re
+from dataclasses import asdict
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from trueup.store.files import parquet
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import inputs
 from trueup.store.records import Input, Provenance, storable
+from trueup.store.selection import Selection
 
 _SHOWN = 5
 
@@ -55,20 +58,30 @@ def find_input(db: sa.Connection, given: str) -> Input:
     )
 
 
-def retract(change: Change, source: Input, provenance: Provenance) -> dict[str, Any]:
-    """Remove the input's current readings, all in one event; with none, record nothing."""
-    entries = catalogue.current_entries(change.db)
-    retracted = 0
-    for name in [entry["name"] for entry in entries if source.id in entry["inputs"]]:
-        ids = parquet.read_readings(change.disk, name, ["input_id"])["input_id"]
-        positions = np.flatnonzero(pc.equal(ids.cast(pa.string()), source.id).to_numpy())
-        change.drop(name, positions)
+def retract(
+    change: Change, source: Input | None, only: Selection, provenance: Provenance, dry_run: bool
+) -> dict[str, Any]:
+    """Remove these current readings, all in one event; with none, record nothing."""
+    conditions = only.conditions() + ([pc.field("input_id") == source.id] if source else [])
+    within = set(catalogue.corrected_files(change.db, only.start, only.last))
+    columns, retracted = ["instrument_id", "quantity", "timestamp", "input_id"], 0
+    for entry in list(catalogue.current_entries(change.db)):
+        if entry["name"] not in within or (source and source.id not in entry["inputs"]):
+            continue
+        rows = parquet.read_readings(change.disk, entry["name"], columns)
+        rows = rows.append_column("position", pa.array(np.arange(len(rows))))
+        positions = reduce(pa.Table.filter, conditions, rows)["position"].to_numpy()
+        if len(positions) and not dry_run:
+            change.drop(entry["name"], positions)
         retracted += len(positions)
-    if retracted:
-        change.record("retract", provenance, source, counts={"retracted": retracted})
+    if retracted and not dry_run:
+        chosen = {key: value for key, value in asdict(only).items() if value is not None}
+        facts = {"counts": {"retracted": retracted}} | ({"selection": chosen} if chosen else {})
+        change.record("retract", provenance, source, **facts)
     return {
-        "input": source.name,
-        "sha256": source.sha256,
+        "input": source and source.name,
+        "sha256": source and source.sha256,
         "retracted": retracted,
         "event": change.event.seq if change.event else None,
+        "dry_run": dry_run,
     }
