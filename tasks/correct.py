@@ -241,7 +241,8 @@ def correct(
             raise InputError("--measured-at is for one file that has no time column.")
     short = all(f.is_list for f in feeds) and sum(f.rows for f in feeds) <= lists.SHORT
 
-    amended, results = 0, []
+    amended = 0
+    results: list[dict[str, Any]] = []
     with ExitStack() as stack:
         if out is not None:
             columns = reduce(ExtraColumns.union, (f.extra_columns for f in feeds), ExtraColumns())
