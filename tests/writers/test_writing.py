@@ -70,3 +70,25 @@ def test_only_a_workbook_that_is_all_trueups_own_is_replaced(tmp_path):
         with pytest.raises(InputError, match="would be lost"):
             write(3)
         assert path.read_bytes() == before
+
+
+def test_a_workbook_is_laid_out_for_reading_and_keeps_every_bit(tmp_path):
+    table = pa.table(
+        {
+            "site": ["a", "a name much longer than its header", "c"],
+            "timestamp": [datetime(2024, 3, 1, 1, 2, 3, 500000, tzinfo=UTC)] * 3,
+            "corrected": [0.1 + 0.2, 101325.0123456789, 1 / 3e20],
+            "variance": [0.02**2, 150.0**2, 1e-44],
+        }
+    )
+    with TableWriter(tmp_path / "out.xlsx") as writer:
+        writer.write(table[:1])
+        writer.write(table[1:])
+    sheet = openpyxl.load_workbook(tmp_path / "out.xlsx").active
+    assert (sheet.freeze_panes, sheet.auto_filter.ref, sheet["A1"].font.b) == ("A2", "A1:D4", True)
+    assert sheet.column_dimensions["A"].width > len(sheet["A3"].value)
+    assert [cell.value for cell in sheet["C"][1:]] == table["corrected"].to_pylist()
+    assert [cell.number_format for cell in sheet["C"][1:]] == ["0.000", "0", "General"]
+    assert sheet["D2"].number_format == "0.00E+00"
+    assert sheet["B2"].value == datetime(2024, 3, 1, 1, 2, 3, 500000)
+    assert "ss.000" in sheet["B2"].number_format

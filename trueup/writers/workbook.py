@@ -5,15 +5,18 @@ import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import BinaryIO
 
 import pyarrow as pa
 
 from trueup.errors import InputError
+from trueup.writers.looks import look
 
 MAX_ROWS = 1_048_576
 _AUTHOR = "trueup"
+_WIDEST = 42
 
 
 def refuse_to_replace(path: Path) -> None:
@@ -30,6 +33,13 @@ def refuse_to_replace(path: Path) -> None:
     )
 
 
+class _Exact(float):
+    """XlsxWriter formats a number to 16 digits, and a double may need 17."""
+
+    def __format__(self, _: str) -> str:
+        return float.__repr__(self).upper()
+
+
 class Workbook:
     """One sheet, with the column names in its first row. `out` names it in messages."""
 
@@ -38,11 +48,12 @@ class Workbook:
 
         self._book = xlsxwriter.Workbook(file, {"constant_memory": True, "remove_timezone": True})
         self._book.set_properties({"author": _AUTHOR})
-        self._time = self._book.add_format({"num_format": 'yyyy-mm-dd hh:mm:ss"Z"'})
+        self._style = cache(lambda code: code and self._book.add_format({"num_format": code}))
         self._sheet = self._book.add_worksheet()
         self._out, self._row, self._closed = out, 0, False
-        self._sheet.set_column(0, len(names), 21)
-        self._write_row(names)
+        self._widths = [len(name) + 2 for name in names]  # with room for the filter's button
+        self._sheet.freeze_panes(1, 0)
+        self._write_row(names, [self._book.add_format({"bold": True, "bottom": 1})] * len(names))
 
     def write_table(self, table: pa.Table) -> None:
         """Add the table's rows."""
@@ -51,27 +62,38 @@ class Workbook:
                 f"{self._out}: an Excel sheet holds {MAX_ROWS:,} rows at most. "
                 "Write .parquet or .csv instead."
             )
-        for row in zip(*(column.to_pylist() for column in table.columns), strict=True):
-            self._write_row(list(row))
+        codes, widths = zip(*(look(table, name) for name in table.column_names), strict=True)
+        self._widths = list(map(max, self._widths, widths))
+        rows = zip(*(column.to_pylist() for column in table.columns), strict=True)
+        for row, own in zip(rows, zip(*codes, strict=True), strict=True):
+            self._write_row(row, list(map(self._style, own)))
 
     def close(self) -> None:
         """Finish the file."""
-        if not self._closed:
-            self._closed = True
-            self._book.close()
+        if self._closed:
+            return
+        self._closed = True
+        for column, width in enumerate(self._widths):
+            self._sheet.set_column(column, column, min(width + 2, _WIDEST))
+        if self._widths:
+            self._sheet.autofilter(0, 0, self._row - 1, len(self._widths) - 1)
+        self._book.close()
 
-    def _write_row(self, cells: Sequence[object]) -> None:
-        for column, cell in enumerate(cells):
+    def _write_row(self, cells: Sequence[object], styles: Sequence[object]) -> None:
+        for column, (cell, style) in enumerate(zip(cells, styles, strict=True)):
             if cell is None:
                 continue
             if isinstance(cell, bool):
                 fault = self._sheet.write_boolean(self._row, column, cell)
-            elif isinstance(cell, int | float) and math.isfinite(cell):
+            elif isinstance(cell, int):
                 fault = self._sheet.write_number(self._row, column, cell)
+            elif isinstance(cell, float) and math.isfinite(cell):
+                exact = int(cell) if cell.is_integer() and abs(cell) < 1e15 else _Exact(cell)
+                fault = self._sheet.write_number(self._row, column, exact, style)
             elif isinstance(cell, datetime):  # in UTC; Excel has no zones
-                fault = self._sheet.write_datetime(self._row, column, cell, self._time)
+                fault = self._sheet.write_datetime(self._row, column, cell, style)
             else:
-                fault = self._sheet.write_string(self._row, column, str(cell))
+                fault = self._sheet.write_string(self._row, column, str(cell), style)
             if fault:
                 raise InputError(
                     f"{self._out}: row {self._row + 1}, column {column + 1} does not fit in an "
