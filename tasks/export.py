@@ -1,14 +1,14 @@
 """The export job: the store's corrected readings as one flat table."""
 
-from datetime import datetime
 from pathlib import Path
 
 from trueup.progress import tracked
 from trueup.settings.file import load_settings
 from trueup.store import Store
-from trueup.tasks.output import check_output, open_output
+from trueup.tasks.outdated import Outdated
+from trueup.tasks.output import check_output, ledger_state, open_output
 from trueup.tasks.runner import Summary
-from trueup.times import parse_span, parse_time
+from trueup.times import parse_span
 
 
 def export(
@@ -24,25 +24,21 @@ def export(
 ) -> Summary:
     """Write the readings of a channel and period, by default all of them, batch by batch.
 
-    `as_of` is a time or an event's number, and gives the readings as they stood then.
+    `as_of` is a time, or an event's number or hash, and gives the readings as they stood then.
     """
     timezone = timezone or load_settings(store).timezone
     since, until = parse_span(start, end, timezone)
     rows = 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        event = None if as_of is None else opened.event_at(_moment(as_of, timezone))
-        columns = opened.extra_columns() if event is None else opened.extra_columns_at(event)
+        state = ledger_state(opened, as_of, timezone)
+        event = state["event"]
+        columns = opened.extra_columns() if as_of is None else opened.extra_columns_at(event)
+        outdated = Outdated(opened, event)
         with open_output(out, columns) as write:
             batches = opened.batches(instrument, quantity, since, until, as_of=event)
             for batch in tracked("Exporting", batches, None, len):
                 write(batch)
+                outdated.add(batch)
                 rows += batch.num_rows
-    return {"rows": rows, "out": str(out)} | ({} if event is None else {"as_of": event})
-
-
-def _moment(as_of: str | int, timezone: str | None) -> datetime | int:
-    text = str(as_of)
-    return (
-        int(text) if text.isdecimal() and len(text) < 19 else parse_time(text, "--as-of", timezone)
-    )
+        return {"rows": rows, "out": str(out), **state, "notices": outdated.notices()}

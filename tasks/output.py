@@ -8,6 +8,9 @@ import pyarrow as pa
 
 from trueup.errors import InputError
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
+from trueup.store import Store
+from trueup.store.ledger.chain import GENESIS
+from trueup.tasks.runner import Summary
 from trueup.writers.writing import TableWriter
 
 _STORE_FOLDERS = ("campaigns", "corrected", "history", "quarantine", "inbox")
@@ -22,6 +25,15 @@ def check_output(out: str | Path, store: Path, inputs: Sequence[str | Path] = ()
         raise InputError(f"--out {out} would change the input. Choose another place.")
     if any(path.is_relative_to((store / name).resolve()) for name in _STORE_FOLDERS):
         raise InputError(f"--out {out} is among the store's own files. Choose another place.")
+
+
+def ledger_state(store: Store, as_of: str | int | None, timezone: str | None) -> Summary:
+    """The `event` that a table is to reflect, by default the last, and its hash as `head`."""
+    if as_of is None:
+        event, head = store.head()
+        return {"event": event, "head": head}
+    event = store.event_at(as_of, timezone)
+    return {"as_of": event, "event": event, "head": store.event(event).hash if event else GENESIS}
 
 
 @contextmanager

@@ -1,9 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.jobs import campaign, feed, save, trueup, trueup_json
 from trueup import Store
+from trueup.correction.periods import Periods
 from trueup.store import means
 
 
@@ -77,3 +80,40 @@ def test_quantities_from_the_same_readings_are_correlated(workdir):
     np.testing.assert_allclose(matrix[:2, :2], out[["covariance_a", "covariance_b"]][:2])
     np.testing.assert_allclose(np.diag(matrix[:2, 2:]), out["variance_systematic"][:2])
     assert matrix[0, 1] < matrix[0, 3] < 0
+
+
+def test_stamps_capture_and_warnings(hours):
+    Path("trueup-store/trueup.toml").write_text('timezone = "Europe/Rome"\n')
+    daily = ("aggregate", "--every", "1d", "--out", "m.parquet")
+    summary = trueup_json(*daily, "--stamp", "end", "--min-count", 24, "--end", "2026-10-27T06:00")
+    table = pd.read_parquet("m.parquet")
+    midnights = pd.date_range("2026-10-25", periods=4, tz="Europe/Rome")
+    assert table["timestamp"].tolist() == midnights.tolist()
+    assert table["count"].tolist() == [22, 25, 24, 6]
+    assert table["mean"].notna().tolist() == table["upper"].notna().tolist() == [0, 1, 1, 0]
+    assert table["left_out_extrapolated"].tolist() == [1, 0, 0, 0]
+    assert (summary["too_few"], summary["timezone"]) == (2, "Europe/Rome")
+    biased, cut = summary["notices"]
+    assert "extrapolated (1)" in biased
+    assert cut.startswith("--end cuts the period stamped 2026-10-27T23:00:00Z")
+    assert trueup_json(*daily, "--include-suspect", "--start", "2026-10-24")["notices"] == []
+    for option, value in ("--stamp", "middle"), ("--min-count", 0):
+        assert option in trueup(*daily, option, value, status=2).stderr
+
+
+@pytest.mark.parametrize("every", ["15min", "1h", "2h", "1d", "1w", "1mo", "3mo"])
+def test_a_period_ends_where_the_next_starts(every):
+    periods = Periods(every, "Europe/Rome")
+    times = pd.date_range("2026-01-01", "2027-01-01", freq="15min", tz="UTC", unit="us").asi8
+    starts = np.unique(periods.starts(times))
+    np.testing.assert_array_equal(periods.ends(starts)[:-1], starts[1:])
+
+
+def test_a_mean_has_a_unit_where_all_its_readings_have(workdir):
+    trueup("calibrate", save("c.csv", campaign()))
+    stated = campaign().assign(timestamp=pd.Timestamp("2026-02-02T12:00Z"), reference_unit="mg/L")
+    trueup("calibrate", save("d.csv", stated))
+    times = pd.date_range("2026-02-01", periods=6, freq="12h", tz="UTC")
+    trueup("correct", save("f.csv", feed(6).assign(timestamp=times)))
+    with Store() as store:
+        assert store.aggregate("1d")["corrected_unit"].fillna("").tolist() == ["", "", "mg/L"]

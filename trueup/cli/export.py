@@ -1,6 +1,7 @@
 """``trueup export``."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 from trueup.cli.console import count, print_json, tell
 from trueup.cli.options import (
@@ -16,6 +17,18 @@ from trueup.cli.options import (
     option,
 )
 
+AsOf = Annotated[
+    str | None,
+    option("--as-of", "TIME|EVENT", "As the readings stood at a time, or just after an event."),
+]
+
+
+def tell_state(summary: Mapping[str, Any]) -> None:
+    """Say which state of the ledger a table reflects, and what is amiss with it."""
+    tell(f"It reflects the ledger at event {summary['event']}, head {summary['head']}.")
+    for notice in summary["notices"]:
+        tell(f"Warning: {notice}")
+
 
 def export(
     out: Out,
@@ -23,10 +36,7 @@ def export(
     quantity: OnlyQuantity = None,
     start: Start = None,
     end: End = None,
-    as_of: Annotated[
-        str | None,
-        option("--as-of", "TIME|EVENT", "As the table stood at a time, or just after an event."),
-    ] = None,
+    as_of: AsOf = None,
     timezone: Timezone = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
@@ -56,5 +66,6 @@ def export(
         print_json(summary)
     then = "" if as_of is None else f", as they stood after event {summary['as_of']}"
     tell(f"Wrote {count(summary['rows'], 'row')} to {'stdout' if out == '-' else out}{then}.")
+    tell_state(summary)
     if not summary["rows"]:
         tell("Note: no stored reading matches. `trueup status` lists the channels.")

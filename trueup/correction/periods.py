@@ -43,12 +43,20 @@ class Periods:
 
     def starts(self, times: Times) -> Times:
         """The start of each time's period. Both are microseconds in UTC."""
+        return self._edge(times, 0)
+
+    def ends(self, times: Times) -> Times:
+        """The end of each time's period, which is the next one's start."""
+        return self._edge(times, 1)
+
+    def _edge(self, times: Times, ahead: int) -> Times:
         local = self._local(times)
         if self.months:
             month = local.astype("M8[us]").astype("M8[M]").astype(np.int64)
-            start = (month - month % self.months).astype("M8[M]").astype("M8[us]").astype(np.int64)
+            month += ahead * self.months - month % self.months
+            start = month.astype("M8[M]").astype("M8[us]").astype(np.int64)
         else:
-            start = local - (local - _MONDAY) % self.length
+            start = local - (local - _MONDAY) % self.length + ahead * self.length
         if 0 < self.length <= 3600 * 10**6:
             return times - (local - start)
         distinct, position = np.unique(start, return_inverse=True)

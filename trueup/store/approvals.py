@@ -43,6 +43,16 @@ class Approvals(Base):
         with self._ledger.reading() as db:
             return states.find(db, id)
 
+    def revoked_ids(self, as_of: int) -> set[str]:
+        """Those revoked by event `as_of`, with the interpolations that rest on one of them."""
+        c = tables.calibrations.c
+        revoked = c.revoked_in <= as_of
+        touched = c.instrument_id.in_(sa.select(c.instrument_id).where(revoked))
+        with self._ledger.reading() as db:
+            ids = set(db.scalars(sa.select(c.id).where(revoked)))
+            joins = db.execute(sa.select(c.id, c.document).where(c.gates.is_(None), touched)).all()
+        return ids | {r.id for r in joins if any(p.id in ids for p in self._parse(r).parents)}
+
     def fitted_rows(self, instrument: str | None = None) -> list[sa.Row[Any]]:
         """The ledger's rows of the published and held calibrations, by `valid_from`.
 

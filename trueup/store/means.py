@@ -20,13 +20,15 @@ from trueup.store.base import Base, When
 
 #: About this many readings are held at once, or one period's if that is more.
 WINDOW_ROWS = 2_000_000
+_NUMBERS = ("mean", "variance", "variance_random", "variance_systematic", "dof", "lower", "upper")
 MEANS_ARROW = pa.schema(
     [("instrument_id", pa.string()), ("quantity", pa.string())]
     + [("timestamp", pa.timestamp("us", "UTC"))]
-    + [(n, pa.float64()) for n in ("mean", "variance", "variance_random", "variance_systematic")]
-    + [(n, pa.float64()) for n in ("dof", "lower", "upper")]
-    + [("count", pa.int64()), ("left_out", pa.int64())]
+    + [(name, pa.float64()) for name in _NUMBERS]
+    + [("count", pa.int64()), ("left_out", pa.int64()), ("left_out_extrapolated", pa.int64())]
+    + [("corrected_unit", pa.string())]
 )
+STAMPS = ("start", "end")
 
 
 class Means(Base):
@@ -43,14 +45,21 @@ class Means(Base):
         timezone: str = "UTC",
         include_suspect: bool = False,
         level: float = 0.95,
+        as_of: int | None = None,
+        stamp: str = "start",
+        min_count: int = 1,
     ) -> pd.DataFrame:
-        """Each channel's mean for each period, whose start is `timestamp`.
+        """Each channel's mean for each period, whose "start" or "end" (`stamp`) is `timestamp`.
 
-        `count` readings are in the mean. `left_out` counts the others: all that are flagged, or
-        with `include_suspect`, only those that have no value.
+        `count` readings are in the mean, which is null if they are fewer than `min_count`.
+        `left_out` counts the others: all that are flagged, or with `include_suspect`, only those
+        that have no value. `as_of` takes the readings as they stood just after that event.
         """
         periods = Periods(every, find_zone(timezone))
-        parts = self.means(periods, instrument, quantity, start, end, include_suspect, level)
+        chosen = instrument, quantity, start, end
+        parts = self.means(
+            periods, *chosen, include_suspect, level, as_of=as_of, stamp=stamp, min_count=min_count
+        )
         table = pa.concat_tables([MEANS_ARROW.empty_table(), *parts]).to_pandas()
         table["timestamp"] = table["timestamp"].dt.tz_convert(periods.zone)
         return table.sort_values(["instrument_id", "quantity", "timestamp"], ignore_index=True)
@@ -64,10 +73,18 @@ class Means(Base):
         end: When,
         include_suspect: bool,
         level: float,
+        *,
+        as_of: int | None = None,
+        stamp: str = "start",
+        min_count: int = 1,
     ) -> Iterator[pa.Table]:
         """`aggregate`, a stretch of time at a time."""
         check_level(level)
-        head, calibration = self.head()[0], cache(self.calibration)
+        if stamp not in STAMPS:
+            raise InputError(f"--stamp {stamp!r}: write start or end.")
+        if min_count < 1:
+            raise InputError(f"--min-count {min_count}: give a number of readings, 1 or more.")
+        head, calibration = self.head()[0] if as_of is None else as_of, cache(self.calibration)
         counts = pd.Series(dtype=np.int64)
         for batch in self.batches(instrument, quantity, start, end, as_of=head):
             counts = counts.add(
@@ -83,7 +100,11 @@ class Means(Base):
                 _channel_means(rows, periods.starts(times(rows)), flags, calibration, level)
                 for rows in _by_channel(pa.concat_tables(window))
             ]
-            yield pa.concat_tables(parts).combine_chunks()
+            table = _at_least(pa.concat_tables(parts).combine_chunks(), min_count)
+            if stamp == "end":
+                ends = pa.array(periods.ends(times(table)), table["timestamp"].type)
+                table = table.set_column(MEANS_ARROW.names.index("timestamp"), "timestamp", ends)
+            yield table
 
     def covariance(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The covariance matrix of corrected readings, given as rows of `read` or of an export."""
@@ -104,6 +125,15 @@ class Means(Base):
         absent = rows["corrected"].isna().to_numpy()
         matrix[absent], matrix[:, absent] = np.nan, np.nan
         return pd.DataFrame(matrix, rows.index, rows.index)
+
+
+def _at_least(means: pa.Table, min_count: int) -> pa.Table:
+    """The table with no numbers for the periods of fewer readings."""
+    enough = means["count"].to_numpy() >= min_count
+    for name in _NUMBERS:
+        kept = pc.if_else(enough, means[name], None)
+        means = means.set_column(MEANS_ARROW.names.index(name), name, kept)
+    return means
 
 
 def _by_channel(table: pa.Table) -> Iterator[pa.Table]:
@@ -127,7 +157,7 @@ def _channel_means(
     periods, period = np.unique(starts, return_inverse=True)
     used = np.isin(rows["flag"].to_numpy(), flags)
     count = np.bincount(period[used], minlength=len(periods))
-    numbers = np.full((7, len(periods)), np.nan)
+    numbers, units = np.full((7, len(periods)), np.nan), np.full(len(periods), None, object)
     if used.any():
         kept, group = rows.filter(used), np.unique(period[used], return_inverse=True)[1]
         columns, (which, ids) = FeedColumns(kept), codes(kept["calibration_id"])
@@ -139,6 +169,12 @@ def _channel_means(
         half = coverage_factor(found.dof, level) * np.sqrt(variance)
         parts = [variance, found.random, found.systematic, found.dof]
         numbers[:, count > 0] = [mean, *parts, mean - half, mean + half]
+        # Stated units agree by now. A period that also holds values of no stated unit has none.
+        unit, names = codes(kept["corrected_unit"])
+        least = np.minimum.reduceat(unit, np.flatnonzero(np.diff(group, prepend=-1)))
+        units[count > 0] = np.array([*names, None], object)[least]
+    reason, reasons = codes(rows["reasons"])
+    beyond = np.array(["extrapolated" in each for each in reasons])[reason] & ~used
     channel = (rows[name][0].as_py() for name in ("instrument_id", "quantity"))
     arrays = [
         *(pa.repeat(name, len(periods)) for name in channel),
@@ -146,6 +182,8 @@ def _channel_means(
         *(pa.array(values, mask=count == 0) for values in numbers),
         pa.array(count),
         pa.array(np.bincount(period) - count),
+        pa.array(np.bincount(period[beyond], minlength=len(periods))),
+        pa.array(units, pa.string()),
     ]
     return pa.table(
         [pc.cast(a, f.type) for a, f in zip(arrays, MEANS_ARROW, strict=True)], schema=MEANS_ARROW
