@@ -16,9 +16,12 @@ class VerificationError(TrueupError):
         self.summary = summary or {}
 
 
-def check(folder: Path, replay: bool, anchor: str | None, flow_run: str | None) -> Summary:
+def check(
+    folder: Path, replay: bool, anchor: str | None, flow_run: str | None, record: bool = True
+) -> Summary:
     """Check the chain, the tables and the files, repairing nothing."""
-    return verifying.verify(folder, replay=replay, anchor=anchor, flow_run=flow_run).summary()
+    found = verifying.verify(folder, replay=replay, anchor=anchor, flow_run=flow_run, note=record)
+    return found.summary()
 
 
 def verify(
@@ -26,13 +29,14 @@ def verify(
     *,
     replay: bool = False,
     anchor: str | None = None,
+    record: bool = True,
     runner: Runner = DIRECT,
 ) -> Summary:
     """Verify a store as it lies, and raise `VerificationError` if it has any fault."""
-    summary = runner.step(check, store_folder(store), replay, anchor, runner.flow_run)
+    summary = runner.step(check, store_folder(store), replay, anchor, runner.flow_run, record)
     runner.log(f"head {summary['head']} (event {summary['events']})")
     runner.report(summary)
     if faults := summary["faults"]:
-        first = f"{faults[0]['subject']}: {faults[0]['message']}"
+        first = f"{faults[0]['subject']}: {faults[0]['message'].rstrip('.')}"
         raise VerificationError(f"Faults found: {len(faults):,}. The first is {first}.", summary)
     return summary

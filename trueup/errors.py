@@ -15,3 +15,11 @@ class FitError(TrueupError):
 
 class StoreError(TrueupError):
     """The store cannot be opened, read or written."""
+
+
+class MismatchError(StoreError):
+    """A check said no: what is in the store is not what its ledger records. Commands exit 1."""
+
+    def __init__(self, message: str, file: str | None = None) -> None:
+        super().__init__(message)
+        self.summary = {"file": file} if file else {}

@@ -4,96 +4,162 @@ from typing import Annotated, Any
 
 import typer
 
-from trueup.cli.console import print_json, print_table, say, show_time, tell
+from trueup.cli.console import count, print_json, print_table, say, show_time, tell
 from trueup.cli.options import AsJson, StoreFolder, Timezone, option
+from trueup.cli.zones import zone_for
+from trueup.errors import InputError
 
 
 def explain(
     instrument: Annotated[str, typer.Argument(metavar="INSTRUMENT", help="The instrument's id.")],
-    timestamp: Annotated[str, typer.Argument(metavar="TIMESTAMP", help="The reading's time.")],
+    timestamp: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[TIMESTAMP]",
+            help="The reading's time. Its minute or day will do, if that holds no other.",
+            show_default=False,
+        ),
+    ] = None,
     quantity: Annotated[
         str | None, option("--quantity", "NAME", "The quantity, if there are several.")
     ] = None,
     reading_id: Annotated[
-        str | None, option("--reading-id", "ID", "The reading, if several share that time.")
+        str | None,
+        option("--reading-id", "ID", "The reading's id; in a list with no times, its row number."),
+    ] = None,
+    label: Annotated[
+        list[str] | None,
+        option("--label", "COLUMN=VALUE", "Find it by another column's value. Repeatable."),
+    ] = None,
+    as_of: Annotated[
+        str | None,
+        option("--as-of", "TIME|EVENT", "The value as it stood then. An event's number or hash."),
     ] = None,
     timezone: Timezone = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
-    """Tell where one corrected value came from.
+    """Tell where one corrected value came from, and how to work it out by hand.
+
+    Each file that is read is checked against the ledger. If one has been altered, the exit
+    status is 1.
 
     \b
     Examples:
       trueup explain co-1 2026-03-14T09:00Z
       trueup explain site-4 2026-03-14T10:00 --timezone Europe/Rome --quantity no2 --json
+      trueup explain icp-1 --label sample=S-104 --as-of 2026-04-02T09:00Z
     """
-    from trueup.settings.file import load_settings
     from trueup.store import Store
-    from trueup.times import parse_time
 
-    time = parse_time(timestamp, "TIMESTAMP", timezone or load_settings(store).timezone)
+    labels = dict(map(_label, label or ()))
+    timezone = zone_for(store, timezone, timestamp, as_of)
     with Store(store, create=False) as opened:
-        story = opened.explain(instrument, time, quantity, reading_id)
+        event = None if as_of is None else opened.event_at(as_of, timezone)
+        story = opened.explain(
+            instrument,
+            timestamp,
+            quantity,
+            reading_id,
+            labels=labels,
+            as_of=event,
+            timezone=timezone,
+        )
     if as_json:
         print_json(story)
     else:
         _show(story)
+    if story["others"]:
+        tell(
+            f"Note: this is the reading at exactly that time. {timestamp} also covers "
+            f"{count(story['others'], 'later reading')}; for one of those, give its time in full."
+        )
     for notice in story["notices"]:
         tell(f"Note: {notice}")
+
+
+def _label(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name and value):
+        raise InputError(f"--label {text!r}: write it as COLUMN=VALUE, such as sample=S-104.")
+    return name, value
 
 
 def _show(story: dict[str, Any]) -> None:
     row, source = story["row"], story["input"]
     own = f", id {story['reading_id']}" if story["reading_id"] else ""
-    say(f"{story['instrument_id']}/{story['quantity']} at {story['timestamp']}{own}\n")
+    then = "" if story["as_of"] is None else f", as it stood after event {story['as_of']}"
+    say(f"{story['instrument_id']}/{story['quantity']} at {story['timestamp']}{own}{then}\n")
     if story["ended"]:
-        _line("WITHDRAWN", _stamp(story["ended"]))
+        _line(
+            "REPLACED" if story["status"] == "superseded" else "WITHDRAWN", _stamp(story["ended"])
+        )
+    for each in story["revoked"]:
+        _line("REVOKED", f"calibration {each['id']}, which gave this value, in {_stamp(each)}")
     _line("corrected", _value(row))
     if row["corrected"] is not None:
-        level = f" at {story['level']:.4g}" if story["level"] else ""
+        _line(
+            "uncertainty", f"{_number(float(row['variance']) ** 0.5, 4)} (one standard deviation)"
+        )
+        level = f" ({100 * story['level']:.4g}% coverage)" if story["level"] else ""
         _line("interval", f"{_number(row['lower'])} to {_number(row['upper'])}{level}")
     sent = {name: row[name] for name in ("unit", "n_readings", "u_reading", "weight")}
     sent |= row["covariates"] | row["labels"]
     others = [f"{name} = {value}" for name, value in sent.items() if value is not None]
-    _line("reading", ", ".join([_number(row["reading"], 15), *others]))
-    _line("input", f"{source['name']}, row {row['input_row']}", f"SHA-256 {source['sha256']}")
+    _line("raw reading", ", ".join([_number(row["reading"], 15), *others]))
+    _line("came from", f"{source['name']}, row {row['input_row']}", f"SHA-256 {source['sha256']}")
     _line("stored", _stamp(story["stored"]), story["file"]["path"])
+    _line("checked", f"SHA-256 as in the ledger: {count(len(story['checked']), 'file')} read")
     say()
     if calibration := story["calibration"]:
         for each in (calibration, *calibration["parents"]):
-            _show_calibration(each, "calibration" if each is calibration else "parent")
+            _show_calibration(each, "calibration" if each is calibration else "blended from")
     _line("why", story["why"])
     _line("formula", *story["formula"])
     if story["budget"]:
         say()
-        header = ["term", "kind", "variance", "uncertainty", "dof", "share"]
+        header = ["term", "kind", "variance", "uncertainty", "degrees of freedom", "share"]
         print_table(header, map(_term, story["budget"]))
-    for version in story["earlier"]:
+    if story["by_hand"]:
         say()
-        old = version["row"]
-        origin = (
-            f"reading {_number(old['reading'], 15)} of {version['input']['name']}, "
-            f"calibration {old['calibration_id'] or 'none'}"
-        )
-        stamps = f"stored: {_stamp(version['stored'])}", f"ended: {_stamp(version['ended'])}"
-        _line("earlier", _value(old), origin, *stamps)
+        _line("by hand", *story["by_hand"]["steps"])
+    for when in ("later", "earlier"):
+        for version in story[when]:
+            say()
+            _show_version(version, when)
+
+
+def _show_version(version: dict[str, Any], label: str) -> None:
+    row, ended = version["row"], version["ended"]
+    _line(
+        label,
+        _value(row),
+        f"raw reading {_number(row['reading'], 15)} of {version['input']['name']}, calibration "
+        f"{row['calibration_id'] or 'none'}{' (since revoked)' * bool(version['revoked'])}",
+        f"stored: {_stamp(version['stored'])}",
+        f"ended: {_stamp(ended)}" if ended else "this is the value now",
+        f"--as-of {version['stored']['event']} explains this version",
+    )
 
 
 def _show_calibration(calibration: dict[str, Any], label: str) -> None:
     _line(
         label,
         f"{calibration['id']} ({calibration['state']}): {calibration['method']}, "
-        f"{calibration['model']}, from {show_time(calibration['valid_from'], 'always')} "
-        f"to {show_time(calibration['valid_to'], 'further notice')}",
+        f"{calibration['model']}, valid from {show_time(calibration['valid_from'], 'any time')} "
+        f"until {show_time(calibration['valid_to'], 'further notice')}",
         *map(_stamp, calibration["events"]),
     )
     if source := calibration["input"]:
         kept = calibration["campaign"]
         points = [f"{calibration['n_points']} points, kept in {kept['path']}"] if kept else []
-        _line(
-            "campaign" if kept else "source", source["name"], f"SHA-256 {source['sha256']}", *points
-        )
+        label = "fitted on" if kept else "taken from"
+        _line(label, source["name"], f"SHA-256 {source['sha256']}", *points)
+    if not calibration["parents"]:
+        params = calibration["params"]
+        _line("parameters", ", ".join(f"{name} = {_number(v, 12)}" for name, v in params.items()))
+        rows = (" ".join(f"{_number(v, 12):<19}" for v in row) for row in calibration["covariance"])
+        _line("covariance", *(row.rstrip() for row in rows))
 
 
 def _line(label: str, *lines: str) -> None:
@@ -109,10 +175,15 @@ def _stamp(event: dict[str, Any]) -> str:
 
 
 def _value(row: dict[str, Any]) -> str:
-    flag = f"flag {row['flag']}" + (f" ({row['reasons']})" if row["reasons"] else "")
+    from trueup.tasks.tally import named_flags
+
+    name = next(name for name, n in named_flags({row["flag"]: 1}).items() if n).replace("_", " ")
+    reasons = f": {row['reasons']}" if row["reasons"] not in ("", None, "missing") else ""
+    flag = f"flag {row['flag']} ({name}{reasons})"
     if row["corrected"] is None:
         return f"no value, {flag}"
-    return f"{_number(row['corrected'])}, variance {_number(row['variance'], 4)}, {flag}"
+    unit = f" {row['corrected_unit']}" if row["corrected_unit"] else ""
+    return f"{_number(row['corrected'])}{unit}, variance {_number(row['variance'], 4)}, {flag}"
 
 
 def _term(term: dict[str, Any]) -> list[str]:

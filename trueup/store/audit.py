@@ -1,7 +1,7 @@
 """Explaining and verifying what the store holds."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -14,10 +14,10 @@ from trueup.schemas.corrected import ExtraColumns
 from trueup.store.base import Base, When
 from trueup.store.checks import verifying
 from trueup.store.checks.verification import Verification
-from trueup.store.explaining import lineage, story
+from trueup.store.explaining import search, story
 from trueup.store.ledger import chain, journal, known, moments
 from trueup.store.records import Event
-from trueup.times import parse_time
+from trueup.times import parse_period, parse_time
 
 
 class Audit(Base):
@@ -26,15 +26,31 @@ class Audit(Base):
     def explain(
         self,
         instrument: str,
-        timestamp: datetime | str,
+        timestamp: datetime | str | None = None,
         quantity: str | None = None,
         reading_id: str | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        as_of: int | None = None,
+        timezone: str | None = None,
     ) -> dict[str, Any]:
         """One reading's whole story, as JSON values, even if it has been withdrawn.
 
-        If no reading or several match, the `InputError` has the nearest as its `candidates`.
+        A `timestamp` in text stands for its whole second, minute, hour or day, unless a reading
+        is at that very instant. With a `reading_id`, or `labels` (other columns' values), it may
+        be left out. `as_of` gives the version that stood just after that event.
+
+        If no reading or several match, the `InputError` has the nearest as its `candidates`. A
+        file or event that does not match its hash raises `MismatchError`.
         """
-        wanted = lineage.Wanted(instrument, _time(timestamp, "timestamp"), quantity, reading_id)
+        time = end = None
+        if timestamp is not None:
+            text = timestamp if isinstance(timestamp, str) else timestamp.isoformat()
+            time, end = parse_period(text, "timestamp", timezone)
+            end = end if isinstance(timestamp, str) else None
+        marks = {name: str(value) for name, value in (labels or {}).items()}
+        as_of = None if as_of is None else self.event_at(as_of)
+        wanted = search.Wanted(instrument, time, quantity, reading_id, end, marks, as_of)
         with self._ledger.reading() as db:
             return story.explain(db, self._disk, wanted)
 

@@ -2,19 +2,21 @@
 
 import os
 import tomllib
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from pydantic import ValidationError
 
 from trueup.errors import InputError, StoreError
 from trueup.settings.store import StoreSettings
+from trueup.store.files.disk import FOLDERS
 from trueup.store.ledger.database import Ledger, SqliteLedger
 from trueup.store.ledger.postgres import PostgresLedger
 
 
 def places(root: Path) -> StoreSettings:
     """The [store] section. A mistake in another section does not keep the store shut."""
+    _refuse_part(root)
     path = root / "trueup.toml"
     if not os.path.isfile(path):
         return StoreSettings()
@@ -31,6 +33,41 @@ def places(root: Path) -> StoreSettings:
         raise InputError(f"{path}, in [store], which takes ledger and files: {faults}") from None
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
+
+
+def no_store(root: Path, advice: str = "") -> StoreError:
+    """The error for a folder with no store, which names any store just inside it."""
+    inside: list[Path] = []
+    with suppress(OSError):
+        inside = sorted(filter(_is_store, root.iterdir()))
+    if inside:
+        choices = " or ".join(f"--store {each}" for each in inside[:3])
+        return StoreError(f"There is no store at {root} itself, but further in: give {choices}")
+    return StoreError(
+        f"There is no store at {root}. Name one with --store or $TRUEUP_STORE{advice}."
+    )
+
+
+def _is_store(folder: Path) -> bool:
+    return any(os.path.isfile(folder / name) for name in ("ledger.db", "trueup.toml"))
+
+
+def _refuse_part(root: Path) -> None:
+    """Refuse one of a store's files or own folders, given in place of the store."""
+    is_file, path = os.path.isfile(root), Path(os.path.abspath(root))
+    if _is_store(path):
+        return
+    own = {folder.partition("/")[0] for folder in FOLDERS}
+    for part in (path, *path.parents):
+        if (part.name in own or (is_file and part == path)) and _is_store(part.parent):
+            raise StoreError(
+                f"{root} is only a part of a store. Name the whole folder: --store {part.parent}"
+            )
+    if is_file:
+        raise StoreError(
+            f"{root} is a file, and a store is a folder: the one that holds ledger.db. "
+            "If this is an archive, unpack it first."
+        )
 
 
 def ledger_url(root: Path) -> str | None:

@@ -12,6 +12,7 @@ import sqlalchemy as sa
 
 from trueup.errors import StoreError
 from trueup.progress import tracked
+from trueup.store.checks import copies
 from trueup.store.checks.ledger_check import NONSENSE
 from trueup.store.checks.verification import Verification
 from trueup.store.files.disk import KEPT, Disk
@@ -29,6 +30,10 @@ def check_files(
         for name in disk.names(folder):
             places.setdefault(name, []).append(folder)
     added, removed = _since(ledger, found.events)
+    listed = ((folder, name) for name, seen in places.items() for folder in seen)
+    if later := copies.ahead(listed, last := ledger.last_event()):
+        found.fault("ledger_behind", ledger.label, copies.behind(ledger, last, later))
+    lost = {path: seq for seq, path in later}
 
     rows = rebuilt.execute(files.select().order_by(files.c.name)).all()
     by_hash = {row.sha256: row.name for row in rows}
@@ -41,11 +46,18 @@ def check_files(
             intact.add(row.name)
     for name, seen in sorted(places.items()):
         for folder in seen if name not in added else ():
-            if folder != "staging":
-                found.fault("file_extra", f"{folder}/{name}", "extra: no event added this file")
+            path = f"{folder}/{name}"
+            if copies.is_litter(disk, folder, name):
+                found.notices.append(f"Ignored {path}, which a file manager left. It is harmless.")
+            elif path in lost:
+                message = f"written by event {lost[path]}, which this ledger does not have"
+                found.fault("file_extra", path, message)
+            elif folder != "staging":
+                found.fault("file_extra", path, "extra: no event added this file")
             elif disk.holds(folder, name):
                 found.notices.append(
-                    f"staging/{name} is not part of the store: a commit is under way, or died."
+                    f"staging/{name} is not part of the store: it belongs to a write that is "
+                    "under way, was interrupted, or is missing from this copy's ledger."
                 )
     return intact
 
@@ -81,8 +93,8 @@ def _check_place(
             found.fault("file_extra", path, f"extra: there is also one in {seen[-1]}/")
         elif folder in behind and disk.holds(folder, row.name):
             found.notices.append(
-                f"{path} has yet to move to {home}/: a commit is under way, or died. "
-                "`trueup status` completes it."
+                f"{path} has yet to move to {home}/: a write is under way, or was interrupted. "
+                "Nothing is lost, and `trueup status` completes it."
             )
 
 

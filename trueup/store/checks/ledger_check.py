@@ -36,7 +36,10 @@ def check_chain(db: sa.Connection, rebuilt: sa.Connection, found: Verification) 
             message = "it cannot be read, or does not follow from the events before it"
             found.fault("event_unusable", f"event {row.seq}", message)
     if found.anchor and found.anchor_event is None:
-        message = "no event has this hash: the ledger was cut short or rebuilt, or is another's"
+        message = (
+            "no event has this hash: this copy is older than it, or the ledger was cut short or "
+            "rebuilt, or is another store's"
+        )
         found.fault("anchor", f"anchor {found.anchor}", message)
 
 

@@ -43,6 +43,11 @@ class Verification:
     def ok(self) -> bool:
         return not self.faults
 
+    @property
+    def empty(self) -> bool:
+        """Whether there was nothing to check, so that `ok` vouches for nothing."""
+        return self.ok and not self.events
+
     def __bool__(self) -> bool:
         return self.ok
 
@@ -52,4 +57,4 @@ class Verification:
 
     def summary(self) -> dict[str, Any]:
         """The same, as JSON values."""
-        return {"ok": self.ok, **asdict(self)}
+        return {"ok": self.ok, "empty": self.empty, **asdict(self)}

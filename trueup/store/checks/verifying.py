@@ -9,6 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from trueup.errors import InputError, StoreError
+from trueup.store.checks import copies
 from trueup.store.checks.file_check import check_files
 from trueup.store.checks.ledger_check import check_chain, check_tables
 from trueup.store.checks.replay import replay_files
@@ -21,7 +22,7 @@ from trueup.store.ledger.database import (
     NewerFormatError,
     scratch,
 )
-from trueup.store.location import open_ledger, places
+from trueup.store.location import no_store, open_ledger, places
 
 LAST_RUN = "verified.json"
 
@@ -50,11 +51,9 @@ def verify(
         elif disk.holds(".", LAST_RUN) or any(disk.names(name) for name in KEPT):
             found.fault("ledger_damaged", ledger.label, "it is missing or empty")
         else:
-            raise StoreError(
-                f"There is no store at {folder}. Name one with --store or $TRUEUP_STORE."
-            )
+            raise no_store(folder)
     try:
-        if note:
+        if note and not found.empty:
             disk.note(LAST_RUN, json.dumps(found.summary(), indent=2))
     except StoreError:
         found.notices.append(f"The store cannot be written to, so {LAST_RUN} was not updated.")
@@ -63,6 +62,9 @@ def verify(
 
 def _check(ledger: Ledger, rebuilt: sa.Connection, disk: Disk, found: Verification) -> None:
     try:
+        if not ledger.last_event() and (later := _ahead(ledger, disk)):
+            found.fault("ledger_behind", ledger.label, copies.behind(ledger, 0, later))
+            return  # its very tables may be in the lost log
         # One view of the ledger, let go before the slow work on the files.
         with ledger.reading() as db:
             for line in ledger.damage(db):
@@ -77,6 +79,11 @@ def _check(ledger: Ledger, rebuilt: sa.Connection, disk: Disk, found: Verificati
     intact = check_files(ledger, rebuilt, disk, found)
     if found.replay:
         replay_files(rebuilt, disk, intact, found)
+
+
+def _ahead(ledger: Ledger, disk: Disk) -> list[tuple[int, str]]:
+    listed = [(folder, name) for folder in KEPT for name in disk.names(folder)]
+    return copies.ahead(listed, ledger.last_event())
 
 
 def last_run(disk: Disk) -> dict[str, Any] | None:

@@ -1,6 +1,6 @@
 """One reading's whole story, as JSON values."""
 
-from functools import cache, partial
+from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
@@ -8,35 +8,47 @@ import sqlalchemy as sa
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import plain
 from trueup.correction.timeline import Timeline
-from trueup.errors import StoreError
+from trueup.errors import InputError, MismatchError, StoreError
 from trueup.store.checks import replay
-from trueup.store.explaining import lineage, working
+from trueup.store.explaining import lineage, search, working
+from trueup.store.explaining.by_hand import by_hand
+from trueup.store.explaining.evidence import Evidence, path_of
 from trueup.store.files.disk import Disk
 from trueup.store.ledger import chain, journal
-from trueup.store.ledger.tables import calibrations, inputs
+from trueup.store.ledger.tables import calibrations, from_micros, inputs
 from trueup.store.records import Event
 
 
-def explain(db: sa.Connection, disk: Disk, wanted: lineage.Wanted) -> dict[str, Any]:
+def explain(db: sa.Connection, disk: Disk, wanted: search.Wanted) -> dict[str, Any]:
     """See `Store.explain`."""
-    versions = lineage.versions(db, disk, wanted)
+    evidence, head = Evidence(db, disk), chain.head(db)[0]
+    reading = search.find(evidence, wanted)
+    versions, time = lineage.versions(evidence, reading), from_micros(reading.time)
+    channel = _Channel(evidence, reading.instrument, reading.quantity)
     told: list[dict[str, Any]] = []
     for version in versions:
-        told.append(_version(db, version, told))
-    last, row = versions[-1], told[-1]["row"]
-    channel = _Channel(db, row["instrument_id"], row["quantity"])
-    then, now = channel.timeline(last.first), channel.timeline(chain.head(db)[0])
+        own = _version(evidence, version, told)
+        told.append(own | {"revoked": channel.revocations(own["row"]["calibration_id"])})
+    n = sum(each.first <= (head if wanted.as_of is None else wanted.as_of) for each in versions)
+    shown, row, later = versions[n - 1], told[n - 1]["row"], told[n:]
     used = channel.calibration(row["calibration_id"]) if row["calibration_id"] else None
-    due = now.in_force(*channel.key, wanted.time)
-    level = _level(db, last, used)
+    due = channel.timeline(head).in_force(*channel.key, time)
+    level = _level(evidence, shown, used)
+    status = "current" if shown.until is None else "withdrawn"
+    if later and versions[n].first == shown.until:
+        status = "superseded"
 
-    notices = []
-    if outdated := last.until is None and due != used:
+    notices = [
+        f"Calibration {each['id']}, which gave this value, has since been revoked: event "
+        f"{each['event']} by {each['who']} ({each['why']})."
+        for each in told[n - 1]["revoked"]
+    ]
+    if outdated := shown.until is None and due != used:
         notices.append(
             f"This value is out of date: {f'calibration {due.id}' if due else 'no calibration'} "
             "is now in force for its time. `trueup reprocess` corrects it again."
         )
-    wrong = replay.differences(last.row, {used.id: used} if used else {}, level or 0.95)
+    wrong = replay.differences(shown.row, {used.id: used} if used else {}, level or 0.95)
     if columns := sorted(set(wrong) - (set() if level else {"lower", "upper"})):
         notices.append(
             f"Recomputing this row gives another {', '.join(columns)}. "
@@ -44,52 +56,56 @@ def explain(db: sa.Connection, disk: Disk, wanted: lineage.Wanted) -> dict[str, 
         )
     story = {
         **{name: row[name] for name in ("instrument_id", "quantity", "timestamp", "reading_id")},
-        "status": "current" if last.until is None else "withdrawn",
+        "status": status,
         "outdated": outdated,
-        **told[-1],
+        "as_of": wanted.as_of,
+        "others": reading.others,
+        **told[n - 1],
         "level": level,
         "calibration": used and channel.describe(used),
-        "why": _why(used, then, channel.key, wanted),
-        "formula": working.formula(used, last.row) if used else [],
-        "budget": working.budget(used, last.row) if used else [],
-        "earlier": told[-2::-1],
+        "why": _why(used, channel.timeline(shown.first), channel.key, time),
+        "formula": working.formula(used, shown.row) if used else [],
+        "budget": working.budget(used, shown.row) if used else [],
+        "by_hand": used and by_hand(used, shown.row, level),
+        "earlier": told[: n - 1][::-1],
+        "later": later,
+        "checked": sorted(evidence.checked),
         "notices": notices,
     }
     return dict(plain(story))
 
 
 def _version(
-    db: sa.Connection, version: lineage.Version, before: list[dict[str, Any]]
+    evidence: Evidence, version: lineage.Version, before: list[dict[str, Any]]
 ) -> dict[str, Any]:
     (row,) = version.row.to_pylist()
     for nested in ("covariates", "labels", "covariance"):
         row[nested] = dict(row[nested] or ())
-    event, file = chain.one(db, version.first), version.file
+    event, file = evidence.event(version.first), version.file
     # A value corrected again came in with an earlier version, not with its own event.
     sources = [journal.source(event), *(each["input"] for each in reversed(before))]
     own = [each for each in sources if each and each["sha256"].startswith(row["input_id"])]
-    folder = "history" if file.removed_in else "corrected"
     return {
         "row": row,
-        "input": own[0] if own else _input(db, row["input_id"]),
-        "file": {"path": f"{folder}/{file.name}", "sha256": file.sha256},
+        "input": own[0] if own else _input(evidence, row["input_id"]),
+        "file": {"path": path_of(file), "sha256": evidence.entry(file)["sha256"]},
         "stored": journal.stamp(event),
-        "ended": version.until and journal.stamp(chain.one(db, version.until)),
+        "ended": version.until and journal.stamp(evidence.event(version.until)),
     }
 
 
-def _input(db: sa.Connection, input_id: str) -> dict[str, Any] | None:
-    seq = db.scalar(sa.select(inputs.c.event).where(inputs.c.sha256.startswith(input_id)))
+def _input(evidence: Evidence, input_id: str) -> dict[str, Any] | None:
+    seq = evidence.db.scalar(sa.select(inputs.c.event).where(inputs.c.sha256.startswith(input_id)))
     if seq is None:
         raise StoreError(f"The ledger has no input {input_id}. Run `trueup verify`.")
-    return journal.source(chain.one(db, seq))
+    return journal.source(evidence.event(seq))
 
 
-def _level(db: sa.Connection, version: lineage.Version, used: Calibration | None) -> float | None:
+def _level(evidence: Evidence, version: lineage.Version, used: Calibration | None) -> float | None:
     """The level that reproduces the row's interval; None if it has none, or no level does."""
     if used is None or version.row["lower"].null_count:
         return None
-    event = chain.one(db, version.first)
+    event = evidence.event(version.first)
     stated = [level for each in event.body["added"] for level in each.get("levels", ())]
     for level in dict.fromkeys([event.body.get("level", 0.95), *stated]):
         if not {"lower", "upper"} & set(replay.differences(version.row, {used.id: used}, level)):
@@ -97,11 +113,9 @@ def _level(db: sa.Connection, version: lineage.Version, used: Calibration | None
     return None
 
 
-def _why(
-    used: Calibration | None, then: Timeline, channel: tuple[str, str], wanted: lineage.Wanted
-) -> str:
+def _why(used: Calibration | None, then: Timeline, channel: tuple[str, str], time: datetime) -> str:
     """The validity rule, as it fell out when the value was stored."""
-    members, chosen = then.channels.get(channel, []), then.in_force(*channel, wanted.time)
+    members, chosen = then.channels.get(channel, []), then.in_force(*channel, time)
     if chosen != used:
         return (
             "The job that stored it had read the calibrations before they changed: by the time "
@@ -118,14 +132,15 @@ def _why(
             f"({_start(second)}), and the channel's calibrations were interpolated."
         )
     why = (
-        f"Of the channel's calibrations in force when it was stored ({len(members)}), this had "
-        f"the latest start ({_start(used)}) that is not after the reading."
+        f"A reading takes the calibration with the latest start that is not after it. When this "
+        f"value was stored, that was {used.id} (start: {_start(used)}), "
+        f"{'the only one' if len(members) == 1 else f'one of {len(members)}'} in force."
     )
     if any(c != used and c.valid_from == used.valid_from for c in members):
         why += " Another had the same start, and this one was published last."
     if later := members[members.index(used) + 1 :]:
         why += f" The next, {later[0].id}, starts at {_start(later[0])}."
-    if used.valid_to is not None and used.valid_to <= wanted.time:
+    if used.valid_to is not None and used.valid_to <= time:
         why += f" It had expired at {used.valid_to.isoformat()}."
     return why
 
@@ -137,14 +152,19 @@ def _start(calibration: Calibration) -> str:
 class _Channel:
     """One channel's calibrations, in any state, and what has happened to each."""
 
-    def __init__(self, db: sa.Connection, instrument_id: str, quantity: str) -> None:
+    def __init__(self, evidence: Evidence, instrument_id: str, quantity: str) -> None:
         self.key, c = (instrument_id, quantity), calibrations.c
-        query = calibrations.select().where(
-            c.instrument_id == instrument_id, c.quantity == quantity
+        query = (
+            calibrations.select()
+            .where(c.instrument_id == instrument_id, c.quantity == quantity)
+            .order_by(c.event, c.position)
         )
-        self.rows = {row.id: row for row in db.execute(query.order_by(c.event, c.position))}
-        self.parsed = {id: Calibration.from_json(row.document) for id, row in self.rows.items()}
-        event = cache(partial(chain.one, db))
+        self.rows = {row.id: row for row in evidence.db.execute(query)}
+        try:
+            self.parsed = {id: Calibration.from_json(r.document) for id, r in self.rows.items()}
+        except InputError as error:
+            raise MismatchError(f"{error} Run `trueup verify`.") from None
+        event = evidence.event
         #: For each calibration, the events that set its state, each with that state.
         self.past: dict[str, list[tuple[Event, str]]] = {}
         for id, row in self.rows.items():
@@ -155,6 +175,12 @@ class _Channel:
         if id not in self.parsed:
             raise StoreError(f"The channel has no calibration {id}. Run `trueup verify`.")
         return self.parsed[id]
+
+    def revocations(self, id: str | None) -> list[dict[str, Any]]:
+        """The events that revoked this calibration or its parents, each with the `id`."""
+        used = [self.calibration(id), *self.calibration(id).parents] if id else []
+        last = ((each.id, *self.past[each.id][-1]) for each in used)
+        return [{"id": id, **journal.stamp(e)} for id, e, state in last if state == "revoked"]
 
     def timeline(self, as_of: int) -> Timeline:
         since = {}

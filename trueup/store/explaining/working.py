@@ -15,7 +15,7 @@ from trueup.models.expression import rename
 
 def formula(calibration: Calibration, row: pa.Table) -> list[str]:
     """The calibration's formula, and then the same with this row's numbers put in."""
-    readings = _readings(calibration, row)
+    readings = readings_of(calibration, row)
     value = row["corrected"][0].as_py()
     if value is None:
         return [calibration.formula]
@@ -24,7 +24,7 @@ def formula(calibration: Calibration, row: pa.Table) -> list[str]:
     if not isinstance(calibration, Interpolation):
         return [*lines, calibration.formula, _filled(calibration, readings, value)]
     for parent in calibration.parents:
-        own = _readings(parent, row)
+        own = readings_of(parent, row)
         values.append(float(parent.apply(own, 0.95)["corrected"][0]))
         working = _filled(parent, own, values[-1]) if np.isfinite(values[-1]) else "no value"
         lines += [f"{parent.id}: {parent.formula}", f"{parent.id}: {working}"]
@@ -40,7 +40,7 @@ def budget(calibration: Calibration, row: pa.Table) -> list[dict[str, Any]]:
     if whole is None:
         return []
     terms = []
-    for part in calibration.budget(_readings(calibration, row)):
+    for part in calibration.budget(readings_of(calibration, row)):
         variance = float(np.ravel(part.variance)[0])
         terms.append(
             {
@@ -55,7 +55,8 @@ def budget(calibration: Calibration, row: pa.Table) -> list[dict[str, Any]]:
     return terms
 
 
-def _readings(calibration: Calibration, row: pa.Table) -> Readings:
+def readings_of(calibration: Calibration, row: pa.Table) -> Readings:
+    """A stored row as a calibration takes it, in the campaign's unit."""
     return FeedColumns(row).for_calibration(calibration, np.zeros(1, np.intp))
 
 

@@ -15,9 +15,11 @@ import sqlalchemy as sa
 
 from trueup import __version__
 from trueup.errors import StoreError
-from trueup.store.ledger import tables
+from trueup.store.ledger import chain, tables
 
 _RETIRED = 1  # SQLite's user_version, once the ledger has moved
+
+_LAST_EVENTS_FILES = "SELECT 1 FROM files WHERE added_in = (SELECT max(seq) FROM events) LIMIT 1"
 
 
 class LedgerBusyError(StoreError):
@@ -65,6 +67,11 @@ class Ledger(ABC):
         """What is wrong beneath the tables, as far as can be seen. A newer format is refused."""
         self._format(db)
         return []
+
+    def last_event(self) -> int:
+        """The last event's number, or 0 if there are no tables yet. A newer format is refused."""
+        with self.reading() as db:
+            return chain.head(db)[0] if self._format(db) else 0
 
     def prepare(self) -> None:
         """Create the tables or migrate them to this release's format; refuse a newer format."""
@@ -238,6 +245,12 @@ class SqliteLedger(Ledger):
         with self._transaction(self.timeout if wait else 0, write=True) as db:
             self._refuse_if_retired(db)
             yield db
+            db.commit()
+            # A copy that lacks the log is told by the files of the events that it has lost. An
+            # event with no file, such as a revocation, must not stay in the log alone.
+            with suppress(sa.exc.DatabaseError):  # it is committed, whatever happens here
+                if not db.exec_driver_sql(_LAST_EVENTS_FILES).all():
+                    db.exec_driver_sql("PRAGMA wal_checkpoint(PASSIVE)").all()
 
     @contextmanager
     def _transaction(self, timeout: float, *, write: bool = False) -> Iterator[sa.Connection]:
