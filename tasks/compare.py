@@ -73,6 +73,8 @@ def compare(
     # These two may name several columns, or an instrument, so they are not the reader's to apply.
     given = dict(file_options or {})
     reference, reading = given.pop("reference", None) or "reference", given.pop("reading", None)
+    if not isinstance(reference, str) and len(listed(reference)) > 1:
+        raise InputError("A comparison has one reference. Give --reference once.")
     options = read_options(
         given, settings, "comparison", [reference, *listed(reading), *listed(item)]
     )

@@ -19,12 +19,23 @@ def run_fitting(
         summary = run_job(job, **parameters)
     except FitError as error:
         if partial := getattr(error, "summary", None):
-            show(partial, as_json)
+            show(_clocks_first(partial), as_json)
         raise
-    show(summary, as_json)
+    show(_clocks_first(summary), as_json)
     if as_json:
         print_json(summary)
     exit_if_held(summary)
+
+
+def _clocks_first(summary: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Warn of shifted clocks, from which any other warning may follow; give what is left."""
+    from trueup.fitting.clocks import SHIFTED
+
+    notices = summary.get("notices", [])
+    for notice in notices:
+        if SHIFTED in notice:
+            tell(f"Warning: {notice}")
+    return {**summary, "notices": [notice for notice in notices if SHIFTED not in notice]}
 
 
 def exit_if_held(summary: Mapping[str, Any]) -> None:

@@ -80,7 +80,12 @@ FILE_OPTIONS: dict[str, Any] = {
         ),
     ],
     "reference": Annotated[
-        str | None, option("--reference", "COLUMN", "The column of reference values.")
+        list[str] | None,
+        option(
+            "--reference",
+            "COLUMN",
+            "The column of reference values. In a --reference-file, QUANTITY=COLUMN for each.",
+        ),
     ],
     "missing": Annotated[
         list[str] | None, option("--missing", "VALUE", "A value that means missing. Repeatable.")
@@ -117,6 +122,8 @@ def option_group(
         def collecting(**options: Any) -> None:
             values = {name: options.pop(name) for name in group}
             given = {name: value for name, value in values.items() if value not in (None, [])}
+            if len(given.get("reference", ())) == 1:  # only a co-location takes several
+                (given["reference"],) = given["reference"]
             command(**options, **{parameter: given})
 
         # Typer reads a command's options from its signature.

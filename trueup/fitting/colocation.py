@@ -1,5 +1,6 @@
 """A campaign from two records, a sensor's and a reference's, averaged onto one clock."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from trueup.correction.periods import Periods
 from trueup.errors import InputError
+from trueup.schemas.columns import REFERENCE_UNIT
 
 _CHANNEL = ["instrument_id", "quantity"]
 #: The farthest shift between the clocks that is looked for: any two time zones, in seconds.
@@ -22,6 +24,8 @@ class Record:
     rows: pd.DataFrame
     #: Whether a time stamp ends the interval that it stands for.
     ends: bool = False
+    #: Whether the user said which quantity each of its columns is, so that no other may be taken.
+    named: bool = False
 
 
 def pair(
@@ -37,34 +41,62 @@ def pair(
         raise InputError("--every: a co-location needs a period of fixed length, such as 1h.")
     truths = dict(list(reference.rows.groupby("quantity")))
     sole = len(truths) == 1 and sensor.rows["quantity"].nunique() == 1
-    parts, reports, notices = [], [], []
+    sole &= not reference.named or sensor.rows["quantity"].iloc[0] == "value"
+    parts, reports, notices, paired = [], [], [], set()
     for (instrument, quantity), rows in sensor.rows.groupby(_CHANNEL):
         channel = f"{instrument}/{quantity}"
-        truth = next(iter(truths.values())) if sole else truths.get(quantity)
-        if truth is None:
+        name = next(iter(truths)) if sole else _same(quantity, list(truths))
+        if name is None:
             notices.append(f"{channel} is left out: {reference.name} has no {quantity!r}.")
             continue
+        truth = truths[name]
+        paired.add(name)
         if truth["instrument_id"].nunique() > 1:
             raise InputError(f"{reference.name} has several instruments. A reference has one.")
         own, seen = _averaged(sensor, rows, periods, completeness)
         other, _ = _averaged(reference, truth, periods, completeness)
         both = own.join(other["reading"].rename("reference"), how="inner")
+        if "unit" in other and len(other):
+            both[REFERENCE_UNIT] = other["unit"].iloc[0]
         reports.append(
             {"instrument_id": instrument, "quantity": quantity, "pairs": len(both)}
             | {"periods": seen, "incomplete": seen - len(own), "unmatched": len(own) - len(both)}
             | {"shift": _shift(own["reading"], other["reading"], periods.length)}
         )
-        notices += _told(channel, reports[-1], periods.length)
+        notices.append(_told(channel, reports[-1]))
         parts.append(both.assign(instrument_id=instrument, quantity=quantity))
+    unused = [name for name in truths if name not in paired]
+    if not parts or (unused and reference.named):
+        raise InputError(
+            f"{sensor.name} has no quantity {_listed(unused)} to pair with {reference.name}; it "
+            f"has {_listed(sensor.rows['quantity'].unique())}. Name each pair alike, as in "
+            "--reading QUANTITY=COLUMN --reference QUANTITY=COLUMN."
+        )
     if not sum(map(len, parts)):
         raise InputError(
             f"{sensor.name} ({_span(sensor)}) and {reference.name} ({_span(reference)}) have no "
-            "complete period of the same quantity in common. Check --timezone, "
-            "--reference-timezone, --completeness and the quantities' names."
+            "complete period in common. Check --timezone, --reference-timezone, --missing and "
+            "--completeness."
         )
     rows = pd.concat(parts).rename_axis("timestamp").reset_index()
     rows["timestamp"] = pd.to_datetime(rows["timestamp"], unit="us", utc=True)
     return rows, reports, notices
+
+
+def _same(quantity: str, names: list[str]) -> str | None:
+    """The name that is the quantity's: as written, else the only one in another case."""
+    alike = [name for name in names if name.casefold() == quantity.casefold()]
+    return quantity if quantity in names else alike[0] if len(alike) == 1 else None
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:20]))
+
+
+def usual_step(rows: pd.DataFrame) -> float:
+    """The microseconds between a channel's readings; 0 if it has but one."""
+    gaps = np.diff(np.unique(rows["timestamp"].dt.as_unit("us").astype("int64")))
+    return float(np.median(gaps)) if len(gaps) else 0.0
 
 
 def _averaged(
@@ -73,12 +105,11 @@ def _averaged(
     """One channel's means for its complete periods, by their start, and how many periods it has."""
     rows = rows.drop_duplicates(["timestamp", "reading"]).sort_values("timestamp")
     times = rows["timestamp"].dt.as_unit("us").astype("int64").to_numpy()
-    gaps = np.diff(np.unique(times))
-    step = float(np.median(gaps)) if len(gaps) else periods.length
+    step = usual_step(rows) or periods.length
     if step > 1.05 * periods.length:
         raise InputError(
-            f"{record.name} has a reading every {pd.Timedelta(step, 'us')}, which is longer "
-            "than --every. Give that step, or a multiple of it."
+            f"{record.name} has a reading every {step / 6e7:.6g} min, which is longer "
+            "than --every. Give --every that step, or a multiple of it."
         )
     if rows["unit"].nunique() > 1:
         raise InputError(f"{record.name} gives one channel several units. Convert them to one.")
@@ -118,18 +149,11 @@ def _shift(sensor: pd.Series, reference: pd.Series, length: int) -> int:
     return best if fits[best][0] - fits.get(0, (0.0,))[0] > 4 / np.sqrt(fits[best][1]) else 0
 
 
-def _told(channel: str, report: dict[str, Any], length: int) -> list[str]:
-    notices = [
+def _told(channel: str, report: dict[str, Any]) -> str:
+    return (
         f"{channel}: {report['pairs']} pairs from {report['periods']} periods; "
         f"{report['incomplete']} were incomplete and {report['unmatched']} had no reference."
-    ]
-    if shift := report["shift"]:
-        notices.append(
-            f"{channel}: the clocks look shifted. The sensor's times seem "
-            f"{abs(shift) * length / 3.6e9:g} h {'later' if shift > 0 else 'earlier'} than the "
-            "reference's. Check --timezone, --reference-timezone, --stamp and --reference-stamp."
-        )
-    return notices
+    )
 
 
 def _span(record: Record) -> str:

@@ -21,7 +21,7 @@ class ReadOptions:
     timezone: str | None = None
     time: str | Sequence[str] | None = None
     reading: str | Sequence[str] | None = None
-    reference: str | None = None
+    reference: str | Sequence[str] | None = None
     missing: str | float | Sequence[str | float] | None = ()
     dayfirst: bool | None = None
     encoding: str | None = None
@@ -35,8 +35,6 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.timezone is not None:
             find_zone(self.timezone)
-        if len(listed(self.reference)) > 1:
-            raise InputError("--reference takes one column. Give it once.")
         if len(listed(self.time)) > 3:
             raise InputError("--time takes one column, or the date's and then the time's.")
         if listed(self.reading) and listed(self.instrument_column):

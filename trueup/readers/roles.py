@@ -9,7 +9,7 @@ import pyarrow as pa
 from trueup.errors import InputError
 from trueup.readers.layout import Hints
 from trueup.readers.missing import without_missing
-from trueup.readers.names import USUAL, find_named, find_standard, split_unit
+from trueup.readers.names import USUAL, find_named, find_standard, matching, split_unit
 from trueup.readers.options import JobOptions, listed
 from trueup.readers.wide import Channel, cycled, find_channels, lengthen
 from trueup.schemas.columns import BROKEN, REFERENCE_UNIT, free_name
@@ -121,7 +121,13 @@ class _Assignment:
         self.roles.channels = find_channels(
             given, self.names, option, self.source, bool(instruments)
         )
-        for wanted in listed(self.options.reference):
+        references = listed(self.options.reference)
+        for wanted in references:
+            if len(references) > 1 or ("=" in wanted and not matching(wanted, self.names)):
+                raise InputError(
+                    f"{self.source}: in one file, --reference takes one COLUMN. QUANTITY=COLUMN, "
+                    "and giving it several times, are for the columns of a --reference-file."
+                )
             column = find_named(wanted, self.names, "--reference", self.source)
             if column not in self._free():
                 raise InputError(
