@@ -132,6 +132,8 @@ def test_the_inbox_is_dealt_with_once_and_drift_gives_an_interval():
     again = trueup("recalibrate", "--settle", 0).stdout
     assert "No new calibration" in again
     assert "overdue" in again
+    (channel,) = trueup_json("status")["channels"]
+    assert (channel["due"], channel["overdue"]) == (first["overdue"][0]["due"], True)
     save(INBOX / "resent.csv", later(20, 2.2))
     assert trueup_json("recalibrate", "--settle", 0)["calibrations"][0]["status"] == "unchanged"
 

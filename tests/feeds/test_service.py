@@ -1,15 +1,22 @@
-"""A new feed is one file and one line in the table."""
+"""The service: a new feed is one file and one line in the table, and its faults are seen."""
 
 import pickle
+import queue
 import sys
+from datetime import UTC, datetime
 
+import pandas as pd
 import pytest
 
+from tests.jobs import trueup, trueup_json
+from trueup import Store
 from trueup.errors import InputError
+from trueup.feeds.parcels import Parcel, Unreadable
 from trueup.feeds.service import Service
 from trueup.settings.feeds import FEEDS
 from trueup.settings.file import load_settings, with_feeds
 from trueup.settings.template import template
+from trueup.store.overview import Overview
 
 TOY = """
 from trueup.feeds.parcels import Parcel
@@ -61,3 +68,26 @@ def test_a_feed_with_a_setting_of_its_own_needs_one_file_and_one_line(tmp_path, 
         write(text)
         with pytest.raises(InputError, match=words):
             Service(store)
+
+
+def test_a_feed_whose_rows_are_all_quarantined_shows_in_the_log_and_in_status(workdir, caplog):
+    service = Service(None)
+    service.start()
+    try:
+        for n, key in enumerate(["PM25", "NO2", "NO2", "NO2"]):
+            answers = queue.Queue()
+            service.loop.submit(Parcel("mqtt", answers.put, [Unreadable(f"has no {key}", str(n))]))
+            answers.get(timeout=30)
+        assert len(caplog.messages) == 1
+    finally:
+        service.stop()
+    assert [message.partition(". See")[0] for message in caplog.messages] == [
+        "Quarantined 1 of the last 1 rows from mqtt. Commonest cause: has no PM25",
+        "Quarantined 3 of the last 3 rows from mqtt. Commonest cause: has no NO2",
+    ]
+    (found,) = trueup_json("status")["quarantine"]["inputs"]
+    assert (found["input"], found["rows"], found["cause"]) == ("mqtt", 4, "has no NO2")
+    assert "3" in pd.read_parquet(found["file"])["values"][0]
+    assert "Commonest cause: has no NO2" in trueup("status").stdout
+    with Store() as store:
+        assert not Overview(store).quarantined_since(datetime.now(UTC))

@@ -101,3 +101,12 @@ def test_a_held_calibration_is_linked_from_the_fleet(serve, campaign):
     fleet = shown(http, "/", state="held")
     assert fleet.xpath("//tbody//a/@href")[1] == f"/ui/calibration/{held['id']}"
     assert "no readings yet" in text(shown(http, fleet.xpath("//tbody//a/@href")[0]))
+
+
+def test_the_fleet_page_tells_of_a_feed_that_is_only_quarantined(serve):
+    http = serve()
+    http.post("/readings", json=[{NAME: 1}, {NAME: 2}])
+    words = text(shown(http, "/"))
+    assert "2 from http" in words
+    assert NAME in words
+    assert http.get("/status").json()["quarantine"]["rows"] == 2

@@ -29,7 +29,7 @@ def recalibrate(
     as_json: AsJson = False,
     direct: Direct = False,
 ) -> None:
-    """Fit what is new, and list what is held, due and overdue.
+    """Fit what is new, and list what is held and when to recalibrate.
 
     Takes the files in the store's inbox/campaigns/, and the rolling windows of co-location data
     that trueup.toml asks for.
@@ -68,8 +68,8 @@ def _show_review(summary: Mapping[str, Any]) -> None:
     if summary["reprocessed"] is not None:
         say("The stored readings are reprocessed and up to date.")
     rows = [
-        [f"{each['instrument_id']}/{each['quantity']}", each["id"], state, _detail(each)]
-        for state in ("held", "overdue", "due")
+        [f"{each['instrument_id']}/{each['quantity']}", each["id"], words, _detail(each)]
+        for state, words in (("held", "held"), ("overdue", "overdue"), ("due", "not due yet"))
         for each in summary[state]
     ]
     if rows:
@@ -79,7 +79,7 @@ def _show_review(summary: Mapping[str, Any]) -> None:
 def _detail(each: Mapping[str, Any]) -> str:
     if "failed_gates" in each:
         return "; ".join(each["failed_gates"])
-    due = show_time(each["due"], "no date")
+    due = f"recalibrate by {show_time(each['due'])}" if each["due"] else "no date set"
     if each["tolerance"] is None:
         return due
     if each["recommended_days"] is None:

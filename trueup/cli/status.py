@@ -17,12 +17,14 @@ def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
       trueup status
       trueup status --store trueup-demo --json
     """
+    from trueup.settings.file import load_settings
     from trueup.store import Store
-    from trueup.tasks.status import describe_channel
+    from trueup.tasks.status import describe_channel, recent_quarantine
 
     with Store(store, create=False) as opened:
-        waiting = opened.pending()
-        channels = [describe_channel(channel, waiting.at_most) for channel in opened.status()]
+        waiting, settings = opened.pending(), load_settings(store)
+        channels = [describe_channel(each, waiting.at_most, settings) for each in opened.status()]
+        quarantine = recent_quarantine(opened)
         held = [
             {name: getattr(each.calibration, name) for name in ("id", "instrument_id", "quantity")}
             for each in opened.held()
@@ -34,16 +36,29 @@ def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
                 "channels": channels,
                 "held": held,
                 "files_to_reprocess": len(waiting.files),
+                "quarantine": quarantine,
             }
         )
         return
     if channels:
-        header = ["channel", "calibration", "due", "readings", "last", "flags"]
+        header = ["channel", "calibration", "recalibrate by", "readings", "last reading", "flags"]
         print_table(header, map(_cells, channels))
-    elif not held:
+    elif not held and not quarantine["rows"]:
         tell(f"The store at {opened.path} is empty. Start with `trueup calibrate FILE`.")
-    for line in _attention(channels, held):
+    for line in (*_quarantined(quarantine), *_attention(channels, held)):
         say(line)
+
+
+def _quarantined(recent: dict[str, Any]) -> Iterator[str]:
+    if recent["rows"]:
+        yield f"Quarantined in the last {recent['hours']} h: {count(recent['rows'], 'row')}."
+    for each in recent["inputs"]:
+        yield (
+            f"  {each['rows']:,} from {each['input']}, the last at {show_time(each['last'])}. "
+            f"Commonest cause: {each['cause']}"
+        )
+        if each["file"]:
+            yield f"    The latest are in {each['file']}"
 
 
 def _attention(channels: list[dict[str, Any]], held: list[dict[str, Any]]) -> Iterator[str]:
@@ -76,7 +91,7 @@ def _cells(channel: dict[str, Any]) -> list[str]:
     return [
         f"{channel['instrument_id']}/{channel['quantity']}",
         channel["calibration_id"] or "none",
-        show_time(channel["due"]) + (" overdue" if channel["overdue"] else ""),
+        show_time(channel["due"], "no date set") + (" (overdue)" if channel["overdue"] else ""),
         f"{channel['readings']:,}",
         show_time(channel["last_reading"]),
         show_flags(channel["flags"]),

@@ -4,6 +4,7 @@ import threading
 from pathlib import Path
 from typing import Protocol
 
+from trueup.feeds.alarm import QuarantineAlarm
 from trueup.feeds.loop import Loop
 from trueup.settings.feeds import FEEDS, feed_class
 from trueup.settings.file import Settings, load_settings
@@ -43,6 +44,8 @@ class Service:
         wanted = [name for name in FEEDS if self.settings.of_feed(name) is not None]
         self.store = Store(store, timeout=_LOCK_WAIT)
         self.loop = Loop(self.store, self.settings)
+        self._alarm = QuarantineAlarm()
+        self.loop.observers.append(self._alarm.observe)
         self.feeds: dict[str, Feed] = {n: feed_class(n)(self.loop, self.settings) for n in wanted}
         self.loop.feeds = self.feeds
         self._thread = threading.Thread(target=self.loop.run, name="trueup-loop", daemon=True)
@@ -70,6 +73,7 @@ class Service:
         self.loop.stop()
         if self.running:
             self._thread.join()
+        self._alarm.tell(at_once=True)
         for feed in feeds:
             feed.close()
         self.store.close()

@@ -12,6 +12,8 @@ from trueup.store.base import Base
 from trueup.store.files import parquet
 from trueup.store.ledger import catalogue, chain, journal, tables
 
+_SAMPLE_FILES, _SAMPLE_ROWS = 20, 10_000
+
 
 class Overview:
     """A store, seen a page at a time. Times in the ledger's rows are microseconds."""
@@ -68,6 +70,26 @@ class Overview:
                 for event in chain.read(db, first, last)
             ][::-1]
 
+    def quarantined_since(self, since: datetime) -> list[Any]:
+        """Each input's `name`, its `rows` set aside since then and the `last` time; most first."""
+        rows = sa.func.sum(tables.files.c.row_count).label("rows")
+        name, last = tables.inputs.c.name, sa.func.max(tables.events.c.time).label("last")
+        query = _quarantine_since(since, name, rows, last).group_by(name)
+        return self._rows(query.order_by(rows.desc(), name))
+
+    def latest_causes(self, name: str, since: datetime) -> tuple[list[str], str]:
+        """A sample of the causes in an input's latest quarantine files, and the newest's place."""
+        c = tables.files.c
+        query = _quarantine_since(since, c.name).where(tables.inputs.c.name == name)
+        files = self._rows(query.order_by(c.added_in.desc(), c.name).limit(_SAMPLE_FILES))
+        causes: list[str] = []
+        for (each,) in files:
+            if len(causes) < _SAMPLE_ROWS:
+                with parquet.opened(self._disk, "quarantine", each) as file:
+                    first = next(file.iter_batches(_SAMPLE_ROWS, columns=["cause"]))
+                causes += first["cause"].to_pylist()
+        return causes, self._disk.where("quarantine", files[0].name)
+
     def quarantined(self, skip: int, limit: int) -> tuple[list[dict[str, Any]], int]:
         """Some rows set aside, from the newest file back, and the number of them all."""
         c = tables.files.c
@@ -80,3 +102,11 @@ class Overview:
                     rows += file.read().slice(skip, limit - len(rows)).to_pylist()
             skip = max(skip - count, 0)
         return rows, sum(count for _, count in files)
+
+
+def _quarantine_since(since: datetime, *columns: Any) -> sa.Select[Any]:
+    files, events, inputs = tables.files, tables.events, tables.inputs
+    joined = files.join(events, events.c.seq == files.c.added_in)
+    joined = joined.join(inputs, inputs.c.sha256 == files.c.input)
+    recent = files.c.folder == "quarantine", events.c.time >= tables.to_micros(since)
+    return sa.select(*columns).select_from(joined).where(*recent)

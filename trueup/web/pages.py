@@ -16,6 +16,7 @@ from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.settings.file import Settings
 from trueup.store.ledger.tables import from_micros
 from trueup.store.overview import Overview
+from trueup.tasks.status import recent_quarantine
 from trueup.tasks.tally import named_flags
 from trueup.times import parse_span, parse_time
 from trueup.web.answers import CSV
@@ -50,6 +51,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
             rows=found[(number - 1) * ROWS : number * ROWS],
             counts={name: counts[name] for name in STATES if counts[name]},
             channels=len(every),
+            quarantine=recent_quarantine(store),
             q=q,
             state=state,
             paging=_paging(number, len(found)),

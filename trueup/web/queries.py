@@ -14,7 +14,7 @@ from trueup.settings.file import Settings
 from trueup.store import Published
 from trueup.tasks.calibrate import describe
 from trueup.tasks.recalibrate import review
-from trueup.tasks.status import describe_channel
+from trueup.tasks.status import describe_channel, recent_quarantine
 from trueup.times import parse_span, parse_time
 from trueup.web.answers import JSON, TABLES, document, table_file, wanted_format
 from trueup.web.paging import CURSOR, Cursor, page
@@ -87,7 +87,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     def get_status() -> Response:
         """Each channel's calibration and flags, and the calibrations held, overdue and due."""
         waiting = store.pending().at_most
-        channels = [describe_channel(each, waiting) for each in store.status()]
-        return document({"channels": channels, **review(store.path, settings)})
+        channels = [describe_channel(each, waiting, settings) for each in store.status()]
+        found = {"channels": channels, **review(store.path, settings)}
+        return document(found | {"quarantine": recent_quarantine(store)})
 
     return router
