@@ -1,3 +1,4 @@
+import hashlib
 import shutil
 import threading
 import time
@@ -15,6 +16,7 @@ from trueup.feeds.loop import Loop
 from trueup.readers import ReadOptions
 from trueup.settings.file import Settings, load_settings
 from trueup.store import Store
+from trueup.tasks.correct import survey
 
 
 @pytest.fixture
@@ -223,3 +225,32 @@ def test_the_repeated_hour_is_settled_across_the_pieces_of_a_followed_file(store
         start = stop
     assert [time for batch in sent for time in batch.rows["timestamp"].to_pylist()] == list(truth)
     assert [n for batch in sent for n in batch.rows["reading"].to_pylist()] == list(range(426))
+
+
+def test_a_json_document_is_taken_whole_and_json_lines_are_followed(store, folder):
+    (folder / "a.json").write_text('[{"reading": 1}]')
+    (folder / "b.json").write_text('{\n "rows": [\n  {"reading": 2}\n ]\n}')
+    (folder / "c.json").write_text('{"rows": [{"reading": 3}]}')
+    (folder / "d.jsonl").write_text('{"reading": ')
+    with serving(store):
+        until(lambda: len(list(folder.glob("done/*"))) == 3)
+        append(folder / "d.jsonl", "4}\n")
+        holds(store, [1, 2, 3, 4])
+    assert [path.name for path in folder.glob("*.json*")] == ["d.jsonl"]
+
+
+def test_a_file_that_grows_after_its_survey_is_recorded_under_its_new_hash(
+    store, folder, monkeypatch
+):
+    def survey_then_grow(*arguments):
+        found = survey(*arguments)
+        if found.rows == 1:
+            append(folder / "a.csv", "2\n")
+        return found
+
+    monkeypatch.setattr("trueup.feeds.inbox.survey", survey_then_grow)
+    (folder / "a.csv").write_text("reading\n1\n")
+    with serving(store, files=[{"pattern": "*", "follow": False}]):
+        until(lambda: list(folder.glob("done/*")))
+    assert values(store) == [1, 2]
+    assert set(store.read()["input_id"]) == {hashlib.sha256(b"reading\n1\n2\n").hexdigest()[:16]}

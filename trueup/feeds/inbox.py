@@ -18,6 +18,7 @@ from trueup.feeds.following import Follower
 from trueup.feeds.lines import is_text
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Outcome, Parcel
+from trueup.readers.formats import json_records
 from trueup.schemas.checked import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input
@@ -48,7 +49,7 @@ class _Seen:
 
 
 class InboxFeed:
-    """Follows text files where they lie, and takes other files whole."""
+    """Follows files of lines where they lie, and takes other files whole."""
 
     def __init__(self, loop: Loop, settings: Settings) -> None:
         self._loop, self._settings, self._own = loop, settings, settings.inbox
@@ -203,7 +204,7 @@ class InboxFeed:
             follow, given = own.for_file(seen.mark.origin if seen.mark else path.name)
             options = read_options(given, self._settings, "feed")
             file.seek(0)
-            if seen.mark or (follow and is_text(file.read(4096))):
+            if seen.mark or (follow and _is_lines(path, file.read(4096), options)):
                 mark = seen.mark or Bookmark(path.name, path.name, seen.inode)
                 try:
                     advanced = self._follower.advance(mark, file, options, resting)
@@ -273,6 +274,11 @@ class InboxFeed:
             raise _StoppingError
         if error := answer.get().error:
             raise error
+
+
+def _is_lines(path: Path, head: bytes, options: readers.ReadOptions) -> bool:
+    """Whether a row can be read before the file's end has been written."""
+    return is_text(head) and not json_records.is_document(path, head, options.encoding)
 
 
 def _state(status: os.stat_result) -> tuple[int, int, int]:

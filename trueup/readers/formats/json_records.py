@@ -92,8 +92,16 @@ def open_json(path: Path, options: ReadOptions) -> Opened:
     return Opened(blocks, details=details, notices=text.notices)
 
 
-def _is_lines(text: Text) -> bool:
-    """Whether one of the first two lines is a whole record, not part of a larger document."""
+def is_document(path: Path, head: bytes, encoding: str | None) -> bool:
+    """Whether the file is surely one JSON document, which cannot be read a line at a time."""
+    return recognises(path, head) and _is_lines(find_text(path, encoding)) is False
+
+
+def _is_lines(text: Text) -> bool | None:
+    """Whether one of the first two lines is a whole record, not part of a larger document.
+
+    None if there is but one unfinished line, which may become either.
+    """
     with text.open() as file:
         lines = list(islice(_filled_lines(file.read(MAX_LINE_CHARACTERS)), 2))
     if not lines or lines[0].startswith("["):
@@ -108,7 +116,7 @@ def _is_lines(text: Text) -> bool:
         if isinstance(value, tuple):
             holds = any(isinstance(v, list) and v and isinstance(v[0], tuple) for _, v in value)
             return len(lines) > 1 or not holds
-    return False
+    return False if len(lines) > 1 else None
 
 
 def _lines(file: TextIO, path: Path) -> Iterator[_Record]:
