@@ -110,3 +110,11 @@ def test_the_fleet_page_tells_of_a_feed_that_is_only_quarantined(serve):
     assert "2 from http" in words
     assert NAME in words
     assert http.get("/status").json()["quarantine"]["rows"] == 2
+
+
+def test_the_corrected_plot_is_in_the_references_unit(serve):
+    http = serve()
+    http.post("/campaigns", content="reference [ppb],reading [mV]\n0,1.01\n1,2.98\n2,5\n3,7.02\n")
+    http.post("/readings", content="timestamp,reading [mV]\n2025-03-01T00:00Z,4\n")
+    channel = shown(http, "/ui/channel", instrument="default", quantity="value")
+    assert channel.xpath("//figcaption/text()") == ["Corrected value (ppb)", "Raw reading (mV)"]

@@ -47,7 +47,7 @@ def diagnose(
         report["detection_limit"] = detection_limit(points, fit)
         report["agreement"] = agreement(points, fit, plain)
     before = error_before(report, unit, reference_unit)
-    if worse := harm(report, before, len(points) - plain.dof):
+    if worse := harm(report, before, plain):
         validated["warned"] = True
     return report, (*warnings, *far, *turns, *worse)
 

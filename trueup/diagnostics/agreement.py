@@ -53,13 +53,13 @@ def error_before(
     return float(found["rmse"])
 
 
-def harm(checks: Mapping[str, Any], before: float | None, parameters: int) -> list[str]:
+def harm(checks: Mapping[str, Any], before: float | None, residuals: Residuals) -> list[str]:
     """A warning if points left out of the fit are further off corrected than raw."""
     held = checks["cross_validation"]
     if not before or not (after := held.get("rmse")):
         return []
     # Fitting costs a little even where there is nothing to correct, and more with few points.
-    if not after > before * (1.02 + 2 * parameters / held["n"]):
+    if not after > before * (1.02 + 2 * (len(residuals) - residuals.dof) / residuals.dof):
         return []
     return [
         f"The correction makes the error worse: rms {after:.3g} on points left out of the fit, "

@@ -61,6 +61,9 @@ def r_squared(points: pd.DataFrame) -> str:
 def listing(cal: Calibration, points: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     """A header and cells: for every point, or for those with the largest residuals."""
     residual_size, error_size = (_typical(points[name]) for name in ("residual", "error"))
+    reading_size = residual_size
+    if cal.direction == "inverse":  # its residuals are not in the reading's unit
+        reading_size = float(points["reading"].std()) / 100
     shown = points.loc[points["residual"].abs().nlargest(MOST_LISTED).index].sort_index()
     header = [
         "Row",
@@ -73,8 +76,8 @@ def listing(cal: Calibration, points: pd.DataFrame) -> tuple[list[str], list[lis
     cells = [
         [
             f"{p['row']}{' (excluded)' if p['excluded'] else ''}",
-            rounded(p["reference"], 0),
-            rounded(p["reading"], 0),
+            _given(p["reference"], error_size),
+            _given(p["reading"], reading_size),
             rounded(p["residual"], residual_size),
             rounded(p["back_calculated"], error_size),
             f"{p['recovery_percent']:.1f}%" if math.isfinite(p["recovery_percent"]) else "–",
@@ -87,6 +90,12 @@ def listing(cal: Calibration, points: pd.DataFrame) -> tuple[list[str], list[lis
 def response_unit(cal: Calibration) -> str | None:
     """The unit of what the model gives, and so of its residuals."""
     return cal.reference_unit if cal.direction == "inverse" else cal.unit
+
+
+def _given(value: float, scatter: float) -> str:
+    """As it was typed, unless that goes far beyond what the scatter leaves of it."""
+    typed = rounded(value, 0)
+    return typed if len(typed) <= 8 else min(typed, rounded(value, scatter / 10), key=len)
 
 
 def _typical(values: pd.Series) -> float:
