@@ -29,6 +29,7 @@ from trueup.store.changes.prepared import Prepared, prepare
 from trueup.store.lists import date_of
 from trueup.store.revisions import with_reason
 from trueup.tasks import lists
+from trueup.tasks.outdated import Outdated
 from trueup.tasks.output import check_output, open_output
 from trueup.tasks.overlapping import overlapped
 from trueup.tasks.reading import Batches, as_read, read_options
@@ -253,6 +254,8 @@ def correct(
         timeline = opened.quick_timeline()
         joints = opened.joint_calibrations() if several else None
         tally = Tally(timeline, [notice for feed in feeds for notice in feed.notices])
+        # Duplicates are given back as they were stored, perhaps under a revoked calibration.
+        outdated = Outdated(opened) if short or out is not None else None
         for feed in feeds:
             done = job.run(opened, feed, timeline, joints, runner)
             for batch, rows, committed in tracked("Correcting", done, feed.rows, _size):
@@ -263,10 +266,14 @@ def correct(
                     write(committed.stored())
                 if short:
                     results += lists.results(opened, committed.stored())
+                if outdated and committed.duplicates:
+                    outdated.add(committed.stored())
                 runner.log(f"{feed.path}: {committed.corrected} of {committed.rows} rows stored")
+        stale = outdated.notices() if outdated else []
 
     summary = job.summary(tally) | ({"amended": amended} if amend else {})
     summary |= {"results": results} if short else {}
+    summary["notices"] += stale
     runner.report(summary)
     return summary
 

@@ -103,6 +103,7 @@ def test_a_better_fit_takes_the_place_of_the_first():
     new, notices = published(*better)
     assert f"{old} is revoked" in notices
     assert published(*better)[0] == new
+    assert "has since been revoked" in trueup("correct", "samples.csv").stderr
     trueup("reprocess")
     assert list(stored()["corrected"]) == pytest.approx([1])
     with Store() as store:
