@@ -177,5 +177,5 @@ def test_a_lost_or_damaged_file_is_named(tmp_path, victim, content, message):
 
 def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(StoreError, match="Not a directory"):
+    with pytest.raises(StoreError, match="is a file, and a store is a folder"):
         Store(tmp_path / "file")

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -88,7 +88,8 @@ def find(evidence: Evidence, wanted: Wanted) -> Found:
         others = int(fitting["current"].sum()) - row.current
         return Found(wanted.instrument, int(row.time), row.quantity, row.reading_id, others)
     if len(chosen):
-        problem = f"{len(chosen):,} readings{_described(wanted)}. Choose one"
+        asked = replace(wanted, end=None) if exact.any() else wanted
+        problem = f"{len(chosen):,} readings{_described(asked)}. Choose one"
     else:
         chosen = rows.drop_duplicates(_IDENTITY, keep="last")
         problem = f"no reading{_described(wanted)}. At that time it has"
