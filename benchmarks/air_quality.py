@@ -2,7 +2,7 @@
 
     python -m benchmarks.air_quality PATH/TO/AirQualityUCI.csv
 
-Both jobs run through the Prefect flows. docs/air-quality.md discusses the figures.
+Both jobs run through the Prefect flows. docs/evidence/air-quality.md discusses the figures.
 """
 
 import argparse

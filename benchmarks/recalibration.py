@@ -2,7 +2,7 @@
 
     python -m benchmarks.recalibration PATH/TO/AirQualityUCI.csv
 
-Only hours that no fit has seen are scored. docs/air-quality.md discusses the figures.
+Only hours that no fit has seen are scored. docs/evidence/air-quality.md discusses the figures.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-# The service, Prefect with PostgreSQL, and Mosquitto. See docs/service.md.
+# The service, Prefect with PostgreSQL, and Mosquitto. See docs/reference/service.md.
 # Set these, in the environment or in a .env file beside this one:
 #   TRUEUP_HTTP_TOKEN  TRUEUP_MQTT_PASSWORD  PREFECT_PASSWORD  POSTGRES_PASSWORD (letters and digits)
 name: trueup

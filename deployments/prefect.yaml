@@ -1,4 +1,4 @@
-# trueup's scheduled jobs, for a process work pool called "trueup". See docs/service.md.
+# trueup's scheduled jobs, for a process work pool called "trueup". See docs/reference/service.md.
 #   TRUEUP_STORE=/var/lib/trueup prefect deploy --all --prefect-file deployments/prefect.yaml
 # Nothing is pulled: the worker imports the trueup that is installed beside it.
 name: trueup
