@@ -19,6 +19,7 @@ from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.progress import tracked
 from trueup.readers.reading import Reader
+from trueup.readers.source import State, changed, check_unchanged, state_of
 from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import ExtraColumns, check_corrected
 from trueup.schemas.feed import check_feed
@@ -47,6 +48,9 @@ class Feed:
     extra_columns: ExtraColumns
     notices: tuple[str, ...]
     rows: int
+    #: The file's state and hash when it was read through.
+    state: State
+    sha256: str
     #: Saves detecting the file's format again. It holds some rows, and stays in its process.
     reader: Reader | None = None
     #: Whether it has no time column, so that it must be `dated` before it is corrected.
@@ -59,6 +63,14 @@ class Feed:
         source, notices = lists.give_time(store, self.path, self.input, given, amend)
         notices += lists.unapplied_factors(self.path, self.extra_columns)
         return replace(self, input=source, notices=(*self.notices, *notices))
+
+    def confirm(self) -> State:
+        """The file's present state, if its content is still what was read through."""
+        state = state_of(self.path)
+        # A worker may have a copy of the file, with times of its own.
+        if state != self.state and readers.describe(self.path).sha256 != self.sha256:
+            raise changed(self.path)
+        return state
 
     @property
     def received(self) -> datetime:
@@ -77,6 +89,7 @@ def survey(path: str, options: readers.ReadOptions, batch_rows: int, every: bool
     Only the first batch's content can refuse a table. With `every`, the others are checked too,
     to learn all the columns that an output needs.
     """
+    state = state_of(path)
     reader = Reader(path, options).settle()
     with ThreadPoolExecutor(1) as beside:
         hashed = beside.submit(readers.describe, path)
@@ -88,8 +101,9 @@ def survey(path: str, options: readers.ReadOptions, batch_rows: int, every: bool
                 columns = columns.union(ExtraColumns.of(checked.rows))
             rows += raw.num_rows
         source = as_read(hashed.result(), reader)
+    check_unchanged(path, state)
     origin = Input(source.name, source.sha256, source.details)
-    return Feed(path, origin, columns, source.notices, rows, reader, is_list)
+    return Feed(path, origin, columns, source.notices, rows, state, source.sha256, reader, is_list)
 
 
 def validate(
@@ -189,8 +203,13 @@ class Job:
                 self.batch_rows
             )
 
+        state = feed.confirm()
         batches, first_row, number = Batches(from_start), 1, 0
-        while (raw := runner.step(batches.read)) is not None:
+        while True:
+            raw = runner.step(batches.read)
+            check_unchanged(feed.path, state)  # at the end too, or a file cut short would pass
+            if raw is None:
+                return
             if number % share[1] == share[0]:
                 yield runner.step(validate, raw, feed.path, first_row, self.options, feed.received)
             first_row, number = first_row + raw.num_rows, number + 1
@@ -234,6 +253,8 @@ def correct(
         if feeds:  # only the last keeps its reader, or memory would grow with the number of files
             feeds[-1] = replace(feeds[-1], reader=None)
         feeds.append(runner.step(survey, str(path), job.options, batch_rows, out is not None))
+    for feed in feeds:
+        feed.confirm()
     several = any(feed.has_several for feed in feeds)
     given = None
     if measured_at is not None:
@@ -271,7 +292,7 @@ def correct(
                 runner.log(f"{feed.path}: {committed.corrected} of {committed.rows} rows stored")
         stale = outdated.notices() if outdated else []
 
-    summary = job.summary(tally) | ({"amended": amended} if amend else {})
+    summary: Summary = job.summary(tally) | ({"amended": amended} if amend else {})
     summary |= {"results": results} if short else {}
     summary["notices"] += stale
     runner.report(summary)

@@ -11,6 +11,7 @@ import pyarrow as pa
 from trueup import readers
 from trueup.readers.options import JobOptions, Purpose
 from trueup.readers.reading import Reader
+from trueup.readers.source import check_unchanged, state_of
 from trueup.settings.file import Settings
 
 
@@ -40,9 +41,12 @@ def as_read(source: readers.Source, reader: Reader) -> readers.Source:
 
 def read_whole(path: str | Path, options: readers.ReadOptions) -> tuple[readers.Source, pa.Table]:
     """A file as one table, with its name and hash."""
+    state = state_of(path)
     reader = Reader(path, options).settle()
     source = as_read(readers.describe(path), reader)
-    return source, pa.concat_tables(reader.batches())
+    table = pa.concat_tables(reader.batches())
+    check_unchanged(path, state)
+    return source, table
 
 
 class Batches:

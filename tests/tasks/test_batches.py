@@ -1,4 +1,5 @@
 import errno
+import os
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -11,6 +12,7 @@ from trueup.tasks.calibrate import calibrate
 from trueup.tasks.correct import correct
 from trueup.tasks.reading import Batches, read_whole
 from trueup.tasks.recalibrate import recalibrate
+from trueup.tasks.runner import Runner
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
@@ -75,3 +77,58 @@ def test_recalibrate_tells_how_a_file_was_read_as_calibrate_does():
     notices = calibrate([path], dry_run=True)["notices"]
     assert notices
     assert recalibrate(settle=0)["notices"] == notices
+
+
+def grow(path):
+    with open(path, "a") as file:
+        file.write(Path(path).read_text().splitlines()[-1].replace("2026", "2027") + "\n")
+
+
+class After(Runner):
+    """Does something once, just after the n-th step of this name."""
+
+    def __init__(self, name, action, n=1):
+        self.name, self.action, self.left = name, action, n
+
+    def step(self, function, /, *args, **kwargs):
+        result = function(*args, **kwargs)
+        if function.__name__ == self.name:
+            self.left -= 1
+            if not self.left:
+                self.action()
+        return result
+
+
+@pytest.mark.parametrize(("job", "rows"), [(correct, feed()), (calibrate, campaign())])
+def test_a_file_that_grows_once_it_is_opened_is_refused(job, rows, monkeypatch):
+    settle = Reader.settle
+    monkeypatch.setattr(Reader, "settle", lambda self: grow("f.csv") or settle(self))
+    with pytest.raises(InputError, match=r"f\.csv changed while it was being read"):
+        job([save("f.csv", rows)])
+    assert not Path("trueup-store").exists()
+
+
+def test_no_file_is_stored_if_one_grows_after_its_survey():
+    files = [save(f"{name}.csv", feed(5, name)) for name in "abc"]
+    with pytest.raises(InputError, match=r"b\.csv changed"):
+        correct(files, runner=After("survey", lambda: grow("b.csv"), 2))
+    assert not Path("trueup-store").exists()
+
+
+def test_no_row_that_is_read_after_a_change_is_stored():
+    files = [save(f"{name}.csv", feed(5, name)) for name in "abc"]
+    with pytest.raises(InputError, match=r"b\.csv changed"):
+        correct(files, runner=After("commit", lambda: grow("b.csv")))
+    assert stored()["instrument_id"].tolist() == ["a"] * 5
+    assert correct(files)["corrected"] == 11
+
+
+def test_a_file_that_is_replaced_between_batches_is_refused():
+    runner = After("read", lambda: save("f.parquet", feed(40, "b")))
+    with pytest.raises(InputError, match=r"f\.parquet changed"):
+        correct([save("f.parquet", feed(30))], batch_rows=10, runner=runner)
+
+
+def test_a_copy_with_the_same_bytes_is_the_same_file():
+    runner = After("survey", lambda: os.utime("f.csv", (0, 0)))
+    assert correct([save("f.csv", feed())], runner=runner)["corrected"] == 5

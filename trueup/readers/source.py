@@ -6,9 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from trueup.errors import InputError
 from trueup.readers.formats import find_format, parquet, reporting_faults
 from trueup.readers.options import ReadOptions
 from trueup.readers.reading import Reader
+
+#: The size and the times of change of each of an input's files.
+State = tuple[tuple[int, int, int], ...]
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,27 @@ def describe(path: str | os.PathLike[str], options: ReadOptions | None = None) -
             details | {"files": len(parts)},
             notices,
         )
+
+
+def state_of(path: str | os.PathLike[str]) -> State:
+    """What tells, with nothing read, that an input has not been written to."""
+    with reporting_faults(Path(path)):
+        found = [part.stat() for part in parquet.files(Path(path))]
+    return tuple((each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found)
+
+
+def check_unchanged(path: str | os.PathLike[str], state: State) -> None:
+    """Refuse an input that has left this state, as its hash may not be that of its rows."""
+    if state_of(path) != state:
+        raise changed(path)
+
+
+def changed(path: str | os.PathLike[str]) -> InputError:
+    """The fault of an input that was written to while it was read."""
+    return InputError(
+        f"{path} changed while it was being read, and nothing read since is stored. Run the "
+        "command again once the file is complete, or on a copy of it."
+    )
 
 
 def _sha256(path: Path) -> str:
