@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from trueup.correction.units import relabelling
 from trueup.errors import FitError, InputError
 from trueup.fitting.comparing import Aligned, Comparison, Ratio, align
 from trueup.readers.names import split_unit
@@ -84,6 +85,10 @@ def compare(
     channel = {key: getattr(options, key) for key in ("instrument", "quantity", "timezone")}
     aligned = runner.step(align, raw, name, reference, reading, item, **channel)
     _add_units_in_names(aligned, raw.column_names)
+    if "unit" in source.details.get("added", {}):  # and so no column of the file's overrules it
+        for column in listed(reading) or aligned.data.columns[1:]:
+            what = f"{name}: column {column!r}"
+            aligned.campaign.notices.extend(relabelling(what, split_unit(column)[1], options.unit))
     level = settings.level if level is None else level
     comparison, summary = runner.step(estimate, aligned, ratio, estimator, level, reference_unit)
     campaign = aligned.campaign

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import sqlalchemy as sa
 
+from trueup.correction.units import relabelling
 from trueup.errors import InputError
 from trueup.reports import standards
 from trueup.reports.calibration import assemble, section, when
@@ -42,18 +43,20 @@ def report(
         raise InputError(f"A report has no {', '.join(certificate)}. Add --format dcc.")
     if format not in ("html", "csv", "dcc"):
         raise InputError(f"--format is html, csv or dcc, not {format!r}.")
+    notices: list[str] = []
     with Store(store, create=False) as opened:
         if format == "csv":
             return _write_points(opened, _chosen(opened, subject), out)
         check_destination(out, opened.path)
         rows = _chosen(opened, subject)
         if format == "dcc":
-            content = _certificate(opened, rows, certificate or {})
+            content, notices = _certificate(opened, rows, certificate or {})
         else:
             content = _html(opened, rows, f"Calibrations of {subject or opened.path.name}").encode()
     Path(out).write_bytes(content)
     shown = [row.id for row in rows[:MOST_IN_FULL]]
-    return {"out": str(out), "calibrations": shown, "left_out": len(rows) - len(shown)}
+    summary = {"out": str(out), "calibrations": shown, "left_out": len(rows) - len(shown)}
+    return summary | ({"notices": notices} if format == "dcc" else {})
 
 
 def report_html(store: Store, calibration_id: str) -> str:
@@ -181,7 +184,9 @@ def _age(row: sa.Row[Any]) -> tuple[float, int]:
     return float("-inf") if row.valid_from is None else row.valid_from, row.event
 
 
-def _certificate(store: Store, rows: list[sa.Row[Any]], options: Mapping[str, str]) -> bytes:
+def _certificate(
+    store: Store, rows: list[sa.Row[Any]], options: Mapping[str, str]
+) -> tuple[bytes, list[str]]:
     from trueup.reports import dcc
 
     if len(rows) > 1:
@@ -193,4 +198,8 @@ def _certificate(store: Store, rows: list[sa.Row[Any]], options: Mapping[str, st
     calibration, campaign = store.calibration(row.id), store.campaign(row.event)
     if campaign is None:
         raise InputError(f"Calibration {row.id} has no campaign in this store to certify.")
-    return dcc.write(calibration, own_rows(calibration, campaign), **options)
+    notices = [
+        *relabelling("The reading", calibration.unit, options.get("unit")),
+        *relabelling("The reference", calibration.reference_unit, options.get("reference_unit")),
+    ]
+    return dcc.write(calibration, own_rows(calibration, campaign), **options), notices

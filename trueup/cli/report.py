@@ -74,7 +74,8 @@ def report(
     if format == "dcc":
         from trueup.reports.dcc import NOTICE
 
-        tell(f"Note: {NOTICE}")
+        for notice in (*summary["notices"], NOTICE):
+            tell(f"Note: {notice}")
     if summary["left_out"] and format == "csv":
         tell(f"Note: {summary['left_out']:,} more have no points: imported or interpolated.")
     elif summary["left_out"]:

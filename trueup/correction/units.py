@@ -63,6 +63,16 @@ def agree(a: str | None, b: str | None) -> bool:
     return between(a, b) == (1.0, 0.0)
 
 
+def relabelling(what: str, stated: str | None, given: str | None) -> list[str]:
+    """A notice, if numbers that are `stated` to be in one unit are `given` another."""
+    if not stated or not given or agree(stated, given):
+        return []
+    return [
+        f"{what} is stated to be in {stated}, but is labelled {given}, as asked. The numbers "
+        "were not converted."
+    ]
+
+
 def converted(
     readings: Readings, which: NDArray[np.intp], stated: Sequence[str], wanted: str
 ) -> Readings:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trueup.correction.units import agree
+from trueup.correction.units import agree, relabelling
 from trueup.errors import FitError, InputError
 from trueup.methods.points import Points
 from trueup.methods.variances.stated import Stated
@@ -44,6 +44,11 @@ def reference_unit(rows: pd.DataFrame, stated: str | None) -> str | None:
     """The option's unit, or else the column's."""
     found = only(rows, "reference_unit")  # mixed units are a fault whatever the option says
     return unit_text(stated) or found
+
+
+def relabelled_reference(rows: pd.DataFrame, unit: str | None) -> list[str]:
+    """A warning if the rows state another unit for the reference than the one it is given."""
+    return relabelling("The reference", only(rows, "reference_unit"), unit)
 
 
 def with_roles(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:

@@ -116,7 +116,12 @@ def fit_checked(
         calibration = _fit_several(rows, method, model, options, channel)
     else:
         calibration = _fit_one(rows, method, model, direction, options, channel)
-    result = replace(calibration.fit, details={**calibration.fit.details, **record})
+    relabelled = campaign_points.relabelled_reference(rows, channel["reference_unit"])
+    result = replace(
+        calibration.fit,
+        details={**calibration.fit.details, **record},
+        warnings=(*relabelled, *calibration.warnings),
+    )
     calibration = replace(calibration, fit=result, period=period, stated_drift=stated_drift(drift))
     return calibration.with_validity(period and period[1], None)
 

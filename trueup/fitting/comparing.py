@@ -48,6 +48,9 @@ class Comparison:
         #: Each instrument's unit, where the table states it.
         self.units = {name: campaign_points.only(rows, "unit") for name, rows in by_instrument}
         self.warnings += tuple(
+            campaign_points.relabelled_reference(self.campaign.rows, self.reference_unit)
+        )
+        self.warnings += tuple(
             f"{name} reads in {unit} and {self.reference} in {self.reference_unit}, so its offset "
             "and gain include the change of unit. Convert to one unit to test for bias."
             for name, unit in self.units.items()

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
+from trueup.correction.units import relabelling
 from trueup.errors import InputError
 from trueup.readers.layout import Hints
 from trueup.readers.missing import without_missing
 from trueup.readers.names import USUAL, find_named, find_standard, matching, split_unit
 from trueup.readers.options import JobOptions, listed
 from trueup.readers.wide import Channel, cycled, find_channels, lengthen
+from trueup.schemas.cells import filled_text
 from trueup.schemas.columns import BROKEN, REFERENCE_UNIT, free_name
 from trueup.schemas.screening import NAMES, TEXTS
 from trueup.schemas.several import has_several
@@ -215,10 +217,16 @@ class _Assignment:
             roles.added[REFERENCE_UNIT] = [unit] * roles.width
         if "unit" not in self.found and any(units):
             roles.added["unit"] = units
+            for column in columns:
+                what = f"{self.source}: column {column!r}"
+                roles.notices += relabelling(what, self._unit(column), options.unit)
         elif options.unit is not None:
+            column = self.found["unit"]
+            cells = filled_text(self.sample[column]).drop_null()
+            first = f", which begins with {cells[0].as_py()[:80]!r}" if len(cells) else ""
             roles.notices.append(
                 f"{self.source}: --unit {options.unit} is not used, as there is a column "
-                f"{self.found['unit']!r}."
+                f"{column!r}{first}."
             )
 
     def _rename(self) -> None:
