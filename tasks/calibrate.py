@@ -132,11 +132,12 @@ def fit_chunk(started: Future[list[tuple[Channel, Outcome]]]) -> list[tuple[Chan
 def describe(result: Published, dry_run: bool = False) -> dict[str, Any]:
     """A calibration's summary, with what became of it."""
     unchanged = result.state == "published" and not result.new
+    held = result.state == "held"
     return {
         **result.calibration.summary(),
         "status": "dry run" if dry_run else "unchanged" if unchanged else result.state,
         "gates": result.gates,
-        "failed_gates": failures(result.gates) if result.state == "held" else [],
+        "failed_gates": failures(result.gates, result.calibration) if held else [],
         "as_found": result.as_found or None,
     }
 

@@ -180,7 +180,7 @@ def review(folder: Path, settings: Settings) -> Summary:
                 "instrument_id": each.calibration.instrument_id,
                 "quantity": each.calibration.quantity,
                 "id": each.calibration.id,
-                "failed_gates": failures(each.gates),
+                "failed_gates": failures(each.gates, each.calibration),
             }
             for each in held
         ],

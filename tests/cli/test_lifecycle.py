@@ -75,6 +75,23 @@ def test_gates_judge_the_raw_reading_in_either_direction(gain, gates, failed, di
     assert [each["gate"] for each in results if not each["passed"]] == failed
 
 
+@pytest.mark.parametrize(
+    ("unit", "gain", "failure"),
+    [
+        ("ppbv", 2, None),
+        (None, 2, None),
+        ("ppb", 9, "max_rmse: found 34.3074 ppb, limit 7 ppb"),
+        ("mV", 2, "max_rmse: readings in mV cannot be compared with a reference in ppb"),
+        ("ppm", 2, "max_rmse: readings in ppm cannot be compared with a reference in ppb"),
+    ],
+)
+def test_raw_readings_are_compared_with_the_reference_in_one_unit_only(unit, gain, failure):
+    configure("[[channel]]\ngates.max_rmse = 7")
+    path = save("c.csv", campaign(gain=gain).assign(unit=unit, reference_unit="ppb"))
+    (made,) = trueup_json("calibrate", path, status=1 if failure else 0)["calibrations"]
+    assert [cause.split(" (")[0] for cause in made["failed_gates"]] == [failure] * bool(failure)
+
+
 def test_the_lines_of_a_comparison_are_gated_too():
     configure("[[channel]]\ninstrument = 'b'\ngates.min_points = 50")
     x, e, f = np.random.default_rng(2).normal(size=(3, 30))

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import across
+from trueup.correction.units import agree
 
 
 def _ascending(ends: list[float]) -> list[float]:
@@ -33,6 +34,7 @@ _AGREEMENT = {
     "max_rmse": "rmse",
 }
 _JUMP = {"max_jump": "max_difference", "max_jump_uncertainties": "in_uncertainties"}
+_IN_REFERENCE_UNIT = ("covers", "max_error", "max_rmse", "max_jump")
 
 
 class Gates(BaseModel):
@@ -71,6 +73,8 @@ def judge(
             continue
         if name in _JUMP:
             value = as_found.get(_JUMP[name])
+        elif _across_units(name, calibration):
+            value = None
         elif name in _AGREEMENT:
             value = agreement.get(_AGREEMENT[name])
         else:
@@ -80,13 +84,25 @@ def judge(
     return results
 
 
-def failures(results: list[dict[str, Any]]) -> list[str]:
-    """The gates that said no, in words."""
-    return [
-        f"{each['gate']}: found {_show(each['value'])}, limit {_show(each['limit'])}"
-        for each in results
-        if not each["passed"]
-    ]
+def failures(results: list[dict[str, Any]], calibration: Calibration | None = None) -> list[str]:
+    """The gates that said no, in words, and in the units of the `calibration` that they judged."""
+    return [f"{r['gate']}: {_cause(r, calibration)}" for r in results if not r["passed"]]
+
+
+def _cause(result: Mapping[str, Any], calibration: Calibration | None) -> str:
+    if calibration and _across_units(result["gate"], calibration):
+        return (
+            f"readings in {calibration.unit} cannot be compared with a reference in "
+            f"{calibration.reference_unit} (convert the campaign to one unit, or use max_error)"
+        )
+    has_unit = result["gate"] in _IN_REFERENCE_UNIT
+    unit = calibration.reference_unit if calibration and has_unit else None
+    return f"found {_show(result['value'], unit)}, limit {_show(result['limit'], unit)}"
+
+
+def _across_units(name: str, calibration: Calibration) -> bool:
+    """Whether the gate would take a number in one unit from a number in another."""
+    return name == "max_rmse" and not agree(calibration.unit, calibration.reference_unit)
 
 
 def _meets(name: str, value: Any, limit: Any) -> bool:
@@ -104,7 +120,9 @@ def _reference_range(calibration: Calibration) -> list[float]:
     return [float(values.min()), float(values.max())]
 
 
-def _show(value: Any) -> str:
+def _show(value: Any, unit: str | None = None) -> str:
     if isinstance(value, list):
-        return " to ".join(map(_show, value))
-    return f"{value:.6g}" if isinstance(value, int | float) else "nothing to judge by"
+        return f"{_show(value[0])} to {_show(value[1], unit)}"
+    if not isinstance(value, int | float):
+        return "nothing to judge by"
+    return f"{value:.6g} {unit}" if unit else f"{value:.6g}"

@@ -184,7 +184,7 @@ def _shown(result: Published) -> dict[str, Any]:
     return summary | {
         "state": result.state,
         "new": result.new,
-        "failed_gates": failures(result.gates),
+        "failed_gates": failures(result.gates, result.calibration),
         "params": {k: with_uncertainty(v, errors[k] or 0) for k, v in summary["params"].items()},
     }
 
