@@ -106,3 +106,10 @@ def test_settings_apply_by_pattern_and_options_override_them():
 
     assert models() == ["line", "poly:2"]
     assert models("--model", "line") == ["line", "line"]
+
+
+def test_a_calibration_says_when_to_recalibrate():
+    start = "valid from 2026-01-01T07:00:00Z"
+    assert f"{start}, no date set\n" in trueup("calibrate", save("a.csv", campaign())).stdout
+    said = trueup("calibrate", save("b.csv", campaign("b")), "--valid-for", "9d").stdout
+    assert f"{start}, recalibrate by 2026-01-10T07:00:00Z\n" in said

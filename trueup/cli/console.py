@@ -74,6 +74,11 @@ def show_time(time: datetime | str | None, otherwise: str = "-") -> str:
     return f"{datetime.fromisoformat(time) if isinstance(time, str) else time:%Y-%m-%dT%H:%M:%SZ}"
 
 
+def show_due(time: datetime | str | None) -> str:
+    """When a calibration is to be renewed."""
+    return f"recalibrate by {show_time(time)}" if time else "no date set"
+
+
 def show_flags(flags: Mapping[str, int]) -> str:
     """Counts by flag, such as ``1,200 good, 3 missing``."""
     return ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in flags.items() if n)

@@ -5,7 +5,7 @@ from typing import Any
 
 import typer
 
-from trueup.cli.console import count, print_json, say, show_time, tell
+from trueup.cli.console import count, print_json, say, show_due, show_time, tell
 from trueup.errors import FitError
 
 
@@ -96,10 +96,7 @@ def _show_calibration(each: Mapping[str, Any]) -> None:
         )
     if passed := [gate["gate"] for gate in each["gates"] if gate["passed"]]:
         say(f"  gates passed: {', '.join(passed)}")
-    say(
-        f"  valid from {show_time(each['valid_from'], 'any time')}, "
-        f"due {show_time(each['valid_to'], 'never')}"
-    )
+    say(f"  valid from {show_time(each['valid_from'], 'any time')}, {show_due(each['valid_to'])}")
     say()
 
 

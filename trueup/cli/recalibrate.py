@@ -10,7 +10,7 @@ from trueup.cli.console import (
     print_json,
     print_table,
     say,
-    show_time,
+    show_due,
     tell,
     tell_warnings,
 )
@@ -79,7 +79,7 @@ def _show_review(summary: Mapping[str, Any]) -> None:
 def _detail(each: Mapping[str, Any]) -> str:
     if "failed_gates" in each:
         return "; ".join(each["failed_gates"])
-    due = f"recalibrate by {show_time(each['due'])}" if each["due"] else "no date set"
+    due = show_due(each["due"])
     if each["tolerance"] is None:
         return due
     if each["recommended_days"] is None:
