@@ -3,8 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from trueup.correction.timeline import Channel
-from trueup.settings.file import load_settings, store_folder
+from trueup.settings.file import store_folder
 from trueup.store import Provenance, Store
 from trueup.store.changes.reprocessing import Plan, Totals
 from trueup.tasks.runner import DIRECT, Runner, Summary
@@ -33,10 +32,6 @@ def reprocess(
     `workers` share the files among them.
     """
     folder = store_folder(store)
-    settings = load_settings(folder)
-
-    def interpolated(channel: Channel) -> bool:
-        return interpolate or bool(settings.of_channel(*channel, "interpolate"))
 
     def fan_out(among: Workers, plan: Plan, names: list[str]) -> list[Totals]:
         share = partial(reprocess_share, folder.absolute(), plan)
@@ -47,7 +42,7 @@ def reprocess(
         start = opened.head()[0]
         summary = opened.reprocess(
             instrument=instrument,
-            interpolate=interpolated,
+            interpolate=interpolate,
             dry_run=dry_run,
             provenance=Provenance(why=reason, flow_run=runner.flow_run),
             step=runner.step,
