@@ -103,12 +103,13 @@ def listening(broker):
 
 
 def test_readings_are_corrected_and_published_past_poison(broker):
-    trueup("calibrate", save("c.csv", campaign()))
+    trueup("calibrate", save("c.csv", campaign()), "--reference-unit", "mg/L")
     with listening(broker) as heard, serving(broker, max_payload=100) as feed:
         publish(broker, [b"\xff", b"", b"1" * 101, b'{"value": 1, "x": "\\ud800"}', *timed([5])])
         topic, row = heard.get(timeout=30)
     assert (topic, row["reading"]) == ("trueup/corrected/a/value", 5)
     assert row["calibration_id"]
+    assert row["corrected_unit"] == "mg/L"
     assert row["lower"] < row["corrected"] < row["upper"]
     assert (feed.new, len(feed.causes)) == ([5], 3)
 

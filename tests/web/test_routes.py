@@ -37,6 +37,19 @@ def test_every_format_is_corrected_and_the_same_readings_are_stored_once(serve, 
     assert http.get("/calibrations?instrument=other").json() == {"calibrations": []}
 
 
+def test_every_answer_names_the_unit_of_its_results(serve, campaign):
+    http, stated = serve(), campaign.replace("reference", "reference (mg/L)")
+    http.post("/campaigns?instrument=a", content=stated).raise_for_status()
+    http.post("/campaigns?instrument=b", content=campaign).raise_for_status()
+    rows = [ROWS[0] | {"instrument_id": name, "unit": "mV"} for name in "ab"]
+    for answer in http.post("/readings", json=rows), http.get("/readings"):
+        units = {r["instrument_id"]: r["corrected_unit"] for r in answer.json()["readings"]}
+        assert units == {"a": "mg/L", "b": None}
+    for kind, read in (("text/csv", pd.read_csv), (PARQUET, pd.read_parquet)):
+        answer = http.post("/readings", json=rows[0], headers={"Accept": kind})
+        assert read(io.BytesIO(answer.content))["corrected_unit"].tolist() == ["mg/L"]
+
+
 def test_a_bad_row_is_quarantined_and_a_bad_body_refused_whole(serve):
     http = serve()
     for body in ('{"reading": 1}\n{oops\n{"reading": 2}', "reading\n1\nabc\n2\n"):
