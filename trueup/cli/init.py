@@ -11,7 +11,7 @@ def init(store: StoreFolder = None, as_json: AsJson = False) -> None:
 
     \b
     Examples:
-      trueup init --store /srv/trueup
+      trueup init --store lab-store
     """
     from trueup.settings.file import load_settings, with_feeds
     from trueup.settings.template import template
