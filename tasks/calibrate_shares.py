@@ -74,5 +74,7 @@ def calibrate(
             summary[key] += sorted(entries, key=itemgetter("instrument_id"))
         for key in ("quarantined", "rejections"):  # the file's, so alike in each share
             summary[key] += parts[0][key]
-        summary["notices"] += dict.fromkeys(notice for part in parts for notice in part["notices"])
+        of_file = [n for n in parts[0]["notices"] if all(n in part["notices"] for part in parts)]
+        of_channels = {notice for part in parts for notice in part["notices"]} - set(of_file)
+        summary["notices"] += of_file + sorted(of_channels)
     return job.concluded(summary, runner)

@@ -1,6 +1,5 @@
 """The correction job on several workers: one file after another, each in shares of its batches."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -42,8 +41,12 @@ class SharedTally(Tally):
         if missed := sum(e.body["counts"]["corrected"] for e in events) - self._counts["corrected"]:
             self._counts["corrected"] += missed
             self._counts["duplicates"] -= missed
-            self._flags = sum(map(store.flags_stored_by, events), Counter())
-            self._reasons.clear()  # those of the rows that were missed are not known
+            self._flags.clear()
+            self._reasons.clear()
+            for rows in map(store.flags_stored_by, events):
+                counts = rows["flag"].value_counts().to_pylist()
+                self._flags.update({each["values"]: each["counts"] for each in counts})
+                self._count_reasons(rows["reasons"])
 
 
 def survey_share(job: Job, paths: Sequence[str]) -> list[Feed]:

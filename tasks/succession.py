@@ -24,7 +24,7 @@ def succession_notices(results: Sequence[Published], given: Mapping[str, Any]) -
         shown += notices[:SHOWN]
         if len(notices) > SHOWN:
             shown[-1] += f" Likewise for {len(notices) - SHOWN:,} more."
-    return shown
+    return sorted(shown)
 
 
 def replacement_notices(results: Sequence[Published], replaces: Sequence[Calibration]) -> list[str]:

@@ -54,9 +54,7 @@ class Tally:
         self._flags.update(committed.flags)
         self._differing.update(committed.differing)
         if committed.flags.keys() - {flags.GOOD}:
-            for each in corrected["reasons"].filter(committed.kept).value_counts().to_pylist():
-                named = filter(None, (each["values"] or "").split(","))
-                self._reasons.update(dict.fromkeys(named, each["counts"]))
+            self._count_reasons(corrected["reasons"].filter(committed.kept))
         self._rejections = (self._rejections + first_rejections(name, batch.rejected))[:SHOWN]
         self._notices |= dict.fromkeys(batch.notices)
         self._notices |= dict.fromkeys(f"Converted: {each}." for each in committed.conversions)
@@ -71,6 +69,11 @@ class Tally:
             self._uncalibrated[row["instrument_id"], row["quantity"]] += row["count_all"]
             if batch.inputs and row["quantity"] == DEFAULTS["quantity"]:
                 self._several.add((row["instrument_id"], row["quantity"]))
+
+    def _count_reasons(self, reasons: pa.ChunkedArray) -> None:
+        for each in reasons.value_counts().to_pylist():
+            named = filter(None, (each["values"] or "").split(","))
+            self._reasons.update(dict.fromkeys(named, each["counts"]))
 
     def summary(self) -> Summary:
         """The totals so far. ``flags`` counts the rows that this job stored."""
@@ -135,7 +138,7 @@ class Tally:
         )
 
     def _others(self, instrument: str) -> str:
-        channels = list(self._timeline.channels)
+        channels = sorted(self._timeline.channels)
         near = [each for each in channels if each[0] == instrument] or channels
         later = "once it has one, run `trueup reprocess`."
         if not near:

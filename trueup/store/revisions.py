@@ -1,7 +1,6 @@
 """Putting stored readings right."""
 
 import os
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -184,12 +183,11 @@ class Revisions(Base):
         with self._ledger.reading() as db:
             return [e for e in chain.read(db, after + 1) if e.body.get("flow_run") == flow_run]
 
-    def flags_stored_by(self, event: Event) -> Counter[int]:
-        """The flags of the new readings of a "correct" event that has some."""
+    def flags_stored_by(self, event: Event) -> pa.Table:
+        """The flags and reasons of the new readings of a "correct" event that has some."""
         # Files that the event only rewrote come before the one with its own readings.
         *_, file = (each for each in event.body["added"] if each["folder"] == "corrected")
-        counts = parquet.read_readings(self._disk, file["name"], ["flag"])["flag"].value_counts()
-        return Counter({row["values"]: row["counts"] for row in counts.to_pylist()})
+        return parquet.read_readings(self._disk, file["name"], ["flag", "reasons"])
 
     def amended_by(self, committed: Committed) -> int:
         """How many stored readings an amendment replaced."""
