@@ -3,9 +3,11 @@ from datetime import UTC, datetime
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pyarrow as pa
 import pytest
 
+from tests.jobs import campaign, feed, save, trueup, trueup_json
 from trueup.errors import InputError
 from trueup.readers import read_table
 from trueup.writers.writing import TableWriter
@@ -92,3 +94,17 @@ def test_a_workbook_is_laid_out_for_reading_and_keeps_every_bit(tmp_path):
     assert sheet["D2"].number_format == "0.00E+00"
     assert sheet["B2"].value == datetime(2024, 3, 1, 1, 2, 3, 500000)
     assert "ss.000" in sheet["B2"].number_format
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_workbook_of_trueups_is_read_back_in_utc_whatever_the_stores_zone(workdir, saved_again):
+    (store := workdir / "trueup-store").mkdir()
+    (store / "trueup.toml").write_text('timezone = "Europe/Berlin"\n')
+    trueup("calibrate", save("campaign.csv", campaign()))
+    trueup("correct", save("feed.csv", feed()), "--out", "out.xlsx")
+    if saved_again:
+        openpyxl.load_workbook("out.xlsx").save("out.xlsx")
+    found = trueup_json("inspect", "out.xlsx")
+    times = pd.to_datetime([row["timestamp"] for row in found["first_rows"]])
+    assert list(times) == list(feed()["timestamp"])
+    assert any("UTC" in notice for notice in found["notices"])

@@ -12,7 +12,12 @@ import pyarrow as pa
 
 from trueup.errors import InputError
 from trueup.readers import limits, loggers
-from trueup.readers.formats.spreadsheet_file import open_workbook, spell, spell_column
+from trueup.readers.formats.spreadsheet_file import (
+    open_workbook,
+    spell,
+    spell_column,
+    written_by_trueup,
+)
 from trueup.readers.layout import Layout, Opened
 from trueup.readers.loggers.preamble import Rows, stated
 from trueup.readers.options import ReadOptions, value_columns
@@ -50,6 +55,10 @@ def open_sheet(path: Path, options: ReadOptions) -> Opened:
         hints = layout.hints
         if layout.kind == "hoboconnect" and "Details" in book.sheet_names:
             hints = replace(hints, instrument=stated(_head(book, "Details"), "Serial Number"))
+        notices = []
+        if "timestamp" in layout.names and written_by_trueup(path):
+            hints = replace(hints, timezone="UTC")
+            notices.append(f"{path} was written by trueup, which gives a workbook's times in UTC.")
     table = _table(rows, head, layout, options.decimal, source)
 
     def blocks() -> Iterator[pa.Table]:
@@ -62,7 +71,7 @@ def open_sheet(path: Path, options: ReadOptions) -> Opened:
         # Saving a workbook changes its bytes; this tells that a sheet is still the same.
         cells = json.dumps(rows, default=str).encode()
         details["cells_sha256"] = hashlib.sha256(cells).hexdigest()
-    return Opened(blocks, hints, details)
+    return Opened(blocks, hints, details, tuple(notices))
 
 
 def _choose(book: "CalamineWorkbook", path: Path, wanted: str | None) -> str:

@@ -4,7 +4,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 MAX_UNPACKED_BYTES = 1 << 30
 MAX_CELLS = 50_000_000
 _CELL = re.compile(rb"""[<:]c r=["']([A-Z]{1,3})(\d{1,9})["'][^<>/]*>""")
+_OWN = re.compile(rb"[<:]creator\b[^<>]*>trueup<")
 
 
 @contextmanager
@@ -38,6 +39,13 @@ def open_workbook(path: Path) -> Iterator["CalamineWorkbook"]:
             f"{path} cannot be read as a spreadsheet ({error}). If it is an archive, unpack it; "
             "if it has a password, save it without; if it is damaged, get it again."
         ) from error
+
+
+def written_by_trueup(path: Path) -> bool:
+    """Whether the workbook began as one of trueup's, though it may have been saved since."""
+    with suppress(KeyError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return bool(_OWN.search(archive.read("docProps/core.xml")))
+    return False
 
 
 def _refuse_oversize(path: Path) -> None:
