@@ -109,6 +109,20 @@ def test_a_period_ends_where_the_next_starts(every):
     np.testing.assert_array_equal(periods.ends(starts)[:-1], starts[1:])
 
 
+@pytest.mark.parametrize(
+    ("zone", "every", "start", "end"),
+    [
+        ("Europe/Rome", "2h", "2025-10-26T00:00Z", "2025-10-26T03:00Z"),  # 02:00 comes twice
+        ("America/Havana", "1d", "2024-11-03T04:00Z", "2024-11-04T05:00Z"),  # and here midnight
+    ],
+)
+def test_a_period_whose_start_the_clock_shows_twice_starts_at_the_first(zone, every, start, end):
+    periods = Periods(every, zone)
+    times = pd.date_range(start, end, freq="30min", unit="us").asi8
+    assert set(periods.starts(times[:-1])) == {times[0]}
+    assert set(periods.ends(times[:-1])) == {times[-1]}
+
+
 def test_a_mean_has_a_unit_where_all_its_readings_have(workdir):
     trueup("calibrate", save("c.csv", campaign()))
     stated = campaign().assign(timestamp=pd.Timestamp("2026-02-02T12:00Z"), reference_unit="mg/L")

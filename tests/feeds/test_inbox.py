@@ -189,6 +189,21 @@ def test_a_store_fault_sets_nothing_aside(store, folder, monkeypatch):
         holds(store, [1])
 
 
+def test_a_finished_file_stays_in_the_inbox_until_it_is_committed(store, folder, monkeypatch):
+    def full(*_):
+        raise StoreError("The disk is full.")
+
+    pd.DataFrame({"reading": [1.0, 2.0]}).to_parquet(folder / "a.parquet")
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "commit", full)
+        with serving(store, patience=0.0) as feed:
+            until(lambda: feed._loop.fault)
+    assert list(folder.rglob("*.parquet")) == [folder / "a.parquet"]
+    with serving(store):
+        until(lambda: list(folder.glob("done/*a.parquet")))
+    assert values(store) == [1, 2]
+
+
 @pytest.mark.parametrize("codec", ["utf-8", "utf-16", "cp1252"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_no_cut_of_a_file_yields_half_a_line(codec, end):

@@ -18,7 +18,7 @@ from tests.broker import Broker
 from tests.jobs import campaign, save, trueup
 from tests.programs import require
 from trueup import Store
-from trueup.errors import InputError
+from trueup.errors import InputError, StoreError
 from trueup.feeds import loop as looping
 from trueup.feeds.mqtt import MqttFeed, output_topic
 from trueup.feeds.mqtt_client import PlainClient
@@ -126,6 +126,21 @@ def test_only_what_was_committed_is_acknowledged(broker, monkeypatch, any_paho):
         publish(broker, timed([100]))
         until(lambda: feed.new)
     assert (feed.new, feed.again) == ([100], [])
+
+
+def test_messages_refused_by_a_failing_store_at_a_stop_stay_with_the_broker(broker, monkeypatch):
+    def full(*_):
+        raise StoreError("The disk is full.")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "commit", full)
+        with serving(broker) as feed:
+            publish(broker, timed(range(3)))
+            until(lambda: feed.loop.fault and feed.loop.waiting_rows == 3)
+    with serving(broker) as feed:
+        publish(broker, timed([3]))
+        until(lambda: 3 in feed.new)
+    assert (feed.new, feed.again) == ([0, 1, 2, 3], [])
 
 
 def test_messages_in_flight_at_a_restart_are_stored_once(broker):

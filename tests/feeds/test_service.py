@@ -71,6 +71,8 @@ def test_a_feed_with_a_setting_of_its_own_needs_one_file_and_one_line(tmp_path, 
 
 
 def test_a_feed_whose_rows_are_all_quarantined_shows_in_the_log_and_in_status(workdir, caplog):
+    (store := workdir / "trueup-store").mkdir()
+    (store / "trueup.toml").write_text("[http]\nport = 0\n")
     service = Service(None)
     service.start()
     try:

@@ -25,6 +25,17 @@ def test_sending_again_changes_nothing_even_with_bad_rows_and_conflicts(store):
     assert store.quarantined()["input_row"].tolist() == [4, 5]
 
 
+def test_each_conflicting_reading_from_one_row_of_an_input_is_quarantined(store):
+    """A file with a column for each quantity is read once for each."""
+    send(store, batch([0, 0], [1.0, 2.0], quantity=["co", "no2"]))
+    for _ in range(2):
+        for quantity, reading in ("co", 8.0), ("no2", 9.0):
+            done = send(store, batch([0], [reading], quantity=quantity), "wide.csv")
+            assert counts(done) == (0, 0, 1)
+    kept = [json.loads(values) for values in store.quarantined()["values"]]
+    assert [(row["quantity"], float(row["reading"])) for row in kept] == [("co", 8), ("no2", 9)]
+
+
 def test_identity_is_instrument_quantity_time_and_reading_id(store):
     send(store, batch([0]))
     others = batch(

@@ -105,6 +105,26 @@ def test_a_dead_loop_is_unhealthy_and_leaves_no_sender_waiting(serve):
     assert http.post("/readings", json=ROW).status_code == 503
 
 
+@pytest.mark.parametrize("prefer", ["return=representation", "return=minimal"])
+def test_every_kind_of_body_is_answered_only_after_its_commit(serve, prefer):
+    http = serve()
+    times = [str(time) for time in pd.date_range("2025-03-01", periods=202, freq="min", tz="UTC")]
+    bodies = [
+        {"json": {"timestamp": times[0], "reading": 3}},
+        {"json": [{"timestamp": time, "reading": 3} for time in times[1:-1]]},
+        {"content": f"timestamp,reading\n{times[-1]},3\n"},
+    ]
+
+    def post(body):
+        return http.post("/readings", headers={"Prefer": prefer}, **body)
+
+    with closing(sqlite3.connect(http.loop.store.path / "ledger.db")) as other:
+        other.execute("BEGIN IMMEDIATE")
+        assert [post(body).status_code for body in bodies] == [503] * 3
+    found = [(post(body).json()["corrected"], len(http.loop.store.read())) for body in bodies]
+    assert found == [(1, 1), (200, 201), (1, 202)]
+
+
 def test_nothing_is_acknowledged_while_the_store_is_locked_the_queue_full_or_stopping(serve):
     http = serve()
 
