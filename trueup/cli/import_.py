@@ -68,7 +68,7 @@ def import_(
 
     \b
     Examples:
-      trueup import --instrument t-7 --direction inverse --params b0=-0.12,b1=1.003
+      trueup import --instrument t-7 --direction inverse --params b0=-0.12,b1=1.003 \\
           --std-errors b0=0.02,b1=0.0004 --u-reading 0.01 --range 0:100
       trueup import calibration.json --valid-from 2026-03-01
     """

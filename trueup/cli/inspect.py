@@ -27,7 +27,8 @@ def inspect(
 
     \b
     Examples:
-      trueup inspect logger.dat
+      trueup inspect campaign.csv
+      trueup inspect logger.dat --timezone +01:00
       trueup inspect sheet.xlsx --reading "Temp (°C)" --timezone Europe/Rome
     """
     from trueup.tasks.inspect import inspect as look
