@@ -99,7 +99,7 @@ def write_store():
     return {
         "3fa94c": published["id"][:6],
         "947fc98e32e2ebb5": last.hash[:16],
-        "2026-04-02T09:00Z": "2200-01-01T09:00Z",
+        "2026-04-02T09:00Z": last.time.isoformat(),
     }
 
 
