@@ -60,6 +60,14 @@ def test_each_record_is_judged_as_if_alone(loop):
     assert len(loop.store.quarantined()) == 4
 
 
+def test_readings_with_no_time_all_stay_though_the_clock_stalls_or_steps_back(loop):
+    for reading, arrived in enumerate([1.8e9, 1.8e9, 1.8e9 - 60]):
+        answers, records = queue.Queue(), [{"instrument_id": "a", "reading": reading}] * 2
+        loop.submit(Parcel("test", answers.put, records, arrived=arrived))
+        assert answers.get(timeout=30).counts["corrected"] == 2
+    assert list(stored()["reading"]) == [0, 0, 1, 1, 2, 2]
+
+
 def test_half_a_character_costs_only_its_own_record(loop):
     rows = ({"timestamp": T(k), "reading": 5, "note": note} for k, note in enumerate("a\ud800c"))
     assert send(loop, *rows).get(timeout=30).rejections == [

@@ -102,6 +102,14 @@ def test_scatter_that_replicates_do_not_show_is_charged_to_the_reading():
     assert ours.correct([60.0])["variance_random"].item() == pytest.approx(29 / 1.2**2, rel=0.1)
 
 
+@pytest.mark.parametrize("direction", ["classical", "inverse"])
+@pytest.mark.parametrize("stated", [{}, {"u_reading": 2.0}])
+def test_repeats_do_not_average_away_a_samples_own_interference(direction, stated):
+    ours = deming(campaign(2000, repeats=2, interference=5), replicates=True, direction=direction)
+    found = ours.correct([60.0], n_readings=16, **stated)["variance_random"].item()
+    assert found == pytest.approx((5**2 + 2**2 / 16) / 1.2**2, rel=0.1)
+
+
 def test_the_jackknife_equals_refitting_without_each_point():
     rows = campaign(8)
     each = np.array([deming(rows.drop(i), ratio=4).params for i in rows.index])
