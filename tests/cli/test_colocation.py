@@ -1,9 +1,11 @@
+import re
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 from tests.jobs import campaign, feed, save, stored, trueup, trueup_json
 from trueup import Store
@@ -47,7 +49,56 @@ def test_two_files_are_paired_and_a_finer_feed_gets_its_own_noise(files):
         assert store.verify(replay=True).ok
         assert "reference_sha256" in next(store.events()).body["input"]["details"]["colocation"]
         singles = store.covariance(store.read()[:120:2]).to_numpy()
-    assert np.sqrt(singles.mean()) == pytest.approx(2 * np.sqrt(2 / 60), rel=0.15)
+    assert np.sqrt(singles.mean()) == pytest.approx(2 / np.sqrt(60), rel=0.15)
+
+
+def simulated(name, start, hours, lasting, memory=0.0):
+    """Like `files`, every five minutes, with an error of sd `lasting` that holds for an hour."""
+    rng = np.random.default_rng(hours)
+    level = rng.uniform(10, 60, hours)
+    slow = lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(0, lasting, hours))
+    times = pd.date_range(start, periods=12 * hours, freq="5min", tz="UTC")
+    reading = rng.normal((3 + 2 * level + slow).repeat(12), 4)
+    save(name, pd.DataFrame({"timestamp": times, "reading": reading}))
+    return pd.DataFrame({"timestamp": times[::12], "reference": level})
+
+
+@pytest.mark.parametrize("direction", ["classical", "inverse"])
+@pytest.mark.parametrize("lasting", [0.0, 1.0, 3.0])
+def test_a_periods_mean_counts_the_sensors_noise_once(workdir, direction, lasting):
+    save("ref.csv", simulated("sensor.csv", "2026-01-01", 3000, lasting))
+    trueup(*PAIR, "--direction", direction)
+    truth = simulated("f.csv", "2026-06-01", 4000, lasting)["reference"]
+    trueup("correct", "f.csv")
+    with Store() as store:
+        means = store.aggregate("1h", include_suspect=True)
+    # The campaign's variance is known to 2.6%, and what lasts fades by 8% within a period.
+    assert means["variance_random"].mean() == pytest.approx((4**2 / 12 + lasting**2) / 4, rel=0.13)
+    assert 0.935 < ((means["lower"] < truth) & (truth < means["upper"])).mean() < 0.965
+
+
+def test_a_slow_error_beneath_the_noise_is_not_averaged_away_in_a_day(workdir):
+    save("ref.csv", simulated("sensor.csv", "2026-01-01", 3000, 0.8, memory=0.95))
+    trueup(*PAIR, "--autocorrelated")
+    truth = simulated("f.parquet", "2026-06-01", 24 * 1000, 0.8, memory=0.95)["reference"]
+    trueup("correct", "f.parquet")
+    with Store() as store:
+        means = store.aggregate("1d", include_suspect=True)
+    truth = truth.to_numpy().reshape(-1, 24).mean(axis=1)
+    assert ((means["lower"] < truth) & (truth < means["upper"])).mean() > 0.935
+
+
+def test_explain_gives_what_an_auditor_needs_for_the_finer_step(files):
+    trueup(*PAIR)
+    trueup("correct", save("f.csv", feed(1, "default").assign(reading=60.0)))
+    story = trueup_json("explain", "default", "2026-02-01T00:00Z")
+    steps = "\n".join(story["by_hand"]["steps"])
+    s, d, noise, m, calibration = (
+        float(re.search(rf"(?m)(?:^|and ){name} = (?:c' .* = )?([-+.e\d]+)", steps)[1])
+        for name in ("s", "d", "noise", "m", "calibration")
+    )
+    variance = (s**2 + noise**2 - noise**2 / m) / d**2 + calibration
+    assert story["row"]["variance"] == pytest.approx(variance, rel=1e-8)
 
 
 def test_a_shifted_clock_draws_a_warning_and_an_ending_stamp_settles_it(files):

@@ -12,7 +12,6 @@ from trueup.methods.variances.scatter import Scatter
 from trueup.models.model import Array
 
 Values = Array | float
-#: How the names of random parts begin that are independent between readings, whatever τ.
 FINER = "finer step"
 
 
@@ -34,6 +33,8 @@ class Part:
     #: For drift, that covariance is multiplied by min(age_i, age_j) − age_i age_j / span.
     age: Array | None = None
     span: float = np.inf
+    #: For a random part, the share of it that is independent between readings, whatever τ.
+    white: Values = 0.0
 
     def weighted(self, weight: Any) -> "Part":
         """The part of `weight` times this error. Where that is zero, even an unknown one is."""
@@ -48,12 +49,14 @@ class Part:
 def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) -> list[Part]:
     """The terms for `readings`, at the model's `x`, where its slope is `slope`."""
     scatter, finer = fit.scatter, []
+    noise: Values = 0.0  # the variance that the sensor's noise leaves in one of the fit's points
     if scatter.averaged > 1:
         # The fit saw means. A row of fewer readings has the noise that they averaged away.
         n = np.zeros(len(x)) + _or(readings.n_readings, 1.0)
-        own = _or(readings.u_reading, scatter.noise) ** 2 / n
-        excess = np.maximum(own - scatter.noise**2 / scatter.averaged, 0.0)
-        finer = [Part(FINER, excess * (slope**2 if inverse else 1.0), np.inf, True, "stated")]
+        gain = slope**2 if inverse else 1.0
+        noise = gain * scatter.noise**2 / scatter.averaged
+        excess = np.maximum(gain * _or(readings.u_reading, scatter.noise) ** 2 / n - noise, 0.0)
+        finer = [Part(FINER, excess, np.inf, True, "stated", white=1.0)]
         readings = replace(readings, n_readings=None, u_reading=None)
     usual = _usual(scatter, x, readings)
     repeats = _or(readings.n_readings, 1.0)
@@ -68,8 +71,10 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
         )
         stated = _or(readings.u_reading, 0.0) ** 2 / repeats
     loadings = fit.loadings(x, readings.z)
+    white = np.fmin(np.divide(noise, estimated), 1.0) if scatter.noise_apart else 0.0
+    source = "fit" if scatter.pooled else "scatter"
     parts = [
-        Part("scatter", estimated, scatter.dof, True, "fit" if scatter.pooled else "scatter"),
+        Part("scatter", estimated, scatter.dof, True, source, white=white),
         Part("calibration", squares(loadings), fit.root_dof, False, "fit", loadings),
     ]
     if fit.terms:

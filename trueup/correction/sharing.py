@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from trueup.correction.budget import FINER, Part, Values, effective_dof
+from trueup.correction.budget import Part, Values, effective_dof
 from trueup.correction.calibration import Calibration
 from trueup.correction.readings import Readings
 from trueup.correction.units import agree
@@ -129,8 +129,8 @@ def _refuse_two_units(uses: Sequence[Use], group: Rows) -> None:
 
 def _random(parts: list[Part]) -> tuple[Values, Values]:
     """The standard deviation that fades with τ, and the variance that never carries over."""
-    fading = sum(p.variance for p in parts if p.random and not p.name.startswith(FINER))
-    return np.sqrt(fading), sum(p.variance for p in parts if p.name.startswith(FINER))
+    fading = sum(p.variance * (1 - p.white) for p in parts if p.random)
+    return np.sqrt(fading), sum(p.variance * p.white for p in parts if p.random)
 
 
 def _walk(size: Array, age: Array, span: float, group: Rows, groups: int) -> Array:

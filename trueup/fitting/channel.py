@@ -199,8 +199,10 @@ def _fit_one(
     memory = correlation_time(points.time, residuals)
     if campaign_points.has(rows, "n_averaged"):
         noise = float((rows["sd_averaged"] ** 2).mean() ** 0.5)
-        scatter = replace(result.scatter, averaged=float(rows["n_averaged"].mean()), noise=noise)
-        # A mean's residual is common to all the readings of its period.
+        apart = None if memory else True  # a τ from the residuals describes them noise and all
+        averaged = float(rows["n_averaged"].mean())
+        scatter = replace(result.scatter, averaged=averaged, noise=noise, noise_apart=apart)
+        # The rest of a mean's residual is common to all the readings of its period.
         result, memory = (
             replace(result, scatter=scatter),
             max(memory or 0, 4.0 * rows["seconds_averaged"].max()),

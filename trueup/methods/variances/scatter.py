@@ -34,6 +34,8 @@ class Scatter:
     #: Where the campaign's points are means: of how many readings, and one reading's noise.
     averaged: float = 1.0
     noise: float = 0.0
+    #: True where the means' residuals were independent, so that `noise` can be told from the rest.
+    noise_apart: bool | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dof", float(self.dof))  # JSON holds infinity as text

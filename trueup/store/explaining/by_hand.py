@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from trueup.correction.budget import FINER
 from trueup.correction.calibration import Calibration
 from trueup.correction.interpolation import Interpolation
 from trueup.correction.joint import JointCorrector
@@ -85,6 +86,15 @@ def _steps(fit: dict[str, Any]) -> list[str]:
     else:
         steps.append(f"d = {slope:.10g}, the formula's slope at the corrected value")
         steps.append(f"scatter = (s/d)^2 = {terms['scatter']:.10g}")
+    if FINER in terms:
+        model = fit["scatter_model"]
+        carried = "* (the formula's slope)^2" if slope is None else "/ d^2"
+        steps += [
+            f"noise = {model['noise']:.10g} in one reading, and m = {model['averaged']:.10g} "
+            "readings in one of the campaign's means",
+            f"{FINER} = max(u^2/n - noise^2/m, 0) {carried} = {terms[FINER]:.10g}, where u is the "
+            "row's u_reading, else noise, and n its n_readings, else 1",
+        ]
     c = ", ".join(f"{each:.10g}" for each in fit["sensitivities"].values())
     return [
         *steps,
