@@ -48,7 +48,7 @@ def describe_channel(
         "last_reading": channel.last_time,
         "flags": named_flags(channel.flags),
         "to_reprocess_at_most": waiting.get(key, 0),
-        "drift_known": calibration.drift is not None if calibration else None,
+        "drift_known": bool(calibration.drift or calibration.stated_drift) if calibration else None,
     }
 
 

@@ -184,6 +184,8 @@ def _budget(cal: Calibration) -> list[list[str]]:
 def _drift(cal: Calibration) -> str:
     if cal.parents:
         return "Drift is largest midway between the two calibrations, as shown."
+    if cal.stated_drift and not any(cal.stated_drift[:2]):
+        return "Drift is stated to be nil, and is not included."
     if cal.drift is None:
         return "Drift is not known, and is not included."
     readings = across(cal)
