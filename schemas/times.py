@@ -23,7 +23,7 @@ from trueup.schemas.cells import (
 )
 
 TIME = pa.timestamp("us", "UTC")
-NO_OFFSET = "has no UTC offset, and no --timezone was given"
+NO_OFFSET = "has no UTC offset, and no time zone was given or set"
 NOT_A_TIME = "is not an ISO 8601 time such as 2024-03-01T12:00:00Z"
 #: A reader that finds no time for a cell keeps its text, followed by this and the cause.
 UNRESOLVED = " -- not read: "
