@@ -18,7 +18,7 @@ from trueup.feeds.loop import Loop
 from trueup.methods import METHODS, option_names
 from trueup.readers import ReadOptions
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.settings.file import Settings
+from trueup.settings.file import Settings, with_feeds
 from trueup.settings.template import section_of
 from trueup.store.means import MEANS_ARROW
 from trueup.web.app import create_app
@@ -113,7 +113,7 @@ def pages(routes):
             yield each
 
 
-def settings(section=Settings, prefix="setting "):
+def settings(section, prefix="setting "):
     for name, field in section.model_fields.items():
         yield prefix + name
         if inner := section_of(field.annotation):
@@ -127,7 +127,8 @@ def columns():
 
 def surface():
     with tempfile.TemporaryDirectory() as folder, trueup.Store(folder) as store:
-        return sorted({*python(store), *commands(), *routes(store), *settings(), *columns()})
+        of_store = {*python(store), *routes(store)}
+    return sorted({*of_store, *commands(), *settings(with_feeds()), *columns()})
 
 
 if __name__ == "__main__":
