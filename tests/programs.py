@@ -1,8 +1,9 @@
-"""System programs that some tests start."""
+"""System programs that some tests start, and waiting for them."""
 
 import os
 import shutil
 import socket
+import time
 from glob import glob
 
 import pytest
@@ -20,3 +21,10 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)

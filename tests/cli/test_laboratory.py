@@ -143,10 +143,9 @@ def test_a_misnamed_channel_is_shown_the_calibrated_ones():
 
 
 def test_drift_that_is_turned_off_is_not_called_unknown(workdir):
-    standards = pd.DataFrame({"reference": [0, 2, 4, 6], "reading": [0.0, 0.21, 0.39, 0.6]})
     for stated, known in ([], False), (["--drift", "off"], True):
         store = ("--store", f"known-{known}")
-        trueup("calibrate", save("s.csv", standards), *stated, *store)
+        trueup("calibrate", standards(), *stated, *store)
         assert trueup_json("status", *store)["channels"][0]["drift_known"] is known
         trueup("report", "default", "--out", "r.html", *store)
         assert ("Drift is stated to be nil" in (workdir / "r.html").read_text("utf-8")) is known

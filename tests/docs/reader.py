@@ -19,8 +19,7 @@ import typer.main
 from benchmarks.running import RunningService
 from tests.broker import Broker
 from tests.jobs import trueup
-from tests.programs import require
-from tests.service.test_exactly_once import wait_for
+from tests.programs import require, wait_for
 from trueup import Store
 from trueup.cli import app
 from trueup.settings.file import load_settings

@@ -7,7 +7,6 @@ The folders of earlier formats stand for users' stores, so they are never writte
 import json
 import shutil
 import tempfile
-import time
 from contextlib import chdir
 from pathlib import Path
 from unittest.mock import patch
@@ -16,6 +15,7 @@ import pandas as pd
 
 from tests.campaigns import campaign_for, feed_for
 from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.programs import wait_for
 from trueup import Store
 from trueup.feeds.service import Service
 from trueup.methods import METHODS
@@ -92,11 +92,10 @@ def follow(store, lines):
         before = opened.head()
         with open(folder / "live.csv", "a") as file:
             file.write(lines)
-        service, deadline = Service(store), time.monotonic() + 60
+        service = Service(store)
         service.start()
         try:
-            while opened.head() == before and time.monotonic() < deadline:
-                time.sleep(0.05)
+            wait_for(lambda: opened.head() != before, 60)
         finally:
             service.stop()
 

@@ -14,16 +14,10 @@ import pytest
 from benchmarks.running import RunningService, mqtt_client, network
 from tests.broker import Broker
 from tests.jobs import stored
+from tests.programs import wait_for
 from trueup import Store
 
 START = pd.Timestamp("2026-02-01", tz="UTC")
-
-
-def wait_for(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
 
 
 class ForkedService(RunningService):
