@@ -74,7 +74,8 @@ def calibrate(
             summary[key] += sorted(entries, key=itemgetter("instrument_id"))
         for key in ("quarantined", "rejections"):  # the file's, so alike in each share
             summary[key] += parts[0][key]
-        of_file = [n for n in parts[0]["notices"] if all(n in part["notices"] for part in parts)]
-        of_channels = {notice for part in parts for notice in part["notices"]} - set(of_file)
-        summary["notices"] += of_file + sorted(of_channels)
+        said = [set(part["notices"]) for part in parts]
+        of_file = set.intersection(*said)
+        summary["notices"] += [notice for notice in parts[0]["notices"] if notice in of_file]
+        summary["notices"] += sorted(set.union(*said) - of_file)
     return job.concluded(summary, runner)
