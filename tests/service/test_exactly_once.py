@@ -98,7 +98,10 @@ def test_every_acknowledged_reading_is_stored_once_through_20_kills(tmp_path):
             sender.start()
         try:
             pauses = random.Random(0)
-            for kill in range(20):
+            for kill in range(100):
+                # How much gets through between two kills depends on the machine.
+                if kill >= 20 and min(len(acknowledged), len(messages)) >= 1000:
+                    break
                 time.sleep(pauses.uniform(0.05, 0.5))
                 if kill == 10:
                     broker.restart()
