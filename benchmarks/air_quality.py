@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from trueup.flows.launch import run_flow
+from trueup.flows.calibrate import calibrate
+from trueup.flows.correct import correct
 
 MODEL = "b0 + b1*x + b2*T + b3*RH"
 CAMPAIGN_LENGTH = pd.Timedelta(weeks=4)
@@ -38,8 +39,8 @@ def run(path: Path, folder: Path) -> tuple[dict, pd.DataFrame]:
 
     channel = {"store": str(folder / "store"), "file_options": {"quantity": "co"}}
     fit_options = {"model": MODEL, "direction": "inverse"}
-    fitted = run_flow("calibrate", files=[campaign_file], fit_options=fit_options, **channel)
-    run_flow("correct", files=[feed_file], out=out, **channel)
+    fitted = calibrate([campaign_file], fit_options=fit_options, **channel)
+    correct([feed_file], out=out, **channel)
 
     rows = pd.read_parquet(out).merge(field[["timestamp", "reference"]], on="timestamp")
     # The raw response has no unit, so it has no error to speak of. "Before" is the best that

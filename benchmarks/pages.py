@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 import trueup
-from trueup.feeds.http import HttpFeed
 from trueup.feeds.loop import Loop
 from trueup.schemas.checked import REJECTED_ARROW
 from trueup.settings.file import load_settings
-from trueup.store import Store
-from trueup.store.records import Input, Provenance
+from trueup.store import Input, Provenance, Store
 from trueup.tasks.correct import correct
+from trueup.web.feed import HttpFeed
 
 CHANNELS, MINUTES = 10_000, 525_600
 
@@ -27,7 +26,9 @@ def fill(store: Store, feed: Path) -> None:
     line, names = trueup.fit(campaign), [f"s{n}" for n in range(CHANNELS)]
     lines = [replace(line, instrument_id=name, quantity="q") for name in names]
     source = Input("campaign", "0" * 64)
-    store.publish(lines, campaign, REJECTED_ARROW.empty_table(), source, Provenance())
+    store.publisher.publish(
+        lines, None, Provenance(), source, (campaign, REJECTED_ARROW.empty_table())
+    )
     rows = pd.DataFrame({"instrument_id": names[:1] * MINUTES + names[1:], "quantity": "q"})
     rows["timestamp"] = pd.date_range("2025-01-01", periods=len(rows), freq="min", tz="UTC")
     rows["reading"] = np.random.default_rng(0).normal(5, 1, len(rows))

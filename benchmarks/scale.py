@@ -22,9 +22,9 @@ from statistics import median
 import numpy as np
 import pandas as pd
 
+from trueup.jobs.parallel import cores
 from trueup.store import Store
 from trueup.store.ledger import chain, derived
-from trueup.tasks.pool import cores
 
 START = pd.Timestamp("2025-01-01", tz="UTC")
 GATES = '[[channel]]\nquantity = "*"\n[channel.gates]\nmin_points = 12\nmax_error = 1.0\n'
@@ -78,7 +78,7 @@ def batch(folder: Path, number: int, instruments: int, seconds: int) -> Path:
 
 def lengthen(store: Store, events: int, seconds: int) -> None:
     """Append copies of the last event, for the periods before its own."""
-    with store.change() as change:
+    with store.storage.change() as change:
         model = chain.one(change.db, head := chain.head(change.db)[0]).body
         (entry,) = model["added"]
         for k in range(events):

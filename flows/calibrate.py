@@ -1,25 +1,25 @@
 """The calibration job as a Prefect flow."""
 
-from typing import Any
+from prefect.runtime import flow_run
 
-from trueup.flows.cluster import cluster
-from trueup.flows.job_flow import job_flow, refuse_stray_store
-from trueup.flows.runner import TaskRunner
-from trueup.tasks import calibrate as job
-from trueup.tasks import calibrate_shares
+from trueup.flows.cluster import workers_of
+from trueup.flows.job_flow import job_flow, refuse_stray_store, reported
+from trueup.jobs.calibrate import Calibrate
+from trueup.summary import Json
+from trueup.tasks import calibrate as tasks
 
 
 @job_flow
 def calibrate(
     files: list[str],
     store: str | None = None,
-    file_options: dict[str, Any] | None = None,
-    fit_options: dict[str, Any] | None = None,
+    file_options: Json | None = None,
+    fit_options: Json | None = None,
     valid_from: str | None = None,
     dry_run: bool = False,
-    pairing: dict[str, Any] | None = None,
+    pairing: Json | None = None,
     replaces: list[str] | None = None,
-) -> dict[str, Any]:
+) -> Json:
     """Fit and publish every channel of each campaign file.
 
     Args:
@@ -33,28 +33,10 @@ def calibrate(
         replaces: Ids of calibrations whose start the new ones take, and which are revoked.
     """
     refuse_stray_store(store)
-    runner = TaskRunner("calibrate")
-    if not pairing and not replaces and not (fit_options or {}).get("exclude"):
-        with cluster(store) as workers:
-            if workers:
-                return calibrate_shares.calibrate(
-                    files,
-                    store,
-                    workers,
-                    runner,
-                    file_options=file_options,
-                    fit_options=fit_options,
-                    valid_from=valid_from,
-                    dry_run=dry_run,
-                )
-    return job.calibrate(
-        files,
-        store,
-        file_options=file_options,
-        fit_options=fit_options,
-        valid_from=valid_from,
-        dry_run=dry_run,
-        pairing=pairing,
-        replaces=replaces,
-        runner=runner,
-    )
+    options = file_options, fit_options, valid_from, dry_run, pairing, replaces
+    with workers_of(store) as workers:
+        plan = Calibrate(files, store, *options, flow_run=flow_run.id).plan(tasks.Tasks)
+        summary = plan.merge(workers.map(tasks.calibrate_share, plan.shares(workers.count)))
+    result = reported("calibrate", summary)
+    summary.raise_if_failed()
+    return result

@@ -1,18 +1,18 @@
 """The compaction job as a Prefect flow."""
 
-from typing import Any
+from prefect.runtime import flow_run
 
-from prefect import flow
+from trueup.flows.job_flow import job_flow, reported
+from trueup.jobs.upkeep import Compact
+from trueup.summary import Json
+from trueup.tasks.upkeep import join_small_files
 
-from trueup.flows.runner import TaskRunner
-from trueup.tasks import compact as job
 
-
-@flow(name="trueup-compact", persist_result=False)
-def compact(store: str | None = None) -> dict[str, Any]:
+@job_flow
+def compact(store: str | None = None) -> Json:
     """Join the store's small corrected files into larger ones.
 
     Args:
         store: The store's folder.
     """
-    return job.compact(store, runner=TaskRunner("compact"))
+    return reported("compact", Compact(store, flow_run=flow_run.id).run(join_small_files))

@@ -1,17 +1,18 @@
 """The comparison job as a Prefect flow."""
 
-from typing import Any
+from prefect.runtime import flow_run
 
-from trueup.flows.job_flow import job_flow, refuse_stray_store
-from trueup.flows.runner import TaskRunner
-from trueup.tasks import compare as job
+from trueup.flows.job_flow import job_flow, refuse_stray_store, reported
+from trueup.jobs.compare import Compare
+from trueup.summary import Json
+from trueup.tasks.calibrate import Tasks
 
 
 @job_flow
 def compare(
     file: str,
     store: str | None = None,
-    file_options: dict[str, Any] | None = None,
+    file_options: Json | None = None,
     item: str | None = None,
     ratio: float | dict[str, float] | str | None = None,
     estimator: str | None = None,
@@ -21,7 +22,7 @@ def compare(
     valid_for: str | None = None,
     report: str | None = None,
     reference_unit: str | None = None,
-) -> dict[str, Any]:
+) -> Json:
     """Compare several instruments with one reference.
 
     Args:
@@ -40,18 +41,8 @@ def compare(
     """
     if publish:
         refuse_stray_store(store)
-    return job.compare(
-        file,
-        store,
-        file_options=file_options,
-        item=item,
-        ratio=ratio,
-        estimator=estimator,
-        level=level,
-        publish=publish,
-        valid_from=valid_from,
-        valid_for=valid_for,
-        report=report,
-        reference_unit=reference_unit,
-        runner=TaskRunner("compare"),
-    )
+    how = item, ratio, estimator, level, publish, valid_from, valid_for, report, reference_unit
+    summary = Compare(file, store, file_options, *how, flow_run=flow_run.id).compare(Tasks)
+    result = reported("compare", summary)
+    summary.raise_if_failed()
+    return result

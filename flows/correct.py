@@ -1,27 +1,27 @@
 """The correction job as a Prefect flow."""
 
-from typing import Any
+from prefect.runtime import flow_run
 
-from trueup.flows.cluster import cluster
-from trueup.flows.job_flow import job_flow, refuse_stray_store
-from trueup.flows.runner import TaskRunner
+from trueup.flows.cluster import workers_of
+from trueup.flows.job_flow import job_flow, refuse_stray_store, reported
+from trueup.jobs.correct import Correct
 from trueup.readers import BATCH_ROWS
-from trueup.tasks import correct as job
-from trueup.tasks import correct_shares
+from trueup.summary import Json
+from trueup.tasks import correct as tasks
 
 
 @job_flow
 def correct(
     files: list[str],
     store: str | None = None,
-    file_options: dict[str, Any] | None = None,
+    file_options: Json | None = None,
     level: float | None = None,
     out: str | None = None,
     amend: bool = False,
     reason: str | None = None,
     batch_rows: int = BATCH_ROWS,
     measured_at: str | None = None,
-) -> dict[str, Any]:
+) -> Json:
     """Correct the readings in each feed file, and commit them to the store.
 
     Args:
@@ -36,29 +36,10 @@ def correct(
         measured_at: The time of the readings in a file that has no time column.
     """
     refuse_stray_store(store)
-    runner = TaskRunner("correct")
-    # An output and an amendment depend on the order of the rows, which only one process keeps.
-    if out is None and not amend and reason is None and measured_at is None:
-        with cluster(store) as workers:
-            if workers:
-                return correct_shares.correct(
-                    files,
-                    store,
-                    workers,
-                    runner,
-                    file_options=file_options,
-                    level=level,
-                    batch_rows=batch_rows,
-                )
-    return job.correct(
-        files,
-        store,
-        file_options=file_options,
-        level=level,
-        out=out,
-        amend=amend,
-        reason=reason,
-        measured_at=measured_at,
-        batch_rows=batch_rows,
-        runner=runner,
-    )
+    options = file_options, level, out, amend, reason, batch_rows, measured_at
+    job = Correct(files, store, *options, flow_run=flow_run.id)
+    with workers_of(store, alone=job.keeps_order) as workers:
+        surveys = workers.map(tasks.survey_share, job.surveys(workers.count))
+        plan = job.plan(surveys, workers.count)
+        tallies = [workers.map(tasks.correct_share, shares) for shares in plan.rounds]
+    return reported("correct", plan.merge(tallies, shared=workers.count > 0))

@@ -11,7 +11,9 @@ from prefect import get_client, get_run_logger
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.events import Event
 
+from trueup.jobs.status import Review
 from trueup.settings.file import store_folder
+from trueup.summary import as_json
 
 _REMIND_AFTER = 24 * 3600
 
@@ -31,21 +33,21 @@ def announce(
     client.request("POST", "/events", json=[body.model_dump(mode="json")])
 
 
-def announce_calibrations(summary: Mapping[str, Any]) -> None:
+def announce_calibrations(store: Path, review: Review) -> None:
     """Announce each held or overdue calibration of a recalibration, at most once a day."""
-    folder = Path(summary["store"]).resolve()
+    folder = store.resolve()
     marks = folder / "service" / "announced"
     for mark in marks.glob("*"):
         with suppress(FileNotFoundError):
             if time.time() - mark.stat().st_mtime > _REMIND_AFTER:
                 mark.unlink()
     with get_client(sync_client=True) as client:
-        for state in ("held", "overdue"):
-            for entry in summary[state]:
-                key = f"{client.api_url} {state} {entry['id']}"
+        for state, entries in (("held", review.held), ("overdue", review.overdue)):
+            for entry in entries:
+                key = f"{client.api_url} {state} {entry.id}"
                 mark = marks / hashlib.sha256(key.encode()).hexdigest()[:32]
                 if not mark.exists():
-                    announce(client, f"calibration.{state}", folder, entry["id"], entry)
+                    announce(client, f"calibration.{state}", folder, entry.id, as_json(entry))
                     marks.mkdir(parents=True, exist_ok=True)
                     mark.touch()
 

@@ -1,26 +1,29 @@
-"""Starting a job for a command: as a flow run, or as a direct call."""
+"""Starting a job for a command: as a flow run if a server is configured, else as a direct call.
+
+Nothing here imports Prefect, which takes seconds, until a flow is really run.
+"""
 
 import os
+import tomllib
 from importlib import import_module
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 from urllib.parse import urlsplit
 
 from trueup.errors import TrueupError
-from trueup.flows.server import configured_server, describe_fault
-from trueup.tasks.runner import Summary
+from trueup.jobs import Job, S
+
+_URL = "PREFECT_API_URL"
 
 
-def run_job(job: str, *, direct: bool = False, **parameters: Any) -> Summary:
-    """Run a job through its flow if a server is configured, and otherwise at once.
-
-    A job named ``x`` is the function ``x`` in both ``tasks/x.py`` and ``flows/x.py``.
-    """
+def run_job(job: Job[S], direct: bool = False) -> S:
+    """Run a job through its flow if a server is configured, and otherwise at once."""
     if not direct:
         if configured_server() is not None:
-            return run_flow(job, **parameters)
-        if job in ("calibrate", "correct", "reprocess"):
-            refuse_cluster_without_server(parameters.get("store"))
-    return getattr(import_module(f"trueup.tasks.{job}"), job)(**parameters)
+            return run_flow(job)
+        if job.shared:
+            refuse_cluster_without_server(vars(job)["store"])
+    return job.run()
 
 
 def refuse_cluster_without_server(store: str | None) -> None:
@@ -35,7 +38,7 @@ def refuse_cluster_without_server(store: str | None) -> None:
         )
 
 
-def run_flow(job: str, **parameters: Any) -> Summary:
+def run_flow(job: Job[S]) -> S:
     """Run a job's flow, on the configured server or else on a temporary one."""
     # The command reports faults itself. Prefect's log, with its tracebacks, goes to the server.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
@@ -44,11 +47,12 @@ def run_flow(job: str, **parameters: Any) -> Summary:
     from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
     _check_server()
-    flow = getattr(import_module(f"trueup.flows.{job}"), job)
+    flow = getattr(import_module(f"trueup.flows.{job.name}"), job.name)
+    parameters = {name: value for name, value in vars(job).items() if name != "flow_run"}
     try:
         # With Prefect's five, a command whose server has gone would hang for minutes.
         with temporary_settings(set_defaults={PREFECT_CLIENT_MAX_RETRIES: 2}):
-            return flow(**parameters)
+            return cast(S, flow(**parameters).record)
     except httpx.HTTPError as error:
         cause = f"The Prefect server {describe_fault(error)}"
     except (Abort, Pause):
@@ -85,3 +89,58 @@ def _check_server() -> None:
             f"{describe_fault(error)}, so nothing was done. Put that right, unset "
             "PREFECT_API_URL, or give the command the option --direct."
         ) from None
+
+
+def configured_server() -> str | None:
+    """The server's URL, from the places where Prefect looks and in Prefect's order."""
+    for source in (os.environ, _dotenv()):
+        if _URL in source:
+            return source[_URL] or None
+    return (
+        _look_up(Path("prefect.toml"), "api", "url")
+        or _look_up(Path("pyproject.toml"), "tool", "prefect", "api", "url")
+        or _from_profile()
+    )
+
+
+def describe_fault(error: BaseException) -> str:
+    """What the server did, as "the server ...". The error's own text may hold a password."""
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    if status in (401, 403):
+        return "refuses the credentials (see PREFECT_API_AUTH_STRING or PREFECT_API_KEY)"
+    if status in (404, 405):
+        return f"answers with status {status} (its URL usually ends in /api)"
+    if status:
+        return f"answers with status {status}"
+    if str(error).startswith("Found incompatible versions"):  # a plain RuntimeError
+        return "is of another major version than the Prefect installed here"
+    return f"does not answer ({type(error).__name__})"
+
+
+def _dotenv() -> dict[str, str | None]:
+    if not Path(".env").is_file():
+        return {}
+    from dotenv import dotenv_values
+
+    try:
+        return dotenv_values(".env")
+    except (OSError, ValueError):
+        return {}
+
+
+def _from_profile() -> str | None:
+    home = Path(os.environ.get("PREFECT_HOME") or "~/.prefect").expanduser()
+    path = Path(os.environ.get("PREFECT_PROFILES_PATH") or home / "profiles.toml")
+    active = os.environ.get("PREFECT_PROFILE") or _look_up(path, "active")
+    return _look_up(path, "profiles", active, _URL) if active else None
+
+
+def _look_up(path: Path, *keys: str) -> str | None:
+    """Text from a TOML file. A file that cannot be read configures nothing."""
+    try:
+        value: Any = tomllib.loads(path.read_text(encoding="utf-8"))
+        for key in keys:
+            value = value[key]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    return value if isinstance(value, str) and value else None

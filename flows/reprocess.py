@@ -1,16 +1,17 @@
 """The reprocessing job as a Prefect flow."""
 
-from typing import Any
+from prefect.runtime import flow_run
 
-from prefect import flow, get_run_logger
-
-from trueup.flows.cluster import cluster
-from trueup.flows.runner import TaskRunner
+from trueup.flows.cluster import workers_of
+from trueup.flows.job_flow import job_flow, reported
+from trueup.jobs.reprocess import Reprocess
 from trueup.settings.file import load_settings
-from trueup.tasks import reprocess as job
+from trueup.summary import Json
+from trueup.tasks import reprocess as tasks
+from trueup.tasks.steps import log
 
 
-@flow(name="trueup-reprocess", persist_result=False)
+@job_flow
 def reprocess(
     store: str | None = None,
     instrument: str | None = None,
@@ -18,7 +19,7 @@ def reprocess(
     dry_run: bool = False,
     reason: str | None = None,
     if_enabled: bool = False,
-) -> dict[str, Any]:
+) -> Json:
     """Correct again the readings whose calibration in force has changed.
 
     Args:
@@ -30,15 +31,10 @@ def reprocess(
         if_enabled: Do nothing unless trueup.toml says `reprocess = true`. Schedules set this.
     """
     if if_enabled and not load_settings(store).reprocess:
-        get_run_logger().info("Nothing is done: trueup.toml does not say reprocess = true.")
+        log("Nothing is done: trueup.toml does not say reprocess = true.")
         return {"skipped": True}
-    with cluster(store) as workers:
-        return job.reprocess(
-            store,
-            instrument=instrument,
-            interpolate=interpolate,
-            dry_run=dry_run,
-            reason=reason,
-            runner=TaskRunner("reprocess"),
-            workers=workers,
-        )
+    job = Reprocess(store, instrument, interpolate, dry_run, reason, flow_run=flow_run.id)
+    with workers_of(store) as workers:
+        plan = job.plan()
+        totals = workers.map(tasks.reprocess_share, job.shares(plan, workers.count))
+    return reported("reprocess", job.merge(plan, totals, shared=workers.count > 0))

@@ -1,18 +1,19 @@
 """The verification job as a Prefect flow."""
 
-from typing import Any
-
-from prefect import flow
+from prefect.runtime import flow_run
 
 from trueup.flows.events import announce_failed_verify
-from trueup.flows.runner import TaskRunner
-from trueup.tasks import verify as job
+from trueup.flows.job_flow import job_flow, reported
+from trueup.jobs.upkeep import Verify, raise_if_faulty
+from trueup.summary import Json
+from trueup.tasks.steps import log
+from trueup.tasks.upkeep import check
 
 
-@flow(name="trueup-verify", persist_result=False)
+@job_flow
 def verify(
     store: str | None = None, replay: bool = False, anchor: str | None = None, record: bool = True
-) -> dict[str, Any]:
+) -> Json:
     """Check the store's ledger and files. The run fails if there is any fault.
 
     Args:
@@ -22,9 +23,11 @@ def verify(
         record: Leave the result in the store, as verified.json.
     """
     try:
-        return job.verify(
-            store, replay=replay, anchor=anchor, record=record, runner=TaskRunner("verify")
-        )
+        found = check(Verify(store, replay, anchor, record, flow_run=flow_run.id))
+        log(f"head {found.head} (event {found.events})")
+        result = reported("verify", found)
+        raise_if_faulty(found)
     except Exception as error:
         announce_failed_verify(store, error)
         raise
+    return result

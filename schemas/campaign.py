@@ -13,7 +13,7 @@ from trueup.schemas.checked import Checked
 from trueup.schemas.columns import CHANNEL, free_name
 from trueup.schemas.extras import split_extras, stray_notices
 from trueup.schemas.rules import FINITE, POSITIVE
-from trueup.schemas.screening import Screening, as_arrow, width_of
+from trueup.schemas.screening import Screening, as_arrow
 from trueup.schemas.sentinels import sentinel_notices
 from trueup.schemas.several import has_several, named, refuse_single
 from trueup.schemas.times import TIME
@@ -93,7 +93,7 @@ def check_campaign(
         name: plain(screening.columns[name]) for name in schema.columns if name in screening.columns
     }
     extras = split_extras(raw, screening.extra_names)
-    notices = screening.notices + stray_notices(extras, source, 1, width_of(raw))
+    notices = screening.notices + stray_notices(extras, source, screening.input_rows)
     read = {n: values for n, values in screening.columns.items() if values.type == pa.float64()}
     notices += sentinel_notices(source, raw, read | extras.covariates)
     if "timestamp" not in screening.columns and (name := screening.time_like()) is not None:

@@ -1,7 +1,6 @@
 """The corrected table: a feed's rows with their results."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import narwhals.stable.v1 as nw
 import numpy as np
@@ -10,7 +9,7 @@ from pandera.pyarrow import Check, Column, DataFrameSchema
 
 from trueup.schemas.cells import NAME, plain
 from trueup.schemas.columns import free_name
-from trueup.schemas.extras import nested_names, unnest
+from trueup.schemas.extras import ExtraColumns, StoredCells, unnest
 from trueup.schemas.feed import FEED, FEED_ARROW
 from trueup.schemas.rules import FINITE, broken_rules
 
@@ -109,24 +108,6 @@ def check_corrected(table: pa.Table) -> pa.Table:
     return table
 
 
-class ExtraColumns(NamedTuple):
-    """The names nested in corrected tables, each of which `flatten` makes a column."""
-
-    covariates: Sequence[str] = ()
-    labels: Sequence[str] = ()
-    covariance: Sequence[str] = ()
-
-    @classmethod
-    def of(cls, table: pa.Table) -> "ExtraColumns":
-        """The names that occur in one table."""
-        present = table.column_names
-        return cls(*(nested_names(table[n]) if n in present else () for n in cls._fields))
-
-    def union(self, other: "ExtraColumns") -> "ExtraColumns":
-        """The names in either."""
-        return ExtraColumns(*(sorted({*a, *b}) for a, b in zip(self, other, strict=True)))
-
-
 def flatten(table: pa.Table, columns: Sequence[Sequence[str]] | None = None) -> pa.Table:
     """A corrected table as users want it: no nested columns, and plain text.
 
@@ -135,7 +116,7 @@ def flatten(table: pa.Table, columns: Sequence[Sequence[str]] | None = None) -> 
     A feed column named like one of trueup's, such as `flag`, comes out as `feed_flag`; text
     found in a covariate `temp` comes out as `temp_text`.
     """
-    extra = ExtraColumns.of(table) if columns is None else ExtraColumns(*columns)
+    extra = ExtraColumns.of(table).settled([table]) if columns is None else ExtraColumns(*columns)
     own = set(CORRECTED_ARROW.names)
     taken = own | {*extra.covariates, *extra.labels}
     flat = {}
@@ -147,12 +128,16 @@ def flatten(table: pa.Table, columns: Sequence[Sequence[str]] | None = None) -> 
             continue
         for key in getattr(extra, name):
             title = f"feed_{key}" if key in own else key
-            if name == "labels" and key in extra.covariates:
-                title += "_text"
-            elif name == "covariance":
-                title = f"covariance_{key}"
+            if name == "covariance":
+                title, values = f"covariance_{key}", unnest(table[name], key)
+            elif name == "covariates":
+                values = StoredCells(table, key).numbers()
+            elif key in extra.covariates:
+                title, values = f"{title}_text", StoredCells(table, key).words()
+            else:
+                values = StoredCells(table, key).text()
             if title != key:
                 title = free_name(title, taken)
                 taken.add(title)
-            flat[title] = unnest(table[name], key)
+            flat[title] = values
     return pa.table(flat)

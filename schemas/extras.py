@@ -1,12 +1,17 @@
-"""The columns that trueup has no name for: covariates (numbers) and labels (text)."""
+"""The columns that trueup has no name for: covariates (numbers) and labels (text).
+
+A feed's cells are stored one by one, with no regard to the rest of their column, because a live
+reading comes with no column to judge by. A column is given a role only when it is shown.
+"""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import ArrayLike
 
 from trueup.schemas.cells import (
     as_text,
@@ -21,6 +26,10 @@ from trueup.schemas.cells import (
 COVARIATE, LABEL = b"covariate", b"label"
 ROLE = b"trueup.role"
 """The key, in a field's metadata, under which a reader fixes a column's role for a whole file."""
+#: The two columns in which a stored reading keeps its extra cells, and their types.
+NESTED = ("covariates", "labels")
+NUMBER_MAP, TEXT_MAP = pa.map_(pa.string(), pa.float64()), pa.map_(pa.string(), pa.string())
+
 _SAMPLE = 1000
 # As floats these would lose their leading zeros or last digits.
 _CODE = r"^(0\d+|[+-]?\d{16,})$"
@@ -79,8 +88,7 @@ def split_extras(raw: pa.Table, names: list[str]) -> Extras:
     extras = Extras({}, {}, {})
     for name in names:
         if roles[name] == LABEL:
-            text = (trimmed_text if pa.types.is_floating(raw[name].type) else as_text)(raw[name])
-            extras.labels[name] = blank_out(text, pc.equal(text, ""))
+            extras.labels[name] = _label(raw[name])
             continue
         extras.covariates[name], faults = parse_numbers(raw[name])
         for _, unreadable in faults:
@@ -88,15 +96,17 @@ def split_extras(raw: pa.Table, names: list[str]) -> Extras:
     return extras
 
 
-def stray_notices(extras: Extras, source: str, first_row: int, width: int = 1) -> list[str]:
-    """One notice for each covariate with cells that are not numbers.
+def _label(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    text = (trimmed_text if pa.types.is_floating(column.type) else as_text)(column)
+    return blank_out(text, pc.equal(text, ""))
 
-    `width` is the number of rows made from each of the file's.
-    """
+
+def stray_notices(extras: Extras, source: str, input_rows: ArrayLike) -> list[str]:
+    """One notice for each covariate with cells that are not numbers."""
     notices = []
     for name, text in extras.strays.items():
         rows = np.flatnonzero(mask(text.is_valid()))
-        numbers = np.unique((first_row - 1 + rows) // width + 1)
+        numbers = np.unique(np.asarray(input_rows)[rows])
         notices.append(
             f"{source}: {len(numbers)} cell(s) of column {name!r} are not numbers and count as "
             f"missing; the first is {text[rows[0]].as_py()!r} in row {numbers[0]}."
@@ -104,34 +114,128 @@ def stray_notices(extras: Extras, source: str, first_row: int, width: int = 1) -
     return notices
 
 
-def nest(
-    columns: Mapping[str, pa.Array], sparse: Mapping[str, pa.Array], kind: pa.DataType, rows: int
+def nest_cells(
+    raw: pa.Table, names: list[str], readings: Mapping[str, pa.Array]
+) -> tuple[pa.Array, pa.Array]:
+    """The named columns, and the parsed `readings`, as a map of numbers and a map of text a row.
+
+    A cell that is a number, or stands for no value, is among the numbers. Its text is kept too,
+    unless the number gives it back exactly. A column named like an id has text alone.
+    """
+    every = np.ones(len(raw), bool)
+    numbers = {name: (values, every) for name, values in readings.items()}
+    texts = {}
+    for name in names:
+        column = plain(raw[name])
+        if _NAMES_THINGS.fullmatch(name):
+            texts[name] = _label(column), every
+            continue
+        values, faults = parse_numbers(column)
+        numbers[name] = values, ~faults[0][1] if faults else every
+        if not pa.types.is_floating(column.type) and not pa.types.is_decimal(column.type):
+            text = _label(column)
+            # The largest whole numbers may be codes, however well a float holds them.
+            exact = pc.and_(pc.equal(text, trimmed_text(values)), pc.less(pc.abs(values), 1e15))
+            texts[name] = text, mask(text.is_valid()) & ~mask(exact)
+    return _nest(numbers, NUMBER_MAP, len(raw)), _nest(texts, TEXT_MAP, len(raw))
+
+
+def _nest(
+    columns: Mapping[str, tuple[pa.Array, np.ndarray]], kind: pa.DataType, rows: int
 ) -> pa.Array:
-    """One map a row: an entry for each of `columns`, and for each of `sparse` that is not null.
+    """One map a row, from each column's values and the mask of the rows that have an entry.
 
     Keys are sorted, so that the order of a file's columns makes no difference to a reading.
     A row with no entries is null.
     """
-    both = {**columns, **sparse}
-    if not both or not rows:
+    names = sorted(name for name, (_, present) in columns.items() if present.any())
+    if not names:
         return pa.nulls(rows, kind)
-    names = sorted(both)
-    width = len(names)
-    keys = np.tile(np.arange(width, dtype=np.int32), rows)
-    cells = np.arange(width * rows).reshape(width, rows).T.ravel()
-    counts = np.full(rows, width)
-    if sparse:
-        present = np.ones((rows, width), bool)
-        for name, values in sparse.items():
-            present[:, names.index(name)] = mask(values.is_valid())
-        keys, cells, counts = keys[present.ravel()], cells[present.ravel()], present.sum(axis=1)
+    present = np.stack([columns[name][1] for name in names], axis=1)
+    row, key = np.nonzero(present)
+    counts = present.sum(axis=1)
     return pa.MapArray.from_arrays(
         pa.array(np.concatenate([[0], counts.cumsum()]), pa.int32()),
-        pa.array(names).take(keys),
-        pa.concat_arrays([both[name] for name in names]).take(cells),
+        pa.array(names).take(key),
+        pa.concat_arrays([columns[name][0] for name in names]).take(key * rows + row),
         type=kind,
-        mask=None if columns else pa.array(counts == 0),
+        mask=pa.array(counts == 0),
     )
+
+
+class StoredCells:
+    """One extra column of stored rows. It reads the same whichever map holds a cell."""
+
+    def __init__(self, table: pa.Table, name: str) -> None:
+        self._name = name
+        self._numbers, self._text = (unnest(table[nested], name) for nested in NESTED)
+
+    def numbers(self) -> pa.Array:
+        """The cells that are numbers."""
+        if self._text.null_count == len(self._text):
+            return self._numbers
+        only_text = blank_out(self._text, self._numbers.is_valid())
+        return pc.coalesce(self._numbers, parse_numbers(only_text).values)
+
+    def text(self) -> pa.Array:
+        """Every cell, as it was written."""
+        if self._numbers.null_count == len(self._numbers):
+            return self._text
+        return pc.coalesce(self._text, trimmed_text(self._numbers))
+
+    def words(self) -> pa.Array:
+        """The cells that a number cannot stand for: words, codes such as 007, and ids."""
+        if _NAMES_THINGS.fullmatch(self._name):
+            return self.text()
+        return blank_out(self._text, ~are_words(self._text))
+
+
+def are_words(text: pa.Array) -> np.ndarray:
+    """Which cells are neither plain numbers nor ways to write "no value"."""
+    coded = text.dictionary_encode()
+    words = mask(pc.match_substring_regex(coded.dictionary, _CODE))
+    for _, unreadable in parse_numbers(coded.dictionary).faults:
+        words = words | unreadable
+    return mask(pa.array(words).take(coded.indices))
+
+
+class ExtraColumns(NamedTuple):
+    """The names nested in corrected tables, each of which `flatten` makes a column.
+
+    A column that has both numbers and words is among both the covariates and the labels.
+    """
+
+    covariates: Sequence[str] = ()
+    labels: Sequence[str] = ()
+    covariance: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, table: pa.Table) -> "ExtraColumns":
+        """The names that occur in one table."""
+        present = table.column_names
+        numbers, texts, covariance = (
+            nested_names(table[nested]) if nested in present else [] for nested in cls._fields
+        )
+        labels = [
+            name
+            for name in texts
+            if name not in numbers or pc.count(StoredCells(table, name).words()).as_py()
+        ]
+        return cls(numbers, labels, covariance)
+
+    def union(self, other: "ExtraColumns") -> "ExtraColumns":
+        """The names in either."""
+        return ExtraColumns(*(sorted({*a, *b}) for a, b in zip(self, other, strict=True)))
+
+    def settled(self, tables: Iterable[pa.Table]) -> "ExtraColumns":
+        """Without the covariates that are mostly words in `tables`, and so are shown as text.
+
+        The tables are read only as far as is needed to tell, which is usually not at all.
+        """
+        mixed = [name for name in self.covariates if name in self.labels]
+        texts = (pa.table({n: StoredCells(table, n).text() for n in mixed}) for table in tables)
+        roles = decide_roles(texts, mixed)
+        return self._replace(covariates=[n for n in self.covariates if roles.get(n) != LABEL])
 
 
 def nested_names(column: pa.ChunkedArray) -> list[str]:

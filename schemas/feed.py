@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,9 +11,16 @@ from pandera.pyarrow import Check, Column, DataFrameSchema
 from trueup.errors import InputError
 from trueup.schemas.cells import NAME
 from trueup.schemas.checked import Checked
-from trueup.schemas.extras import nest, split_extras, stray_notices
+from trueup.schemas.extras import (
+    NESTED,
+    NUMBER_MAP,
+    TEXT_MAP,
+    nest_cells,
+    split_extras,
+    stray_notices,
+)
 from trueup.schemas.rules import POSITIVE
-from trueup.schemas.screening import Screening, as_arrow, width_of
+from trueup.schemas.screening import Default, Screening, as_arrow
 from trueup.schemas.sentinels import sentinel_notices
 from trueup.schemas.several import has_several, named, refuse_single
 from trueup.schemas.times import TIME
@@ -28,8 +36,8 @@ FEED_ARROW = pa.schema(
         ("u_reading", pa.float64()),
         ("weight", pa.float64()),
         ("unit", NAME),
-        ("covariates", pa.map_(pa.string(), pa.float64())),
-        ("labels", pa.map_(pa.string(), pa.string())),
+        ("covariates", NUMBER_MAP),
+        ("labels", TEXT_MAP),
         ("input_row", pa.int64()),
     ]
 )
@@ -60,16 +68,17 @@ def check_feed(
     raw: pa.Table | pd.DataFrame,
     *,
     source: str,
-    first_row: int = 1,
-    instrument: str | None = None,
-    quantity: str | None = None,
+    first_row: int | np.ndarray = 1,
+    instrument: Default = None,
+    quantity: Default = None,
     timezone: str | None = None,
     received: datetime,
 ) -> Checked:
     """Split one batch of a feed into good rows (`FEED_ARROW`) and rejected ones.
 
     `source` names the input in messages, and `first_row` is the number there of this batch's
-    first row. `received` is the time given to readings when the feed has no time column.
+    first row. For loose records it is each row's number, and `instrument` and `quantity` may be
+    each row's too. `received` is the time given to readings when the feed has no time column.
     Raises `InputError` if the table as a whole cannot be used.
     """
     raw = as_arrow(raw, source)
@@ -86,29 +95,25 @@ def check_feed(
     screening.parse(instrument, quantity, timezone)
     if "timestamp" not in screening.columns:
         _stamp(screening, received)
-    extras = split_extras(raw, screening.extra_names)
-    extras.covariates.update({name: screening.columns[name] for name in own})
-    kind = FEED_ARROW.field
-    rows, rejected = screening.set_aside(
-        {
-            "covariates": nest(extras.covariates, {}, kind("covariates").type, len(raw)),
-            "labels": nest(extras.labels, extras.strays, kind("labels").type, len(raw)),
-        }
-    )
+    several = {name: screening.columns[name] for name in own}
+    nested = nest_cells(raw, screening.extra_names, several)
+    rows, rejected = screening.set_aside(dict(zip(NESTED, nested, strict=True)))
     columns = [
         rows[f.name].cast(f.type) if f.name in rows.column_names else pa.nulls(len(rows), f.type)
         for f in FEED_ARROW
     ]
-    notices = screening.notices + stray_notices(extras, source, first_row, width_of(raw))
+    # The columns' roles decide nothing that is stored, only what is worth a notice.
+    extras = split_extras(raw, screening.extra_names)
+    notices = screening.notices + stray_notices(extras, source, screening.input_rows)
     read = {name: values for name, values in screening.columns.items() if name == "reading"}
-    notices += sentinel_notices(source, raw, read | extras.covariates)
+    notices += sentinel_notices(source, raw, read | extras.covariates | several)
     return Checked(pa.table(columns, schema=FEED_ARROW), rejected, notices, tuple(inputs))
 
 
 def _stamp(screening: Screening, received: datetime) -> None:
     """Give a list of samples the time of its receipt, and ids that tell its rows apart."""
     source, columns = screening.source, screening.columns
-    if screening.first_row == 1:
+    if screening.is_first:
         if (name := screening.time_like()) is not None:
             raise InputError(
                 f"{source}: there is no column 'timestamp', but {name!r} looks like times. "

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -26,10 +27,15 @@ from trueup.schemas.columns import (
     own_name,
 )
 from trueup.schemas.rules import broken_rules
+from trueup.times import find_zone
 
 NAMES = (*CHANNEL, "unit")
 TEXTS = ("reading_id", "series")
 NUMBERS = ("reference", "reading", "u_reference", "u_reading", "weight", "n_readings")
+
+
+#: The instrument or quantity of rows that name none: one for all, or one for each row.
+Default = str | list[str | None] | None
 
 
 def as_arrow(raw: pa.Table | pd.DataFrame, source: str) -> pa.Table:
@@ -58,16 +64,16 @@ def width_of(raw: pa.Table) -> int:
     return int((raw.schema.metadata or {}).get(WIDTH, 1))
 
 
-def file_rows(raw: pa.Table, positions: np.ndarray, first_row: int = 1) -> np.ndarray:
-    """The file's own numbers for the rows at these positions in a batch."""
-    numbers, width = positions.astype(np.int64) + first_row, width_of(raw)
+def file_rows(raw: pa.Table, first_row: int = 1) -> np.ndarray:
+    """The file's own number for each row of a batch."""
+    numbers, width = np.arange(first_row, first_row + len(raw), dtype=np.int64), width_of(raw)
     return numbers if width == 1 else (numbers - 1) // width + 1
 
 
 def parse_column(name: str, column: pa.ChunkedArray, timezone: str | None) -> Parsed:
     """One of the columns that trueup knows by name, in its proper type."""
     if name == "timestamp":
-        return times.parse_times(column, None if timezone is None else times.find_zone(timezone))
+        return times.parse_times(column, None if timezone is None else find_zone(timezone))
     if name not in (*NAMES, *TEXTS):
         return cells.parse_numbers(column)
     return cells.fit_to_keep(cells.parse_names(column) if name in NAMES else trimmed_text(column))
@@ -96,6 +102,17 @@ def refuse_unreadable(source: str, name: str, raw: pa.Table, parsed: Parsed) -> 
         )
 
 
+def check_default(source: str, option: str, given: str | None) -> str | None:
+    """The name that an option gives to rows that have none, or `InputError`."""
+    if given is None:
+        return None
+    if not (value := str(given).strip()):
+        raise InputError(f"{source}: {option} is empty. Give a name, or leave it out.")
+    if fault := name_fault(value):
+        raise InputError(f"{source}: {option} {fault}. Give another name.")
+    return value
+
+
 @dataclass
 class Screening:
     """One raw table on its way through a schema.
@@ -107,7 +124,8 @@ class Screening:
     schema: DataFrameSchema
     raw: pa.Table
     source: str
-    first_row: int = 1
+    #: The number of the first row, or of each row if they are loose records.
+    first_row: int | np.ndarray = 1
     columns: dict[str, pa.Array] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     _faults: dict[str, Faults] = field(default_factory=dict)
@@ -119,15 +137,22 @@ class Screening:
         return [name for name in names if name not in self.schema.columns and name not in BROKEN]
 
     @property
+    def is_first(self) -> bool:
+        """Whether this is the start of an input that can be refused whole."""
+        return not isinstance(self.first_row, np.ndarray) and self.first_row == 1
+
+    @cached_property
     def input_rows(self) -> pa.Array:
         """Each row's number in the input."""
-        return pa.array(file_rows(self.raw, np.arange(self.raw.num_rows), self.first_row))
+        if isinstance(self.first_row, np.ndarray):
+            return pa.array(self.first_row, pa.int64())
+        return pa.array(file_rows(self.raw, self.first_row))
 
     def time_like(self) -> str | None:
         """An extra column that seems to hold the rows' times, if there is one."""
         return next((n for n in self.extra_names if times.looks_like_times(n, self.raw[n])), None)
 
-    def parse(self, instrument: str | None, quantity: str | None, timezone: str | None) -> None:
+    def parse(self, instrument: Default, quantity: Default, timezone: str | None) -> None:
         """Fill `columns` with the schema's columns that the table has, and the channel's names."""
         names, known = self.raw.column_names, self.schema.columns
         check_names(self.source, names)
@@ -139,26 +164,32 @@ class Screening:
                 raise missing_column(self.source, name, list(found), fix, taken)
         for name in (name for name in known if name in names):
             parsed = parse_column(name, self.raw[name], timezone)
-            if self.first_row == 1:
+            if self.is_first:
                 refuse_unreadable(self.source, name, self.raw, parsed)
             self.columns[name], self._faults[name] = parsed
         self._name_channel("instrument_id", "--instrument", instrument, "default")
         self._name_channel("quantity", "--quantity", quantity, "value")
-        if self.first_row == 1:
+        if self.is_first or isinstance(self.first_row, np.ndarray):
             self.notices += misnamed_notices(self.source, names, known)
 
-    def _name_channel(self, name: str, option: str, given: str | None, default: str) -> None:
-        value = default if given is None else str(given).strip()
-        if not value:
-            raise InputError(f"{self.source}: {option} is empty. Give a name, or leave it out.")
-        if fault := name_fault(value):
-            raise InputError(f"{self.source}: {option} {fault}. Give another name.")
-        if name not in self.columns:
-            self.columns[name] = cells.repeated_name(value, self.raw.num_rows)
-        elif given is not None and self.columns[name].dictionary.to_pylist() not in ([], [value]):
-            self.notices.append(
+    def _name_channel(self, name: str, option: str, given: Default, default: str) -> None:
+        """The one rule for defaults: a row's own name wins, and a default only fills its lack."""
+        each = given if isinstance(given, list) else [given]
+        values = {one: check_default(self.source, option, one) for one in dict.fromkeys(each)}
+        if name in self.columns:
+            own = self.columns[name].dictionary.to_pylist()
+            self.notices += [
                 f"{self.source}: {option} {value} is not used, as there is a column {name!r}."
-            )
+                for value in values.values()
+                if value is not None and own not in ([], [value])
+            ]
+        elif isinstance(given, list):
+            names = pa.array([values[one] or default for one in given], pa.string())
+            self.columns[name] = names.dictionary_encode()
+            if any(given):  # so that a quarantined record says whose it was
+                self.raw = self.raw.append_column(name, names)
+        else:
+            self.columns[name] = cells.repeated_name(values[given] or default, self.raw.num_rows)
 
     def set_aside(self, others: Mapping[str, pa.Array]) -> tuple[pa.Table, pa.Table]:
         """Apply the schema. Returns the good rows, with `others` beside them, and the bad."""
@@ -192,6 +223,4 @@ class Screening:
             causes.append(f"{why} ({shown})" if shown else why)
             kept = {"line": line, **channel} if cause else record
             values.append(json.dumps(kept, ensure_ascii=False))
-        return pa.table(
-            [file_rows(self.raw, rows, self.first_row), causes, values], schema=REJECTED_ARROW
-        )
+        return pa.table([self.input_rows.take(rows), causes, values], schema=REJECTED_ARROW)

@@ -19,7 +19,7 @@ def has_several(columns: Collection[object], *roles: str) -> bool:
     return all(role not in columns and named(role, columns) for role in roles)
 
 
-def refuse_single(source: str, columns: Collection[str], quantity: str | None) -> None:
+def refuse_single(source: str, columns: Collection[str], quantity: object) -> None:
     """Refuse what has a meaning only where a row has one reading."""
     if quantity is not None or "quantity" in columns:
         raise InputError(

@@ -1,17 +1,13 @@
 """Times as they arrive, turned into UTC microseconds without guessing."""
 
 import re
-from datetime import UTC, timedelta, tzinfo
-from datetime import timezone as fixed_offset
-from difflib import get_close_matches
-from zoneinfo import ZoneInfo, available_timezones
+from datetime import UTC, tzinfo
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup.errors import InputError
 from trueup.schemas.cells import (
     Faults,
     Parsed,
@@ -27,21 +23,6 @@ NO_OFFSET = "has no UTC offset, and no time zone was given or set"
 NOT_A_TIME = "is not an ISO 8601 time such as 2024-03-01T12:00:00Z"
 #: A reader that finds no time for a cell keeps its text, followed by this and the cause.
 UNRESOLVED = " -- not read: "
-#: Hours east of UTC, for the abbreviations that have one meaning (CST, IST and BST have several).
-ABBREVIATIONS = {
-    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2},
-    **{"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
-    **{
-        "AKST": -9,
-        "AKDT": -8,
-        "HST": -10,
-        "JST": 9,
-        "AEST": 10,
-        "AEDT": 11,
-        "NZST": 12,
-        "NZDT": 13,
-    },
-}
 _CLOCK = pa.timestamp("us")
 _DAY = r"^\d{4}-\d\d-\d\d"
 _HOUR = r"[T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?"
@@ -59,26 +40,6 @@ _LIKE_A_TIME = (
 _TIME_NAME = re.compile(
     r"(local_?|gps_?)?time(_local|_stamp)?|ts|(.*_)?(timestamp|datetime|date|epoch|unix|utc)(_.*)?"
 )
-
-
-def find_zone(name: str) -> tzinfo:
-    """The zone for an IANA name (Europe/Rome), UTC, or a fixed offset (+01:00, GMT-07:00, PDT)."""
-    if name.upper() in ("UTC", "Z"):
-        return UTC
-    if offset := re.fullmatch(r"(?i)(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", name):
-        span = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
-        return fixed_offset(span if offset[1] == "+" else -span)
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        if name.upper() in ABBREVIATIONS:
-            return fixed_offset(timedelta(hours=ABBREVIATIONS[name.upper()]))
-        near = get_close_matches(name, sorted(available_timezones()), n=1)
-        hint = f" Did you mean {near[0]!r}?" if near else ""
-        raise InputError(
-            f"Unknown time zone {name!r}.{hint} Give --timezone a name such as Europe/Rome "
-            "or UTC, or an offset such as +01:00."
-        ) from None
 
 
 def parse_times(column: pa.Array | pa.ChunkedArray, zone: tzinfo | None) -> Parsed:

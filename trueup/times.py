@@ -1,13 +1,50 @@
-"""Times and durations as users write them in options and settings."""
+"""Times, durations and time zones as users write them in options and settings."""
 
 import re
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from datetime import timezone as fixed_offset
+from difflib import get_close_matches
+from zoneinfo import ZoneInfo, available_timezones
 
 from trueup.errors import InputError
-from trueup.schemas.times import find_zone
 
+#: Hours east of UTC, for the abbreviations that have one meaning (CST, IST and BST have several).
+ABBREVIATIONS = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2},
+    **{"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{
+        "AKST": -9,
+        "AKDT": -8,
+        "HST": -10,
+        "JST": 9,
+        "AEST": 10,
+        "AEDT": 11,
+        "NZST": 12,
+        "NZDT": 13,
+    },
+}
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400, "y": 365 * 86_400}
 _LONGEST = 200 * _SECONDS["y"]
+
+
+def find_zone(name: str) -> tzinfo:
+    """The zone for an IANA name (Europe/Rome), UTC, or a fixed offset (+01:00, GMT-07:00, PDT)."""
+    if name.upper() in ("UTC", "Z"):
+        return UTC
+    if offset := re.fullmatch(r"(?i)(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", name):
+        span = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return fixed_offset(span if offset[1] == "+" else -span)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        if name.upper() in ABBREVIATIONS:
+            return fixed_offset(timedelta(hours=ABBREVIATIONS[name.upper()]))
+        near = get_close_matches(name, sorted(available_timezones()), n=1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise InputError(
+            f"Unknown time zone {name!r}.{hint} Give --timezone a name such as Europe/Rome "
+            "or UTC, or an offset such as +01:00."
+        ) from None
 
 
 def parse_duration(text: str, name: str) -> timedelta:

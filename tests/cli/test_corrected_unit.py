@@ -14,6 +14,7 @@ from trueup import Store, fit
 from trueup.cli import app
 from trueup.store import Provenance
 from trueup.store.files import parquet
+from trueup.store.registry import Registry
 
 #: A line, a curve, a line with no stated unit, and an instrument with no calibration.
 UNITS = {"line": "mg/L", "curve": "K", "bare": "", "none": ""}
@@ -60,15 +61,15 @@ def test_python_names_the_unit_only_in_its_own_channel():
 
 
 def test_the_ledger_lists_the_unit_so_that_a_line_need_not_be_parsed(loaded, monkeypatch):
-    monkeypatch.setattr(Store, "_load", lambda *_: pytest.fail("a line was parsed"))
+    monkeypatch.setattr(Registry, "calibration", lambda *_: pytest.fail("a line was parsed"))
     with Store() as store:
-        listed = store.quick_timeline().calibrations
+        listed = store.registry.quick_timeline().calibrations
         assert {c.instrument_id: c.reference_unit or "" for c in listed} | {"none": ""} == UNITS
 
 
 def test_replay_catches_a_wrong_unit(loaded):
     trueup("verify", "--replay")
-    with Store() as store, store.change() as change:
+    with Store() as store, store.storage.change() as change:
         (name,) = os.listdir(store.path / "corrected")
         rows = parquet.read_readings(change.disk, name)
         place = rows.column_names.index("corrected_unit")

@@ -31,7 +31,9 @@ def later(days, gain, instrument="a"):
 
 def in_force(as_of=None):
     with Store() as store:
-        return store.timeline(as_of).in_force("a", "value", pd.Timestamp("2026-06-01T00Z")).id
+        return (
+            store.registry.timeline(as_of).in_force("a", "value", pd.Timestamp("2026-06-01T00Z")).id
+        )
 
 
 def test_a_jump_is_held_until_approved_and_revoking_restores_the_predecessor():

@@ -6,7 +6,6 @@ import pytest
 from tests.jobs import campaign, feed, save, trueup, trueup_json
 from trueup import Store
 from trueup.store.ledger.chain import GENESIS
-from trueup.tasks.outdated import outdated_notices
 
 COMMANDS = [("export", "--out", "t.csv"), ("aggregate", "--every", "1d", "--out", "t.csv")]
 
@@ -61,7 +60,7 @@ def test_an_interpolation_from_a_revoked_calibration_counts_as_revoked(first):
 def test_a_table_names_its_event_and_an_up_to_date_store_is_not_read_again(first):
     with Store() as store:
         hashes = [GENESIS, *(event.hash for event in store.events())]
-        assert outdated_notices(store, map(pytest.fail, ["a batch was read"])) == []
+        assert store.view().outdated().notices(map(pytest.fail, ["a batch was read"])) == []
     for command in COMMANDS:
         assert f"event 2, head {hashes[2]}" in trueup(*command).stderr
         for event in (0, 1):

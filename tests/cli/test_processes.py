@@ -16,7 +16,8 @@ pytestmark = pytest.mark.usefixtures("workdir")
 IN_SMALL_BATCHES = [
     sys.executable,
     "-c",
-    "from trueup.tasks.correct import correct; correct.__kwdefaults__['batch_rows'] = 100\n"
+    "from functools import partial; import trueup.jobs.correct as job\n"
+    "job.Correct = partial(job.Correct, batch_rows=100)\n"
     "from trueup.cli import main; main()",
 ]
 

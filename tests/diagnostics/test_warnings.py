@@ -10,8 +10,8 @@ import trueup
 from benchmarks.false_alarms import DEFECTS, LAYOUTS, campaign, fitted, rates
 from trueup.cli.fitted import _show_calibration
 from trueup.diagnostics import diagnose
+from trueup.jobs.decisions import describe
 from trueup.store import Published
-from trueup.tasks.calibrate import describe
 
 REMEDIES = {
     "lack_of_fit": "--model",

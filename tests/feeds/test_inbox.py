@@ -8,15 +8,14 @@ import pandas as pd
 import pytest
 
 from trueup.errors import InputError, StoreError
-from trueup.feeds import following
 from trueup.feeds.bookmarks import Bookmark, Bookmarks
+from trueup.feeds.follower import Follower, LineEnds
 from trueup.feeds.inbox import InboxFeed
-from trueup.feeds.lines import Lines
 from trueup.feeds.loop import Loop
+from trueup.jobs.correct import survey
 from trueup.readers import ReadOptions
 from trueup.settings.file import Settings, load_settings
 from trueup.store import Store
-from trueup.tasks.correct import survey
 
 
 @pytest.fixture
@@ -93,7 +92,7 @@ def test_a_logger_is_followed_in_whole_lines_across_a_restart(store, folder, cap
 
 
 def test_a_long_file_is_read_in_pieces_that_keep_its_row_numbers(store, folder, monkeypatch):
-    monkeypatch.setattr(following, "PIECE_BYTES", 3000)
+    monkeypatch.setattr("trueup.feeds.follower.PIECE_BYTES", 3000)
     (folder / "log.csv").write_text("reading,note\n" + "".join(f'{n},"a\nb"\n' for n in range(900)))
     with serving(store):
         holds(store, range(900))
@@ -209,7 +208,7 @@ def test_a_finished_file_stays_in_the_inbox_until_it_is_committed(store, folder,
 def test_no_cut_of_a_file_yields_half_a_line(codec, end):
     data = f"°C{end}12{end}345{end}".encode(codec)
     for size in range(len(data) + 1):
-        whole = data[: Lines.of(data).whole(data[:size], more=True)].decode(codec)
+        whole = data[: LineEnds.of(data).whole(data[:size], more=True)].decode(codec)
         assert whole in ("", f"°C{end}", f"°C{end}12{end}", f"°C{end}12{end}345{end}")
     assert whole.endswith(f"345{end}")
 
@@ -231,7 +230,7 @@ def test_the_repeated_hour_is_settled_across_the_pieces_of_a_followed_file(store
     (folder / "log.csv").touch()
     marks, start, sent = Bookmarks(folder), 0, []
     mark = Bookmark("log.csv", "log.csv", 0)
-    follower = following.Follower(marks, store, lambda batch, _: sent.append(batch))
+    follower = Follower(marks, store, lambda batch, _: sent.append(batch))
     # Rows 360 to 389 are the first pass, and those to 419 the second.
     for stop in (350, 361, 362, 391, 392, 410, len(lines)):
         append(folder / "log.csv", "".join(lines[start:stop]))

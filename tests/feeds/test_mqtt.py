@@ -23,8 +23,8 @@ from trueup.feeds import loop as looping
 from trueup.feeds.mqtt import MqttFeed, output_topic
 from trueup.feeds.mqtt_client import PlainClient
 from trueup.feeds.mqtt_shortcuts import FastClient, best_client
+from trueup.settings.feeds import MqttSettings
 from trueup.settings.file import Settings
-from trueup.settings.mqtt import MqttSettings
 
 TOPIC = "trueup/readings/a/value"
 

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from trueup.feeds.parcels import Unreadable
 from trueup.feeds.payloads import Payloads
-from trueup.settings.mqtt import MqttSettings
+from trueup.settings.feeds import MqttSettings
 
 NAMES = {"instrument_id": "a", "quantity": "t"}
 

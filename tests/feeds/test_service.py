@@ -3,7 +3,6 @@
 import pickle
 import queue
 import sys
-from datetime import UTC, datetime
 
 import pandas as pd
 import pytest
@@ -12,15 +11,14 @@ from tests.jobs import trueup, trueup_json
 from trueup import Store
 from trueup.errors import InputError
 from trueup.feeds.parcels import Parcel, Unreadable
-from trueup.feeds.service import Service
+from trueup.service.feeds import Service, with_feeds
 from trueup.settings.feeds import FEEDS
-from trueup.settings.file import load_settings, with_feeds
+from trueup.settings.file import load_settings
 from trueup.settings.template import template
-from trueup.store.overview import Overview
 
 TOY = """
 from trueup.feeds.parcels import Parcel
-from trueup.settings.section import Section
+from trueup.settings.sections import Section
 
 class ToySettings(Section):
     value: float = 1.5
@@ -29,7 +27,7 @@ class ToyFeed:
     section, healthy = ToySettings, True
 
     def __init__(self, loop, settings):
-        self.loop, self.own, self.answers = loop, settings.of_feed("toy"), []
+        self.loop, self.own, self.answers = loop, settings.of_feed("toy", self.section), []
 
     def start(self):
         self.loop.submit(Parcel("toy", self.answers.append, [{"reading": self.own.value}]))
@@ -92,4 +90,4 @@ def test_a_feed_whose_rows_are_all_quarantined_shows_in_the_log_and_in_status(wo
     assert "3" in pd.read_parquet(found["file"])["values"][0]
     assert "Commonest cause: has no NO2" in trueup("status").stdout
     with Store() as store:
-        assert not Overview(store).quarantined_since(datetime.now(UTC))
+        assert not store.quarantine.recent(hours=0).inputs

@@ -9,7 +9,7 @@ import pytest
 
 from tests.jobs import campaign, feed, save, stored, trueup, trueup_json, trueup_process
 from trueup import FitError, InputError, Store
-from trueup.flows.artifact import as_markdown
+from trueup.flows.job_flow import as_markdown
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
@@ -74,7 +74,6 @@ def test_a_failed_channel_fails_the_run_after_the_others_are_published(prefect_c
     ("fault", "tries"), [(OSError(errno.EIO, "I/O error"), 2), (InputError("bad table"), 1)]
 )
 def test_only_a_passing_fault_is_retried(prefect_client, monkeypatch, fault, tries):
-    from trueup.flows import runner
     from trueup.flows.correct import correct
 
     calls, commit = [], Store.commit
@@ -85,7 +84,6 @@ def test_only_a_passing_fault_is_retried(prefect_client, monkeypatch, fault, tri
             raise fault
         return commit(*arguments)
 
-    monkeypatch.setattr(runner, "RETRY_DELAYS", [0.01] * 3)
     monkeypatch.setattr(Store, "commit", fail_once)
     state = correct([save("f.csv", feed())], return_state=True)
     assert len(calls) == tries
@@ -93,7 +91,7 @@ def test_only_a_passing_fault_is_retried(prefect_client, monkeypatch, fault, tri
 
 
 def test_a_locked_database_is_a_passing_fault():
-    from trueup.flows.runner import is_passing
+    from trueup.tasks.steps import is_passing
 
     holder, waiter = (sqlite3.connect("db", timeout=0) for _ in range(2))
     holder.execute("BEGIN EXCLUSIVE")

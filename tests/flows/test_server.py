@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from trueup.flows.server import configured_server
+from trueup.flows.launch import configured_server
 
 URL = "http://127.0.0.1:1/api"  # only read from settings; nothing connects to it
 PROFILES = f'[profiles.team]\nPREFECT_API_URL = "{URL}"\n[profiles.alone]\n'

@@ -11,13 +11,13 @@ import pytest
 
 from tests.jobs import trueup_json
 from trueup.errors import InputError
-from trueup.feeds.http import HttpFeed
 from trueup.feeds.inbox import InboxFeed
 from trueup.feeds.loop import Loop
 from trueup.readers import formats, loggers, read_table
 from trueup.readers.layout import Hints, Layout, Opened
 from trueup.settings.file import Settings
 from trueup.store import Store
+from trueup.web.feed import HttpFeed
 
 MAGIC = b"TOY\0"
 

@@ -18,7 +18,8 @@ from trueup.feeds.loop import Loop
 from trueup.methods import METHODS, option_names
 from trueup.readers import ReadOptions
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.settings.file import Settings, with_feeds
+from trueup.service.feeds import with_feeds
+from trueup.settings.file import Settings
 from trueup.settings.template import section_of
 from trueup.store.means import MEANS_ARROW
 from trueup.web.app import create_app

@@ -17,8 +17,8 @@ from tests.campaigns import campaign_for, feed_for
 from tests.jobs import campaign, feed, save, trueup, trueup_json
 from tests.programs import wait_for
 from trueup import Store
-from trueup.feeds.service import Service
 from trueup.methods import METHODS
+from trueup.service.feeds import Service
 from trueup.store.ledger.tables import FORMAT
 from trueup.tasks.calibrate import calibrate
 

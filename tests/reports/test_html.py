@@ -11,12 +11,12 @@ import trueup as api
 from tests.campaigns import campaign_for
 from tests.jobs import campaign, trueup, trueup_json
 from trueup.correction.interpolation import Interpolation
+from trueup.jobs import report as job
 from trueup.methods import METHODS
 from trueup.reports import curves
 from trueup.reports.calibration import render
 from trueup.reports.rounding import with_uncertainty
 from trueup.store import Store
-from trueup.tasks import report as job
 
 NAME = "<img src=x onerror=alert(1)>"
 

@@ -4,7 +4,8 @@ from datetime import UTC, datetime
 import pyarrow as pa
 import pytest
 
-from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns, check_corrected, flatten
+from trueup.schemas.corrected import CORRECTED_ARROW, check_corrected, flatten
+from trueup.schemas.extras import ExtraColumns
 
 NOW = datetime(2024, 3, 1, tzinfo=UTC)
 MISSING = {

@@ -10,10 +10,10 @@ from tests.jobs import campaign, feed, save, trueup, trueup_json
 from tests.store.feeds import batch, send
 from trueup import Store
 from trueup.errors import StoreError
-from trueup.flows.runner import is_passing
 from trueup.store import Provenance
-from trueup.store.checks.verifying import verify
 from trueup.store.files.bucket import Address, Bucket
+from trueup.store.verification import verify
+from trueup.tasks.steps import is_passing
 
 
 class Killed(BaseException):
@@ -170,7 +170,7 @@ def test_a_copy_of_the_ledger_that_is_read_leaves_the_originals_commit_alone(buc
     copy = shutil.copytree(bucket.root, tmp_path / "copy")
 
     def commit(*, create):
-        with store.change() as change:
+        with store.storage.change() as change:
             change.add_file("campaigns", batch([0]))
             Store(copy, create=create).close()
             change.record("publish", Provenance())

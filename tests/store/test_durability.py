@@ -40,5 +40,5 @@ def test_files_are_synced_whole_before_the_commit_and_their_moves_after(tmp_path
 
 
 def test_sqlite_syncs_the_ledger_at_every_commit(tmp_path):
-    with Store(tmp_path) as store, store.change() as change:
+    with Store(tmp_path) as store, store.storage.change() as change:
         assert change.db.exec_driver_sql("PRAGMA synchronous").scalar() >= 2  # FULL or EXTRA

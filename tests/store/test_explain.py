@@ -32,7 +32,7 @@ def sha256(name):
 
 
 def compact(store):
-    with store.change() as change:
+    with store.storage.change() as change:
         names = change.disk.names("corrected")
         change.rewrite(
             names, pa.concat_tables(parquet.read_readings(change.disk, n) for n in names)
@@ -91,7 +91,9 @@ def test_versions_outlive_revocation_compaction_and_retraction(store):
 def test_an_interpolated_value_shows_both_parents(store):
     later = campaign(gain=4).assign(timestamp=lambda t: t.timestamp + pd.Timedelta(days=60))
     trueup("calibrate", save("later.csv", later))
-    store.publish_interpolations(interpolations(store.timeline(), ("a", "value")), Provenance())
+    store.publisher.interpolate(
+        interpolations(store.registry.timeline(), ("a", "value")), Provenance()
+    )
     trueup("reprocess")
     story = store.explain("a", WHEN)
     w = (pd.Timestamp(WHEN) - pd.Timestamp("2026-01-01T03:30Z")) / pd.Timedelta(days=60)

@@ -7,7 +7,7 @@ import pytest
 
 from tests.store.feeds import batch, counts, files, readings, send, source, state
 from trueup.store import Store
-from trueup.store.changes import matching
+from trueup.store.changes import duplicates
 from trueup.store.files import keys, parquet
 
 
@@ -134,7 +134,7 @@ def test_only_files_whose_span_overlaps_are_read_and_only_their_keys(store, monk
 @pytest.mark.parametrize("backend", ["sqlite"])
 def test_random_batches_agree_with_a_dictionary_fed_one_row_at_a_time(store, monkeypatch, strain):
     monkeypatch.setattr(parquet, "_ROW_GROUP", 4)
-    monkeypatch.setattr(matching, "_SHARE_ROWS", 16)
+    monkeypatch.setattr(duplicates, "_SHARE_ROWS", 16)
     if strain == "hashes collide":
         real = keys.key_hashes
         monkeypatch.setattr(keys, "key_hashes", lambda table: real(table) % np.uint64(3))

@@ -12,11 +12,11 @@ from tests.jobs import campaign, feed, save, trueup, trueup_json
 from tests.programs import free_port
 from tests.store.feeds import assert_sound, batch, readings, send, source
 from trueup.errors import InputError, StoreError
-from trueup.flows.runner import is_passing
-from trueup.store import Provenance, Store
-from trueup.store.changes.prepared import prepare
-from trueup.store.ledger import chain, moving, tables
+from trueup.store import Provenance, Store, transfer
+from trueup.store.changes.commit import prepare
+from trueup.store.ledger import chain, tables
 from trueup.store.location import ledger_url
+from trueup.tasks.steps import is_passing
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def backend():
 
 def test_a_held_lock_is_reported_and_does_not_delay_a_reader(store):
     with Store(store.path, timeout=0.05) as impatient:
-        with store.change():
+        with store.storage.change():
             assert impatient.head()[0] == 0
             with pytest.raises(StoreError, match="is locked") as caught:
                 send(impatient, batch([0]))
@@ -35,7 +35,7 @@ def test_a_held_lock_is_reported_and_does_not_delay_a_reader(store):
 
 
 def test_a_reading_is_one_snapshot(store):
-    with store._ledger.reading() as db:
+    with store.storage.ledger.reading() as db:
         before = chain.head(db)
         send(store, batch([0]))
         assert chain.head(db) == before != store.head()
@@ -43,7 +43,7 @@ def test_a_reading_is_one_snapshot(store):
 
 def test_a_lost_connection_stores_nothing_and_the_next_try_works(store, postgres):
     def cut_off():
-        with store.change() as change:
+        with store.storage.change() as change:
             change.add_file("campaigns", batch([0]))
             change.record("calibrate", Provenance())
             pid = change.db.scalar(sa.func.pg_backend_pid())
@@ -58,7 +58,7 @@ def test_a_lost_connection_stores_nothing_and_the_next_try_works(store, postgres
 
 def test_a_writer_that_has_lost_the_lock_cannot_discard_the_next_writers_file(store, postgres):
     def killed():
-        with store.change() as change:
+        with store.storage.change() as change:
             change.add_readings(prepare(batch([0]), source("feed.csv")).file, [0.95])
             raise KeyboardInterrupt
 
@@ -66,13 +66,13 @@ def test_a_writer_that_has_lost_the_lock_cannot_discard_the_next_writers_file(st
         with pytest.raises(KeyboardInterrupt):
             killed()
 
-        def overtaken(name, discard=slow._disk.discard, stage=store._disk.stage):
+        def overtaken(name, discard=slow.storage.disk.discard, stage=store.storage.disk.stage):
             holder = "SELECT pid FROM pg_locks WHERE locktype = 'advisory'"
             postgres.sql(f"SELECT pg_terminate_backend(({holder}), 5000)")
-            patch.setattr(store._disk, "stage", lambda *file: (stage(*file), discard(name)))
+            patch.setattr(store.storage.disk, "stage", lambda *file: (stage(*file), discard(name)))
             assert send(store, batch([0])).corrected == 1
 
-        patch.setattr(slow._disk, "discard", overtaken)
+        patch.setattr(slow.storage.disk, "discard", overtaken)
         with pytest.raises(StoreError, match="was lost"):
             send(slow, batch([1]))
     assert readings(store.path) == [0]
@@ -199,7 +199,7 @@ def test_a_move_stopped_at_any_step_loses_nothing_and_can_be_finished(postgres, 
             patch.setattr(sa.Connection, "commit", stopping(sa.Connection.commit))
             patch.setattr(os, "replace", stopping(os.replace))
             try:
-                moving.migrate(root, url)
+                transfer.migrate(root, url)
                 break
             except KeyboardInterrupt:
                 pass
@@ -210,7 +210,7 @@ def test_a_move_stopped_at_any_step_loses_nothing_and_can_be_finished(postgres, 
         except StoreError as error:
             outcomes.add("retired" if "is retired" in str(error) else str(error)[:11])
             expected = [0]
-        moving.migrate(root, url)
+        transfer.migrate(root, url)
         assert (ledger_url(root), readings(root)) == (url, expected)
         assert_sound(root)
     assert outcomes == {"retired", "The move to"}
@@ -220,12 +220,12 @@ def test_a_database_in_use_or_a_bad_copy_stops_the_move(store, postgres, tmp_pat
     with Store(tmp_path / "local") as local:
         send(local, batch([0]))
         with pytest.raises(StoreError, match="has tables already"):
-            moving.migrate(local.path, ledger_url(store.path))
+            transfer.migrate(local.path, ledger_url(store.path))
         with monkeypatch.context() as patch:
             altering = tables.inputs.insert().values(name=sa.func.upper(sa.bindparam("name")))
             patch.setattr(tables.inputs, "insert", Mock(return_value=altering))
             with pytest.raises(StoreError, match="inputs differs"):
-                moving.migrate(local.path, postgres.database())
+                transfer.migrate(local.path, postgres.database())
         assert send(local, batch([1])).corrected == 1
     with monkeypatch.context() as patch:
         patch.setenv("TRUEUP_LEDGER", ledger_url(store.path))
@@ -239,7 +239,7 @@ def test_a_database_in_use_or_a_bad_copy_stops_the_move(store, postgres, tmp_pat
 def test_the_settings_keep_their_comments(postgres, tmp_path, text):
     (tmp_path / "trueup.toml").write_bytes(text.encode())
     Store(tmp_path).close()
-    moving.migrate(tmp_path, url := postgres.database())
+    transfer.migrate(tmp_path, url := postgres.database())
     after = (tmp_path / "trueup.toml").read_text()
     assert "# why" in after
     assert tomllib.loads(after) == {**tomllib.loads(text), "store": {"ledger": url}}

@@ -98,7 +98,7 @@ def test_writers_that_create_and_fill_one_store_at_once_store_each_reading_once(
 
 def test_opening_neither_waits_for_a_live_writer_nor_discards_its_files(store):
     send(store, batch([0]))
-    with store.change() as change:
+    with store.storage.change() as change:
         change.rewrite(
             [entry["name"] for entry in next(store.events()).body["added"]], next(store.batches())
         )
@@ -138,7 +138,7 @@ def test_a_locked_ledger_is_reported_and_nothing_is_stored(store):
 
 def test_the_time_of_receipt_is_kept_in_the_first_event(store):
     sha256 = source("feed.csv").sha256
-    promised = store.received_at(sha256)
+    promised = store.inputs.received_at(sha256)
     assert store.head()[0] == 0
     send(store, batch([0]))
-    assert store.received_at(sha256) == promised < next(store.events()).time
+    assert store.inputs.received_at(sha256) == promised < next(store.events()).time

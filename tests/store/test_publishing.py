@@ -4,6 +4,7 @@ import pytest
 import trueup
 from tests.store.feeds import START, batch, folder, rejects, send, source, state
 from trueup.errors import InputError
+from trueup.settings.file import load_settings
 from trueup.store import Provenance
 
 
@@ -15,7 +16,8 @@ def campaign(slope):
 def publish(store, slope, bad=(), **validity):
     rows = campaign(slope)
     fitted = [trueup.fit(rows, **validity)]
-    [published] = store.publish(fitted, rows, rejects(*bad), source(str(slope)), Provenance())
+    judge, kept = load_settings(store.path).judge, (rows, rejects(*bad))
+    [published] = store.publisher.publish(fitted, judge, Provenance(), source(str(slope)), kept)
     return published
 
 
@@ -25,8 +27,8 @@ def test_without_timestamps_the_first_holds_always_and_the_next_from_publication
     second = publish(store, 3).calibration
     assert first.valid_from is None
     assert before <= second.valid_from <= pd.Timestamp.now("UTC")
-    assert store.timeline().in_force("a", "value", before).id == first.id
-    assert store.timeline().in_force("a", "value", second.valid_from).id == second.id
+    assert store.registry.timeline().in_force("a", "value", before).id == first.id
+    assert store.registry.timeline().in_force("a", "value", second.valid_from).id == second.id
 
 
 @pytest.mark.parametrize("validity", [{}, {"valid_from": START}])
@@ -68,7 +70,7 @@ def test_status_parses_only_the_calibrations_in_force(store):
     with trueup.Store(store.path) as fresh:
         assert fresh.pending().files == []
         assert [each.calibration for each in fresh.status()] == [ids[-1].calibration]
-        assert list(fresh._parsed) == [ids[-1].calibration.id]
+        assert list(fresh.registry._parsed) == [ids[-1].calibration.id]
 
 
 @pytest.mark.parametrize("backend", ["sqlite"])

@@ -4,7 +4,8 @@ import pytest
 
 from trueup.store import Store
 from trueup.store.ledger import catalogue, tables
-from trueup.store.ledger.pending import compare
+from trueup.store.pending import compare
+from trueup.store.registry import Registry
 from trueup.tasks.calibrate import calibrate
 from trueup.tasks.correct import correct
 
@@ -17,7 +18,7 @@ def test_spans_and_pending_agree_with_the_readings_through_any_history(tmp_path,
     with Store(path) as store:
         for step in range(24):
             file, action = tmp_path / f"{step}.csv", random.integers(7)
-            before = store.timeline()
+            before = store.registry.timeline()
             if action < 2:
                 x = np.arange(8.0)
                 rows = {"instrument_id": "ab"[action], "reference": x}
@@ -28,7 +29,7 @@ def test_spans_and_pending_agree_with_the_readings_through_any_history(tmp_path,
                 rows = {"instrument_id": random.choice(["a", "b"], 6), "timestamp": times}
                 pd.DataFrame({**rows, "reading": 3.0}).to_csv(file, index=False)
                 with monkeypatch.context() as patch:  # a job that began before the publication
-                    patch.setattr(Store, "quick_timeline", lambda _, old=before: old)
+                    patch.setattr(Registry, "quick_timeline", lambda _, old=before: old)
                     correct([file], path)
                 sent.append(file)
             elif action == 4:
@@ -43,13 +44,13 @@ def test_spans_and_pending_agree_with_the_readings_through_any_history(tmp_path,
                 used = "" if pd.isna(row.calibration_id) else row.calibration_id
                 key = row.instrument_id, row.quantity, used
                 wanted.setdefault(key, []).append(tables.to_micros(row.timestamp))
-            with store._ledger.reading() as db:
+            with store.storage.ledger.reading() as db:
                 assert {r[:3]: r[3:] for r in db.execute(tables.spans.select())} == {
                     key: (min(t), max(t), len(t)) for key, t in wanted.items()
                 }
-                everything = compare(db, catalogue.current_entries(db), store.timeline())
+                everything = compare(db, catalogue.current_entries(db), store.registry.timeline())
             assert store.pending() == everything
         assert not store.verify().faults
-        with store.change() as change:
+        with store.storage.change() as change:
             change.db.execute(tables.spans.update().values(last_time=0))
         assert {fault.subject for fault in store.verify().faults} == {"table spans"}

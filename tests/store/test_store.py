@@ -26,7 +26,7 @@ def test_pandas_reads_the_folder_with_one_schema_and_plain_strings(store):
     assert not any(isinstance(dtype, pd.CategoricalDtype) for dtype in frame.dtypes)
     assert frame["timestamp"][0] == START
     assert dict(frame["covariates"][1]) == {"t": 2.0}
-    assert store.extra_columns() == (["t"], ["site"], [])
+    assert store.view().extra_columns() == (["t"], ["site"], [])
 
 
 def test_reads_select_by_channel_and_half_open_time_span(store):
@@ -88,7 +88,7 @@ def test_many_reads_can_be_under_way_at_once(tmp_path):
 def test_a_rewrite_can_merge_files_and_drop_rows(store):
     send(store, batch([0, 1]))
     send(store, batch([2, 3], instrument_id=["a", "b"]))
-    with store.change() as change:
+    with store.storage.change() as change:
         rows = pa.concat_tables(store.batches()).filter(pc.field("reading") < 2)
         change.rewrite(catalogue.corrected_files(change.db), rows)
         change.record("retract", Provenance())
@@ -103,7 +103,7 @@ def test_a_change_that_fails_midway_leaves_nothing(store):
     before = state(store)
 
     def rewrite_twice():
-        with store.change() as change:
+        with store.storage.change() as change:
             for name in catalogue.corrected_files(change.db) * 2:
                 change.rewrite([name], next(store.batches()))
 

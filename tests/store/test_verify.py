@@ -12,10 +12,10 @@ import pytest
 from tests.jobs import campaign, feed, save, trueup, trueup_json
 from trueup import Store
 from trueup.store import Provenance
-from trueup.store.checks import file_check
 from trueup.store.files import parquet
 from trueup.store.files.disk import Disk
 from trueup.store.ledger import chain
+from trueup.store.verification import files as file_check
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +56,7 @@ def contents(root):
 
 def rewrite(store, alter=lambda rows: rows):
     """Replace every current file by their union, in one well-formed event."""
-    with store.change() as change:
+    with store.storage.change() as change:
         names = sorted(os.listdir(store.path / "corrected"))
         rows = pa.concat_tables(parquet.read_readings(change.disk, name) for name in names)
         change.rewrite(names, alter(rows))

@@ -44,7 +44,7 @@ def die_at_step(path, step):
 def send_batches(path, starts, pipe):
     """Send each batch with gaps and then whole, reporting what was acknowledged."""
     with Store(path) as store:
-        pipe.send(store.received_at(source("timeless.csv").sha256))
+        pipe.send(store.inputs.received_at(source("timeless.csv").sha256))
         for start in starts:
             seconds = range(start, start + 10)
             gappy = [None if second % 3 else float(second) for second in seconds]

@@ -7,12 +7,12 @@ import pytest
 
 from tests.jobs import campaign, feed, save, stored
 from trueup import InputError, Store, readers
+from trueup.jobs.correct import Correct, Steps
+from trueup.jobs.input_files import Batches, read_whole
+from trueup.jobs.recalibrate import Recalibrate
 from trueup.readers.reading import Reader
 from trueup.tasks.calibrate import calibrate
 from trueup.tasks.correct import correct
-from trueup.tasks.reading import Batches, read_whole
-from trueup.tasks.recalibrate import recalibrate
-from trueup.tasks.runner import Runner
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
@@ -76,7 +76,7 @@ def test_recalibrate_tells_how_a_file_was_read_as_calibrate_does():
     path = save("trueup-store/inbox/campaigns/c.csv", rows.assign(spare=-9999))
     notices = calibrate([path], dry_run=True)["notices"]
     assert notices
-    assert recalibrate(settle=0)["notices"] == notices
+    assert Recalibrate(settle=0).run().notices == notices
 
 
 def grow(path):
@@ -84,19 +84,17 @@ def grow(path):
         file.write(Path(path).read_text().splitlines()[-1].replace("2026", "2027") + "\n")
 
 
-class After(Runner):
-    """Does something once, just after the n-th step of this name."""
+def after(name, action, n=1):
+    """Steps that do something once, just after the n-th step of this name."""
+    calls = []
 
-    def __init__(self, name, action, n=1):
-        self.name, self.action, self.left = name, action, n
+    def step(*arguments):
+        calls.append(getattr(Steps, name)(*arguments))
+        if len(calls) == n:
+            action()
+        return calls[-1]
 
-    def step(self, function, /, *args, **kwargs):
-        result = function(*args, **kwargs)
-        if function.__name__ == self.name:
-            self.left -= 1
-            if not self.left:
-                self.action()
-        return result
+    return type("After", (Steps,), {name: staticmethod(step)})
 
 
 @pytest.mark.parametrize(("job", "rows"), [(correct, feed()), (calibrate, campaign())])
@@ -111,24 +109,24 @@ def test_a_file_that_grows_once_it_is_opened_is_refused(job, rows, monkeypatch):
 def test_no_file_is_stored_if_one_grows_after_its_survey():
     files = [save(f"{name}.csv", feed(5, name)) for name in "abc"]
     with pytest.raises(InputError, match=r"b\.csv changed"):
-        correct(files, runner=After("survey", lambda: grow("b.csv"), 2))
+        Correct(files).run(after("survey", lambda: grow("b.csv"), 2))
     assert not Path("trueup-store").exists()
 
 
 def test_no_row_that_is_read_after_a_change_is_stored():
     files = [save(f"{name}.csv", feed(5, name)) for name in "abc"]
     with pytest.raises(InputError, match=r"b\.csv changed"):
-        correct(files, runner=After("commit", lambda: grow("b.csv")))
+        Correct(files).run(after("commit", lambda: grow("b.csv")))
     assert stored()["instrument_id"].tolist() == ["a"] * 5
     assert correct(files)["corrected"] == 11
 
 
 def test_a_file_that_is_replaced_between_batches_is_refused():
-    runner = After("read", lambda: save("f.parquet", feed(40, "b")))
+    steps = after("read", lambda: save("f.parquet", feed(40, "b")))
     with pytest.raises(InputError, match=r"f\.parquet changed"):
-        correct([save("f.parquet", feed(30))], batch_rows=10, runner=runner)
+        Correct([save("f.parquet", feed(30))], batch_rows=10).run(steps)
 
 
 def test_a_copy_with_the_same_bytes_is_the_same_file():
-    runner = After("survey", lambda: os.utime("f.csv", (0, 0)))
-    assert correct([save("f.csv", feed())], runner=runner)["corrected"] == 5
+    steps = after("survey", lambda: os.utime("f.csv", (0, 0)))
+    assert Correct([save("f.csv", feed())]).run(steps).corrected == 5

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from trueup.jobs import calibrate as job
+from trueup.jobs.parallel import Pool
 from trueup.store import Store
-from trueup.tasks import calibrate as job
-from trueup.tasks.pool import Pool
 
 
 @pytest.mark.parametrize("model", ["poly:2", "b0 + b1*x"])
@@ -19,7 +19,7 @@ def test_chunks_in_workers_publish_what_single_fits_do(tmp_path, monkeypatch, mo
 
     def outcome(store):
         with pytest.raises(job.ChannelsFailed, match="1 of 7") as raised:
-            job.calibrate([tmp_path / "c.csv"], store, fit_options={"model": model})
+            job.Calibrate([tmp_path / "c.csv"], store, fit_options={"model": model}).run()
         with Store(store) as opened:
             (event,) = opened.events()
         return raised.value.summary | {"store": None}, event.body["published"]
@@ -27,13 +27,14 @@ def test_chunks_in_workers_publish_what_single_fits_do(tmp_path, monkeypatch, mo
     singly = outcome(tmp_path / "singly")
     monkeypatch.setattr(job, "MANY_CHANNELS", 2)
     monkeypatch.setattr(job, "CHUNK", 3)
-    monkeypatch.setattr(job, "fit", None)  # so only a worker can fit
+    for holder in (job, job.Steps):  # so only a worker can fit
+        monkeypatch.setattr(holder, "fit", None)
     assert outcome(tmp_path / "chunked") == singly
 
 
 def test_a_dead_workers_calls_are_made_by_the_caller():
     with Pool(1) as pool:
-        worker = pool.submit(os.getpid).result()
+        worker = pool.call(os.getpid)
         assert worker != os.getpid()
         os.kill(worker, 9)
-        assert [pool.submit(os.getpid).result() for _ in range(2)] == [os.getpid()] * 2
+        assert [pool.call(os.getpid) for _ in range(2)] == [os.getpid()] * 2

@@ -4,10 +4,10 @@ from contextlib import ExitStack
 import httpx
 import pytest
 
-from trueup.feeds.http import HttpFeed
 from trueup.feeds.loop import Loop
 from trueup.settings.file import load_settings
 from trueup.store import Store
+from trueup.web.feed import HttpFeed
 
 
 @pytest.fixture

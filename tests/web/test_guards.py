@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 
 from trueup.errors import InputError
-from trueup.feeds.http import HttpFeed
 from trueup.feeds.loop import QUEUE_ROWS
+from trueup.settings.feeds import HttpSettings
 from trueup.settings.file import Settings
-from trueup.settings.http import HttpSettings
+from trueup.store.view import View
+from trueup.web.feed import HttpFeed
 
 ROW = {"timestamp": "2025-03-01T00:00Z", "reading": 3}
 TOKEN = "made-up-for-this-test"
@@ -80,14 +81,14 @@ def test_input_past_a_limit_is_refused_and_a_declared_size_before_the_body_is_se
 def test_a_stalled_body_is_refused_but_a_slow_download_is_whole(serve, monkeypatch):
     http = serve()
     http.post("/readings", json=ROW)
-    batches = http.loop.store.batches
+    batches = View.batches
 
     def slowly(*arguments):
         time.sleep(0.1)
         yield from batches(*arguments)
 
     monkeypatch.setattr("trueup.web.guard.SILENCE", 0.02)
-    monkeypatch.setattr(http.loop.store, "batches", slowly)
+    monkeypatch.setattr(View, "batches", slowly)
     assert len(http.get("/ui/channel.csv?instrument=default&quantity=value").text.splitlines()) == 2
     with socket.create_connection(("127.0.0.1", http.base_url.port), timeout=10) as raw:
         raw.sendall(b"POST /readings HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n1")

@@ -1,16 +1,24 @@
-"""The ``trueup`` command. Each command's file imports what it needs only when it is run."""
+"""The ``trueup`` command. Each command imports what it needs only when it is run."""
 
 import gc
 import os
 import sys
-from importlib import import_module
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from trueup import __version__
+from trueup.cli.audit import explain, log, verify
+from trueup.cli.calibrations import approve, calibrate, import_, recalibrate, revoke
+from trueup.cli.compare import compare
 from trueup.cli.console import reporting_faults
+from trueup.cli.demo import demo
 from trueup.cli.help import Command, Commands
+from trueup.cli.inspect import inspect
+from trueup.cli.readings import correct, reprocess, retract, stream
+from trueup.cli.results import aggregate, export, report, status
+from trueup.cli.service import compact, init, migrate, serve
 
 app = typer.Typer(
     name="trueup",
@@ -22,19 +30,19 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-#: By heading. Each is the function of that name in the file of that name; a trailing _ is dropped.
-COMMANDS = {
-    "Start": ("demo", "inspect", "calibrate", "correct", "status"),
-    "Results": ("export", "aggregate", "report", "compare"),
-    "Audit": ("explain", "log", "verify"),
-    "Revise": ("recalibrate", "import_", "approve", "revoke", "reprocess", "retract"),
-    "Service": ("init", "serve", "stream", "compact", "migrate"),
+#: By heading. A command has its function's name, less any trailing _.
+COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Start": (demo, inspect, calibrate, correct, status),
+    "Results": (export, aggregate, report, compare),
+    "Audit": (explain, log, verify),
+    "Revise": (recalibrate, import_, approve, revoke, reprocess, retract),
+    "Service": (init, serve, stream, compact, migrate),
 }
 
-for heading, names in COMMANDS.items():
-    for name in names:
-        command = reporting_faults(getattr(import_module(f"{__name__}.{name}"), name))
-        app.command(name.rstrip("_"), cls=Command, rich_help_panel=heading)(command)
+for heading, commands in COMMANDS.items():
+    for command in commands:
+        name = command.__name__.rstrip("_")
+        app.command(name, cls=Command, rich_help_panel=heading)(reporting_faults(command))
 
 
 def _show_version(asked: bool) -> None:

@@ -1,12 +1,12 @@
 """``trueup compare``."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from trueup.cli.console import count, print_table, say, tell, tell_warnings
-from trueup.cli.fitted import run_fitting, tell_if_held
+from trueup.cli.fitted import run_fitting, tell_if_held, tell_published
 from trueup.cli.options import (
     AsJson,
     Direct,
@@ -18,6 +18,9 @@ from trueup.cli.options import (
     with_file_options,
 )
 from trueup.errors import InputError
+
+if TYPE_CHECKING:
+    from trueup.jobs.compare import Compared
 
 
 @with_file_options
@@ -52,7 +55,7 @@ def compare(
     report: Annotated[
         str | None, option("--report", "FILE", "Write an HTML report with Bland–Altman plots.")
     ] = None,
-    file_options: dict[str, Any],
+    file_options: dict[str, object],
     store: StoreFolder = None,
     as_json: AsJson = False,
     direct: Direct = False,
@@ -68,24 +71,11 @@ def compare(
       trueup compare samplers.csv --reference frm --ratio free --publish
       trueup compare long.csv --reference lab --item sample --ratio B=2 --ratio C=0.5
     """
-    run_fitting(
-        "compare",
-        _show,
-        as_json,
-        direct=direct,
-        file=file,
-        store=store,
-        file_options=file_options,
-        item=item,
-        ratio=_ratio(ratio or []),
-        estimator=estimator,
-        level=level,
-        publish=publish,
-        valid_from=valid_from,
-        valid_for=valid_for,
-        report=report,
-        reference_unit=reference_unit,
-    )
+    from trueup.jobs.compare import Compare
+
+    how = estimator, level, publish, valid_from, valid_for, report, reference_unit
+    job = Compare(file, store, file_options, item, _ratio(ratio or []), *how)
+    run_fitting(job, direct, _show, as_json)
 
 
 def _ratio(words: list[str]) -> float | dict[str, float] | str | None:
@@ -104,19 +94,20 @@ def _ratio(words: list[str]) -> float | dict[str, float] | str | None:
     return ratios.get("", ratios)
 
 
-def _show(summary: Mapping[str, Any], as_json: bool) -> None:
+def _show(summary: "Compared", as_json: bool) -> None:
     if not as_json:
-        _show_result(summary)
-    for warning in summary["warnings"]:
+        _show_result(summary.comparison)
+        for each in summary.calibrations:
+            own = each.result.calibration
+            say(f"{own.instrument_id}/{own.quantity}: {own.id} ({each.status})")
+    for warning in summary.comparison["warnings"]:
         tell(f"Warning: {warning}")
     tell_warnings(summary)
-    for each in summary["calibrations"]:
+    for each in summary.calibrations:
         tell_if_held(each)
-    if summary.get("report"):
-        tell(f"Wrote the report to {summary['report']}.")
-    if summary["calibrations"]:
-        new = sum(each["status"] == "published" for each in summary["calibrations"])
-        tell(f"Published {count(new, 'new calibration')} in {summary['store']}.")
+    if summary.report:
+        tell(f"Wrote the report to {summary.report}.")
+    tell_published(summary)
 
 
 def _show_result(summary: Mapping[str, Any]) -> None:
@@ -146,8 +137,6 @@ def _show_result(summary: Mapping[str, Any]) -> None:
     rows.append(["(together)", "", *_tests(summary)])
     unit = f" ({summary['reference_unit']})" if summary["reference_unit"] else ""
     print_table(["instrument", f"error sd{unit}", "Wald (p)", "score (p)", "F (p)"], rows)
-    for each in summary["calibrations"]:
-        say(f"{each['instrument_id']}/{each['quantity']}: {each['id']} ({each['status']})")
 
 
 def _tests(result: Mapping[str, Any]) -> list[str]:

@@ -7,12 +7,18 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from trueup.cli import bars
 from trueup.errors import MismatchError, TrueupError
+from trueup.summary import Summary
+
+if TYPE_CHECKING:
+    from trueup.jobs.calibrate import Calibrated
+    from trueup.jobs.inspect import Inspected
+    from trueup.jobs.tally import Corrected
 
 BAD_INPUT = 2
 
@@ -30,10 +36,11 @@ def tell(message: str) -> None:
     print(_printable(message), file=sys.stderr)
 
 
-def print_json(document: Mapping[str, Any]) -> None:
+def print_json(document: Summary | Mapping[str, Any]) -> None:
     """Print one document of strict JSON, in which a number that is not finite is null."""
     bars.clear()
-    print(json.dumps(_jsonable(document), indent=2, allow_nan=False))
+    content = document.json() if isinstance(document, Summary) else document
+    print(json.dumps(_jsonable(content), indent=2, allow_nan=False))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -51,14 +58,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
 
 
-def tell_warnings(summary: Mapping[str, Any]) -> None:
+def tell_warnings(summary: "Calibrated | Corrected | Inspected") -> None:
     """Print the first of a job's bad rows, and its notices."""
-    for each in summary["rejections"]:
-        cell = f": {each['cell']!r}" if "cell" in each else ""
-        tell(f"Warning: {each['file']}, row {each['row']} set aside: {each['cause']}{cell}")
-    if 0 < len(summary["rejections"]) < summary["quarantined"]:
-        tell(f"Warning: in all, {count(summary['quarantined'], 'row')} set aside.")
-    for notice in summary["notices"]:
+    for each in summary.rejections:
+        cell = f": {each.cell!r}" if each.cell else ""
+        tell(f"Warning: {each.file}, row {each.row} set aside: {each.cause}{cell}")
+    if 0 < len(summary.rejections) < summary.quarantined:
+        tell(f"Warning: in all, {count(summary.quarantined, 'row')} set aside.")
+    for notice in summary.notices:
         tell(f"Note: {notice}")
 
 

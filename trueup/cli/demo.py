@@ -4,11 +4,12 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from trueup.cli.console import print_json, print_table, say, tell
 from trueup.cli.options import AsJson, option
 from trueup.errors import InputError
+from trueup.summary import Json
 
 _MARK = "SIMULATED.txt"
 
@@ -31,8 +32,9 @@ def demo(
     """
     import pandas as pd
 
-    from trueup.flows.launch import run_flow
-    from trueup.flows.server import configured_server
+    from trueup.flows.launch import configured_server, run_flow
+    from trueup.jobs.calibrate import Calibrate
+    from trueup.jobs.correct import Correct
     from trueup.simulation import SETTINGS, score, simulate_network
 
     folder = Path(store).expanduser()
@@ -45,19 +47,15 @@ def demo(
 
     if configured_server() is None:
         tell("Starting a temporary Prefect server, which takes 10 to 30 seconds...")
-    fitted = run_flow("calibrate", files=[str(examples / "campaign.csv")], store=str(folder))
-    tell(f"Calibrated {len(fitted['calibrations'])} channels.")
+    fitted = run_flow(Calibrate([str(examples / "campaign.csv")], str(folder)))
+    tell(f"Calibrated {len(fitted.calibrations)} channels.")
     out = examples / "corrected.parquet"
-    stored = run_flow(
-        "correct", files=[str(examples / "readings.csv")], store=str(folder), out=str(out)
-    )
-    tell(
-        f"Corrected {stored['corrected']:,} readings; {stored['duplicates']:,} were there already."
-    )
+    stored = run_flow(Correct([str(examples / "readings.csv")], str(folder), out=str(out)))
+    tell(f"Corrected {stored.corrected:,} readings; {stored.duplicates:,} were there already.")
 
     identity = ["instrument_id", "quantity", "timestamp"]
     rows = pd.read_parquet(out).merge(feed[[*identity, "truth"]], on=identity)
-    summary: dict[str, Any] = {
+    summary: Json = {
         "simulated": True,
         "store": str(folder),
         "quantities": [
@@ -65,7 +63,7 @@ def demo(
             for (quantity, unit), group in rows.groupby(["quantity", "unit"])
         ],
         "coverage": score(rows)["coverage"],
-        "flow_runs": [fitted["flow_run"], stored["flow_run"]],
+        "flow_runs": [fitted.flow_run, stored.flow_run],
         "next": _next_commands(folder, examples),
     }
     if as_json:
@@ -110,7 +108,7 @@ def _next_commands(folder: Path, examples: Path) -> list[str]:
     return [shlex.join([*program, *command, "--store", str(folder)]) for command in commands]
 
 
-def _show(summary: dict[str, Any]) -> None:
+def _show(summary: Json) -> None:
     say()
     say("Simulated data: root-mean-square error against the true values")
     print_table(

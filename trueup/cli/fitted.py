@@ -1,75 +1,94 @@
 """What the commands that make calibrations print, and how they end."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import typer
 
 from trueup.cli.console import count, print_json, say, show_due, show_time, tell
 from trueup.errors import FitError
 
+if TYPE_CHECKING:
+    from trueup.jobs import Job
+    from trueup.jobs.calibrate import Calibrated
+    from trueup.jobs.decisions import Decided
+
+C = TypeVar("C", bound="Calibrated")
+
 
 def run_fitting(
-    job: str, show: Callable[[Mapping[str, Any], bool], None], as_json: bool, **parameters: Any
+    job: "Job[C]", direct: bool, show: "Callable[[C, bool], None]", as_json: bool
 ) -> None:
     """Run a job that fits, and show what it did even if some of its channels failed."""
     from trueup.flows.launch import run_job
 
     try:
-        summary = run_job(job, **parameters)
+        summary = run_job(job, direct)
     except FitError as error:
         if partial := getattr(error, "summary", None):
-            show(_clocks_first(partial), as_json)
+            show(_clocks_first(partial.record), as_json)
         raise
     show(_clocks_first(summary), as_json)
     if as_json:
         print_json(summary)
-    exit_if_held(summary)
+    exit_if_held(summary.calibrations)
 
 
-def _clocks_first(summary: Mapping[str, Any]) -> Mapping[str, Any]:
+def _clocks_first(summary: C) -> C:
     """Warn of shifted clocks, from which any other warning may follow; give what is left."""
     from trueup.fitting.clocks import SHIFTED
 
-    notices = summary.get("notices", [])
-    for notice in notices:
+    for notice in summary.notices:
         if SHIFTED in notice:
             tell(f"Warning: {notice}")
-    return {**summary, "notices": [notice for notice in notices if SHIFTED not in notice]}
+    return replace(summary, notices=[each for each in summary.notices if SHIFTED not in each])
 
 
-def exit_if_held(summary: Mapping[str, Any]) -> None:
+def exit_if_held(calibrations: Sequence["Decided"]) -> None:
     """End with status 1 if any of the job's calibrations is not in force for a check's sake."""
-    if any(each["failed_gates"] or each["status"] == "revoked" for each in summary["calibrations"]):
+    if any(each.failed_gates or each.result.state == "revoked" for each in calibrations):
         raise typer.Exit(1)
 
 
-def show_calibrations(calibrations: Sequence[Mapping[str, Any]], as_json: bool) -> None:
+def show_calibrations(calibrations: Sequence["Decided"], as_json: bool) -> None:
     """Print each calibration, unless JSON is wanted, and in any case its warnings."""
     for each in calibrations:
         if not as_json:
             _show_calibration(each)
-        channel = f"{each['instrument_id']}/{each['quantity']}"
-        for warning in each["warnings"]:
-            tell(f"Warning: {channel}: {warning}")
+        own = each.result.calibration
+        for warning in own.warnings:
+            tell(f"Warning: {own.instrument_id}/{own.quantity}: {warning}")
         tell_if_held(each)
 
 
-def tell_if_held(each: Mapping[str, Any]) -> None:
+def tell_if_held(each: "Decided") -> None:
     """Say why a calibration is not in force, if it is not."""
-    channel = f"{each['instrument_id']}/{each['quantity']}"
-    if each["failed_gates"]:
-        tell(f"{channel} fails its gates: {'; '.join(each['failed_gates'])}.")
-    if each["status"] == "held":
-        tell(f"It is held. To release it: trueup approve {each['id']} --reason TEXT")
-    if each["status"] == "revoked":
-        tell(f"{channel}: this is {each['id']} again, which was revoked and stays so.")
+    own = each.result.calibration
+    channel = f"{own.instrument_id}/{own.quantity}"
+    if each.failed_gates:
+        tell(f"{channel} fails its gates: {'; '.join(each.failed_gates)}.")
+    if each.status == "held":
+        tell(f"It is held. To release it: trueup approve {own.id} --reason TEXT")
+    if each.result.state == "revoked":
+        tell(f"{channel}: this is {own.id} again, which was revoked and stays so.")
+    if each.would_be == "unchanged":
+        tell(f"{channel}: this is {own.id} again, which is already published.")
 
 
-def _show_calibration(each: Mapping[str, Any]) -> None:
+def tell_published(summary: "Calibrated") -> None:
+    if summary.dry_run:
+        tell("Dry run: nothing was published.")
+    elif summary.calibrations:
+        new = sum(each.status == "published" for each in summary.calibrations)
+        tell(f"Published {count(new, 'new calibration')} in {summary.store}.")
+
+
+def _show_calibration(decided: "Decided") -> None:
     from trueup.diagnostics.agreement import error_before
 
-    say(f"{each['instrument_id']}/{each['quantity']}: {each['id']} ({each['status']})")
+    each = decided.calibration
+    say(f"{each['instrument_id']}/{each['quantity']}: {each['id']} ({decided.status})")
     say(f"  {each['formula']}")
     for name, value in each["params"].items():
         say(f"  {name} = {value:.8g}, standard error {each['std_errors'][name]:.3g}")
@@ -89,12 +108,12 @@ def _show_calibration(each: Mapping[str, Any]) -> None:
     checks = each.get("diagnostics", {})
     checks = checks.get("quantities", {}).get(each["quantity"], checks)
     _show_checks(checks, error_before(checks, each["unit"], each["reference_unit"]), value)
-    if "error" in (found := each["as_found"] or {}):
+    if "error" in (found := decided.as_found or {}):
         say(
             f"  as found: {found['previous']} was off by up to {found['error']:+.3g}{value}, "
             f"at {found['at_value']:.4g}{value}"
         )
-    if passed := [gate["gate"] for gate in each["gates"] if gate["passed"]]:
+    if passed := [gate["gate"] for gate in decided.gates if gate["passed"]]:
         say(f"  gates passed: {', '.join(passed)}")
     say(f"  valid from {show_time(each['valid_from'], 'any time')}, {show_due(each['valid_to'])}")
     say()

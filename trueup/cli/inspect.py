@@ -1,12 +1,15 @@
 """``trueup inspect``."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from trueup.cli.console import BAD_INPUT, count, print_json, print_table, say, tell, tell_warnings
 from trueup.cli.options import AsJson, StoreFolder, option, with_file_options
+
+if TYPE_CHECKING:
+    from trueup.jobs.inspect import Inspected
 
 _SHOWN_COLUMNS = 8
 
@@ -16,7 +19,7 @@ def inspect(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A campaign or a feed.")],
     *,
     rows: Annotated[int, option("--rows", "N", "How many rows to show. Default: 5.")] = 5,
-    file_options: dict[str, Any],
+    file_options: dict[str, object],
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
@@ -31,32 +34,31 @@ def inspect(
       trueup inspect logger.dat --timezone +01:00
       trueup inspect sheet.xlsx --reading "Temp (°C)" --timezone Europe/Rome
     """
-    from trueup.tasks.inspect import inspect as look
+    from trueup.jobs.inspect import inspect as look
 
     summary = look(file, store, file_options=file_options, rows=rows)
-    problem = summary.pop("problem")
     if as_json:
-        print_json(summary | ({"error": problem} if problem else {}))
+        print_json(summary)
     else:
         _show(summary)
     tell_warnings(summary)
-    if problem:
-        tell(f"Error: {problem}")
+    if summary.error:
+        tell(f"Error: {summary.error}")
         raise typer.Exit(BAD_INPUT)
 
 
-def _show(summary: Mapping[str, Any]) -> None:
-    if summary["rows"] is None:
-        say(f"{summary['file']} cannot be used yet. Found so far:")
+def _show(summary: "Inspected") -> None:
+    if summary.rows is None:
+        say(f"{summary.file} cannot be used yet. Found so far:")
     else:
-        say(f"{summary['file']}: a {summary['table']} of {count(summary['rows'], 'row')}.")
-    details = {key: value for key, value in summary["details"].items() if key != "renamed"}
+        say(f"{summary.file}: a {summary.table} of {count(summary.rows, 'row')}.")
+    details = {key: value for key, value in summary.details.items() if key != "renamed"}
     for line in _lines(details):
         say(f"  {line}")
     say()
-    columns = [[c["name"], c["role"], c["unit"] or ""] for c in summary["columns"]]
+    columns = [[c.name, c.role, c.unit or ""] for c in summary.columns]
     print_table(["column", "role", "unit"], columns)
-    if first := summary["first_rows"]:
+    if first := summary.first_rows:
         main = ("timestamp", "instrument_id", "quantity", "reference", "reading", "unit")
         names = list(dict.fromkeys([*(n for n in main if n in first[0]), *first[0]]))
         say()

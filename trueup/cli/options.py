@@ -1,15 +1,15 @@
 """The options that several commands share, each defined once."""
 
-import copy
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Annotated, Any, get_args
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
 
 import typer
 
 from trueup.errors import InputError
-from trueup.settings.fit_options import FIT_OPTIONS, FitOption
+from trueup.options import Option, ReadOptions, declared, given
+from trueup.settings.fit_options import FIT_OPTIONS
 
 
 def option(name: str, metavar: str | None, help: str) -> Any:
@@ -30,11 +30,14 @@ Direct = Annotated[
     bool, option("--direct", None, "Do not use Prefect, even if a server is configured.")
 ]
 Timezone = Annotated[
-    str | None,
-    option("--timezone", "ZONE", "The zone of times with no offset, such as Europe/Rome."),
+    str | None, option("--timezone", "ZONE", declared(ReadOptions)["timezone"].help)
 ]
 OnlyInstrument = Annotated[str | None, option("--instrument", "ID", "Only this instrument.")]
 OnlyQuantity = Annotated[str | None, option("--quantity", "NAME", "Only this quantity.")]
+AsOf = Annotated[
+    str | None,
+    option("--as-of", "TIME|EVENT", "As the readings stood at a time, or just after an event."),
+]
 Start = Annotated[
     str | None,
     option("--start", "TIME", "From this time. A date is midnight in --timezone, else in UTC."),
@@ -57,74 +60,18 @@ DryRun = Annotated[bool, option("--dry-run", None, "Show what would happen, and 
 Reason = Annotated[str, option("--reason", "TEXT", "Why. The ledger keeps it.")]
 AnyReason = Annotated[str | None, option("--reason", "TEXT", "Why. The ledger keeps it.")]
 
-FILE_OPTIONS: dict[str, Any] = {
-    "instrument": Annotated[
-        str | None, option("--instrument", "ID", "The instrument, if the file names none.")
-    ],
-    "quantity": Annotated[
-        str | None, option("--quantity", "NAME", "The quantity, if the file names none.")
-    ],
-    "timezone": Timezone,
-    "time": Annotated[
-        list[str] | None,
-        option("--time", "COLUMN", "The column of times; twice for date and time."),
-    ],
-    "reading": Annotated[
-        list[str] | None,
-        option("--reading", "COLUMN", "The column of readings, or QUANTITY=COLUMN. Repeatable."),
-    ],
-    "instrument_column": Annotated[
-        list[str] | None,
-        option(
-            "--instrument-column", "COLUMN", "One instrument's readings, or ID=COLUMN. Repeatable."
-        ),
-    ],
-    "reference": Annotated[
-        list[str] | None,
-        option(
-            "--reference",
-            "COLUMN",
-            "The column of reference values. In a --reference-file, QUANTITY=COLUMN for each.",
-        ),
-    ],
-    "missing": Annotated[
-        list[str] | None, option("--missing", "VALUE", "A value that means missing. Repeatable.")
-    ],
-    "keep": Annotated[
-        list[str] | None,
-        option("--keep", "COLUMN", "Keep only these other columns, or none. Repeatable."),
-    ],
-    "unit": Annotated[str | None, option("--unit", "UNIT", "The readings' unit, such as ppm.")],
-    "dayfirst": Annotated[
-        bool | None, option("--dayfirst/--monthfirst", None, "Whether 03/04 is 3 April or 4 March.")
-    ],
-    "encoding": Annotated[
-        str | None, option("--encoding", "NAME", "Such as cp1252. Default: detected.")
-    ],
-    "separator": Annotated[
-        str | None, option("--separator", "MARK", "Between cells. Default: detected.")
-    ],
-    "decimal": Annotated[
-        str | None, option("--decimal", "MARK", "A point or a comma. Default: detected.")
-    ],
-    "sheet": Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")],
-}
-
 
 def option_group(
-    parameter: str, heading: str, group: dict[str, Any]
+    parameter: str, heading: str, declarations: Mapping[str, Option]
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command a group of options, and pass it those that were set as one dict."""
-    group = {name: _under(heading, annotation) for name, annotation in group.items()}
+    group = {name: _annotation(name, each, heading) for name, each in declarations.items()}
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def collecting(**options: Any) -> None:
             values = {name: options.pop(name) for name in group}
-            given = {name: value for name, value in values.items() if value not in (None, [])}
-            if len(given.get("reference", ())) == 1:  # only a co-location takes several
-                (given["reference"],) = given["reference"]
-            command(**options, **{parameter: given})
+            command(**options, **{parameter: given(values)})
 
         # Typer reads a command's options from its signature.
         parameters = []
@@ -143,34 +90,28 @@ def option_group(
     return decorate
 
 
-def _under(heading: str, annotation: Any) -> Any:
-    kind, info = get_args(annotation)
-    info = copy.copy(info)
+def _annotation(name: str, declaration: Option, heading: str) -> Any:
+    """The option as Typer wants it in a command's signature."""
+    flag, kind, parse = "--" + name.replace("_", "-"), declaration.type, declaration.parse
+    if kind is bool:
+        flag += "/" + (declaration.opposite or f"--no-{flag[2:]}")
+    info = option(flag, declaration.metavar, declaration.help)
     info.rich_help_panel = heading
-    return Annotated[kind, info]
-
-
-def fit_option(name: str, entry: FitOption) -> Any:
-    flag = "--" + name.replace("_", "-")
-    if entry.type is bool:
-        return Annotated[bool | None, option(f"{flag}/--no-{flag[2:]}", None, entry.help)]
-    if (parse := entry.parse) is None:
-        return Annotated[entry.type | None, option(flag, entry.metavar, entry.help)]
 
     def read(text: str) -> Any:
         try:
-            return parse(text)
+            return parse and parse(text)
         except ValueError:
-            raise typer.BadParameter(f"{text!r} is not of the form {entry.metavar}.") from None
+            form = declaration.metavar
+            raise typer.BadParameter(f"{text!r} is not of the form {form}.") from None
 
-    parsed = typer.Option(flag, metavar=entry.metavar, help=entry.help, parser=read)
-    return Annotated[str | None, parsed]
+    if parse:
+        kind, info.parser = str, read
+    return Annotated[kind | None, info]
 
 
-with_file_options = option_group("file_options", "Reading the file", FILE_OPTIONS)
-with_fit_options = option_group(
-    "fit_options", "Fitting", {name: fit_option(name, entry) for name, entry in FIT_OPTIONS.items()}
-)
+with_file_options = option_group("file_options", "Reading the file", declared(ReadOptions))
+with_fit_options = option_group("fit_options", "Fitting", FIT_OPTIONS)
 
 
 def check_one_use_of_stdout(out: str | None, as_json: bool) -> None:

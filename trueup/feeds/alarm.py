@@ -1,19 +1,24 @@
-"""The log's warning that a feed's rows are being quarantined."""
+"""What the log tells of the feeds: that rows are being quarantined, and their notices."""
 
 import logging
+import re
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import islice
 
 from trueup.feeds.parcels import Parcel, Stored
-from trueup.tasks.status import commonest
+from trueup.store.quarantine import commonest
 
 log = logging.getLogger("trueup.feeds")
 
 #: The least seconds between two warnings of one feed.
 PAUSE = 60.0
 _SAMPLE = 1000
+#: The seconds before a notice is given again, and the most that are given in that time.
+_REPEAT_AFTER, _MOST_NOTICES = 3600.0, 1000
+_PARTICULARS = re.compile(r"\d+ cell\(s\)|; the first is .*")
 
 
 @dataclass
@@ -51,3 +56,22 @@ class QuarantineAlarm:
                     extra={"feed": feed, "quarantined": own.quarantined},
                 )
                 self._feeds[feed] = _Untold(now + PAUSE)
+
+
+class NoticeLog:
+    """An observer of the loop. It passes each notice to `tell` once, though every batch has it."""
+
+    def __init__(self) -> None:
+        self.tell: Callable[[str], None] = lambda notice: log.warning("%a", notice)
+        self._told: set[str] = set()
+        self._forget_at = 0.0
+
+    def observe(self, parcels: list[Parcel], stored: Stored) -> None:
+        if time.monotonic() > self._forget_at:
+            self._told, self._forget_at = set(), time.monotonic() + _REPEAT_AFTER
+        for notice in stored.notices:
+            kind = _PARTICULARS.sub("", notice)
+            if kind not in self._told and len(self._told) < _MOST_NOTICES:
+                self._told.add(kind)
+                # A record's number counts from the start of a commit, which its sender cannot see.
+                self.tell(notice if parcels[0].table else re.sub(r" in row \d+\.$", ".", notice))

@@ -4,7 +4,7 @@ import logging
 import os
 import threading
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from queue import SimpleQueue
 from typing import BinaryIO
@@ -14,17 +14,16 @@ import watchfiles
 from trueup import readers
 from trueup.errors import InputError, StoreError
 from trueup.feeds.bookmarks import Bookmark, Bookmarks
-from trueup.feeds.following import Follower
-from trueup.feeds.lines import is_text
+from trueup.feeds.follower import Follower, is_text
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Outcome, Parcel
+from trueup.jobs import inbox
+from trueup.jobs.correct import FeedFile, checked_batches, survey
+from trueup.jobs.input_files import read_options
 from trueup.readers.formats import json_records
 from trueup.schemas.checked import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input
-from trueup.tasks import inbox
-from trueup.tasks.correct import survey, validate
-from trueup.tasks.reading import read_options
 
 log = logging.getLogger("trueup.feeds")
 
@@ -229,18 +228,16 @@ class InboxFeed:
 
     def _take_whole(self, path: Path, seen: _Seen, options: readers.ReadOptions) -> None:
         """Store a finished file and move it out. A repeat after a crash changes nothing."""
-        feed = survey(str(path), options, readers.BATCH_ROWS).dated(self._loop.store)
-        source, notices = feed.input, dict.fromkeys(feed.notices)
-        received, first_row = feed.received, 1
-        for raw in readers.read_batches(path, options):
-            if _state(path.lstat()) != seen.state:
-                return
-            batch = validate(raw, str(path), first_row, options, received)
-            self._send(batch, source)
-            notices |= dict.fromkeys(batch.notices)
-            first_row += len(raw)
-        for notice in notices:
-            log.warning("%a", notice)
+        surveyed = survey(FeedFile(path.name, str(path), options)).dated(self._loop.store)
+        try:
+            for batch in checked_batches(surveyed):
+                if _state(path.lstat()) != seen.state:
+                    return
+                notices = [*surveyed.notices, *batch.notices]
+                self._send(replace(batch, notices=notices), surveyed.input)
+        except InputError:
+            if _state(path.lstat()) == seen.state:
+                raise  # else it has changed meanwhile, and the next look takes it again
         if _state(path.lstat()) == seen.state:
             inbox.put_away(path)
 

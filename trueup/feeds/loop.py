@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from trueup.correction.timeline import Timeline
 from trueup.errors import InputError, StoreError, TrueupError
+from trueup.feeds.alarm import NoticeLog
 from trueup.feeds.parcels import Outcome, Parcel, Stored, Unreadable
 from trueup.feeds.records import check_records
+from trueup.jobs.intake import Terms, take_in
 from trueup.schemas.checked import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input, Provenance, Store
-from trueup.tasks.correct import correct_batch
 
 log = logging.getLogger("trueup.feeds")
 
@@ -41,8 +41,9 @@ class Loop:
 
     def __init__(self, store: Store, settings: Settings) -> None:
         self.store, self.settings = store, settings
+        self.notices = NoticeLog()
         #: Each is called after a commit with its parcels and what was stored.
-        self.observers: list[Callable[[list[Parcel], Stored], None]] = []
+        self.observers: list[Callable[[list[Parcel], Stored], None]] = [self.notices.observe]
         #: The store's fault, for as long as commits fail.
         self.fault: StoreError | None = None
         #: The Prefect run that supervises the loop, if one does.
@@ -59,8 +60,6 @@ class Loop:
         self._in_hand: list[Parcel] = []
         self._changed = threading.Condition()
         self._stopping = threading.Event()
-        self._version: object = None
-        self._timeline = Timeline(())
         self._last_receipt = 0
 
     def submit(self, parcel: Parcel, timeout: float | None = None) -> bool:
@@ -111,7 +110,7 @@ class Loop:
                     return
                 # Senders that were turned away may wait for the service to look healthy again.
                 with suppress(StoreError):
-                    self.store.check_writable()
+                    self.store.storage.check_writable()
                     self.fault = None
                 continue
             began = time.monotonic()
@@ -165,23 +164,19 @@ class Loop:
         earliest = np.maximum(arrived - steps, self._last_receipt + 1)
         received = np.maximum.accumulate(earliest) + steps
         self._last_receipt = int(received.max(initial=self._last_receipt))
-        sha256 = hashlib.sha256(ascii(records).encode()).hexdigest()
+        defaults = [(p.instrument, p.quantity) for p in parcels if p.instrument or p.quantity]
+        sha256 = hashlib.sha256(ascii(records + defaults).encode()).hexdigest()
         details = {"messages": len(parcels), **(parcels[0].details or {})}
         source = Input(parcels[0].feed, sha256, details)
-        return check_records(records, received, self.settings.timezone), source, 1
+        return check_records(parcels, received, self.settings.timezone), source, 1
 
     def _commit(self, batches: list[Checked], source: Input) -> Stored:
-        if (version := self.store.calibrations_version()) != self._version:
-            self._timeline, self._version = self.store.quick_timeline(), version
-        level, provenance = self.settings.level, Provenance(flow_run=self.flow_run)
+        terms = Terms(self.settings.level, Provenance(flow_run=self.flow_run))
         tables, numbers, new = [], [], []
         causes: dict[int, str] = {}
-        for batch in batches:
-            joints = self.store.joint_calibrations() if batch.inputs else None
-            rows = correct_batch(batch, self._timeline, level, joints)
-            unspread = batch.rows if batch.inputs else None
-            done = self.store.commit(rows, batch.rejected, source, provenance, level, unspread)
-            own = rows["input_row"].to_numpy()
+        for receipt in take_in(self.store, batches, source, terms):
+            batch, done = receipt.batch, receipt.committed
+            own = receipt.corrected["input_row"].to_numpy()
             tables.append(done.stored())
             numbers.append(own[~done.conflicting])
             new.append(done.kept[~done.conflicting])
@@ -190,10 +185,10 @@ class Loop:
                 *(batch.rejected[n].to_pylist() for n in ("input_row", "cause")), strict=True
             )
         if len(batches) == 1:
-            return Stored(tables[0], numbers[0], new[0], causes)
+            return Stored(tables[0], numbers[0], new[0], causes, batches[0].notices)
         order = np.argsort(every := np.concatenate(numbers), kind="stable")
         table = pa.concat_tables(tables).take(order)
-        return Stored(table, every[order], np.concatenate(new)[order], causes)
+        return Stored(table, every[order], np.concatenate(new)[order], causes, batches[0].notices)
 
     def _isolate(self, parcels: list[Parcel], error: Exception) -> None:
         """Halve the batch until the parcel that broke it stands alone, and quarantine that."""

@@ -30,8 +30,8 @@ from trueup.feeds.mqtt_shortcuts import best_client
 from trueup.feeds.parcels import Outcome, Parcel, Record
 from trueup.feeds.payloads import READING, Payloads
 from trueup.feeds.wide import Wide
+from trueup.settings.feeds import MqttSettings
 from trueup.settings.file import Settings
-from trueup.settings.mqtt import MqttSettings
 
 log = logging.getLogger("trueup.feeds.mqtt")
 

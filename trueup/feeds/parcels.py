@@ -14,8 +14,10 @@ from trueup.errors import TrueupError
 from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import flatten
 from trueup.store import Input
+from trueup.summary import Json
 
-Record = dict[str, Any]
+#: One reading as it was sent, or as it is answered.
+Record = Json
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,9 @@ class Parcel:
     arrived: float = field(default_factory=time.time)
     #: How the `records` were read, for the ledger: the same for every parcel of a feed.
     details: Mapping[str, Any] | None = None
+    #: The instrument and the quantity of those `records` that name none.
+    instrument: str | None = None
+    quantity: str | None = None
 
     def __len__(self) -> int:
         if self.table is None:
@@ -60,6 +65,7 @@ class Stored:
     new: np.ndarray
     #: The cause for each row that was quarantined, by its number.
     causes: dict[int, str]
+    notices: list[str]
 
     @cached_property
     def records(self) -> list[Record]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from trueup.feeds.parcels import Record, Unreadable
 from trueup.feeds.wide import Wide
-from trueup.settings.mqtt import PLACEHOLDERS
+from trueup.settings.feeds import PLACEHOLDERS
 
 _FIELDS = dict(zip(PLACEHOLDERS, ("instrument_id", "quantity"), strict=True))
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)

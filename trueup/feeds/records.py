@@ -1,39 +1,95 @@
 """Loose records from many senders, as checked batches of a feed.
 
-No record can spoil another: each is judged as it would be alone.
+No record can spoil another: each is judged as it would be alone. Keys are recognised however
+the sender spells them.
 """
 
 import json
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from trueup.errors import InputError
-from trueup.feeds.keys import ALIASES, respelt
-from trueup.feeds.parcels import Record, Unreadable
+from trueup.feeds.parcels import Parcel, Record, Unreadable
+from trueup.jobs.intake import Defaults, validate
+from trueup.readers.names import folded
 from trueup.schemas.checked import REJECTED_ARROW, Checked
-from trueup.schemas.extras import COVARIATE, LABEL, ROLE
-from trueup.schemas.feed import FEED, FEED_ARROW, check_feed
-from trueup.schemas.times import looks_like_times
+from trueup.schemas.feed import FEED, FEED_ARROW
+from trueup.schemas.times import TIME, looks_like_times
+
+#: Other names for the feed's columns, which count only where the column's own is absent.
+ALIASES = {
+    "time": "timestamp",
+    "ts": "timestamp",
+    "value": "reading",
+    "instrument": "instrument_id",
+}
+_SPELLINGS = {
+    name: (name, *(alias for alias in ALIASES if ALIASES[alias] == name)) for name in FEED.columns
+}
+
+
+def respelt(record: Record) -> Record:
+    """The record with keys such as `Time` and `Instrument ID` as trueup spells them."""
+    changes = respellings(tuple(record))
+    return {changes.get(key, key): value for key, value in record.items()} if changes else record
+
+
+@lru_cache(maxsize=256)
+def respellings(keys: tuple[str, ...]) -> dict[str, str]:
+    """The keys to rename. One that is spelt exactly wins; two that are not raise `InputError`."""
+    changes, bare = {}, {key: folded(key) for key in keys}
+    for name, spellings in _SPELLINGS.items():
+        if any(spelling in bare for spelling in spellings):
+            continue
+        for spelling in spellings:
+            found = [key for key in keys if bare[key] == spelling.replace("_", "")]
+            if len(found) > 1:
+                raise InputError(f"the {name} could be key {shown(found)}: rename one")
+            if found:
+                changes[found[0]] = spelling
+                break
+    return changes
+
+
+def column_of(key: str) -> str | None:
+    """The feed's column that a key would be taken for, if it had no rival."""
+    bare = folded(key)
+    return next((n for n, own in _SPELLINGS.items() if bare in map(folded, own)), None)
+
+
+def shown(keys: Sequence[str]) -> str:
+    """Some keys, for a message."""
+    return ", ".join(repr(key[:40]) for key in keys[:20]) + (" ..." if len(keys) > 20 else "")
+
 
 MAX_FIELDS = 200
 _KEPT_CHARACTERS = 10_000
 
 
 def check_records(
-    records: Sequence[Record | Unreadable], received: np.ndarray, timezone: str | None
+    parcels: Sequence[Parcel], received: np.ndarray, timezone: str | None
 ) -> list[Checked]:
-    """Batches whose `input_row` is each record's position, from 1. The first has all rejections.
+    """Batches whose `input_row` is each record's position among these parcels', from 1.
 
-    `received` holds microseconds since 1970: the time for a record that has none.
+    The first batch has all the rejections and notices. `received` holds microseconds since 1970:
+    the time for a record that has none.
     """
-    records = [_respelt(record) for record in records]
-    shapes: dict[tuple[Any, ...], list[int]] = defaultdict(list)
+    records = [_respelt(record) for parcel in parcels for record in parcel.records]
+    senders = [parcel for parcel in parcels for _ in parcel.records]
+    return _check_all(records, senders, received, timezone)
+
+
+def _check_all(
+    records: list[Any], senders: list[Parcel], received: np.ndarray, timezone: str | None
+) -> list[Checked]:
+    # Records with the same keys are checked together, as the rows of one table.
+    tables: dict[tuple[frozenset[str], bool], list[int]] = defaultdict(list)
     bad: list[tuple[int, str, str]] = []
     for position, record in enumerate(records):
         if isinstance(record, Unreadable):
@@ -41,37 +97,39 @@ def check_records(
         elif len(record) > MAX_FIELDS:
             bad.append((position + 1, f"has more than {MAX_FIELDS} fields", _shown(record)))
         else:
-            shapes[(*record, *map(type, record.values()))].append(position)
+            tables[frozenset(record), senders[position].quantity is None].append(position)
 
-    # Shapes that differ only in ways that do not matter are checked together.
-    kinds: dict[tuple[tuple[str, bytes | None], ...], list[int]] = defaultdict(list)
-    for positions in shapes.values():
-        kinds[_roles(records[positions[0]])] += positions  # type: ignore[arg-type]
-
-    plain, several, rejected = [FEED_ARROW.empty_table()], [], []
-    for roles, positions in kinds.items():
-        own: list[Any] = [records[position] for position in positions]
-        numbers = np.array(positions) + 1
+    plain, several, rejected, notices = [FEED_ARROW.empty_table()], [], [], []
+    for (_, unnamed), positions in tables.items():
+        own, feed = [records[position] for position in positions], senders[0].feed
+        instruments = [senders[position].instrument for position in positions]
+        quantities = None if unnamed else [senders[position].quantity for position in positions]
+        numbers, defaults = np.array(positions) + 1, Defaults(instruments, quantities, timezone)
         try:
-            checked = _check(own, roles, received[positions], timezone)
+            raw = _as_table(own, received[positions])
+            checked = validate(raw, feed, numbers, defaults, datetime.now(UTC))
         except UnicodeEncodeError:  # JSON can spell half a character, which no text can hold
             cleaned = [
                 r if _is_text(r) else Unreadable("is not valid text", ascii(r)) for r in records
             ]
-            return check_records(cleaned, received, timezone)
+            return _check_all(cleaned, senders, received, timezone)
         except InputError as error:
-            cause = str(error).removeprefix("record: ")
-            bad += [(n, cause, _shown(record)) for n, record in zip(numbers, own, strict=True)]
+            cause = str(error).removeprefix(f"{feed}: ")
+            for position, record in zip(positions, own, strict=True):
+                sender = senders[position]
+                named = {"instrument_id": sender.instrument, "quantity": sender.quantity}
+                whose = {name: value for name, value in named.items() if value is not None}
+                bad.append((position + 1, cause, _shown(whose | record)))
             continue
-        rejected.append(_renumbered(checked.rejected, numbers))
-        rows = _renumbered(checked.rows, numbers)
+        rejected.append(checked.rejected)
+        notices += checked.notices
         if checked.inputs:
-            several.append(replace(checked, rows=rows, rejected=REJECTED_ARROW.empty_table()))
+            several.append(Checked(checked.rows, inputs=checked.inputs))
         else:
-            plain.append(rows)
+            plain.append(checked.rows)
     rejected.append(pa.table(list(zip(*bad, strict=True)) or [(), (), ()], schema=REJECTED_ARROW))
     rows = pa.concat_tables(plain).sort_by("input_row").unify_dictionaries().combine_chunks()
-    return [Checked(rows, pa.concat_tables(rejected), []), *several]
+    return [Checked(rows, pa.concat_tables(rejected), list(dict.fromkeys(notices))), *several]
 
 
 def _respelt(record: Record | Unreadable) -> Record | Unreadable:
@@ -83,40 +141,21 @@ def _respelt(record: Record | Unreadable) -> Record | Unreadable:
         return Unreadable(str(error), json.dumps(record, default=str))
 
 
-def _roles(record: Record) -> tuple[tuple[str, bytes | None], ...]:
-    """A record's fields, each with its role if trueup has no name for it. JSON's types decide."""
-
-    def role(name: str, value: Any) -> bytes | None:
-        if ALIASES.get(name, name) in FEED.columns:
-            return None
-        return COVARIATE if value is None or type(value) in (int, float) else LABEL
-
-    return tuple((name, role(name, record[name])) for name in sorted(record))
-
-
-def _check(
-    records: list[Record],
-    roles: tuple[tuple[str, bytes | None], ...],
-    received: np.ndarray,
-    timezone: str | None,
-) -> Checked:
-    fields, columns = [], []
-    given = {name for name, _ in roles}
-    for key, role in roles:
+def _as_table(records: list[Record], received: np.ndarray) -> pa.Table:
+    """Records with the same keys as a table of text, like one that is read from a file."""
+    columns, given = {}, set(records[0])
+    for key in sorted(given):
         name = key if ALIASES.get(key, key) in given else ALIASES[key]
         given.add(name)
-        fields.append(pa.field(name, pa.string(), metadata=role and {ROLE: role}))
         cell = _time if name == "timestamp" else _text
-        columns.append(pa.array([cell(record[key]) for record in records], pa.string()))
-    raw = pa.table(columns, schema=pa.schema(fields))
-    if "timestamp" not in given:
-        for name in given - FEED.columns.keys() - ALIASES.keys():
-            if looks_like_times(name, raw[name]):
-                raise InputError(f"there is no 'timestamp', but {name!r} looks like one: rename it")
-        raw = raw.append_column("timestamp", pa.array(received, FEED_ARROW.field("timestamp").type))
-    # Only an input's first batch can be refused whole, so these count from row 2.
-    now = datetime.now(UTC)
-    return check_feed(raw, source="record", first_row=2, timezone=timezone, received=now)
+        columns[name] = pa.array([cell(record[key]) for record in records], pa.string())
+    raw = pa.table(columns)
+    if "timestamp" in given:
+        return raw
+    for name in given - FEED.columns.keys() - ALIASES.keys():
+        if looks_like_times(name, raw[name]):
+            raise InputError(f"there is no 'timestamp', but {name!r} looks like one: rename it")
+    return pa.table(columns | {"timestamp": pa.array(received, TIME)})
 
 
 def _is_text(record: Record | Unreadable) -> bool:
@@ -125,12 +164,6 @@ def _is_text(record: Record | Unreadable) -> bool:
     except UnicodeEncodeError:
         return False
     return True
-
-
-def _renumbered(table: pa.Table, numbers: np.ndarray) -> pa.Table:
-    position = table.column_names.index("input_row")
-    own = numbers[table["input_row"].to_numpy() - 2]
-    return table.set_column(position, "input_row", pa.array(own, pa.int64()))
 
 
 def _text(value: Any) -> str | None:

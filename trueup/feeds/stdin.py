@@ -3,14 +3,15 @@
 import csv
 import json
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO, TextIO
 
 from trueup.errors import InputError, TrueupError
-from trueup.feeds.keys import ALIASES
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
+from trueup.feeds.records import ALIASES
 from trueup.feeds.wide import Wide
+from trueup.schemas.screening import check_default
 from trueup.writers.writing import safe_text
 
 MAX_LINE = 1 << 20
@@ -19,22 +20,23 @@ _CSV_COLUMNS = (
     *("corrected", "variance", "variance_random", "variance_systematic", "dof", "lower", "upper"),
     *("flag", "reasons", "calibration_id", "corrected_unit"),
 )
-_TEXTS = {"instrument_id", "quantity", "reading_id", "unit"}
 
 
 def stream(
     loop: Loop,
     source: BinaryIO,
     sink: TextIO,
-    defaults: Mapping[str, str],
-    wide: Wide | None = None,
+    wide: Wide,
+    instrument: str | None = None,
+    quantity: str | None = None,
 ) -> dict[str, int]:
     """Correct `source` to its end. The first line tells JSON from CSV; the answers are the same.
 
     A quarantined line is answered too, with its `error`. Returns the counts.
     """
-    wide = wide or Wide()
-    if wide.names_quantities and "quantity" in defaults:
+    check_default("stdin", "--instrument", instrument)
+    check_default("stdin", "--quantity", quantity)
+    if wide.names_quantities and quantity is not None:
         raise InputError(
             "--reading names the quantities, so --quantity cannot apply. Leave it out."
         )
@@ -68,8 +70,9 @@ def stream(
     def submit(line: str | Unreadable) -> bool:
         record = parse(line) if isinstance(line, str) else line
         records = wide.split(record) if isinstance(record, dict) else [record]
-        records = [_with(defaults, each) if isinstance(each, dict) else each for each in records]
-        return loop.submit(Parcel("stdin", answer, records, patient=False, details=wide.details))
+        parcel = Parcel("stdin", answer, records, patient=False, details=wide.details)
+        parcel.instrument, parcel.quantity = instrument, quantity
+        return loop.submit(parcel)
 
     worker = threading.Thread(target=loop.run, name="trueup-loop")
     worker.start()
@@ -82,12 +85,6 @@ def stream(
     if failures:
         raise failures[0]
     return counts
-
-
-def _with(defaults: Mapping[str, str], record: Record) -> Record:
-    """The record with the instrument and the quantity that it does not name itself."""
-    own = "instrument_id" if "instrument" in record else None
-    return {name: value for name, value in defaults.items() if name != own} | record
 
 
 def _lines(source: BinaryIO) -> Iterator[str | Unreadable]:
@@ -150,8 +147,8 @@ def _csv(
 
 
 def _cell(name: str, text: str) -> Any:
-    code = ALIASES.get(name, name) in _TEXTS or (text.isdigit() and text[0] == "0" != text)
-    number = None if code else _number(text)
+    """A cell keeps its text, except that a time may be a number since 1970."""
+    number = _number(text) if ALIASES.get(name, name) == "timestamp" else None
     return (text or None) if number is None else number
 
 

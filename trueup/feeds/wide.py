@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from trueup.errors import InputError
-from trueup.feeds.keys import ALIASES, column_of, respellings, shown
 from trueup.feeds.parcels import Record, Unreadable
+from trueup.feeds.records import ALIASES, column_of, respellings, shown
 from trueup.readers.missing import marks
 from trueup.readers.names import matching, split_unit
 from trueup.readers.options import listed

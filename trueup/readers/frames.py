@@ -16,7 +16,14 @@ from trueup.readers.reading import Reader
 from trueup.schemas.cells import as_text, blank_out, mask, plain, repeated_name
 from trueup.schemas.columns import BROKEN, BROKEN_CAUSE, BROKEN_LINE, free_name
 from trueup.schemas.extras import split_extras, stray_notices
-from trueup.schemas.screening import NAMES, NUMBERS, TEXTS, parse_column, refuse_unreadable
+from trueup.schemas.screening import (
+    NAMES,
+    NUMBERS,
+    TEXTS,
+    file_rows,
+    parse_column,
+    refuse_unreadable,
+)
 from trueup.schemas.sentinels import sentinel_notices
 
 _KNOWN = (*NAMES, *TEXTS, *NUMBERS, "timestamp")
@@ -45,7 +52,7 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
     names = [name for name in raw.column_names if name not in BROKEN]
     extras = split_extras(raw, [name for name in names if name not in _KNOWN])
     columns, unread = extras.covariates | extras.labels, list(extras.strays.items())
-    notices = reader.notices + stray_notices(extras, source, 1, reader.roles.width)
+    notices = reader.notices + stray_notices(extras, source, file_rows(raw))
     for name in (name for name in names if name in _KNOWN):
         parsed = parse_column(name, raw[name], chosen.timezone)
         refuse_unreadable(source, name, raw, parsed)

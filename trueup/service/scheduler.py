@@ -13,7 +13,7 @@ from prefect.schedules import Cron, Interval, Schedule
 from prefect.types.entrypoint import EntrypointType
 
 from trueup.service.supervisor import close_abandoned
-from trueup.settings.service import parse_schedule
+from trueup.settings.sections import parse_schedule
 
 # A run that finds the last one still going is dropped: the next does the same work.
 _ONE_AT_A_TIME = ConcurrencyLimitConfig(

@@ -13,9 +13,9 @@ from prefect.client.schemas.filters import FlowFilter, FlowRunFilter
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 from prefect.states import Completed, Crashed, Running, State
 
-from trueup.feeds.service import Service
 from trueup.flows.events import announce
-from trueup.flows.server import describe_fault
+from trueup.flows.launch import describe_fault
+from trueup.service.feeds import Service
 from trueup.times import parse_duration
 
 log = logging.getLogger("trueup.service")

@@ -1,1 +1,1 @@
-"""The store's trueup.toml: `file` reads it, and each of its sections has a file here."""
+"""The store's trueup.toml. `file` reads it."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self, get_origin
 
 from pydantic import (
+    BaseModel,
     Field,
     PrivateAttr,
     ValidationError,
@@ -21,15 +22,11 @@ from pydantic import (
 from trueup.correction.calibration import Calibration
 from trueup.errors import InputError
 from trueup.settings import gates as gating
-from trueup.settings.feeds import FEEDS, feed_class
+from trueup.settings.feeds import FEEDS, HttpSettings, InboxSettings, MqttSettings
 from trueup.settings.fit_options import FIT_OPTIONS
-from trueup.settings.http import HttpSettings
-from trueup.settings.inbox import InboxSettings
-from trueup.settings.mqtt import MqttSettings
-from trueup.settings.section import Section
-from trueup.settings.service import ServiceSettings
-from trueup.settings.store import StoreSettings
+from trueup.settings.sections import Section, ServiceSettings, StoreSettings
 from trueup.settings.template import section_of
+from trueup.summary import Json
 from trueup.times import parse_duration
 
 _FIT_FIELDS: dict[str, Any] = {
@@ -92,27 +89,31 @@ class Settings(Section):
     http: HttpSettings = HttpSettings()
     mqtt: MqttSettings | None = None
     #: The sections of the other feeds, as written.
-    _feeds: dict[str, Any] = PrivateAttr(default={})
+    _feeds: Json = PrivateAttr(default={})
 
-    def of_feed(self, name: str) -> Any:
-        """A feed's section; None if the feed is not wanted."""
-        if name not in self._feeds:
-            return getattr(self, name) if name in Settings.model_fields else None
-        return getattr(_checked(with_feeds(), {name: self._feeds[name]}, "trueup.toml"), name)
+    def of_feed(self, name: str, model: type[Section] | None = None) -> Any:
+        """A feed's section, or None if the feed is not wanted.
 
-    def fit_options(
-        self, instrument_id: str, quantity: str, overrides: Mapping[str, Any]
-    ) -> dict[str, Any]:
+        A feed that defines its section in its own file gives that `model`, to have it checked.
+        """
+        if name in Settings.model_fields:
+            return getattr(self, name)
+        if name not in self._feeds or model is None:
+            return self._feeds.get(name)
+        whole = with_sections({name: model})
+        return getattr(_checked(whole, {name: self._feeds[name]}, "trueup.toml"), name)
+
+    def fit_options(self, instrument_id: str, quantity: str, overrides: Mapping[str, Any]) -> Json:
         """A channel's options: matching blocks, later over earlier, then `overrides` over all."""
-        options: dict[str, Any] = {}
+        options: Json = {}
         for block in self.channel:
             if block.matches(instrument_id, quantity):
                 options |= block.model_dump(include=set(_FIT_FIELDS), exclude_none=True)
         return options | {name: value for name, value in overrides.items() if value is not None}
 
-    def judge(self, calibration: Calibration, as_found: dict[str, Any]) -> list[dict[str, Any]]:
+    def judge(self, calibration: Calibration, as_found: dict[str, Any]) -> list[gating.GateResult]:
         """The results of the channel's gates: those of matching blocks, later over earlier."""
-        limits: dict[str, Any] = {}
+        limits: Json = {}
         for block in self.channel:
             if block.gates and block.matches(calibration.instrument_id, calibration.quantity):
                 limits |= block.gates.model_dump(exclude_none=True)
@@ -126,9 +127,9 @@ class Settings(Section):
         return None
 
 
-def with_feeds() -> type[Settings]:
-    """`Settings` with the sections that feeds define in their own files, which this loads."""
-    fields: dict[str, Any] = {name: (feed_class(name).section | None, None) for name in _others()}
+def with_sections(sections: Mapping[str, type[Section]]) -> type[Settings]:
+    """`Settings`, with the sections that feeds define in their own files."""
+    fields: Json = {name: (model | None, None) for name, model in sections.items()}
     return create_model("Settings", __base__=Settings, **fields)
 
 
@@ -156,7 +157,7 @@ def load_settings(store: str | Path | None) -> Settings:
     return settings
 
 
-def _checked(model: type[Settings], written: dict[str, Any], path: str | Path) -> Settings:
+def _checked(model: type[Settings], written: Json, path: str | Path) -> Settings:
     try:
         return model.model_validate(written)
     except ValidationError as error:
@@ -188,7 +189,7 @@ def _describe(fault: Mapping[str, Any], section: Any) -> str:
         return f"the setting {key!r}{within} is required"
     if fault["type"] != "extra_forbidden":
         return f"{key} = {fault['input']!r}{within} cannot be used: {cause}"
-    homes: dict[str, Any] = {
+    homes: dict[str, type[BaseModel]] = {
         "at the top of the file": Settings,
         "above [channel.gates]"
         if section is gating.Gates

@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import Literal
 
 from trueup.methods import METHODS
-from trueup.methods.option import FitOption, numbers
+from trueup.methods.option import numbers
+from trueup.options import Option
 
 
 def _rows(text: str) -> list[int]:
@@ -29,62 +30,62 @@ def _bounds(text: str) -> dict[str, list[float]]:
 
 _DEFAULT, *_OTHERS = METHODS
 _SHARED = {
-    "method": FitOption(str, "NAME", f"{_DEFAULT} (default), {', '.join(_OTHERS)} or auto."),
-    "model": FitOption(
+    "method": Option(str, "NAME", f"{_DEFAULT} (default), {', '.join(_OTHERS)} or auto."),
+    "model": Option(
         str,
         "MODEL",
         "line (default), offset, proportional, poly:N, exponential, power, logistic4, logistic5, "
         "steinhart-hart, callendar-van-dusen, table, auto, or a formula.",
     ),
-    "direction": FitOption(
+    "direction": Option(
         Literal["classical", "inverse"],
         "NAME",
         "classical (default): reading = f(reference). inverse: reference = f(reading).",
         str,
     ),
-    "valid_for": FitOption(str, "DURATION", "Flag readings as expired after this long, as 90d."),
-    "reference_unit": FitOption(
+    "valid_for": Option(str, "DURATION", "Flag readings as expired after this long, as 90d."),
+    "reference_unit": Option(
         str, "UNIT", "The unit of the reference, and so of the corrected values."
     ),
-    "u_reading": FitOption(
+    "u_reading": Option(
         float | str, "U", "A reading's standard uncertainty, as 0.1 or '0.1 + 2%'.", str
     ),
-    "u_common": FitOption(
+    "u_common": Option(
         float | str, "U", "The reference standard's uncertainty, common to all points.", str
     ),
-    "drift": FitOption(
+    "drift": Option(
         str, "RATE", "auto (default: from earlier calibrations), off, or as '0.5 per 30d'."
     ),
-    "scatter": FitOption(
+    "scatter": Option(
         Literal["constant", "proportional", "both"],
         "KIND",
         "Estimate the scatter as constant (default), proportional to the reading, or both.",
         str,
     ),
-    "autocorrelated": FitOption(bool, None, "Allow for residuals that follow each other in time."),
-    "exclude": FitOption(
+    "autocorrelated": Option(bool, None, "Allow for residuals that follow each other in time."),
+    "exclude": Option(
         list[int], "ROW,...", "Leave out these rows, counted from 1 without the header.", _rows
     ),
-    "start": FitOption(dict[str, float], "NAME=VALUE,...", "Starting values.", _values),
-    "fixed": FitOption(dict[str, float], "NAME=VALUE,...", "Parameters to hold fixed.", _values),
-    "bounds": FitOption(
+    "start": Option(dict[str, float], "NAME=VALUE,...", "Starting values.", _values),
+    "fixed": Option(dict[str, float], "NAME=VALUE,...", "Parameters to hold fixed.", _values),
+    "bounds": Option(
         dict[str, list[float]], "NAME=LOW:HIGH,...", "Bounds; an end may be left out.", _bounds
     ),
-    "series": FitOption(str, "PERIOD", "Make series from the times: day, week, month, 6h, ..."),
-    "deviations": FitOption(bool, None, "Fit the difference y - x in place of y."),
-    "eliminate": FitOption(
+    "series": Option(str, "PERIOD", "Make series from the times: day, week, month, 6h, ..."),
+    "deviations": Option(bool, None, "Fit the difference y - x in place of y."),
+    "eliminate": Option(
         float, "ALPHA", "Drop terms not significant at this level, as 0.05.", above=0, below=1
     ),
-    "spec_sigma": FitOption(
+    "spec_sigma": Option(
         float, "SIGMA", "Test the scatter against this stated standard deviation.", above=0
     ),
-    "ratio": FitOption(
+    "ratio": Option(
         float, "K", "Line methods: the reading's error variance over the reference's.", above=0
     ),
-    "level": FitOption(
+    "level": Option(
         float, "P", "Line methods: the level of the slope's interval.", above=0, below=1
     ),
-    "test_line": FitOption(
+    "test_line": Option(
         list[float], "A,B", "Line methods: test the line A + B*x. Default: 0,1.", numbers
     ),
 }

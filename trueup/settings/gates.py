@@ -1,7 +1,7 @@
 """Gates: the limits that a calibration must meet to be published."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypedDict
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
@@ -54,9 +54,18 @@ class Gates(BaseModel):
     max_jump_uncertainties: _Positive | None = None
 
 
+class GateResult(TypedDict):
+    """What one gate made of a calibration."""
+
+    gate: str
+    limit: float | list[float]
+    value: float | list[float] | None
+    passed: bool
+
+
 def judge(
     calibration: Calibration, as_found: Mapping[str, Any], gates: Mapping[str, Any]
-) -> list[dict[str, Any]]:
+) -> list[GateResult]:
     """Each gate's `limit`, the `value` found, and whether it `passed`.
 
     A gate fails if its value cannot be told. A channel's first calibration has no jump to judge.
@@ -67,7 +76,7 @@ def judge(
         return []
     checks = calibration.diagnostics
     agreement = checks.get("quantities", {}).get(calibration.quantity, checks).get("agreement", {})
-    results = []
+    results: list[GateResult] = []
     for name, limit in limits.items():
         if name in _JUMP and not as_found:
             continue
@@ -84,12 +93,12 @@ def judge(
     return results
 
 
-def failures(results: list[dict[str, Any]], calibration: Calibration | None = None) -> list[str]:
+def failures(results: list[GateResult], calibration: Calibration | None = None) -> list[str]:
     """The gates that said no, in words, and in the units of the `calibration` that they judged."""
     return [f"{r['gate']}: {_cause(r, calibration)}" for r in results if not r["passed"]]
 
 
-def _cause(result: Mapping[str, Any], calibration: Calibration | None) -> str:
+def _cause(result: GateResult, calibration: Calibration | None) -> str:
     if calibration and _across_units(result["gate"], calibration):
         return (
             f"readings in {calibration.unit} cannot be compared with a reference in "

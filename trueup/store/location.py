@@ -8,8 +8,9 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from trueup.errors import InputError, StoreError
-from trueup.settings.store import StoreSettings
-from trueup.store.files.disk import FOLDERS
+from trueup.settings.sections import StoreSettings
+from trueup.store.files.bucket import Bucket
+from trueup.store.files.disk import FOLDERS, Disk
 from trueup.store.ledger.database import Ledger, SqliteLedger
 from trueup.store.ledger.postgres import PostgresLedger
 
@@ -94,3 +95,8 @@ def open_ledger(root: Path, timeout: float, *, read_only: bool = False) -> Ledge
                 f"{ledger.name}. Move it there with `trueup migrate --to URL`, or drop the setting."
             )
     return ledger
+
+
+def open_disk(root: Path, url: str | None = None) -> Disk:
+    """The files of the store in the folder `root`: there, or at `url` if it names a bucket."""
+    return Disk(root) if url is None else Bucket(root, url)

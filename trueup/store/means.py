@@ -1,7 +1,8 @@
 """Means of stored readings by period, and the covariance of any set of them."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,9 @@ from trueup.correction.flags import GOOD, SUSPECT
 from trueup.correction.periods import Periods, Times
 from trueup.correction.student import check_level, coverage_factor
 from trueup.errors import InputError
-from trueup.schemas.times import find_zone
-from trueup.store.base import Base, When
+from trueup.store.events import Selection
+from trueup.store.registry import Registry
+from trueup.store.view import View
 
 #: About this many readings are held at once, or one period's if that is more.
 WINDOW_ROWS = 2_000_000
@@ -31,100 +33,61 @@ MEANS_ARROW = pa.schema(
 STAMPS = ("start", "end")
 
 
-class Means(Base):
-    """Means in which only the random part of the variance shrinks."""
-
-    def aggregate(
-        self,
-        every: str,
-        instrument: str | None = None,
-        quantity: str | None = None,
-        start: When = None,
-        end: When = None,
-        *,
-        timezone: str = "UTC",
-        include_suspect: bool = False,
-        level: float = 0.95,
-        as_of: int | None = None,
-        stamp: str = "start",
-        min_count: int = 1,
-    ) -> pd.DataFrame:
-        """Each channel's mean for each period, whose "start" or "end" (`stamp`) is `timestamp`.
-
-        `count` readings are in the mean, which is null if they are fewer than `min_count`.
-        `left_out` counts the others: all that are flagged, or with `include_suspect`, only those
-        that have no value. `as_of` takes the readings as they stood just after that event.
-        """
-        periods = Periods(every, find_zone(timezone))
-        chosen = instrument, quantity, start, end
-        parts = self.means(
-            periods, *chosen, include_suspect, level, as_of=as_of, stamp=stamp, min_count=min_count
-        )
-        table = pa.concat_tables([MEANS_ARROW.empty_table(), *parts]).to_pandas()
-        table["timestamp"] = table["timestamp"].dt.tz_convert(periods.zone)
-        return table.sort_values(["instrument_id", "quantity", "timestamp"], ignore_index=True)
-
-    def means(
-        self,
-        periods: Periods,
-        instrument: str | None,
-        quantity: str | None,
-        start: When,
-        end: When,
-        include_suspect: bool,
-        level: float,
-        *,
-        as_of: int | None = None,
-        stamp: str = "start",
-        min_count: int = 1,
-    ) -> Iterator[pa.Table]:
-        """`aggregate`, a stretch of time at a time."""
-        check_level(level)
-        if stamp not in STAMPS:
-            raise InputError(f"--stamp {stamp!r}: write start or end.")
-        if min_count < 1:
-            raise InputError(f"--min-count {min_count}: give a number of readings, 1 or more.")
-        head, calibration = self.head()[0] if as_of is None else as_of, cache(self.calibration)
-        counts = pd.Series(dtype=np.int64)
-        for batch in self.batches(instrument, quantity, start, end, as_of=head):
-            counts = counts.add(
-                pd.Series(periods.starts(times(batch))).value_counts(), fill_value=0
+def means(
+    view: View,
+    periods: Periods,
+    only: Selection,
+    include_suspect: bool,
+    level: float,
+    stamp: str = "start",
+    min_count: int = 1,
+) -> Iterator[pa.Table]:
+    """Each channel's mean for each period, a stretch of time at a time. See `Store.aggregate`."""
+    check_level(level)
+    if stamp not in STAMPS:
+        raise InputError(f"--stamp {stamp!r}: write start or end.")
+    if min_count < 1:
+        raise InputError(f"--min-count {min_count}: give a number of readings, 1 or more.")
+    counts = pd.Series(dtype=np.int64)
+    for batch in view.batches(only, ["timestamp"]):
+        counts = counts.add(pd.Series(periods.starts(times(batch))).value_counts(), fill_value=0)
+    counts = counts.sort_index()
+    firsts = counts.index[(counts.cumsum() // WINDOW_ROWS).diff() > 0]
+    flags = [GOOD, SUSPECT] if include_suspect else [GOOD]
+    for start, end in pairwise([only.start, *map(int, firsts), only.end] if len(counts) else []):
+        window = pa.concat_tables(view.batches(replace(only, start=start, end=end)))
+        parts = [
+            _channel_means(
+                rows, periods.starts(times(rows)), flags, view.registry.calibration, level
             )
-        counts = counts.sort_index()
-        firsts = counts.index[(counts.cumsum() // WINDOW_ROWS).diff() > 0]
-        edges = [start, *pd.to_datetime(firsts, unit="us", utc=True), end]
-        for k in range(len(edges) - 1 if len(counts) else 0):
-            window = list(self.batches(instrument, quantity, edges[k], edges[k + 1], as_of=head))
-            flags = [GOOD, SUSPECT] if include_suspect else [GOOD]
-            parts = [
-                _channel_means(rows, periods.starts(times(rows)), flags, calibration, level)
-                for rows in _by_channel(pa.concat_tables(window))
-            ]
-            table = _at_least(pa.concat_tables(parts).combine_chunks(), min_count)
-            if stamp == "end":
-                ends = pa.array(periods.ends(times(table)), table["timestamp"].type)
-                table = table.set_column(MEANS_ARROW.names.index("timestamp"), "timestamp", ends)
-            yield table
+            for rows in _by_channel(window)
+        ]
+        table = _at_least(pa.concat_tables(parts).combine_chunks(), min_count)
+        if stamp == "end":
+            ends = pa.array(periods.ends(times(table)), table["timestamp"].type)
+            table = table.set_column(MEANS_ARROW.names.index("timestamp"), "timestamp", ends)
+        yield table
 
-    def covariance(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The covariance matrix of corrected readings, given as rows of `read` or of an export."""
-        frames.check_matrix_size(rows)
-        if "calibration_id" not in rows:
-            raise InputError("The rows have no calibration_id. Take them from Store.read().")
-        uses = []
-        for name, positions in rows.groupby("calibration_id").indices.items():
-            calibration = self.calibration(name)
-            uses.append((calibration, positions, calibration.readings(rows.iloc[positions], True)))
-        matrix = sharing.covariance(uses, len(rows))
-        # Quantities computed from the same readings also share those readings' errors.
-        for positions in rows.groupby(["instrument_id", "timestamp", "input_row"]).indices.values():
-            for j in positions if len(positions) > 1 else ():
-                if (name := f"covariance_{rows['quantity'].iloc[j]}") in rows:
-                    own = rows[name].to_numpy(float)[positions]
-                    matrix[positions, j] = np.where(np.isnan(own), matrix[positions, j], own)
-        absent = rows["corrected"].isna().to_numpy()
-        matrix[absent], matrix[:, absent] = np.nan, np.nan
-        return pd.DataFrame(matrix, rows.index, rows.index)
+
+def covariance(rows: pd.DataFrame, registry: Registry) -> pd.DataFrame:
+    """The covariance matrix of corrected readings, given as rows of `read` or of an export."""
+    frames.check_matrix_size(rows)
+    if "calibration_id" not in rows:
+        raise InputError("The rows have no calibration_id. Take them from Store.read().")
+    uses = []
+    for name, positions in rows.groupby("calibration_id").indices.items():
+        calibration = registry.calibration(name)
+        uses.append((calibration, positions, calibration.readings(rows.iloc[positions], True)))
+    matrix = sharing.covariance(uses, len(rows))
+    # Quantities computed from the same readings also share those readings' errors.
+    for positions in rows.groupby(["instrument_id", "timestamp", "input_row"]).indices.values():
+        for j in positions if len(positions) > 1 else ():
+            if (name := f"covariance_{rows['quantity'].iloc[j]}") in rows:
+                own = rows[name].to_numpy(float)[positions]
+                matrix[positions, j] = np.where(np.isnan(own), matrix[positions, j], own)
+    absent = rows["corrected"].isna().to_numpy()
+    matrix[absent], matrix[:, absent] = np.nan, np.nan
+    return pd.DataFrame(matrix, rows.index, rows.index)
 
 
 def _at_least(means: pa.Table, min_count: int) -> pa.Table:

@@ -1,17 +1,341 @@
-"""The store as its users see it."""
+"""The store as its users see it: a front over the parts that do the work."""
 
-from trueup.store.approvals import Approvals
-from trueup.store.audit import Audit
-from trueup.store.compaction import Compaction
-from trueup.store.lists import Lists
-from trueup.store.means import Means
-from trueup.store.revisions import Revisions
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
+from functools import partial
+from typing import Any, Self
+
+import pandas as pd
+import pyarrow as pa
+
+from trueup.correction.calibration import Calibration
+from trueup.correction.periods import Periods
+from trueup.correction.timeline import Channel
+from trueup.errors import InputError
+from trueup.progress import tracked
+from trueup.settings.file import load_settings, store_folder
+from trueup.store import means, verification
+from trueup.store.changes import reprocess, retract
+from trueup.store.changes.commit import Committed, Prepared, commit, with_reason
+from trueup.store.changes.publish import Publisher
+from trueup.store.decision import Judge, Published
+from trueup.store.events import Event, Input, Provenance
+from trueup.store.explanation import search, story
+from trueup.store.inputs import Inputs
+from trueup.store.journal import Journal
+from trueup.store.pending import Pending
+from trueup.store.quarantine import Quarantine
+from trueup.store.registry import Registry
+from trueup.store.state import ChannelStatus, State
+from trueup.store.storage import Storage
+from trueup.store.verification.faults import Verification
+from trueup.store.view import View, When, select
+from trueup.summary import Json, JsonOf, as_json
+from trueup.times import find_zone, parse_period, parse_time
 
 
-class Store(Approvals, Revisions, Audit, Means, Compaction, Lists):
+class Store:
     """A folder with the ledger and the Parquet files. Several processes may use it at once.
 
     `path` defaults to $TRUEUP_STORE, else ./trueup-store. Opening finishes or discards what a
     crash left. With `create=False` the store must exist, and reading adds nothing to it, which
     suits a copy under audit. `timeout` is how many seconds a write waits for other writers.
     """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        create: bool = True,
+        timeout: float = 120.0,
+    ) -> None:
+        self.path = store_folder(os.fspath(path or "")).absolute()
+        # The parts serve trueup's own jobs. docs/reference/python.md lists what is released.
+        self.storage = storage = Storage(self.path, create, timeout)
+        self.registry = Registry(storage)
+        self.publisher = Publisher(storage, self.registry)
+        self.state = State(storage, self.registry)
+        self.journal = Journal(storage)
+        self.inputs = Inputs(storage)
+        self.quarantine = Quarantine(storage)
+
+    def view(self, as_of: int | None = None) -> View:
+        """The readings as they stand now, or stood just after event `as_of`."""
+        return View(self.storage, self.registry, as_of)
+
+    def commit(self, rows: pa.Table | Prepared, rejected: pa.Table, *how: Any) -> Committed:
+        """Store one corrected batch, for the intake. See `changes.commit.commit`."""
+        return commit(self.storage, rows, rejected, *how)
+
+    def close(self) -> None:
+        """Release the database and the duplicate check's memory."""
+        self.storage.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Store({str(self.path)!r})"
+
+    # Readings
+
+    def read(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        as_of: int | None = None,
+    ) -> pd.DataFrame:
+        """The readings in [start, end) as one flat table, in time order."""
+        return self.view(as_of).frame(select(instrument, quantity, start, end))
+
+    def batches(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        as_of: int | None = None,
+    ) -> Iterator[pa.Table]:
+        """The readings in [start, end), a file at a time, with the schema CORRECTED_ARROW.
+
+        They are those stored at the time of this call, or just after event `as_of`, whatever is
+        written while they are being read.
+        """
+        return self.view(as_of).batches(select(instrument, quantity, start, end))
+
+    def aggregate(
+        self,
+        every: str,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        timezone: str = "UTC",
+        include_suspect: bool = False,
+        level: float = 0.95,
+        as_of: int | None = None,
+        stamp: str = "start",
+        min_count: int = 1,
+    ) -> pd.DataFrame:
+        """Each channel's mean for each period, whose "start" or "end" (`stamp`) is `timestamp`.
+
+        `count` readings are in the mean, which is null if they are fewer than `min_count`.
+        `left_out` counts the others: all that are flagged, or with `include_suspect`, only those
+        that have no value. `as_of` takes the readings as they stood just after that event.
+        """
+        periods = Periods(every, find_zone(timezone))
+        only = select(instrument, quantity, start, end)
+        parts = means.means(
+            self.view(as_of), periods, only, include_suspect, level, stamp, min_count
+        )
+        table = pa.concat_tables([means.MEANS_ARROW.empty_table(), *parts]).to_pandas()
+        table["timestamp"] = table["timestamp"].dt.tz_convert(periods.zone)
+        return table.sort_values(["instrument_id", "quantity", "timestamp"], ignore_index=True)
+
+    def covariance(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The covariance matrix of corrected readings, given as rows of `read` or of an export."""
+        return means.covariance(rows, self.registry)
+
+    def quarantined(self) -> pd.DataFrame:
+        """The rows set aside: `input`, `input_id`, `input_row`, `cause`, and `values` as JSON."""
+        return self.quarantine.read()
+
+    def status(self) -> list[ChannelStatus]:
+        """Each channel that has a calibration or readings, from the ledger alone."""
+        return self.state.channels(load_settings(self.path))
+
+    # Calibrations
+
+    def calibrations(self, as_of: int | None = None) -> list[Calibration]:
+        """Those in force, now or after event `as_of`, in order of publication."""
+        return self.registry.in_force(as_of)
+
+    def calibration(self, id: str) -> Calibration:
+        """The calibration, in any state, with this id or the only id that starts so."""
+        return self.registry.calibration(id)
+
+    def standing(self, id: str) -> Published:
+        """A calibration with its state, its gates' results and its "as found"."""
+        return self.registry.standing(id)
+
+    def held(self) -> list[Published]:
+        """The calibrations that failed a gate and await a decision, oldest first."""
+        return self.registry.held()
+
+    def campaign(self, seq: int) -> pd.DataFrame | None:
+        """The campaign that an event stored, checked against its hash; None if it stored none."""
+        return self.journal.campaign(seq)
+
+    def approve(self, id: str, reason: str, provenance: Provenance | None = None) -> Published:
+        """Put a held calibration in force, from its own `valid_from`.
+
+        If it was sent to replace another, that one is revoked.
+        """
+        return self.publisher.approve(id, reason, provenance or Provenance())
+
+    def revoke(self, id: str, reason: str, provenance: Provenance | None = None) -> Published:
+        """Withdraw a published or held calibration for good. Stored readings await `reprocess`."""
+        return self.publisher.revoke(id, reason, provenance or Provenance())
+
+    def import_calibrations(
+        self,
+        calibrations: Iterable[Calibration],
+        source: Input | None = None,
+        provenance: Provenance | None = None,
+        judge: Judge | None = None,
+    ) -> list[Published]:
+        """Publish calibrations made elsewhere, which have no campaign in this store.
+
+        One that fails a gate is held: those of trueup.toml, unless `judge` is given.
+        """
+        judge = judge or load_settings(self.path).judge
+        return self.publisher.publish(calibrations, judge, provenance or Provenance(), source)
+
+    # Putting readings right. The old versions stay in history/.
+
+    def pending(self, instrument: str | None = None) -> Pending:
+        """What waits for `reprocess`. No Parquet file is opened."""
+        return self.state.pending(instrument)
+
+    def reprocess(
+        self,
+        *,
+        instrument: str | None = None,
+        interpolate: bool | Callable[[Channel], bool] = False,
+        dry_run: bool = False,
+        provenance: Provenance | None = None,
+    ) -> Json:
+        """Correct again the readings whose calibration in force has changed, and sum that up.
+
+        Interpolations between neighbouring calibrations are published first: for the channels
+        with that setting in trueup.toml, or as `interpolate` says, for all or for those that it
+        accepts. Each file is one event, so a run that was interrupted is finished by the next.
+        """
+        who = provenance or Provenance()
+        plan = reprocess.plan(self.storage, self.registry, instrument, interpolate, who, dry_run)
+        one = partial(reprocess.reprocess_file, self.storage, plan, plan.timeline(self.registry))
+        return plan.merge(map(one, tracked("Reprocessing", plan.files, len(plan.files)))).json()
+
+    def retract(
+        self,
+        input: str | os.PathLike[str] | None,
+        reason: str,
+        provenance: Provenance | None = None,
+        *,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        dry_run: bool = False,
+    ) -> JsonOf[retract.Retracted]:
+        """Withdraw the readings of an input, given by its path, its name or its hash's start.
+
+        The keywords narrow that to a channel and to [start, end). With no input, the readings
+        may have come from anywhere, and `instrument`, `start` and `end` are all required.
+        """
+        provenance = with_reason(reason, provenance, "retract")
+        only = select(instrument, quantity, start, end)
+        if input is None and None in (instrument, start, end):
+            raise InputError("Name an input to retract, or give --instrument, --start and --end.")
+        if only.start is not None and only.end is not None and only.end <= only.start:
+            raise InputError(f"The end, {end}, is not after the start. The end is not included.")
+        name = None if input is None else os.fspath(input)
+        return retract.retract(self.storage, name, only, provenance, dry_run).json()
+
+    # Audit
+
+    def explain(
+        self,
+        instrument: str,
+        timestamp: datetime | str | None = None,
+        quantity: str | None = None,
+        reading_id: str | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        as_of: int | None = None,
+        timezone: str | None = None,
+    ) -> Json:
+        """One reading's whole story, as JSON values, even if it has been withdrawn.
+
+        A `timestamp` in text stands for its whole second, minute, hour or day, unless a reading
+        is at that very instant. With a `reading_id`, or `labels` (other columns' values), it may
+        be left out. `as_of` gives the version that stood just after that event.
+
+        If no reading or several match, the `InputError` has the nearest as its `candidates`. A
+        file or event that does not match its hash raises `MismatchError`.
+        """
+        time = end = None
+        if timestamp is not None:
+            text = timestamp if isinstance(timestamp, str) else timestamp.isoformat()
+            time, end = parse_period(text, "timestamp", timezone)
+            end = end if isinstance(timestamp, str) else None
+        marks = {name: str(value) for name, value in (labels or {}).items()}
+        as_of = None if as_of is None else self.event_at(as_of)
+        wanted = search.Wanted(instrument, time, quantity, reading_id, end, marks, as_of)
+        with self.storage.reading() as db:
+            return story.explain(db, self.storage.disk, wanted)
+
+    def log(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        kind: str | Sequence[str] | None = None,
+        limit: int | None = None,
+    ) -> list[Json]:
+        """The events made in [start, end), or the last `limit` of them, oldest first, as JSON."""
+        since = None if start is None else _time(start, "start")
+        until = None if end is None else _time(end, "end")
+        kinds = [kind] if isinstance(kind, str) else kind or []
+        return list(as_json(self.journal.log(instrument, quantity, since, until, kinds, limit)))
+
+    def events(self) -> Iterator[Event]:
+        """The ledger, oldest event first."""
+        return self.journal.events()
+
+    def event(self, seq: int) -> Event:
+        """The event with this number."""
+        return self.journal.event(seq)
+
+    def event_at(self, moment: datetime | str | int, timezone: str | None = None) -> int:
+        """The event that `as_of` takes, from a past time, an event's number or its hash.
+
+        Any may be text, as typed. A time gives the last event by then, and one written to the
+        second includes that whole second. `timezone` is for a time with no offset.
+        """
+        return self.journal.event_at(moment, timezone)
+
+    def head(self) -> tuple[int, str]:
+        """The number and hash of the last event."""
+        return self.storage.head()
+
+    def verify(self, replay: bool = False, anchor: str | None = None) -> Verification:
+        """Check the chain, the derived tables and every file; see the result's `ok` and `faults`.
+
+        `replay` also recomputes every stored value. `anchor` is a head hash kept elsewhere, which
+        must be in the chain. Nothing is repaired, and no event is added. The result is left in
+        verified.json, unless the store was opened with `create=False`.
+        """
+        timeout, note = self.storage.ledger.timeout, self.storage.create
+        return verification.verify(
+            self.path, replay=replay, anchor=anchor, timeout=timeout, note=note
+        )
+
+    def last_verification(self) -> Json | None:
+        """The summary of the last verification, if there has been one."""
+        return verification.last_run(self.storage.disk)
+
+
+def _time(when: datetime | str, name: str) -> datetime:
+    return parse_time(when if isinstance(when, str) else when.isoformat(), name)

@@ -12,11 +12,10 @@ from starlette.requests import ClientDisconnect
 from trueup.errors import StoreError, TrueupError
 from trueup.feeds.loop import Loop
 from trueup.settings.file import Settings
-from trueup.store.explaining.lineage import NoSuchReadingError
-from trueup.web import campaigns, forms, login, monitoring, pages, queries, readings
-from trueup.web.answers import refusal
+from trueup.store.explanation.search import NoSuchReadingError
+from trueup.web import campaigns, forms, login, metrics, pages, queries, readings
+from trueup.web.answers import page, refusal
 from trueup.web.guard import Guard
-from trueup.web.rendering import page
 
 
 def create_app(
@@ -27,7 +26,7 @@ def create_app(
     app = FastAPI(title="trueup", version=version("trueup"), docs_url=None, redoc_url=None)
     # One fit at a time leaves the processor to the readings, and puts one hand on the drafts.
     app.state.fitting = asyncio.Lock()
-    for module in (readings, campaigns, queries, monitoring, pages, forms, login):
+    for module in (readings, campaigns, queries, metrics, pages, forms, login):
         app.include_router(module.routes(loop, settings))
     for kind in (TrueupError, HTTPException, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _refuse)

@@ -1,5 +1,6 @@
 """POST /campaigns: fitted, gated and published as `trueup calibrate` does."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -7,67 +8,53 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 
-from trueup.errors import InputError
 from trueup.feeds.loop import Loop
-from trueup.readers import Source
-from trueup.schemas.checked import Checked
+from trueup.jobs import calibrate
+from trueup.jobs.calibrate import Calibrated, Campaign
+from trueup.jobs.input_files import read_options
 from trueup.settings.file import Settings, load_settings
-from trueup.tasks import calibrate
-from trueup.tasks.runner import DIRECT, Runner, Summary
-from trueup.times import parse_time
+from trueup.settings.fit_options import FIT_OPTIONS
 from trueup.web.answers import document
-from trueup.web.uploads import FILE_BODIES, FileQuery, Upload
+from trueup.web.uploads import FILE_BODIES, FILE_OPTIONS, FileQuery, Upload, with_options
 
-FIT_OPTIONS = ("method", "model", "direction", "valid_for")
+log = logging.getLogger("trueup")
 
 
-class CampaignQuery(FileQuery):
-    """How to read and fit a campaign. Other fit options come from trueup.toml."""
+class CampaignQuery(with_options(FileQuery, FIT_OPTIONS)):  # type: ignore[misc]
+    """How to read, fit and publish a campaign."""
 
-    reference: str | None = Field(None, description="The column of reference values.")
-    method: str | None = Field(None, description="The estimator.")
-    model: str | None = Field(None, description="The function, such as line or poly:2.")
-    direction: str | None = Field(None, description="classical or inverse.")
     valid_from: str | None = Field(None, description="When the calibrations take effect.")
-    valid_for: str | None = Field(None, description="How long they hold, such as 90d.")
+    replaces: list[str] = Field([], description="A calibration to take the place of.")
     dry_run: bool = Field(False, description="Fit, but publish nothing.")
 
 
-def fit_upload(
-    upload: Upload, query: CampaignQuery, store: Path, current: Settings, runner: Runner = DIRECT
-) -> tuple[Summary, Source, Checked]:
-    """Read, fit, gate and publish. `current` is trueup.toml as it is now, for the gates' sake."""
-    options, start = query.options(current), None
-    if query.valid_from is not None:
-        start = parse_time(query.valid_from, "valid_from", options.timezone)
-    source, raw = upload.read(options, current)
-    if not len(raw):
-        raise InputError(f"{upload.name} has no rows. Add rows of reference and reading.")
-    campaign = calibrate.validate(raw, upload.name, options)
-    campaign.notices[:0] = source.notices
-    chosen = query.model_dump(include=set(FIT_OPTIONS))
-    job = calibrate.Job(store, current, options.timezone, runner, chosen, start, query.dry_run)
-    summary = calibrate.empty_summary(store, runner) | {"dry_run": query.dry_run}
-    job.run(upload.name, source, campaign, summary)
-    return summary, source, campaign
+def fit_upload(upload: Upload, query: CampaignQuery, store: Path) -> tuple[Calibrated, Campaign]:
+    """Read, fit, gate and publish, under trueup.toml as it is now."""
+    settings, file_options = load_settings(store), query.chosen(FILE_OPTIONS)
+    options = read_options(file_options, settings)
+    source, raw = upload.read(options, settings)
+    calibrate.refuse_empty(upload.name, raw)
+    campaign = calibrate.validated(upload.name, source, raw, options)
+    how = file_options, query.chosen(FIT_OPTIONS), query.valid_from, query.dry_run
+    plan = calibrate.Calibrate([], store, *how, replaces=query.replaces).plan(campaigns=[campaign])
+    summary = plan.merge([calibrate.calibrate_share(plan)])
+    fitted = len(summary.calibrations)
+    log.info("%s: %d fitted, %d rows set aside", upload.name, fitted, summary.quarantined)
+    return summary, campaign
 
 
 def routes(loop: Loop, settings: Settings) -> APIRouter:
-    router, folder = APIRouter(), loop.store.path
-
-    def fit(upload: Upload, query: CampaignQuery) -> Summary:
-        return fit_upload(upload, query, folder, load_settings(folder))[0]
+    router = APIRouter()
 
     @router.post("/campaigns", openapi_extra={"requestBody": {"content": FILE_BODIES}})
     async def post_campaign(request: Request, query: Annotated[CampaignQuery, Query()]) -> Response:
         """Fit each channel. 202 if a gate held one; 422 if one could not be fitted."""
         upload = await Upload.of(request, query.name)
         async with request.app.state.fitting:
-            summary = await run_in_threadpool(fit, upload, query)
-        if summary["failed"]:
-            causes = " ".join(map(calibrate.describe_failure, summary["failed"]))
-            return document({"error": causes, **summary}, 422)
-        held = any(each["status"] == "held" for each in summary["calibrations"])
-        return document(summary, 202 if held else 200)
+            summary, _ = await run_in_threadpool(fit_upload, upload, query, loop.store.path)
+        if summary.failed:
+            return document({"error": " ".join(map(str, summary.failed)), **summary.json()}, 422)
+        held = any(each.status == "held" for each in summary.calibrations)
+        return document(summary.json(), 202 if held else 200)
 
     return router

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from trueup.correction.flags import FAIL, SUSPECT
 from trueup.store.ledger.tables import from_micros
+from trueup.summary import Json
 
 COLUMNS = ["timestamp", "reading_id", "reading", "unit", "corrected", "lower", "upper"]
 COLUMNS += ["flag", "calibration_id"]
@@ -22,7 +23,7 @@ SLICES = 240
 class Panel:
     """One plot: its points, SVG paths for its line and band, and its ticks as (y, label)."""
 
-    points: list[dict[str, Any]]
+    points: list[Json]
     line: str
     band: str
     ticks: list[tuple[float, str]]
@@ -71,7 +72,7 @@ class Chart:
             (round(100 * (each - self._first) / width, 2), _label(each, form)) for each in micros
         ]
 
-    def changes(self) -> list[dict[str, Any]]:
+    def changes(self) -> list[Json]:
         """Where the calibration that corrected the readings changes: the first in each slice."""
         ids = self._rows["calibration_id"].combine_chunks()
         known = np.flatnonzero(ids.is_valid().to_numpy(zero_copy_only=False))

@@ -1,7 +1,6 @@
 """The pages that change the store: upload, preview and publish; approve and revoke."""
 
 import hashlib
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import pandas as pd
@@ -20,60 +19,48 @@ from trueup.reports.rounding import with_uncertainty
 from trueup.settings.file import Settings, load_settings
 from trueup.settings.gates import failures
 from trueup.store import Published
-from trueup.tasks import calibrate
-from trueup.tasks.runner import Runner
-from trueup.web.campaigns import FIT_OPTIONS, CampaignQuery, fit_upload
+from trueup.summary import Json
+from trueup.web.answers import POLICY, page
+from trueup.web.campaigns import CampaignQuery, fit_upload
 from trueup.web.drafts import Draft, Drafts
-from trueup.web.rendering import POLICY, page
 from trueup.web.uploads import Upload
 
 #: The upload form's text fields, named as the parameters of POST /campaigns.
-_FILE_OPTIONS = ("instrument", "quantity", "timezone", "reference", "reading")
-_FIELDS = (*FIT_OPTIONS, *_FILE_OPTIONS, "valid_from")
+_FIELDS = (
+    *("method", "model", "direction", "valid_for", "valid_from"),
+    *("instrument", "quantity", "timezone", "reference", "reading"),
+)
 #: How many rows a preview shows, and how many channels it plots.
 _ROWS, _PLOTS = 8, 4
-
-
-class _Watcher(Runner):
-    """Keeps the calibrations themselves, of which a job's summary has only the numbers."""
-
-    def __init__(self) -> None:
-        self.results: list[Published] = []
-
-    def step(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        result = function(*args, **kwargs)
-        if function in (calibrate.rehearse, calibrate.publish):
-            self.results += result
-        return result
 
 
 def routes(loop: Loop, settings: Settings) -> APIRouter:
     router = APIRouter(include_in_schema=False)
     store, drafts = loop.store, Drafts(loop.store.path)
 
-    def run(draft: Draft, current: Settings, dry_run: bool) -> dict[str, Any]:
+    def run(draft: Draft, dry_run: bool) -> Json:
         """Read and fit as POST /campaigns does, and give what the page shows."""
         upload, chosen = draft.upload, draft.choices
-        reading = [chosen["reading"]] if "reading" in chosen else []
-        query = CampaignQuery.model_validate({**chosen, "reading": reading, "dry_run": dry_run})
-        watcher = _Watcher()
-        summary, source, campaign = fit_upload(upload, query, store.path, current, watcher)
-        plotted = watcher.results[:_PLOTS] if dry_run else []
+        lists = {name: [chosen[name]] for name in ("reading", "reference") if name in chosen}
+        query = CampaignQuery.model_validate(dict(chosen, **lists, dry_run=dry_run))
+        summary, campaign = fit_upload(upload, query, store.path)
+        results, rows = [each.result for each in summary.calibrations], campaign.checked.rows
+        plotted = results[:_PLOTS] if dry_run else []
         return {
             "file": upload.name,
             "summary": summary,
-            "failed": [calibrate.describe_failure(each) for each in summary["failed"]],
-            "results": [_shown(each) for each in watcher.results],
-            "plots": {each.calibration.id: _plots(each, campaign.rows) for each in plotted},
-            "details": source.details,
-            "used": len(campaign.rows),
-            "rows": campaign.rows.head(_ROWS).dropna(axis="columns", how="all").to_dict("records"),
+            "failed": list(map(str, summary.failed)),
+            "results": list(map(_shown, results)),
+            "plots": {each.calibration.id: _plots(each, rows) for each in plotted},
+            "details": campaign.source.details,
+            "used": len(rows),
+            "rows": rows.head(_ROWS).dropna(axis="columns", how="all").to_dict("records"),
         }
 
     def preview(request: Request, upload: Upload, choices: dict[str, str]) -> Response:
         current = load_settings(store.path)
         draft = Draft(upload, choices, _fingerprint(current))
-        seen = run(draft, current, dry_run=True)
+        seen = run(draft, dry_run=True)
         key = drafts.keep(draft)
         status = 200 if seen["results"] else 422
         return page(request, "preview.html", status, key=key, **seen, **_form(choices))
@@ -85,7 +72,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
                 "trueup.toml has changed since the preview, so nothing was published. "
                 "Upload the file again to see how it fits now."
             )
-        return page(request, "published.html", **run(draft, current, dry_run=False))
+        return page(request, "published.html", **run(draft, dry_run=False))
 
     @router.get("/ui/upload")
     def upload_form(request: Request, instrument: str = "", quantity: str = "") -> Response:
@@ -133,7 +120,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
 
     @router.get("/ui/calibration/{id}/report")
     def report(request: Request, id: str) -> Response:
-        from trueup.tasks.report import report_html  # matplotlib is slow to load
+        from trueup.jobs.report import report_html  # matplotlib is slow to load
 
         try:
             text = report_html(store, id)
@@ -161,13 +148,13 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     return router
 
 
-def _form(choices: dict[str, str]) -> dict[str, Any]:
+def _form(choices: dict[str, str]) -> Json:
     """What the fields of the upload form need."""
     lists = {"methods": METHODS, "directions": DIRECTIONS, "models": [*models.NAMED, "poly:2"]}
     return {"choices": choices, **lists}
 
 
-def _fault(error: Exception) -> dict[str, Any]:
+def _fault(error: Exception) -> Json:
     if isinstance(error, HTTPException):
         return {"status": error.status_code, "error": error.detail}
     return {"status": 503 if isinstance(error, StoreError) else 422, "error": str(error)}
@@ -177,13 +164,14 @@ def _fingerprint(settings: Settings) -> str:
     return hashlib.sha256(repr(settings).encode()).hexdigest()
 
 
-def _shown(result: Published) -> dict[str, Any]:
+def _shown(result: Published) -> Json:
     """A calibration's summary, with its state and its parameters rounded."""
     summary = result.calibration.summary()
     errors = summary["std_errors"]
     return summary | {
         "state": result.state,
         "new": result.new,
+        "from_publication": any(notice.kind == "start" for notice in result.notices),
         "failed_gates": failures(result.gates, result.calibration),
         "params": {k: with_uncertainty(v, errors[k] or 0) for k, v in summary["params"].items()},
     }

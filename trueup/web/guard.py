@@ -11,9 +11,8 @@ from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from trueup.web.answers import refusal
+from trueup.web.answers import link, page, refusal
 from trueup.web.login import LOGIN, Logins
-from trueup.web.rendering import link, page
 
 #: The bodies under way may add up to this many of the largest.
 BODIES_AT_ONCE = 4

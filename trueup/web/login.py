@@ -12,7 +12,7 @@ from fastapi.responses import RedirectResponse
 
 from trueup.feeds.loop import Loop
 from trueup.settings.file import Settings
-from trueup.web.rendering import page
+from trueup.web.answers import page
 
 LOGIN = "/ui/login"
 #: Seconds that a login lasts.

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from itertools import chain
 from typing import Annotated
 
@@ -11,47 +11,50 @@ import pyarrow.csv as arrow_csv
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
+from trueup.correction.flags import GOOD
 from trueup.feeds.loop import Loop
+from trueup.jobs.tally import named_flags
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.settings.file import Settings
-from trueup.store.ledger.tables import from_micros
-from trueup.store.overview import Overview
-from trueup.tasks.status import recent_quarantine
-from trueup.tasks.tally import named_flags
+from trueup.store import ChannelStatus
+from trueup.store.journal import LogLine
+from trueup.store.view import select
 from trueup.times import parse_span, parse_time
-from trueup.web.answers import CSV
+from trueup.web.answers import CSV, page
 from trueup.web.chart import COLUMNS, Chart
-from trueup.web.fleet import STATES, Fleet
-from trueup.web.rendering import page
 from trueup.writers.writing import for_csv
 
 #: Rows on a page.
 ROWS = 100
+#: The fleet's states, in the order in which it lists them.
+STATES = ("overdue", "uncalibrated", "held", "due soon", "flagged", "ok")
 PERIODS = {"Day": 1, "Week": 7, "Month": 31, "Year": 366}
 Number = Annotated[int, Query(alias="page", ge=1, le=10**9)]
 
 
 def routes(loop: Loop, settings: Settings) -> APIRouter:
     router, store = APIRouter(include_in_schema=False), loop.store
-    overview, fleet = Overview(store), Fleet(store, settings)
 
     @router.get("/")
     def show_fleet(request: Request, q: str = "", state: str = "", number: Number = 1) -> Response:
-        every, words = fleet.standings(), q.casefold().split()
+        every, words = sorted(store.state.outline(settings), key=_rank), q.casefold().split()
         found = [
             each
             for each in every
-            if all(word in f"{each.instrument}/{each.quantity}".casefold() for word in words)
+            if all(word in f"{each.instrument_id}/{each.quantity}".casefold() for word in words)
         ]
-        counts = Counter(each.state for each in found)
-        found = [each for each in found if state in ("", each.state)]
+        counts = Counter(map(_state, found))
+        found = [each for each in found if state in ("", _state(each))]
         return page(
             request,
             "fleet.html",
-            rows=found[(number - 1) * ROWS : number * ROWS],
+            rows=[
+                (each, _state(each), named_flags(each.flags))
+                for each in found[(number - 1) * ROWS : number * ROWS]
+            ],
             counts={name: counts[name] for name in STATES if counts[name]},
             channels=len(every),
-            quarantine=recent_quarantine(store),
+            quarantine=store.quarantine.recent(),
             q=q,
             state=state,
             paging=_paging(number, len(found)),
@@ -62,21 +65,17 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         request: Request, instrument: str, quantity: str, start: str = "", end: str = ""
     ) -> Response:
         since, until = parse_span(start or None, end or None, settings.timezone or "UTC")
-        stored = [row for row in overview.channels(instrument) if row.quantity == quantity]
-        calibrations = [
-            row._asdict()
-            | {"valid_from": None if row.valid_from is None else from_micros(row.valid_from)}
-            | {"valid_to": None if row.valid_to is None else from_micros(row.valid_to)}
-            for row in overview.calibrations(instrument)
-            if row.quantity == quantity
-        ]
-        if not stored and not calibrations:
+        states = [s for s in store.state.outline(settings, instrument) if s.quantity == quantity]
+        calibrations = [c for c in store.registry.listings(instrument) if c.quantity == quantity]
+        if not states and not calibrations:
             raise HTTPException(404, f"There is no channel {instrument}/{quantity}.")
-        rows = overview.columns((instrument, quantity), since, until, COLUMNS)
+        rows = store.view().table(select(instrument, quantity, since, until), COLUMNS)
+        rows = rows.unify_dictionaries().combine_chunks()
         periods = {
-            name: f"{from_micros(row.last_time) - timedelta(days):%Y-%m-%dT%H:%M:%SZ}"
-            for row in stored
+            name: f"{each.last_time - timedelta(days):%Y-%m-%dT%H:%M:%SZ}"
+            for each in states
             for name, days in PERIODS.items()
+            if each.last_time
         }
         flags = {each["values"]: each["counts"] for each in rows["flag"].value_counts().to_pylist()}
         used = filter(None, rows["calibration_id"].unique().to_pylist())
@@ -99,8 +98,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     @router.get("/ui/channel.csv")
     def download(instrument: str, quantity: str, start: str = "", end: str = "") -> Response:
         since, until = parse_span(start or None, end or None, settings.timezone or "UTC")
-        batches = store.batches(instrument, quantity, since, until)
-        columns = store.extra_columns()
+        view, only = store.view(), select(instrument, quantity, since, until)
+        batches, columns = view.batches(only), view.extra_columns(only)
 
         def parts() -> Iterator[bytes]:
             for n, batch in enumerate(chain([CORRECTED_ARROW.empty_table()], batches)):
@@ -130,7 +129,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         return page(
             request,
             "ledger.html",
-            events=overview.events(last - ROWS + 1, last) if last > 0 else [],
+            events=[LogLine.of(each) for each in store.journal.events(last - ROWS + 1, last)][::-1],
             head=head,
             verified=store.last_verification(),
             paging=_paging(number, count),
@@ -138,10 +137,22 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
 
     @router.get("/ui/quarantine")
     def show_quarantine(request: Request, number: Number = 1) -> Response:
-        rows, count = overview.quarantined((number - 1) * ROWS, ROWS)
+        rows, count = store.quarantine.page((number - 1) * ROWS, ROWS)
         return page(request, "quarantine.html", rows=rows, paging=_paging(number, count))
 
     return router
+
+
+def _state(channel: ChannelStatus) -> str:
+    """Its gravest condition."""
+    return channel.conditions[0] if channel.conditions else "ok"
+
+
+def _rank(channel: ChannelStatus) -> tuple[int, float, datetime]:
+    """By state; then the largest share of flagged readings, or the earliest due date."""
+    state = _state(channel)
+    good = channel.flags.get(GOOD, 0) / channel.readings if state == "flagged" else 0
+    return STATES.index(state), good, channel.due or datetime.max.replace(tzinfo=UTC)
 
 
 def _paging(number: int, total: int) -> dict[str, int]:

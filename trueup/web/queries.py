@@ -1,23 +1,30 @@
 """The routes that read the store."""
 
 import json
+from dataclasses import replace
 from typing import Annotated
 
+import numpy as np
+import pyarrow as pa
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
+from trueup.correction.feed import times
 from trueup.errors import InputError
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import json_rows
+from trueup.jobs.decisions import describe
+from trueup.jobs.status import review, status
 from trueup.schemas.corrected import flatten
 from trueup.settings.file import Settings
 from trueup.store import Published
-from trueup.tasks.calibrate import describe
-from trueup.tasks.recalibrate import review
-from trueup.tasks.status import describe_channel, recent_quarantine
+from trueup.store.events import Selection
+from trueup.store.view import View, select
+from trueup.summary import as_json
 from trueup.times import parse_span, parse_time
 from trueup.web.answers import JSON, TABLES, document, table_file, wanted_format
-from trueup.web.paging import CURSOR, Cursor, page
+
+_CURSOR = r"^[0-9]{1,18}_-?[0-9]{1,16}_[0-9]{1,7}$"
 
 
 class ChannelQuery(BaseModel):
@@ -35,7 +42,7 @@ class ReadingsQuery(ChannelQuery):
     start: str | None = Field(None, description="The first time, in ISO 8601.")
     end: str | None = Field(None, description="The time to stop before.")
     limit: int = Field(1000, ge=1, le=50_000, description="The most rows on a page.")
-    cursor: str | None = Field(None, pattern=CURSOR, description="Set by a page's `next`.")
+    cursor: str | None = Field(None, pattern=_CURSOR, description="Set by a page's `next`.")
 
 
 def routes(loop: Loop, settings: Settings) -> APIRouter:
@@ -44,13 +51,18 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     @router.get("/readings", responses=TABLES)
     def get_readings(request: Request, query: Annotated[ReadingsQuery, Query()]) -> Response:
         """Corrected readings in time order. `next` and the Link header give the next page."""
-        start, end = parse_span(query.start, query.end, settings.timezone)
-        cursor = Cursor.parse(query.cursor) if query.cursor else Cursor(store.head()[0], start)
-        rows, rest = page(store, query.instrument, query.quantity, cursor, end, query.limit)
+        span = parse_span(query.start, query.end, settings.timezone)
+        only = rest_of = select(query.instrument, query.quantity, *span)
+        # A cursor is a place in the store as it stood after an event: so many rows on from a time.
+        event, skip = None, 0
+        if query.cursor:
+            event, start, skip = map(int, query.cursor.split("_"))
+            rest_of = replace(only, start=start)
+        rows, rest = _page(view := store.view(event), rest_of, skip, query.limit)
         link = rest and f"/readings?{request.url.include_query_params(cursor=rest).query}"
         headers = {"Link": f'<{link}>; rel="next"'} if link else {}
         if (kind := wanted_format(request)) != JSON:
-            return table_file(flatten(rows, store.extra_columns_at(cursor.event)), kind, headers)
+            return table_file(flatten(rows, view.extra_columns(only)), kind, headers)
         return document({"readings": json_rows(flatten(rows)), "next": link}, headers=headers)
 
     @router.get("/calibrations")
@@ -73,7 +85,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         except InputError as error:
             raise HTTPException(404, str(error)) from None
         whole = json.loads(found.calibration.to_json())
-        return document(describe(found) | {"status": found.state, "document": whole})
+        return document(as_json(describe(found)) | {"status": found.state, "document": whole})
 
     @router.get("/explain")
     def get_explanation(
@@ -86,9 +98,17 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     @router.get("/status")
     def get_status() -> Response:
         """Each channel's calibration and flags, and the calibrations held, overdue and due."""
-        waiting = store.pending().at_most
-        channels = [describe_channel(each, waiting, settings) for each in store.status()]
-        found = {"channels": channels, **review(store.path, settings)}
-        return document(found | {"quarantine": recent_quarantine(store)})
+        found = as_json(status(store, settings))
+        kept = {name: found[name] for name in ("channels", "quarantine")}
+        return document(kept | as_json(review(store, settings)))
 
     return router
+
+
+def _page(view: View, only: Selection, skip: int, limit: int) -> tuple[pa.Table, str | None]:
+    """Up to `limit` rows, and the cursor of the next page if there is one."""
+    rows = view.earliest(only, skip + limit + 1)
+    if len(rows) <= skip + limit:
+        return rows.slice(min(skip, len(rows))), None
+    time = times(rows)
+    return rows.slice(skip, limit), f"{view.event}_{time[-1]}_{np.sum(time == time[-1]) - 1}"

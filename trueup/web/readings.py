@@ -4,24 +4,27 @@ import asyncio
 import json
 import re
 from concurrent.futures import Future
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
+import numpy as np
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from trueup.errors import InputError
 from trueup.feeds.loop import BATCH_RECORDS, Loop
 from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
+from trueup.feeds.records import check_records
 from trueup.feeds.stdin import MAX_LINE, json_record
-from trueup.schemas.checked import Checked
+from trueup.jobs.input_files import as_input, read_options
+from trueup.jobs.intake import validate
 from trueup.schemas.corrected import flatten
+from trueup.schemas.screening import check_default
 from trueup.settings.file import Settings
-from trueup.store import Input
-from trueup.store.lists import date_of
-from trueup.tasks.correct import validate
+from trueup.store.inputs import date_of
 from trueup.web.answers import JSON, TABLES, document, table_file, wanted_format
-from trueup.web.uploads import FILE_BODIES, FileQuery, Upload
+from trueup.web.uploads import FILE_BODIES, FILE_OPTIONS, FileQuery, Upload
 
 #: Files that may be unpacked at once; the others wait as bytes, which the guard bounds.
 _FILES_AT_ONCE = 3
@@ -48,47 +51,43 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         is_json = bool(_LOOKS_LIKE_JSON.match(upload.content))
         is_json |= "json" in request.headers.get("content-type", "").lower()
         if is_json and len(upload.content) <= _SMALL:
-            return _answer(request, await _commit(loop, records=_records(upload, query)), [])
-        notices = []
+            parcel = _records(upload, query)
+            return _answer(request, parcel, await _commit(loop, parcel), settings)
         async with turns:
             if is_json:
-                records = await run_in_threadpool(_records, upload, query)
-                outcome = await _commit(loop, records=records)
+                parcel = await run_in_threadpool(_records, upload, query)
             else:
-                table = await run_in_threadpool(_table, upload, query, loop, settings)
-                outcome, notices = await _commit(loop, table=table), table[0].notices
-            return await run_in_threadpool(_answer, request, outcome, notices)
+                parcel = await run_in_threadpool(_table, upload, query, loop, settings)
+            outcome = await _commit(loop, parcel)
+            return await run_in_threadpool(_answer, request, parcel, outcome, settings)
 
     return router
 
 
-def _table(
-    upload: Upload, query: FileQuery, loop: Loop, settings: Settings
-) -> tuple[Checked, Input]:
-    options = query.options(settings, "feed")
+def _table(upload: Upload, query: FileQuery, loop: Loop, settings: Settings) -> Parcel:
+    options = read_options(query.chosen(FILE_OPTIONS), settings, "feed")
     source, raw = upload.read(options, settings)
     # Only a table without times needs its first receipt remembered, and that costs a write.
-    origin, received = Input(source.name, source.sha256, source.details), datetime.now(UTC)
+    origin, received = as_input(source), datetime.now(UTC)
     if "timestamp" not in raw.column_names:
-        received = date_of(origin := loop.store.dated(origin))
+        received = date_of(origin := loop.store.inputs.dated(origin))
     checked = validate(raw, upload.name, 1, options, received)
     checked.notices[:0] = source.notices
-    return checked, origin
+    return Parcel("http", _unanswered, table=(checked, origin), patient=False)
 
 
-def _records(upload: Upload, query: FileQuery) -> list[Record | Unreadable]:
+def _records(upload: Upload, query: FileQuery) -> Parcel:
     """One object, a list of them, or one on each line."""
     given = query.model_dump(exclude_defaults=True)
     if unfit := sorted(given.keys() - {"instrument", "quantity"}):
         raise InputError(f"Parameter {unfit[0]!r} is for files, not JSON. Leave it out.")
-    records = _parse(upload.content)
-    for record in records:
-        if isinstance(record, dict):
-            if query.instrument is not None and "instrument" not in record:
-                record.setdefault("instrument_id", query.instrument)
-            if query.quantity is not None:
-                record.setdefault("quantity", query.quantity)
-    return records
+    for name, value in given.items():
+        check_default(upload.name, f"--{name}", value)
+    return Parcel("http", _unanswered, _parse(upload.content), patient=False, **given)
+
+
+def _unanswered(_: Outcome) -> None:
+    """Stands for a parcel's `done` until `_commit` waits for it."""
 
 
 def _parse(content: bytes) -> list[Record | Unreadable]:
@@ -124,10 +123,10 @@ def _line(line: bytes) -> Record | Unreadable:
         return Unreadable("is not UTF-8 text", ascii(line))
 
 
-async def _commit(loop: Loop, **content: Any) -> Outcome:
+async def _commit(loop: Loop, parcel: Parcel) -> Outcome:
     answer: Future[Outcome] = Future()
     answer.set_running_or_notify_cancel()  # a request that is given up cannot take it back
-    if not loop.submit(Parcel("http", answer.set_result, patient=False, **content), timeout=0):
+    if not loop.submit(replace(parcel, done=answer.set_result), timeout=0):
         if loop.ended:
             raise HTTPException(503, "The service has stopped. Send this again once it is back.")
         raise HTTPException(429, "The queue is full, and nothing was stored. Send this again.")
@@ -137,8 +136,11 @@ async def _commit(loop: Loop, **content: Any) -> Outcome:
     return outcome
 
 
-def _answer(request: Request, outcome: Outcome, notices: list[str]) -> Response:
-    counts = outcome.counts
+def _answer(request: Request, parcel: Parcel, outcome: Outcome, settings: Settings) -> Response:
+    assert outcome.stored is not None
+    counts, notices = outcome.counts, outcome.stored.notices
+    if notices and not parcel.table:  # the commit may have been shared with other senders
+        notices = check_records([parcel], np.zeros(len(parcel), int), settings.timezone)[0].notices
     headers = {f"Trueup-{name.title()}": str(number) for name, number in counts.items()}
     summary = {**counts, "rejections": outcome.rejections, "notices": notices}
     if "return=minimal" in request.headers.get("prefer", ""):

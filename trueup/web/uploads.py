@@ -1,7 +1,7 @@
 """A request's body as a file that the readers can read."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,52 +11,65 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 from fastapi import HTTPException, Request
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 from starlette.datastructures import UploadFile
 
 from trueup import readers
 from trueup.errors import InputError
+from trueup.options import Option, ReadOptions, declared, given
 from trueup.readers.formats import find_format
-from trueup.readers.options import Purpose
 from trueup.settings.file import Settings
-from trueup.tasks.reading import read_options
+from trueup.summary import Json
 from trueup.web.answers import CSV, PARQUET
 
 #: The most that a compressed file may unpack to, in multiples of the largest body.
 _EXPANSION = 8
 _BINARY = {"type": "string", "format": "binary"}
 #: For OpenAPI: the ways to send a file.
-FILE_BODIES: dict[str, Any] = {
+FILE_BODIES: Json = {
     CSV: {"schema": {"type": "string"}},
     PARQUET: {"schema": _BINARY},
     "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _BINARY}}},
 }
 
 
-class FileQuery(BaseModel):
-    """The file options of the commands, as query parameters. A mistyped one is refused."""
+class _Query(BaseModel):
+    """Options as query parameters. A mistyped one is refused."""
 
     model_config = ConfigDict(extra="forbid")
 
     name: str | None = Field(None, max_length=255, description="The input's name in the ledger.")
-    instrument: str | None = Field(None, description="The instrument, where rows name none.")
-    quantity: str | None = Field(None, description="The quantity, where rows name none.")
-    timezone: str | None = Field(None, description="The zone of times that have no offset.")
-    time: list[str] = Field([], description="The column of times, or the date's and the time's.")
-    reading: list[str] = Field([], description="A column of readings, or QUANTITY=COLUMN.")
-    missing: list[str] = Field([], description="A value that stands for a missing one.")
-    instrument_column: list[str] = Field([], description="A column of one instrument's readings.")
-    keep: list[str] = Field([], description="The only other columns to keep.")
-    unit: str | None = Field(None, description="The readings' unit, where rows name none.")
-    dayfirst: bool | None = Field(None, description="Whether 03/04 is 3 April.")
-    encoding: str | None = Field(None, description="The text's encoding.")
-    separator: str | None = Field(None, description="The character between cells.")
-    decimal: str | None = Field(None, description="The decimal mark.")
-    sheet: str | None = Field(None, description="The workbook's sheet.")
 
-    def options(self, settings: Settings, purpose: Purpose = "any") -> readers.ReadOptions:
-        names = set(readers.ReadOptions.__dataclass_fields__)
-        return read_options(self.model_dump(include=names), settings, purpose)
+    def chosen(self, options: Mapping[str, Option]) -> Json:
+        """Those of these options that were given, each read as the command line reads it."""
+        found = given(self.model_dump(include=set(options)))
+        for name, text in found.items():
+            try:
+                found[name] = parse(text) if (parse := options[name].parse) else text
+            except ValueError:
+                form = options[name].metavar
+                raise InputError(
+                    f"Parameter {name!r}: {text!r} is not of the form {form}."
+                ) from None
+        return found
+
+
+def with_options(base: type[BaseModel], options: Mapping[str, Option]) -> Any:
+    """A query that also has a parameter for each of these options."""
+    fields: Json = {
+        name: (list[str], Field([], description=each.help))
+        if each.type == list[str]
+        else ((str if each.parse else each.type) | None, Field(None, description=each.help))
+        for name, each in options.items()
+    }
+    return create_model("Options", __base__=base, **fields)
+
+
+FILE_OPTIONS = declared(ReadOptions)
+
+
+class FileQuery(with_options(_Query, FILE_OPTIONS)):  # type: ignore[misc]
+    """How to read a file. JSON readings take only `instrument` and `quantity`."""
 
 
 @dataclass(frozen=True)

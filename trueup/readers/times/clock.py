@@ -23,7 +23,8 @@ from trueup.readers.times.time_columns import find_columns
 from trueup.readers.times.time_text import DAY, SECOND, Wall
 from trueup.schemas.cells import as_text, blank_out, filled_text, mask, plain
 from trueup.schemas.columns import free_name, missing_column
-from trueup.schemas.times import TIME, UNRESOLVED, cast_times, find_zone, outside_years
+from trueup.schemas.times import TIME, UNRESOLVED, cast_times, outside_years
+from trueup.times import find_zone
 
 __all__ = ["Clock", "find_columns", "plan"]
 

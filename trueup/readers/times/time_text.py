@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup.schemas.times import ABBREVIATIONS
+from trueup.times import ABBREVIATIONS
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND

@@ -1,1 +1,1 @@
-"""The ways in which a store changes. Each is one event, made through `change.Change`."""
+"""The ways in which a store changes. Each is one event, made through `store.change.Change`."""

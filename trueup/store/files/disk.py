@@ -162,12 +162,3 @@ class Disk:
             f"{self.root / folder / name} is named in the ledger but is missing. "
             "Restore it from a backup."
         )
-
-
-def open_disk(root: Path, url: str | None = None) -> Disk:
-    """The files of the store in the folder `root`: there, or at `url` if it names a bucket."""
-    if url is None:
-        return Disk(root)
-    from trueup.store.files.bucket import Bucket
-
-    return Bucket(root, url)

@@ -1,7 +1,8 @@
 """How tables become the store's Parquet files, and come back."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ import pyarrow.parquet as pq
 
 from trueup.correction.calibration import DEFAULTS
 from trueup.errors import StoreError
-from trueup.schemas.corrected import CORRECTED_ARROW, ExtraColumns
-from trueup.schemas.extras import nested_names
+from trueup.schemas.corrected import CORRECTED_ARROW
+from trueup.schemas.extras import ExtraColumns, nested_names
 from trueup.schemas.several import named
+from trueup.store.events import FileEntry
 from trueup.store.files.disk import Disk
 
-NESTED = ("covariates", "labels")
 _ROW_GROUP = 131_072
 _DICTIONARIES = [f.name for f in CORRECTED_ARROW if pa.types.is_dictionary(f.type)]
 _DELTAS = dict.fromkeys(("timestamp", "input_row"), "DELTA_BINARY_PACKED")
@@ -53,8 +54,8 @@ def encode(table: pa.Table) -> pa.Buffer:
     return sink.getvalue()
 
 
-def describe_readings(table: pa.Table) -> dict[str, Any]:
-    """What the ledger records about a corrected file, so that queries need not open it."""
+def with_statistics(entry: FileEntry, table: pa.Table) -> FileEntry:
+    """The entry of a file of corrected rows, with what the ledger records about them."""
     channel = ["instrument_id", "quantity"]
     keys = [*channel, "calibration_id", "flag"]
     narrow = table.select(keys).append_column("t", table["timestamp"].cast(pa.int64()))
@@ -71,26 +72,26 @@ def describe_readings(table: pa.Table) -> dict[str, Any]:
         return list(zip(*(found[n].to_numpy().tolist() for n in names), strict=True))
 
     first, last, count = ("t_min", "min"), ("t_max", "max"), ("t_count", "sum")
-    return {
-        "first_time": pc.min(cells["t_min"]).as_py(),
-        "last_time": pc.max(cells["t_max"]).as_py(),
-        "channels": by("flag", count, last),
-        "calibrations": sorted(filter(None, pc.unique(cells["calibration_id"]).to_pylist())),
-        "columns": ExtraColumns.of(table)._asdict(),
-        "inputs": sorted(pc.unique(table["input_id"]).to_pylist()),
-        "spans": by("calibration_id", first, last, count),
-        **_describe_whole(table),
-    }
+    return replace(
+        entry,
+        first_time=pc.min(cells["t_min"]).as_py(),
+        last_time=pc.max(cells["t_max"]).as_py(),
+        channels=by("flag", count, last),
+        spans=by("calibration_id", first, last, count),
+        whole=_whole(table),
+        calibrations=sorted(filter(None, pc.unique(cells["calibration_id"]).to_pylist())),
+        inputs=sorted(pc.unique(table["input_id"]).to_pylist()),
+        columns=ExtraColumns.of(table)._asdict(),
+    )
 
 
-def _describe_whole(table: pa.Table) -> dict[str, Any]:
-    """(instrument, count, names of the readings) for the rows that are stored whole."""
+def _whole(table: pa.Table) -> Sequence[tuple[str, int, Sequence[str]]]:
     if not (whole := stored_whole(table)).any():
-        return {}
+        return ()
     rows = table.select(["instrument_id", "covariates"]).filter(whole)
     counts = pc.value_counts(rows["instrument_id"].cast(pa.string())).to_pylist()
     inputs = inputs_of(rows)
-    return {"whole": sorted((each["values"], each["counts"], inputs) for each in counts)}
+    return sorted((each["values"], each["counts"], inputs) for each in counts)
 
 
 def inputs_of(table: pa.Table) -> tuple[str, ...]:

@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
 
 import sqlalchemy as sa
 
+from trueup.store.events import Facts, FileEntry
 from trueup.store.ledger.tables import events, files
 
 
@@ -30,12 +30,12 @@ def is_current(db: sa.Connection, name: str) -> bool:
     return db.execute(query).first() == ("corrected", None)
 
 
-def entry(db: sa.Connection, name: str) -> dict[str, Any]:
+def entry(db: sa.Connection, name: str) -> FileEntry:
     """What the event that added a file says about it."""
     return next(_entries(db, files.c.name == name))
 
 
-def current_entries(db: sa.Connection) -> Iterator[dict[str, Any]]:
+def current_entries(db: sa.Connection) -> Iterator[FileEntry]:
     """The entry of every current corrected file."""
     return _entries(db, (files.c.folder == "corrected") & files.c.removed_in.is_(None))
 
@@ -46,16 +46,16 @@ def current_within(first: int, last: int) -> sa.ColumnElement[bool]:
     return (files.c.folder == "corrected") & (_REMOVED_IN == 0) & meets
 
 
-def entries_within(db: sa.Connection, first: int, last: int) -> Iterator[dict[str, Any]]:
+def entries_within(db: sa.Connection, first: int, last: int) -> Iterator[FileEntry]:
     """The entry of every current corrected file whose span meets [first, last]."""
     return _entries(db, current_within(first, last))
 
 
-def _entries(db: sa.Connection, condition: sa.ColumnElement[bool]) -> Iterator[dict[str, Any]]:
+def _entries(db: sa.Connection, condition: sa.ColumnElement[bool]) -> Iterator[FileEntry]:
     names = set(db.scalars(sa.select(files.c.name).where(condition)))
     added = events.c.seq.in_(sa.select(files.c.added_in).where(condition))
     for body in db.scalars(sa.select(events.c.body).where(added)):
-        yield from (each for each in json.loads(body)["added"] if each["name"] in names)
+        yield from (each for each in Facts.of(json.loads(body)).added if each.name in names)
 
 
 # As an expression, so that the planner goes by the index on time and not by that on removal,

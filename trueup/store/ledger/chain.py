@@ -9,8 +9,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from trueup.errors import StoreError
+from trueup.store.events import Event
 from trueup.store.ledger.tables import events, from_micros, to_micros
-from trueup.store.records import Event
+from trueup.summary import Json
 
 GENESIS = "0" * 64
 
@@ -32,10 +33,10 @@ def head(db: sa.Connection) -> tuple[int, str]:
     return (row.seq, row.hash) if row else (0, GENESIS)
 
 
-def append(db: sa.Connection, time: datetime, kind: str, body: dict[str, Any]) -> Event:
+def append(db: sa.Connection, time: datetime, kind: str, body: Json) -> Event:
     """Add an event. The caller holds the write lock."""
     last, previous = head(db)
-    fields: dict[str, Any] = {
+    fields: Json = {
         "previous": previous,
         "seq": last + 1,
         "time": to_micros(time),

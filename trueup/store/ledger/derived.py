@@ -1,14 +1,14 @@
 """The tables that users query, as a function of the events and nothing else."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 
+from trueup.store.events import Event, FileEntry
 from trueup.store.ledger import catalogue, spans, tables
 from trueup.store.ledger.tables import FLAGS, calibrations, channels, extra_columns, files, inputs
-from trueup.store.records import Event
 
 Channel = tuple[str, str]
 _COUNTS = [f"flag_{flag}" for flag in FLAGS]
@@ -20,43 +20,40 @@ def apply(db: sa.Connection, event: Event) -> None:
     It goes by what the body holds, not by the kind, so a new kind of event that only adds and
     removes files needs nothing here.
     """
-    body = event.body
-    source = body.get("input")
-    if source and not db.scalar(
-        sa.select(inputs.c.event).where(inputs.c.sha256 == source["sha256"])
-    ):
-        known = {key: source[key] for key in ("sha256", "name", "received")}
+    facts = event.facts
+    source = facts.input
+    if source and not db.scalar(sa.select(inputs.c.event).where(inputs.c.sha256 == source.sha256)):
+        known = {"sha256": source.sha256, "name": source.name, "received": source.received}
         db.execute(inputs.insert(), {**known, "event": event.seq})
     _note_calibrations(db, event)
-    for entry in body["added"]:
-        row = {key: value for key, value in entry.items() if key in files.c}
-        db.execute(
-            files.insert(), {**row, "added_in": event.seq, "input": source and source["sha256"]}
-        )
-        _note_columns(db, entry.get("columns", {}))
-    for name in body["removed"]:
+    for entry in facts.added:
+        row = {key: value for key, value in vars(entry).items() if key in files.c}
+        row |= {"added_in": event.seq, "input": source and source.sha256}
+        db.execute(files.insert(), row)
+        _note_columns(db, entry.columns or {})
+    for name in facts.removed:
         db.execute(files.update().where(files.c.name == name).values(removed_in=event.seq))
-    removed = [catalogue.entry(db, name) for name in body["removed"]]
-    _count_readings(db, body["added"], removed)
-    spans.note(db, body["added"], removed)
+    removed = [catalogue.entry(db, name) for name in facts.removed]
+    _count_readings(db, list(facts.added), removed)
+    spans.note(db, list(facts.added), removed)
 
 
 def _note_calibrations(db: sa.Connection, event: Event) -> None:
-    body, seq = event.body, event.seq
+    facts, seq = event.facts, event.seq
     rows = [
-        {**e, "event": seq, "position": i, "published_in": None if e["state"] == "held" else seq}
-        for i, e in enumerate(body.get("published", ()))
+        vars(entry)
+        | {"event": seq, "position": position, "reference_unit": _reference_unit(entry.document)}
+        | {"published_in": None if entry.state == "held" else seq}
+        for position, entry in enumerate(facts.published)
     ]
-    for row in rows:
-        row["reference_unit"] = _reference_unit(row["document"])
     if rows:
         db.execute(calibrations.insert(), rows)
-    for key, values in (
-        ("approved", {"state": "published", "published_in": seq}),
-        ("revoked", {"state": "revoked", "revoked_in": seq}),
+    for changed, values in (
+        (facts.approved, {"state": "published", "published_in": seq}),
+        (facts.revoked, {"state": "revoked", "revoked_in": seq}),
     ):
-        for entry in body.get(key, ()):
-            db.execute(calibrations.update().where(calibrations.c.id == entry["id"]).values(values))
+        for each in changed:
+            db.execute(calibrations.update().where(calibrations.c.id == each.id).values(values))
 
 
 def _reference_unit(document: str) -> str | None:
@@ -68,7 +65,7 @@ def _reference_unit(document: str) -> str | None:
     return next(filter(None, stated), None)
 
 
-def _note_columns(db: sa.Connection, columns: dict[str, list[str]]) -> None:
+def _note_columns(db: sa.Connection, columns: Mapping[str, Sequence[str]]) -> None:
     if not any(columns.values()):
         return
     known = {(row.kind, row.name) for row in db.execute(extra_columns.select())}
@@ -77,15 +74,13 @@ def _note_columns(db: sa.Connection, columns: dict[str, list[str]]) -> None:
         db.execute(extra_columns.insert(), {"kind": kind, "name": name})
 
 
-def _tallies(entry: dict[str, Any]) -> Iterator[tuple[Channel, int, int, int]]:
+def _tallies(entry: FileEntry) -> Iterator[tuple[Channel, int, int, int]]:
     """A file's readings by channel and flag: (channel, flag, count, last time)."""
-    for instrument, quantity, flag, count, last in entry.get("channels", ()):
+    for instrument, quantity, flag, count, last in entry.channels:
         yield (instrument, quantity), flag, count, last
 
 
-def _count_readings(
-    db: sa.Connection, added: list[dict[str, Any]], removed: list[dict[str, Any]]
-) -> None:
+def _count_readings(db: sa.Connection, added: list[FileEntry], removed: list[FileEntry]) -> None:
     if not removed:
         return _add_readings(db, added)
     touched = {channel for entry in added + removed for channel, *_ in _tallies(entry)}
@@ -127,11 +122,11 @@ def _count_readings(
         )
 
 
-def _add_readings(db: sa.Connection, added: list[dict[str, Any]]) -> None:
+def _add_readings(db: sa.Connection, added: list[FileEntry]) -> None:
     """`_count_readings` where none are taken away, which needs no look at the present counts."""
     by_flag: dict[int, list[tuple[Any, ...]]] = {}
     for entry in added:
-        for i, q, flag, count, last in entry.get("channels", ()):
+        for i, q, flag, count, last in entry.channels:
             by_flag.setdefault(flag, []).append((i, q, last, count))
     # The driver's own SQL: with thousands of channels in a batch, binding by name costs most.
     marks = ", ".join(["?" if db.dialect.paramstyle == "qmark" else "%s"] * 4)

@@ -5,6 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from trueup.store.events import FileEntry
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import FLAGS, channels, files, rows_with, spans
 
@@ -14,7 +15,7 @@ WHOLE = "whole"
 _IS_KEY = sa.and_(*(c == sa.bindparam(n) for c, n in zip(spans.primary_key, "iqc", strict=True)))
 
 
-def note(db: sa.Connection, added: list[dict[str, Any]], removed: list[dict[str, Any]]) -> None:
+def note(db: sa.Connection, added: list[FileEntry], removed: list[FileEntry]) -> None:
     """Follow an event, given its files' entries. The table of files is already up to date."""
     if removed:
         _take_away(db, added, removed)
@@ -40,14 +41,15 @@ def complete(db: sa.Connection) -> bool:
     return bool((db.scalar(own) or 0) == sum(filter(None, stored)))
 
 
-def _spans(entries: Iterable[dict[str, Any]]) -> Iterator[tuple[Any, ...]]:
+def _spans(entries: Iterable[FileEntry]) -> Iterator[tuple[Any, ...]]:
     for entry in entries:
-        yield from map(tuple, entry.get("spans", ()))
-        for instrument, count, _ in entry.get("whole", ()):
-            yield instrument, "", WHOLE, entry["first_time"], entry["last_time"], count
+        yield from map(tuple, entry.spans)
+        for instrument, count, _ in entry.whole:
+            yield instrument, "", WHOLE, entry.first_time, entry.last_time, count
 
 
-def _merged(entries: Iterable[dict[str, Any]]) -> dict[Key, tuple[int, int, int]]:
+def merged(entries: Iterable[FileEntry]) -> dict[Key, tuple[int, int, int]]:
+    """Each span's first time, last time and number of rows, over all these files."""
     found: dict[Key, tuple[int, int, int]] = {}
     for i, q, c, first, last, count in _spans(entries):
         low, high, before = found.get((i, q, c), (first, last, 0))
@@ -55,11 +57,9 @@ def _merged(entries: Iterable[dict[str, Any]]) -> dict[Key, tuple[int, int, int]
     return found
 
 
-def _take_away(
-    db: sa.Connection, added: list[dict[str, Any]], removed: list[dict[str, Any]]
-) -> None:
+def _take_away(db: sa.Connection, added: list[FileEntry], removed: list[FileEntry]) -> None:
     """Subtract the removed files, and search for each end that no added file restores."""
-    gone, back = _merged(removed), _merged(added)
+    gone, back = merged(removed), merged(added)
     left: dict[Key, list[int]] = {}
     stored = rows_with(db, spans.select(), spans.c.instrument_id, (key[0] for key in gone))
     for i, q, c, first, last, count in stored:
@@ -93,7 +93,7 @@ def _search(db: sa.Connection, lost: dict[Key, list[int]], end: int, sign: int) 
         for name, time in inwards:
             if len(found) == len(lost) and max(found.values()) <= sign * time:
                 break
-            for key, span in _merged([catalogue.entry(db, name)]).items():
+            for key, span in merged([catalogue.entry(db, name)]).items():
                 if key in lost:
                     found[key] = min(sign * span[end], found.get(key, sign * span[end]))
     return {key: sign * time for key, time in found.items()}

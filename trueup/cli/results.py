@@ -1,0 +1,303 @@
+"""The commands that show or write out what a store holds."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from trueup.cli.console import count, print_json, print_table, say, show_flags, show_time, tell
+from trueup.cli.options import (
+    AsJson,
+    AsOf,
+    End,
+    Level,
+    OnlyInstrument,
+    OnlyQuantity,
+    Out,
+    Start,
+    StoreFolder,
+    Timezone,
+    check_one_use_of_stdout,
+    option,
+)
+
+if TYPE_CHECKING:
+    from trueup.jobs.exports import Aggregated, Exported
+    from trueup.jobs.status import ChannelLine
+    from trueup.store.events import Named
+    from trueup.store.quarantine import Recent
+
+#: How many channels a line of the status names.
+_NAMED = 5
+
+
+def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
+    """Show each channel's calibration and flags, and what needs attention.
+
+    \b
+    Examples:
+      trueup status
+      trueup status --store trueup-demo --json
+    """
+    from trueup.jobs.status import status as job
+    from trueup.settings.file import load_settings
+    from trueup.store import Store
+
+    with Store(store, create=False) as opened:
+        found = job(opened, load_settings(store))
+    if as_json:
+        print_json(found)
+        return
+    channels, held, quarantine = found.channels, found.held, found.quarantine
+    if channels:
+        header = ["channel", "calibration", "recalibrate by", "readings", "last reading", "flags"]
+        print_table(header, map(_cells, channels))
+    elif not held and not quarantine.rows:
+        tell(f"The store at {opened.path} is empty. Start with `trueup calibrate FILE`.")
+    for line in (*_quarantined(quarantine), *_attention(channels, held)):
+        say(line)
+
+
+def _quarantined(recent: "Recent") -> Iterator[str]:
+    if recent.rows:
+        yield f"Quarantined in the last {recent.hours} h: {count(recent.rows, 'row')}."
+    for each in recent.inputs:
+        yield (
+            f"  {each.rows:,} from {each.input}, the last at {show_time(each.last)}. "
+            f"Commonest cause: {each.cause}"
+        )
+        if each.file:
+            yield f"    The latest are in {each.file}"
+
+
+def _attention(channels: list["ChannelLine"], held: list["Named"]) -> Iterator[str]:
+    if waiting := [each for each in channels if each.to_reprocess_at_most]:
+        most = count(sum(each.to_reprocess_at_most for each in waiting), "reading")
+        yield (
+            f"Waiting for `trueup reprocess`: at most {most}, of {_names(waiting)}. "
+            "Its --dry-run gives the exact number."
+        )
+    for each in held:
+        yield (
+            f"Held by a gate: {each.id} of {_names([each])}. "
+            f"Release it with `trueup approve {each.id} --reason TEXT`, or revoke it."
+        )
+    if overdue := [each for each in channels if each.overdue]:
+        yield f"Overdue for calibration: {_names(overdue)}."
+    if unknown := [each for each in channels if each.drift_known is False]:
+        yield (
+            f"Drift unknown, and so left out of the variance: {_names(unknown)}. "
+            "It is learnt from a channel's third calibration on."
+        )
+
+
+def _names(channels: Sequence["ChannelLine | Named"]) -> str:
+    names = ", ".join(f"{each.instrument_id}/{each.quantity}" for each in channels[:_NAMED])
+    return names + (f" and {more:,} more" if (more := len(channels) - _NAMED) > 0 else "")
+
+
+def _cells(channel: "ChannelLine") -> list[str]:
+    return [
+        f"{channel.instrument_id}/{channel.quantity}",
+        channel.calibration_id or "none",
+        show_time(channel.due, "no date set") + (" (overdue)" if channel.overdue else ""),
+        f"{channel.readings:,}",
+        show_time(channel.last_reading),
+        show_flags(channel.flags),
+    ]
+
+
+def _tell_state(summary: "Exported | Aggregated") -> None:
+    """Say which state of the ledger a table reflects, and what is amiss with it."""
+    tell(f"It reflects the ledger at event {summary.moment.event}, head {summary.moment.head}.")
+    for notice in summary.notices:
+        tell(f"Warning: {notice}")
+
+
+def export(
+    out: Out,
+    instrument: OnlyInstrument = None,
+    quantity: OnlyQuantity = None,
+    start: Start = None,
+    end: End = None,
+    as_of: AsOf = None,
+    timezone: Timezone = None,
+    store: StoreFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write the store's corrected readings to one flat table.
+
+    \b
+    Examples:
+      trueup export --out corrected.parquet
+      trueup export --out march.csv --instrument co-1 --start 2026-03-01 --end 2026-04-01
+      trueup export --out as-reported.csv --as-of 2026-04-02T09:00Z
+    """
+    from trueup.jobs.exports import export as job
+
+    check_one_use_of_stdout(out, as_json)
+    summary = job(
+        out,
+        store,
+        instrument=instrument,
+        quantity=quantity,
+        start=start,
+        end=end,
+        as_of=as_of,
+        timezone=timezone,
+    )
+    if as_json:
+        print_json(summary)
+    then = "" if as_of is None else f", as they stood after event {summary.moment.as_of}"
+    tell(f"Wrote {count(summary.rows, 'row')} to {'stdout' if out == '-' else out}{then}.")
+    _tell_state(summary)
+    if not summary.rows:
+        tell("Note: no stored reading matches. `trueup status` lists the channels.")
+
+
+def aggregate(
+    every: Annotated[str, option("--every", "PERIOD", "Such as 15min, 1h, 1d, 1w, 1mo or 1y.")],
+    out: Out,
+    instrument: OnlyInstrument = None,
+    quantity: OnlyQuantity = None,
+    start: Start = None,
+    end: End = None,
+    timezone: Annotated[
+        str | None,
+        option(
+            "--timezone", "ZONE", "The clock that periods follow. Default: the store's, else UTC."
+        ),
+    ] = None,
+    stamp: Annotated[
+        str, option("--stamp", "start|end", "Label each period by its start (default) or its end.")
+    ] = "start",
+    min_count: Annotated[
+        int, option("--min-count", "N", "Leave a mean empty unless it has at least N readings.")
+    ] = 1,
+    as_of: AsOf = None,
+    include_suspect: Annotated[
+        bool, option("--include-suspect", None, "Use readings flagged suspect too.")
+    ] = False,
+    level: Level = None,
+    store: StoreFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write means by period, each with its variance.
+
+    Only the random part of the variance shrinks in a mean: readings share their calibration.
+    A period includes its start and not its end. The file's times are in UTC.
+
+    \b
+    Examples:
+      trueup aggregate --every 1h --out hourly.csv
+      trueup aggregate --every 1d --timezone Europe/Rome --out daily.parquet
+      trueup aggregate --every 1h --stamp end --min-count 45 --out hourly.xlsx
+    """
+    from trueup.jobs.exports import aggregate as job
+
+    check_one_use_of_stdout(out, as_json)
+    summary = job(
+        every,
+        out,
+        store,
+        instrument=instrument,
+        quantity=quantity,
+        start=start,
+        end=end,
+        timezone=timezone,
+        include_suspect=include_suspect,
+        level=level,
+        as_of=as_of,
+        stamp=stamp,
+        min_count=min_count,
+    )
+    if as_json:
+        print_json(summary)
+    tell(
+        f"Wrote {count(summary.periods, 'period')} to {'stdout' if out == '-' else out}, from "
+        f"{count(summary.count, 'reading')}; "
+        f"{count(summary.left_out, 'flagged one')} left out. "
+        f"Periods follow the clock of {summary.timezone}."
+    )
+    _tell_state(summary)
+    if few := summary.too_few:
+        lack = (
+            "no usable reading" if min_count == 1 else f"fewer than {min_count:,} usable readings"
+        )
+        tell(f"Note: no mean for {count(few, 'period')} with {lack}.")
+    if not summary.periods:
+        tell("Note: no stored reading matches. `trueup status` lists the channels.")
+
+
+def report(
+    subject: Annotated[
+        str | None,
+        typer.Argument(metavar="[ID | INSTRUMENT]", help="Default: the whole store."),
+    ] = None,
+    *,
+    out: Annotated[
+        str, option("--out", "FILE", "An .html file; .csv for the points; .xml for a certificate.")
+    ],
+    format: Annotated[
+        str | None, option("--format", "NAME", "html, csv or dcc. Default: by the file's name.")
+    ] = None,
+    laboratory: Annotated[
+        str | None, option("--laboratory", "NAME", "For a certificate: the laboratory.")
+    ] = None,
+    person: Annotated[
+        str | None, option("--person", "NAME", "For a certificate: who is responsible.")
+    ] = None,
+    customer: Annotated[
+        str | None, option("--customer", "NAME", "For a certificate: the customer.")
+    ] = None,
+    country: Annotated[
+        str | None, option("--country", "CODE", "For a certificate: the country, such as DE.")
+    ] = None,
+    identifier: Annotated[
+        str | None, option("--identifier", "TEXT", "For a certificate: its number.")
+    ] = None,
+    unit: Annotated[
+        str | None, option("--unit", "UNIT", "For a certificate: the readings' unit.")
+    ] = None,
+    reference_unit: Annotated[
+        str | None, option("--reference-unit", "UNIT", "For a certificate: the reference's unit.")
+    ] = None,
+    store: StoreFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a calibration's report, as one HTML file that also prints.
+
+    \b
+    Examples:
+      trueup report --out fleet.html
+      trueup report co-1 --out co-1.html
+      trueup report co-1 --out points.csv
+      trueup report 3fa94c --format dcc --out certificate.xml
+    """
+    from trueup.jobs.report import report as job
+
+    format = format or {".xml": "dcc", ".csv": "csv"}.get(out[-4:].lower(), "html")
+    given = {
+        "laboratory": laboratory,
+        "person": person,
+        "customer": customer,
+        "country": country,
+        "identifier": identifier,
+        "unit": unit,
+        "reference_unit": reference_unit,
+    }
+    certificate = {name: value for name, value in given.items() if value is not None}
+    summary = job(out, subject, store, format=format, certificate=certificate)
+    if as_json:
+        print_json(summary)
+    points = f"{count(summary.points, 'point')} of " if summary.points is not None else ""
+    tell(f"Wrote {points}{count(len(summary.calibrations), 'calibration')} to {out}.")
+    if format == "dcc":
+        from trueup.reports.dcc import NOTICE
+
+        for notice in (*(summary.notices or ()), NOTICE):
+            tell(f"Note: {notice}")
+    if summary.left_out and format == "csv":
+        tell(f"Note: {summary.left_out:,} more have no points: imported or interpolated.")
+    elif summary.left_out:
+        tell(f"Note: {summary.left_out:,} more are not shown in full. Name an id or instrument.")

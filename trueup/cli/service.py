@@ -1,0 +1,120 @@
+"""The commands that set a store up, serve it and keep it in order."""
+
+from typing import Annotated
+
+import typer
+
+from trueup.cli.console import count, print_json, say, tell
+from trueup.cli.options import AsJson, Direct, StoreFolder, option
+
+
+def init(store: StoreFolder = None, as_json: AsJson = False) -> None:
+    """Make a store, with a commented trueup.toml.
+
+    One that is there is checked and left as it is.
+
+    \b
+    Examples:
+      trueup init --store lab-store
+    """
+    from trueup.service.feeds import with_feeds
+    from trueup.settings.file import load_settings
+    from trueup.settings.template import template
+    from trueup.store import Store
+
+    load_settings(store)
+    with Store(store) as opened:
+        path = opened.path / "trueup.toml"
+    for folder in ("campaigns", "readings"):
+        (path.parent / "inbox" / folder).mkdir(parents=True, exist_ok=True)
+    if written := not path.exists():
+        path.write_text(template(with_feeds()), encoding="utf-8")
+    if as_json:
+        print_json({"store": str(path.parent), "settings": str(path), "written": written})
+    tell(f"Wrote {path}." if written else f"{path} is there already, and has no mistake.")
+    tell("Next: put a campaign in inbox/campaigns, and run `trueup serve`.")
+
+
+def serve(
+    host: Annotated[
+        str | None, option("--host", "ADDRESS", "Where HTTP listens. Default: as in trueup.toml.")
+    ] = None,
+    port: Annotated[int | None, option("--port", "NUMBER", "The HTTP port.")] = None,
+    no_prefect: Annotated[
+        bool,
+        typer.Option("--no-prefect", "--direct", help="Only the feeds: no schedules, no events."),
+    ] = False,
+    store: StoreFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Correct readings as they arrive, and recalibrate on a schedule.
+
+    Uses the configured Prefect server, or starts a local one. Prints where everything is, then
+    logs JSON lines on stderr until Ctrl-C or SIGTERM.
+
+    \b
+    Examples:
+      trueup serve
+      trueup serve --no-prefect --port 8080
+    """
+    import json
+    import sys
+
+    from trueup.service.lifetime import serve_until_stopped
+
+    def show(places: dict[str, str]) -> None:
+        if as_json:
+            print(json.dumps(places))  # one line, as its reader cannot wait for the end
+        else:
+            for name, place in places.items():
+                say(f"{name:<12} {place}")
+            say("Ready. Ctrl-C stops it.")
+        sys.stdout.flush()
+
+    serve_until_stopped(store, host=host, port=port, prefect=not no_prefect, ready=show)
+
+
+def compact(store: StoreFolder = None, as_json: AsJson = False, direct: Direct = False) -> None:
+    """Join the small files that a live feed leaves.
+
+    `trueup serve` does this on a schedule.
+
+    \b
+    Examples:
+      trueup compact
+    """
+    from trueup.flows.launch import run_job
+    from trueup.jobs.upkeep import Compact
+
+    summary = run_job(Compact(store), direct)
+    if as_json:
+        print_json(summary)
+    tell(f"Joined {count(summary.joined, 'file')} into {summary.written:,}.")
+
+
+def migrate(
+    to: Annotated[str, option("--to", "URL", "An empty PostgreSQL database.")],
+    store: StoreFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Move a store's ledger from SQLite to PostgreSQL.
+
+    The password comes from $PGPASSWORD or ~/.pgpass. The files stay where they are. If it is
+    stopped, run it again.
+
+    \b
+    Examples:
+      trueup migrate --to postgresql://trueup@db.example.org/trueup
+    """
+    from trueup.settings.file import store_folder
+    from trueup.store import transfer
+
+    summary = transfer.migrate(store_folder(store).absolute(), to)
+    if as_json:
+        print_json(summary)
+    if summary.copied:
+        tell(f"Moved {count(summary.events, 'event')} to {summary.ledger}.")
+        tell(f"Head: {summary.head}")
+    else:
+        tell(f"The ledger is at {summary.ledger}, and the move is complete.")
+    tell("Restart `trueup serve` and anything else that has the store open.")

@@ -1,0 +1,328 @@
+"""The correction job: survey each file, then take it in batch by batch."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import reduce
+from pathlib import Path
+
+import pyarrow as pa
+
+from trueup import readers
+from trueup.correction.joint import JointCalibration
+from trueup.correction.timeline import Timeline
+from trueup.errors import InputError
+from trueup.jobs import Folder, Job, intake, sample_lists
+from trueup.jobs.exports import check_output, open_output
+from trueup.jobs.input_files import Batches, as_input, as_read, read_options
+from trueup.jobs.intake import Receipt, Terms, take_in, validate
+from trueup.jobs.tally import Corrected, Tally
+from trueup.options import ReadOptions
+from trueup.progress import tracked
+from trueup.readers.reading import Reader
+from trueup.readers.source import State, changed, check_unchanged, state_of
+from trueup.schemas.checked import Checked
+from trueup.schemas.extras import ExtraColumns
+from trueup.schemas.several import named
+from trueup.settings.file import load_settings, store_folder
+from trueup.store import Input, Provenance, Store
+from trueup.store.changes.commit import with_reason
+from trueup.store.inputs import date_of
+from trueup.times import parse_time
+from trueup.writers.writing import TableWriter
+
+
+@dataclass(frozen=True)
+class FeedFile:
+    """A file of readings, and how to read it. `name` is its path as the user gave it."""
+
+    name: str
+    path: str
+    options: ReadOptions
+    batch_rows: int = readers.BATCH_ROWS
+    #: Whether the survey is to check every batch, to learn all the columns that an output needs.
+    every_batch: bool = False
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """A file that has been read through once and found usable."""
+
+    file: FeedFile
+    input: Input
+    extra_columns: ExtraColumns
+    notices: tuple[str, ...]
+    rows: int
+    #: Its state when it was read through.
+    state: State
+    #: Whether it has no time column, so that it must be `dated` before it is corrected.
+    is_list: bool
+    #: Saves detecting the file's format again. It holds some rows, and stays in its process.
+    reader: Reader | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"reader": None}
+
+    def dated(self, store: Store, given: datetime | None = None, amend: bool = False) -> "Surveyed":
+        """With a time for its readings, if they have none: see `sample_lists.give_time`."""
+        if not self.is_list:
+            return self
+        source, notices = sample_lists.give_time(store, self.file.path, self.input, given, amend)
+        notices += sample_lists.unapplied_factors(self.file.path, self.extra_columns)
+        return replace(self, input=source, notices=(*self.notices, *notices))
+
+    def confirm(self) -> State:
+        """The file's present state, if its content is still what was read through."""
+        state = state_of(path := self.file.path)
+        # A worker may have a copy of the file, with times of its own.
+        if state != self.state and readers.describe(path).sha256 != self.input.sha256:
+            raise changed(path)
+        return state
+
+
+def survey(file: FeedFile) -> Surveyed:
+    """Read a file to its end, so that a bad table is refused before any of it is committed.
+
+    Only the first batch's content can refuse a table.
+    """
+    state = state_of(path := file.path)
+    reader = Reader(path, file.options).settle()
+    with ThreadPoolExecutor(1) as beside:
+        hashed = beside.submit(readers.describe, path)
+        columns, rows, is_list = ExtraColumns(), 0, False
+        for raw in reader.batches(file.batch_rows):
+            is_list = "timestamp" not in raw.column_names
+            if file.every_batch or not rows:
+                checked = validate(raw, path, rows + 1, file.options, datetime.now(UTC))
+                columns = columns.union(ExtraColumns.of(checked.rows))
+            rows += raw.num_rows
+        source = as_read(hashed.result(), reader)
+    check_unchanged(path, state)
+    return Surveyed(file, as_input(source), columns, source.notices, rows, state, is_list, reader)
+
+
+def read(batches: Batches) -> pa.Table | None:
+    """A file's next batch, or None after the last."""
+    return batches.read()
+
+
+class Steps(intake.Steps):
+    """The job's steps, as plain calls."""
+
+    survey = staticmethod(survey)
+    read = staticmethod(read)
+
+
+def checked_batches(
+    surveyed: Surveyed, steps: type[Steps] = Steps, first: int = 0, stride: int = 1
+) -> Iterator[Checked]:
+    """Read and validate a file's batches: all, or every `stride`-th from number `first` on."""
+    file, state = surveyed.file, surveyed.confirm()
+
+    def from_start() -> Iterator[pa.Table]:
+        reader = surveyed.reader or Reader(file.path, file.options).settle()
+        return reader.batches(file.batch_rows)
+
+    received = date_of(surveyed.input) if surveyed.is_list else datetime.now(UTC)
+    batches, first_row, number = Batches(from_start), 1, 0
+    while True:
+        raw = steps.read(batches)
+        check_unchanged(file.path, state)  # at the end too, or a file cut short would pass
+        if raw is None:
+            return
+        if number % stride == first:
+            yield steps.validate(raw, file.path, first_row, file.options, received)
+        first_row, number = first_row + raw.num_rows, number + 1
+
+
+@dataclass(frozen=True)
+class Share:
+    """A unit of the job's work: every `stride`-th batch of some files, from number `first` on."""
+
+    folder: Path
+    files: Sequence[Surveyed]
+    terms: Terms
+    first: int = 0
+    stride: int = 1
+    #: The output file with its extra columns, and whether the summary lists every result.
+    out: tuple[str | Path, ExtraColumns] | None = None
+    with_results: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The shares of each round can run side by side. Rounds take turns."""
+
+    job: "Correct"
+    whole: Share
+    rounds: list[list[Share]]
+    #: The number of the store's last event before the job.
+    start: int
+
+    def merge(self, tallies: Sequence[Sequence[Tally]], shared: bool = False) -> Corrected:
+        """Sum up each round's tallies. If `shared`, a dead worker's share may have run twice."""
+        whole, job = self.whole, self.job
+        tally = Tally(notices=dict.fromkeys(n for each in whole.files for n in each.notices))
+        for shares in tallies:
+            tally.absorb(shares)
+        if tally.conflicts and any(len(shares) > 1 for shares in self.rounds):
+            tally.stale.append(
+                "Of two conflicting rows far apart in one file, the one that a worker committed "
+                "first stands, which may be the later row."
+            )
+        with Store(whole.folder, create=False) as store, store.storage.reading() as db:
+            if shared and job.flow_run:
+                tally.recount(store, job.flow_run, self.start)
+            timeline = store.registry.outline(db) if tally.uncalibrated else Timeline(())
+            summary = tally.summary(timeline, whole.terms.level, whole.folder, job.flow_run)
+        return replace(
+            summary,
+            amended=tally.amended if job.amend else None,
+            results=tally.results if whole.with_results else None,
+        )
+
+
+@dataclass(frozen=True)
+class Correct(Job[Corrected]):
+    """Correct the readings in each file, and commit them.
+
+    `file_options` are those of `trueup.read_table`. `out` also gets the stored version of these
+    readings, duplicates included. A job that was interrupted is finished by running it again.
+    With `amend` and a `reason`, a reading that differs from the stored one replaces it.
+    `measured_at` is the time of the readings in a file that has no time column.
+    """
+
+    name = "correct"
+    shared = True
+
+    files: Sequence[str | Path]
+    store: Folder = None
+    file_options: Mapping[str, object] | None = None
+    level: float | None = None
+    out: str | Path | None = None
+    amend: bool = False
+    reason: str | None = None
+    batch_rows: int = readers.BATCH_ROWS
+    measured_at: str | None = None
+
+    def run(self, steps: type[Steps] = Steps) -> Corrected:
+        plan = self.plan([survey_share(files, steps) for files in self.surveys()])
+        return plan.merge([[correct_share(one, steps) for one in each] for each in plan.rounds])
+
+    @property
+    def keeps_order(self) -> bool:
+        """An output and an amendment depend on the order of rows, which only one process keeps."""
+        return self.out is not None or self.amend or self.measured_at is not None
+
+    def surveys(self, workers: int = 0) -> list[list[FeedFile]]:
+        """Check the options, and share the files among so many workers, or none, to be surveyed."""
+        self._terms()
+        if self.batch_rows < 1:
+            raise InputError(f"batch_rows is {self.batch_rows}. Give a number of rows, 1 or more.")
+        options = read_options(self.file_options, load_settings(self.store), "feed")
+        if self.out is not None:
+            check_output(self.out, store_folder(self.store), self.files)
+            TableWriter(self.out)  # refuses a name that tells no format
+        how = options, self.batch_rows, self.out is not None
+        files = [
+            # A worker has a current folder of its own.
+            FeedFile(name, os.path.abspath(name) if workers else name, *how)
+            for name in map(str, self.files)
+        ]
+        # Not a share for each file: Prefect sends the flow's parameters, every name, with each.
+        size = max(1, -(-len(files) // max(workers, 1)))
+        return [files[k : k + size] for k in range(0, len(files), size)]
+
+    def plan(self, surveys: Sequence[Sequence[Surveyed]], workers: int = 0) -> Plan:
+        """Give lists their times, and share the batches among so many workers, or none."""
+        folder, files = store_folder(self.store), [each for some in surveys for each in some]
+        for each in files:
+            each.confirm()
+        given = None
+        if self.measured_at is not None:
+            options = read_options(self.file_options, load_settings(folder))
+            given = parse_time(self.measured_at, "--measured-at", options.timezone)
+            if len(files) > 1 or not files[0].is_list:
+                raise InputError("--measured-at is for one file that has no time column.")
+        out = None
+        if self.out is not None:
+            out = self.out, _output_columns(folder, files)
+        with Store(folder) as store:
+            start, files = store.head()[0], [f.dated(store, given, self.amend) for f in files]
+        short = all(f.is_list for f in files) and sum(f.rows for f in files) <= sample_lists.SHORT
+        whole = Share(folder, files, self._terms(), out=out, with_results=short)
+        if not workers:
+            return Plan(self, whole, [[whole]], start)
+        # Files take turns, so that of two files' readings the earlier file's stands.
+        remote = replace(whole, folder=folder.absolute(), stride=workers)
+        rounds = [[replace(remote, files=[f], first=k) for k in range(workers)] for f in files]
+        return Plan(self, whole, rounds, start)
+
+    def _terms(self) -> Terms:
+        who = Provenance(flow_run=self.flow_run)
+        if self.amend:
+            who = with_reason(self.reason, who, "amend")
+        elif self.reason is not None:
+            raise InputError("--reason goes with --amend. Add --amend to replace stored readings.")
+        level = load_settings(self.store).level if self.level is None else self.level
+        if not 0 < level < 1:
+            raise InputError(
+                f"--level {level:g}: give a probability between 0 and 1, such as 0.95."
+            )
+        return Terms(level, who, self.amend)
+
+
+def survey_share(files: Sequence[FeedFile], steps: type[Steps] = Steps) -> list[Surveyed]:
+    """Survey some of the files."""
+    found: list[Surveyed] = []
+    for file in files:
+        if found:  # only the last keeps its reader, or memory would grow with the number of files
+            found[-1] = replace(found[-1], reader=None)
+        found.append(steps.survey(file))
+    return found
+
+
+def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
+    """Correct and commit a share of the batches."""
+    tally = Tally()
+    with ExitStack() as stack:
+        write = stack.enter_context(open_output(*share.out)) if share.out else None
+        store = stack.enter_context(Store(share.folder))
+        # Duplicates are given back as they were stored, perhaps under a revoked calibration.
+        outdated = store.view().outdated() if write or share.with_results else None
+        for each in share.files:
+            batches = checked_batches(each, steps, share.first, share.stride)
+            receipts = take_in(store, batches, each.input, share.terms, steps)
+            for receipt in tracked("Correcting", receipts, each.rows, _size):
+                tally.add(each.file.name, receipt)
+                if outdated is None:
+                    continue
+                stored = receipt.committed.stored()
+                if write:
+                    write(stored)
+                if share.with_results:
+                    tally.results += sample_lists.results(store, stored)
+                if receipt.committed.duplicates:
+                    outdated.add(stored)
+        tally.stale = outdated.notices() if outdated else []
+    return tally
+
+
+def _size(receipt: Receipt) -> int:
+    return len(receipt.batch.rows) + len(receipt.batch.rejected)
+
+
+def _output_columns(folder: Path, files: Sequence[Surveyed]) -> ExtraColumns:
+    """The extra columns of these files' readings, once they are corrected."""
+    columns = reduce(ExtraColumns.union, (each.extra_columns for each in files), ExtraColumns())
+    undated = (replace(each, is_list=False) for each in files)  # their times do not matter here
+    columns = columns.settled(batch.rows for each in undated for batch in checked_batches(each))
+    if not named("reading", columns.covariates):
+        return columns
+    with Store(folder) as store:
+        joints = [c.joint for c in store.calibrations() if isinstance(c, JointCalibration)]
+    together = {n for j in joints if {*j.inputs} & {*columns.covariates} for n in j.outputs}
+    return columns._replace(covariance=sorted(together))

@@ -1,0 +1,88 @@
+"""The import job: publish a calibration that was made elsewhere."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from trueup.correction.calibration import Calibration
+from trueup.errors import InputError
+from trueup.fitting.importing import from_certificate
+from trueup.jobs.calibrate import lasting
+from trueup.jobs.decisions import Decided, describe, notices_of
+from trueup.settings.file import load_settings, store_folder
+from trueup.store import Input, Provenance, Store
+from trueup.summary import Summary
+from trueup.times import parse_time
+
+_LARGEST = 50_000_000
+
+
+@dataclass(frozen=True)
+class Imported(Summary):
+    """What became of the calibration, or of each quantity of a multivariate one."""
+
+    calibrations: list[Decided]
+    store: Path
+    notices: list[str]
+
+
+def import_(
+    file: str | Path | None = None,
+    store: str | Path | None = None,
+    *,
+    certificate: Mapping[str, Any] | None = None,
+    instrument: str | None = None,
+    quantity: str | None = None,
+    valid_from: str | None = None,
+    valid_for: str | None = None,
+    timezone: str | None = None,
+    reason: str | None = None,
+) -> Imported:
+    """Gate and publish a calibration's JSON `file`, or `from_certificate(**certificate)`."""
+    folder = store_folder(store)
+    settings = load_settings(folder)
+    start = None
+    if valid_from is not None:
+        start = parse_time(valid_from, "--valid-from", timezone or settings.timezone)
+    source = None
+    if file is None:
+        members = from_certificate(**(certificate or {}), valid_from=start).members
+    elif certificate:
+        option = min(certificate).replace("_", "-")
+        raise InputError(f"{file} holds the whole calibration. Leave out --{option}, or the file.")
+    else:
+        members, source = _read(Path(file))
+    if quantity and len(members) > 1:
+        raise InputError(f"{file} names its several quantities itself. Leave out --quantity.")
+
+    calibrations = []
+    for each in members:
+        channel = instrument or each.instrument_id, quantity or each.quantity
+        named = replace(each, instrument_id=channel[0], quantity=channel[1])
+        if file is None and named.reference_unit is None:
+            named = replace(named, reference_unit=settings.of_channel(*channel, "reference_unit"))
+        if each.valid_to is not None and not valid_for:
+            calibrations.append(named.with_validity(start or each.valid_from, each.valid_to))
+        else:
+            lasts = valid_for or settings.of_channel(*channel, "valid_for")
+            calibrations.append(lasting(named, start, lasts))
+    with Store(folder) as opened:
+        results = opened.import_calibrations(
+            calibrations, source, Provenance(why=reason), settings.judge
+        )
+    return Imported([describe(each) for each in results], folder, notices_of(results))
+
+
+def _read(path: Path) -> tuple[tuple[Calibration, ...], Input]:
+    if path.stat().st_size > _LARGEST:
+        raise InputError(f"{path} is over 50 MB, so it is not a calibration's JSON.")
+    content = path.read_bytes()
+    try:
+        calibration = Calibration.from_json(content)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if calibration.parents:
+        raise InputError(f"{path} is an interpolation. Import the two calibrations that it joins.")
+    return calibration.members, Input(path.name, hashlib.sha256(content).hexdigest())

@@ -1,0 +1,117 @@
+"""The intake: how readings get into the store, whether from a file, the inbox or a live feed.
+
+Rows whose columns have their roles go through `validate`, which applies the defaults and the
+schema, and then through `take_in`, which corrects and commits them.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from trueup.correction.feed import correct_feed
+from trueup.correction.spread import spread
+from trueup.correction.timeline import Timeline
+from trueup.jobs.parallel import read_ahead
+from trueup.options import ReadOptions
+from trueup.schemas.checked import Checked
+from trueup.schemas.corrected import check_corrected
+from trueup.schemas.feed import check_feed
+from trueup.schemas.screening import Default
+from trueup.store import Committed, Input, Provenance, Store
+from trueup.store.changes.commit import Prepared, prepare
+
+
+class Defaults(NamedTuple):
+    """What rows that do not say so themselves are taken to be. `ReadOptions` will do as well."""
+
+    instrument: Default = None
+    quantity: Default = None
+    timezone: str | None = None
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The level of the intervals, who is storing, and whether differing readings are replaced."""
+
+    level: float
+    who: Provenance
+    amend: bool = False
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """One batch as it was checked, as it was corrected, and as it was stored."""
+
+    batch: Checked
+    corrected: pa.Table
+    committed: Committed
+
+
+def validate(
+    raw: pa.Table,
+    name: str,
+    first_row: int | np.ndarray,
+    defaults: Defaults | ReadOptions,
+    received: datetime,
+) -> Checked:
+    """Apply the defaults to a batch, and set its bad rows aside."""
+    return check_feed(
+        raw,
+        source=name,
+        first_row=first_row,
+        instrument=defaults.instrument,
+        quantity=defaults.quantity,
+        timezone=defaults.timezone,
+        received=received,
+    )
+
+
+def correct_batch(
+    batch: Checked, source: Input, timeline: Timeline, joints: Timeline | None, level: float
+) -> Prepared:
+    """Apply to each reading the calibration in force at its time.
+
+    `joints` name the quantities of rows that have several readings.
+    """
+    rows = spread(batch.rows, batch.inputs, joints) if joints else batch.rows
+    return prepare(check_corrected(correct_feed(rows, timeline, level)), source)
+
+
+def commit(store: Store, rows: Prepared, batch: Checked, source: Input, terms: Terms) -> Committed:
+    """Store a batch as one ledger event. Readings that are already stored change nothing."""
+    unspread = batch.rows if batch.inputs else None
+    return store.commit(rows, batch.rejected, source, terms.who, terms.level, unspread, terms.amend)
+
+
+class Steps:
+    """The intake's steps, as plain calls."""
+
+    validate = staticmethod(validate)
+    correct_batch = staticmethod(correct_batch)
+    commit = staticmethod(commit)
+
+
+def take_in(
+    store: Store,
+    batches: Iterable[Checked],
+    source: Input,
+    terms: Terms,
+    steps: type[Steps] = Steps,
+) -> Iterator[Receipt]:
+    """Correct and commit each batch of one input, in order.
+
+    The next batches are corrected while the present one is committed.
+    """
+    timeline, joints = store.registry.quick_timeline(), cache(store.registry.joints)
+
+    def correct(batch: Checked) -> tuple[Checked, Prepared]:
+        names = joints() if batch.inputs else None
+        return batch, steps.correct_batch(batch, source, timeline, names, terms.level)
+
+    for batch, rows in read_ahead(correct, batches):
+        yield Receipt(batch, rows.batch, steps.commit(store, rows, batch, source, terms))

@@ -1,0 +1,115 @@
+"""The store's state, as `trueup status`, GET /status and `trueup recalibrate` tell it."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from trueup.jobs.tally import named_flags
+from trueup.settings.file import Settings
+from trueup.settings.gates import failures
+from trueup.store import ChannelStatus, Store
+from trueup.store.events import Named
+from trueup.store.quarantine import Recent
+from trueup.summary import Summary
+
+
+@dataclass(frozen=True)
+class ChannelLine:
+    """One channel's line of the status."""
+
+    instrument_id: str
+    quantity: str
+    calibration_id: str | None
+    model: str | None
+    valid_from: datetime | None
+    due: datetime | None
+    overdue: bool
+    readings: int
+    last_reading: datetime | None
+    flags: dict[str, int]
+    to_reprocess_at_most: int
+    drift_known: bool | None
+
+
+@dataclass(frozen=True)
+class Status(Summary):
+    """Every channel, and what needs attention."""
+
+    store: Path
+    channels: list[ChannelLine]
+    held: list[Named]
+    files_to_reprocess: int
+    quarantine: Recent
+
+
+@dataclass(frozen=True)
+class Held(Named):
+    """A calibration that awaits a decision."""
+
+    failed_gates: list[str]
+
+
+@dataclass(frozen=True)
+class Due(Named):
+    """When a calibration is to be renewed, in ISO 8601, and how often for its tolerance."""
+
+    due: str | None
+    tolerance: float | None
+    recommended_days: float | None
+
+
+@dataclass(frozen=True)
+class Review:
+    """The held calibrations, and the channels that are overdue and due, soonest first."""
+
+    held: list[Held]
+    overdue: list[Due]
+    due: list[Due]
+
+
+def status(store: Store, settings: Settings) -> Status:
+    waiting = store.pending()
+    channels = [
+        _line(each, waiting.at_most[each.instrument_id, each.quantity])
+        for each in store.state.channels(settings)
+    ]
+    held = [
+        Named(each.id, each.instrument_id, each.quantity)
+        for each in store.registry.listings()
+        if each.state == "held"
+    ]
+    return Status(store.path, channels, held, len(waiting.files), store.quarantine.recent())
+
+
+def review(store: Store, settings: Settings) -> Review:
+    found = Review([], [], [])
+    for held in store.held():
+        own = held.calibration
+        found.held.append(Held(own.id, own.instrument_id, own.quantity, failures(held.gates, own)))
+    never = datetime.max.replace(tzinfo=UTC)
+    for each in sorted(store.state.outline(settings), key=lambda each: each.due or never):
+        if each.calibration and (each.due or each.tolerance is not None):
+            fitted = (each.calibration.parents or [each.calibration])[0]
+            days = None if each.interval is None else each.interval / timedelta(days=1)
+            due = each.due.isoformat() if each.due else None
+            entry = Due(fitted.id, each.instrument_id, each.quantity, due, each.tolerance, days)
+            (found.overdue if "overdue" in each.conditions else found.due).append(entry)
+    return found
+
+
+def _line(channel: ChannelStatus, to_reprocess: int) -> ChannelLine:
+    own = channel.calibration
+    return ChannelLine(
+        channel.instrument_id,
+        channel.quantity,
+        calibration_id=own.id if own else None,
+        model=own.model if own else None,
+        valid_from=own.valid_from if own else None,
+        due=channel.due,
+        overdue="overdue" in channel.conditions,
+        readings=channel.readings,
+        last_reading=channel.last_time,
+        flags=named_flags(channel.flags),
+        to_reprocess_at_most=to_reprocess,
+        drift_known=bool(own.drift or own.stated_drift) if own else None,
+    )

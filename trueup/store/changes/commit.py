@@ -1,0 +1,181 @@
+"""Committing one batch of corrected readings as one event."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import sqlalchemy as sa
+
+from trueup.correction.units import in_words
+from trueup.errors import InputError
+from trueup.schemas.checked import REJECTED_ARROW
+from trueup.schemas.corrected import CORRECTED_ARROW
+from trueup.store import quarantine
+from trueup.store.change import Encoded
+from trueup.store.changes import whole_rows
+from trueup.store.changes.duplicates import match
+from trueup.store.events import Counts, Facts, Input, Provenance
+from trueup.store.files import keys
+from trueup.store.ledger import tables
+from trueup.store.storage import Storage
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A corrected batch with its key hashes, and its file in case every row turns out new."""
+
+    batch: pa.Table
+    hashes: np.ndarray
+    probe: keys.HashSet
+    file: Encoded | None
+
+
+@dataclass(frozen=True)
+class Committed:
+    """What became of one batch: rows = corrected + duplicates + quarantined.
+
+    `conflicts` are among `quarantined`, and `filled` among `corrected`. `amended` counts the
+    stored readings that were replaced, and `flags` the corrected rows. `event` is None when the
+    batch changed nothing. `stored()` gives the stored version
+    of the batch's corrected rows and duplicates, in input order.
+    """
+
+    rows: int
+    corrected: int
+    duplicates: int
+    quarantined: int
+    conflicts: int
+    filled: int
+    amended: int
+    flags: dict[int, int]
+    quarantine_file: str | None
+    event: int | None
+    stored: Callable[[], pa.Table] = field(repr=False, compare=False)
+    #: The conversions of units that were made, in words.
+    conversions: list[str]
+    #: For each corrected row of the batch: whether it was stored, and whether it conflicts.
+    kept: np.ndarray = field(repr=False, compare=False)
+    conflicting: np.ndarray = field(repr=False, compare=False)
+    #: The columns in which conflicts differ from the readings that stand.
+    differing: tuple[str, ...] = ()
+
+
+def prepare(corrected: pa.Table, source: Input) -> Prepared:
+    """Do the part of a commit that needs no lock, and so can be done beside other work."""
+    input_id = pa.DictionaryArray.from_arrays(np.zeros(len(corrected), np.int32), [source.id])
+    batch = corrected.append_column("input_id", input_id)
+    batch = batch.select(CORRECTED_ARROW.names).cast(CORRECTED_ARROW)
+    hashes = keys.key_hashes(batch)
+    file = Encoded.of("corrected", batch) if len(batch) else None
+    return Prepared(batch, hashes, keys.HashSet(hashes), file)
+
+
+def with_reason(reason: str | None, provenance: Provenance | None, action: str) -> Provenance:
+    """`provenance` with `reason`, which may not be blank."""
+    if not reason or not reason.strip():
+        raise InputError(f'To {action} readings, say why: --reason "logger was on summer time".')
+    return replace(provenance or Provenance(), why=reason.strip())
+
+
+def commit(
+    storage: Storage,
+    corrected: pa.Table | Prepared,
+    rejected: pa.Table,
+    source: Input,
+    provenance: Provenance,
+    level: float = 0.95,
+    unspread: pa.Table | None = None,
+    amend: bool = False,
+) -> Committed:
+    """Store one corrected batch, with the rows that validation rejected.
+
+    Duplicates are dropped, missing readings filled in and conflicts quarantined. With `amend`, a
+    reading that differs from the stored one replaces it instead. A batch with nothing new leaves
+    no event. `level` is that of the batch's intervals. For a feed with several readings in a row,
+    `unspread` holds its rows as they came: any that were stored whole, for want of a calibration,
+    give way to their quantities' rows.
+    """
+    ready = corrected if isinstance(corrected, Prepared) else prepare(corrected, source)
+    batch, hashes, probe, n = ready.batch, ready.hashes, ready.probe, len(ready.batch)
+    disk, cache = storage.disk, storage.keys
+    with storage.change() as change:
+        matches = match(change.db, disk, cache, batch, (hashes, probe))
+        amended = matches.contradicted() if amend else {}
+        if amended:
+            matches = match(change.db, disk, cache, batch, (hashes, probe), without=amended)
+        whole = {}
+        if unspread is not None:
+            whole = whole_rows.superseded(change, cache, unspread, batch, matches, amend)
+            if amend:
+                still = whole_rows.amended(change, cache, batch.filter(~matches.conflict), whole)
+                amended = _union(amended, still)
+        for name, positions in _union(matches.replaced, whole, amended).items():
+            change.drop(name, positions)
+        kept = matches.kept
+        new = batch if kept.all() else batch.filter(kept)
+        if new.num_rows:
+            ascending = probe.sorted if new is batch else np.sort(hashes[kept])
+            cache.remember(
+                change.add_readings(ready.file if new is batch else new, [level]), ascending
+            )
+
+        bad = [rejected.cast(REJECTED_ARROW)] if rejected.num_rows else []
+        if conflicts := int(matches.conflict.sum()):
+            standing = matches.versions.take(matches.holder[matches.conflict])
+            sent = batch.filter(matches.conflict)
+            bad.append(quarantine.describe_conflicts(sent, standing, matches.differences))
+        file = quarantine.set_aside(change, pa.concat_tables(bad), source) if bad else None
+
+        quarantined, duplicates = len(rejected) + conflicts, n - len(new) - conflicts
+        filled, replaced = (sum(map(len, each.values())) for each in (matches.replaced, amended))
+        totals = n + len(rejected), len(new), duplicates, quarantined, conflicts, filled
+        facts = Facts(Counts(*totals, amended=replaced or None), level)
+        if conversions := _conversions(change.db, new):
+            source = replace(source, details={**source.details, "conversions": conversions})
+        if amended:
+            change.record("amend", provenance, source, facts)
+        elif change.added:
+            if change.removed and not provenance.why:
+                why = "filled in missing readings" if matches.replaced else "named the quantities"
+                provenance = replace(provenance, why=why)
+            change.record("correct", provenance, source, facts)
+
+    def stored() -> pa.Table:
+        return batch if new is batch else matches.versions.take(matches.holder[~matches.conflict])
+
+    by_flag = np.bincount(new["flag"].to_numpy())
+    return Committed(
+        *totals,
+        amended=replaced,
+        flags={flag: int(count) for flag, count in enumerate(by_flag) if count},
+        quarantine_file=file,
+        event=change.event.seq if change.event else None,
+        stored=stored,
+        conversions=conversions,
+        kept=kept,
+        conflicting=matches.conflict,
+        differing=tuple(pc.unique(matches.differences).to_pylist()) if conflicts else (),
+    )
+
+
+def _conversions(db: sa.Connection, rows: pa.Table) -> list[str]:
+    """The conversions of units that were made for these rows, in words."""
+    if rows["unit"].null_count == len(rows):
+        return []
+    columns, c = ["unit", "calibration_id"], tables.calibrations.c
+    valued = rows.select(columns).filter(rows["corrected"].is_valid()).drop_null()
+    used = valued.unify_dictionaries().group_by(columns).aggregate([])
+    stated, ids = (used[name].to_pylist() for name in columns)
+    wanted = {row.id: row.unit for row in tables.rows_with(db, sa.select(c.id, c.unit), c.id, ids)}
+    pairs = {(unit, wanted.get(name)) for unit, name in zip(stated, ids, strict=True)}
+    return sorted(filter(None, (in_words(a, b) for a, b in pairs if b)))
+
+
+def _union(*parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    for part in parts:
+        for name, positions in part.items():
+            found[name] = np.union1d(found.get(name, positions), positions)
+    return found

@@ -1,1 +1,0 @@
-"""Verifying a store: its chain, its files and its values."""

@@ -1,0 +1,258 @@
+"""The ledger's events, as typed records. They are JSON only in the ledger and in `Event.body`."""
+
+import getpass
+import json
+import re
+import socket
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from datetime import datetime
+from functools import cache, cached_property
+from typing import Any, Self, TypeVar
+
+from trueup.summary import Json, as_json, optional
+
+R = TypeVar("R")
+
+#: What an event can be.
+KINDS = (
+    *("publish", "import", "interpolate", "approve", "revoke"),
+    *("correct", "amend", "retract", "reprocess", "compact"),
+)
+
+
+def storable(text: str) -> str:
+    """`text` with escapes for what a database or a page cannot hold.
+
+    That is NUL, and the surrogates that stand for the bytes of a name that is not UTF-8.
+    """
+    return re.sub("[\0\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
+
+
+@cache
+def _user_at_host() -> str:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        user = "unknown"
+    return f"{user}@{socket.gethostname()}"
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Who made a change, why, and in which Prefect run."""
+
+    who: str = field(default_factory=_user_at_host)
+    why: str | None = None
+    flow_run: str | None = None
+
+
+@dataclass(frozen=True)
+class Input:
+    """The file or payload that rows came from."""
+
+    name: str
+    sha256: str
+    #: How it was read. Each format has keys of its own.
+    details: Json = field(default_factory=dict)
+    #: In an event, when the store first heard of it, in microseconds since 1970.
+    received: int | None = optional()
+
+    @property
+    def id(self) -> str:
+        """The short form of the hash that each stored row carries."""
+        return self.sha256[:16]
+
+
+@dataclass(frozen=True)
+class FileEntry:
+    """What an event says of a file that it adds. Times are microseconds since 1970."""
+
+    name: str
+    folder: str
+    sha256: str
+    size: int
+    row_count: int
+    #: Of quarantined rows, the first and last number in their input.
+    first_row: int | None = None
+    last_row: int | None = None
+    # The rest describes corrected rows, so that most questions need not open the file.
+    first_time: int | None = None
+    last_time: int | None = None
+    #: The levels of the rows' intervals.
+    levels: Sequence[float] = ()
+    #: The oldest version of the rules that made one of the rows: see `correction.rules`.
+    rules: int = 1
+    #: Instrument, quantity, flag, number of rows, last time.
+    channels: Sequence[tuple[str, str, int, int, int]] = ()
+    #: Instrument, quantity, calibration id or "", first time, last time, number of rows.
+    spans: Sequence[tuple[str, str, str, int, int, int]] = ()
+    #: For rows of several readings that are stored whole: instrument, number, readings' names.
+    whole: Sequence[tuple[str, int, Sequence[str]]] = ()
+    calibrations: Sequence[str] = ()
+    inputs: Sequence[str] = ()
+    #: The fields of `ExtraColumns`.
+    columns: Mapping[str, Sequence[str]] | None = None
+
+
+@dataclass(frozen=True)
+class CalibrationEntry:
+    """A calibration as its event lists it, which is also its row in the table `calibrations`."""
+
+    id: str
+    instrument_id: str
+    quantity: str
+    fingerprint: str
+    valid_from: int | None
+    valid_to: int | None
+    unit: str | None
+    line: str | None
+    document: str
+    state: str
+    #: JSON text. An interpolation has none.
+    gates: str | None
+    as_found: str | None
+
+
+@dataclass(frozen=True)
+class Named:
+    """A calibration's id and channel."""
+
+    id: str
+    instrument_id: str
+    quantity: str
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What became of an event's rows. Each kind of event has only some of these."""
+
+    rows: int | None = None
+    corrected: int | None = None
+    duplicates: int | None = None
+    quarantined: int | None = None
+    conflicts: int | None = None
+    filled: int | None = None
+    amended: int | None = None
+    reprocessed: int | None = None
+    retracted: int | None = None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Readings by channel, and by time in microseconds in [start, end). None means any."""
+
+    instrument: str | None = None
+    quantity: str | None = None
+    start: int | None = None
+    end: int | None = None
+
+    @property
+    def last(self) -> int | None:
+        """The last time that is included."""
+        return None if self.end is None else self.end - 1
+
+
+@dataclass(frozen=True)
+class Facts:
+    """An event's body. Whoever makes a change gives the first few, and `Change` adds the rest."""
+
+    counts: Counts | None = None
+    #: The level of the intervals that the event computed.
+    level: float | None = None
+    #: The new calibrations, held ones included.
+    published: Sequence[CalibrationEntry] = ()
+    #: By the id of a new calibration, the one that is to be revoked once it is in force.
+    replaces: Mapping[str, str] | None = None
+    approved: Sequence[Named] = ()
+    revoked: Sequence[Named] = ()
+    #: What a retraction was limited to.
+    selection: Selection | None = None
+    input: Input | None = None
+
+    who: str = ""
+    why: str | None = None
+    flow_run: str | None = None
+    software: str = ""
+    added: Sequence[FileEntry] = ()
+    removed: Sequence[str] = ()
+
+    def body(self) -> Json:
+        """As the ledger keeps them. Free text is made storable, whatever it held."""
+        return _filled(self) | {
+            **{name: _plain(getattr(self, name)) for name in ("who", "why", "flow_run")},
+            **{n: _filled(own) for n in ("counts", "selection") if (own := getattr(self, n))},
+            **{
+                name: list(map(vars, own))
+                for name in ("published", "approved", "revoked")
+                if (own := getattr(self, name)) != ()
+            },
+            **({"input": _plain(as_json(self.input))} if self.input else {}),
+            "added": list(map(_filled, self.added)),
+        }
+
+    @classmethod
+    def of(cls, body: Json) -> Self:
+        """Read what `body` wrote. Keys that only a later release knows are passed over."""
+        single = {"counts": Counts, "selection": Selection, "input": Input}
+        lists = {"published": CalibrationEntry, "approved": Named, "revoked": Named}
+        return _record(
+            cls,
+            body
+            | {name: _record(kind, body[name]) for name, kind in single.items() if name in body}
+            | {n: [_record(k, each) for each in body[n]] for n, k in lists.items() if n in body}
+            | {"added": [_record(FileEntry, each) for each in body["added"]]},
+        )
+
+
+@dataclass(frozen=True)
+class Event:
+    """One link of the ledger's chain. `time` is in UTC, and `body` is its `facts` as JSON."""
+
+    seq: int
+    time: datetime
+    kind: str
+    body: Json
+    previous: str
+    hash: str
+
+    @cached_property
+    def facts(self) -> Facts:
+        return Facts.of(self.body)
+
+    def entry(self, name: str) -> FileEntry:
+        """What this event says of a file that it added."""
+        return next(each for each in self.facts.added if each.name == name)
+
+    def added_to(self, folder: str) -> list[FileEntry]:
+        """The files that this event added to a folder, in order."""
+        return [each for each in self.facts.added if each.folder == folder]
+
+
+@cache
+def _defaults(kind: type) -> dict[str, object]:
+    return {each.name: each.default for each in fields(kind)}
+
+
+def _filled(record: Any) -> Json:
+    """A record's fields, less those that are at their defaults."""
+    defaults = _defaults(record.__class__)
+    return {name: value for name, value in vars(record).items() if value != defaults[name]}
+
+
+def _record(kind: type[R], stored: Json) -> R:
+    known = _defaults(kind)  # type: ignore[arg-type]
+    return kind(**{name: value for name, value in stored.items() if name in known})
+
+
+def _plain(value: Any) -> Any:
+    """Free-form facts as JSON values; paths, times and NaN among them are kept as text."""
+
+    def clean(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {storable(key): clean(each) for key, each in part.items()}
+        if isinstance(part, list):
+            return [clean(each) for each in part]
+        return storable(part) if isinstance(part, str) else part
+
+    return clean(json.loads(json.dumps(value, default=str), parse_constant=str))

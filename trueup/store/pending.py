@@ -1,0 +1,129 @@
+"""Which stored readings are out of date, from the ledger alone."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from trueup.correction.calibration import DEFAULTS
+from trueup.correction.rules import MENDS, mends_since
+from trueup.correction.timeline import Channel, Timeline
+from trueup.store.events import FileEntry
+from trueup.store.ledger import catalogue, tables
+from trueup.store.ledger.spans import WHOLE, complete
+from trueup.store.registry import joint_calibrations
+
+
+@dataclass
+class Pending:
+    """The files that hold readings to correct again, and by channel at most how many.
+
+    A channel is listed exactly when it has such a reading. Its count is an upper bound, since
+    the ledger knows a file's readings only by channel, calibration, and first and last time.
+    """
+
+    files: list[str] = field(default_factory=list)
+    at_most: Counter[Channel] = field(default_factory=Counter)
+
+
+def pending(db: sa.Connection, timeline: Timeline, instrument: str | None = None) -> Pending:
+    """Compare what the current files were corrected with against `timeline`."""
+    # An empty answer is never taken on trust from a table that lacks readings.
+    if not complete(db):
+        return compare(db, catalogue.current_entries(db), timeline, instrument)
+    if not (periods := _outdated_periods(db, timeline, instrument)):
+        return Pending()
+    first, last = min(p[0] for p in periods), max(p[1] for p in periods)
+    return compare(db, catalogue.entries_within(db, first, last), timeline, instrument)
+
+
+def under_old_rules(db: sa.Connection, instrument: str | None) -> list[str]:
+    """The current files that may hold rows which a mend of the rules has put out of date."""
+    c, concerned = tables.channels.c, {flag for mend in MENDS for flag in mend.flags}
+    query = sa.select(c.instrument_id).where(sa.or_(*(c[f"flag_{f}"] > 0 for f in concerned)))
+    if db.execute(query.limit(1)).first() is None:
+        return []
+    return [
+        entry.name
+        for entry in catalogue.current_entries(db)
+        if (flags := {flag for mend in mends_since(entry.rules) for flag in mend.flags})
+        and any(instrument in (None, i) and flag in flags for i, _, flag, *_ in entry.channels)
+    ]
+
+
+def _outdated_periods(
+    db: sa.Connection, timeline: Timeline, instrument: str | None
+) -> list[tuple[int, int]]:
+    """Periods that cover every outdated reading.
+
+    They go by the calibration that each reading got, not by the order of events, so it does not
+    matter what was published between a job's reading the calibrations and its commit.
+    """
+    holds: dict[tuple[str, str, str], tuple[Any, Any]] = {}
+    for channel, members in timeline.channels.items():
+        starts = [-np.inf if c.start is None else c.start for c in members]
+        ids = ["", *(c.id for c in members)]
+        for id, start, end in zip(ids, [-np.inf, *starts], [*starts, np.inf], strict=True):
+            holds[*channel, id] = start, end
+    query = tables.spans.select()
+    if instrument is not None:
+        query = query.where(tables.spans.c.instrument_id == instrument)
+    periods, whole = [], []
+    for owner, quantity, used, first, last, _ in db.execute(query):
+        if used == WHOLE:
+            whole.append((owner, first, last))
+        elif used or (owner, quantity) in timeline.channels:
+            start, end = holds.get((owner, quantity, used), (np.inf, np.inf))
+            if first < start:
+                periods.append((first, min(last, start)))
+            if last >= end:
+                periods.append((max(first, end), last))
+    if whole:
+        joint = {owner for owner, _ in joint_calibrations(db).channels}
+        periods += [(first, last) for owner, first, last in whole if owner in joint]
+    return periods
+
+
+def compare(
+    db: sa.Connection,
+    entries: Iterable[FileEntry],
+    timeline: Timeline,
+    instrument: str | None = None,
+) -> Pending:
+    """What is outdated in the files with these entries."""
+    spans, whole = [], []
+    for entry in entries:
+        name = entry.name
+        spans += [(name, *s) for s in entry.spans if instrument in (None, s[0])]
+        whole += [(name, *w) for w in entry.whole if instrument in (None, w[0])]
+
+    stale: Counter[tuple[str, Channel]] = Counter()
+    if spans:
+        names, instruments, quantities, used, first, last, counts = zip(*spans, strict=True)
+        numbers: dict[Channel, int] = {}
+        channels = list(zip(instruments, quantities, strict=True))
+        channel = np.array([numbers.setdefault(c, len(numbers)) for c in channels], np.intp)
+        ids = np.array([*(c.id for c in timeline.calibrations), ""])
+        # A calibration holds over one unbroken period: if at both ends, then in between.
+        at_first, at_last = (
+            ids[timeline.select(list(numbers), channel, np.array(time))] != np.array(used)
+            for time in (first, last)
+        )
+        for i in np.flatnonzero(at_first | at_last):
+            stale[names[i], channels[i]] += counts[i]
+    if whole:
+        joints = joint_calibrations(db).calibrations
+        known = {(c.instrument_id, name) for c in joints for name in c.covariates}
+        # Where a quantity has the default name itself, its rows only look whole.
+        own = {c.instrument_id for c in joints if c.quantity == DEFAULTS["quantity"]}
+        for name, owner, count, inputs in whole:
+            if owner not in own and any((owner, each) in known for each in inputs):
+                stale[name, (owner, DEFAULTS["quantity"])] += count
+
+    found = Pending(sorted({name for name, _ in stale}))
+    for (_, key), count in stale.items():
+        found.at_most[key] += count
+    return found

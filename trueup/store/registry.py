@@ -1,0 +1,245 @@
+"""The store's calibrations: finding them, their states, and which are in force."""
+
+import json
+from base64 import b64decode, b64encode
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from datetime import datetime
+from functools import cache
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import sqlalchemy as sa
+
+from trueup.correction.calibration import Calibration
+from trueup.correction.joint import JointCalibration
+from trueup.correction.timeline import Channel, Timeline
+from trueup.errors import InputError
+from trueup.store.decision import Published
+from trueup.store.ledger import chain
+from trueup.store.ledger.tables import calibrations, from_micros, rows_with
+from trueup.store.storage import Storage
+
+_c = calibrations.c
+#: Only an interpolation has no gate results, not even an empty list of them.
+_IS_FITTED = _c.gates.is_not(None)
+_BY_PUBLICATION = sa.func.coalesce(_c.published_in, _c.event), _c.position
+
+
+class Listing(NamedTuple):
+    """A calibration's row in the ledger, without its document."""
+
+    id: str
+    instrument_id: str
+    quantity: str
+    state: str
+    valid_from: datetime | None
+    valid_to: datetime | None
+    #: The events that added it, put it in force and revoked it.
+    event: int
+    published_in: int | None
+    revoked_in: int | None
+
+
+class Registry:
+    """Reads the ledger's calibrations. Parsing one takes a millisecond, so each is kept."""
+
+    def __init__(self, storage: Storage) -> None:
+        self._reading = storage.reading
+        self._parsed: dict[str, Calibration] = {}
+        self._quick: tuple[object, Timeline] = None, Timeline(())
+
+    def calibration(self, id: str) -> Calibration:
+        """The calibration, in any state, with this id or the only id that starts so."""
+        if id in self._parsed:
+            return self._parsed[id]
+        with self._reading() as db:
+            return self._parse(find(db, id))
+
+    def standing(self, id: str) -> Published:
+        """A calibration with its state, its gates' results and its "as found"."""
+        with self._reading() as db:
+            return self._recall(db, [find(db, id)])[0]
+
+    def held(self) -> list[Published]:
+        """The calibrations that failed a gate and await a decision, oldest first."""
+        query = calibrations.select().where(_c.state == "held").order_by(*_BY_PUBLICATION)
+        with self._reading() as db:
+            return self._recall(db, db.execute(query).all())
+
+    def pasts(
+        self, db: sa.Connection, instruments: Iterable[str]
+    ) -> dict[Channel, list[Published]]:
+        """What `decide` needs to know of each channel of these instruments."""
+        query = calibrations.select().where(_IS_FITTED).order_by(*_BY_PUBLICATION)
+        found = defaultdict(list)
+        for each in self._recall(db, rows_with(db, query, _c.instrument_id, instruments)):
+            found[each.calibration.instrument_id, each.calibration.quantity].append(each)
+        return found
+
+    def in_force(self, as_of: int | None = None) -> list[Calibration]:
+        """Those in force, now or after event `as_of`, in order of publication."""
+        condition = _c.state == "published"
+        if as_of is not None:
+            standing = sa.or_(_c.revoked_in.is_(None), _c.revoked_in > as_of)
+            condition = (_c.published_in <= as_of) & standing
+        query = sa.select(_c.id, _c.document).where(condition).order_by(*_BY_PUBLICATION)
+        with self._reading() as db:
+            rows = db.execute(query).all()
+        return [self._parse(row) for row in rows]
+
+    def timeline(self, as_of: int | None = None) -> Timeline:
+        """Which calibration applies to each channel, when: as known now, or after event `as_of`."""
+        return Timeline(self.in_force(as_of))
+
+    def quick_timeline(self) -> Timeline:
+        """`timeline`, for correcting: a plain line is parsed only if a row needs more of it."""
+        if (version := self._version()) != self._quick[0]:
+            with self._reading() as db:
+                self._quick = version, self._lazy_timeline(db, _c.line.is_(None))
+        return self._quick[1]
+
+    def outline(self, db: sa.Connection) -> Timeline:
+        """`timeline`, for seeing which calibration holds when: only interpolations are parsed."""
+        return self._lazy_timeline(db, ~_IS_FITTED)
+
+    def parsed(self, ids: Iterable[str]) -> dict[str, Calibration]:
+        """Many calibrations at once, by id."""
+        with self._reading() as db:
+            rows = rows_with(db, sa.select(_c.id, _c.document), _c.id, ids)
+            return {row.id: self._parse(row) for row in rows}
+
+    def joints(self) -> Timeline:
+        """See `joint_calibrations`."""
+        with self._reading() as db:
+            return joint_calibrations(db)
+
+    def listings(self, instrument: str | None = None, *, fitted: bool = False) -> list[Listing]:
+        """The calibrations in any state, oldest first. `fitted` leaves out interpolations."""
+        query = sa.select(*(_c[name] for name in Listing._fields)).order_by(_c.event, _c.position)
+        if instrument is not None:
+            query = query.where(_c.instrument_id == instrument)
+        with self._reading() as db:
+            return list(map(_listing, db.execute(query.where(_IS_FITTED) if fitted else query)))
+
+    def listing(self, id: str) -> Listing:
+        """The listing of the calibration with this id, or the only id that starts so."""
+        with self._reading() as db:
+            return _listing(find(db, id))
+
+    def revoked_ids(self, as_of: int) -> set[str]:
+        """Those revoked by event `as_of`, with the interpolations that rest on one of them."""
+        revoked = _c.revoked_in <= as_of
+        touched = _c.instrument_id.in_(sa.select(_c.instrument_id).where(revoked))
+        with self._reading() as db:
+            ids = set(db.scalars(sa.select(_c.id).where(revoked)))
+            joins = db.execute(sa.select(_c.id, _c.document).where(~_IS_FITTED, touched)).all()
+        return ids | {r.id for r in joins if any(p.id in ids for p in self._parse(r).parents)}
+
+    def _version(self) -> tuple[int | None, ...]:
+        """A value that changes whenever the calibrations in force do, and is quick to get."""
+        events = _c.published_in, _c.revoked_in
+        latest = (sa.select(sa.func.max(each)).scalar_subquery() for each in events)
+        with self._reading() as db:
+            return tuple(db.execute(sa.select(*latest)).one())
+
+    def _parse(self, row: Any) -> Calibration:
+        if row.id not in self._parsed:
+            self._parsed[row.id] = Calibration.from_json(row.document)
+        return self._parsed[row.id]
+
+    def _recall(self, db: sa.Connection, rows: Iterable[Any]) -> list[Published]:
+        facts = cache(lambda seq: chain.one(db, seq).facts)
+        return [
+            Published(
+                self._parse(row),
+                False,
+                row.state,
+                json.loads(row.gates or "[]"),
+                json.loads(row.as_found or "{}"),
+                # What a calibration replaces is revoked at once, unless a gate held it.
+                None
+                if row.published_in == row.event
+                else (facts(row.event).replaces or {}).get(row.id),
+                row.published_in is not None,
+            )
+            for row in rows
+        ]
+
+    def _lazy_timeline(self, db: sa.Connection, eager: sa.ColumnElement[bool]) -> Timeline:
+        in_force = _c.state == "published"
+        documents = db.execute(sa.select(_c.id, _c.document).where(in_force, eager))
+        parsed = {row.id: self._parse(row) for row in documents}
+        query = sa.select(*(_c[name] for name in _Unparsed.COLUMNS)).where(in_force)
+        return Timeline(
+            parsed.get(row[0]) or cast(Calibration, _Unparsed(row, self.calibration))
+            for row in db.execute(query.order_by(_c.published_in, _c.position))
+        )
+
+
+def find(db: sa.Connection, id: str) -> sa.Row[Any]:
+    """The row of the one calibration whose id starts with `id`."""
+    prefix = id.strip().lower()
+    query = calibrations.select().where(_c.id.startswith(prefix, autoescape=True))
+    rows = db.execute(query.limit(5)).all() if prefix else []
+    if not rows:
+        raise InputError(f"No calibration's id starts with {id!r}. `trueup log` shows the ids.")
+    if len(rows) > 1:
+        some = ", ".join(f"{row.id} ({row.instrument_id}/{row.quantity})" for row in rows)
+        raise InputError(f"Several calibrations' ids start with {id!r}: {some}. Give more of it.")
+    return rows[0]
+
+
+def joint_calibrations(db: sa.Connection) -> Timeline:
+    """Every multivariate calibration, whatever its state, for naming a row's quantities.
+
+    Were a revoked one left out, a row sent again would be stored whole beside its quantities.
+    """
+    query = sa.select(_c.document).where(_c.line.is_(None))
+    documents = db.scalars(query.order_by(_c.event, _c.position))
+    return Timeline(
+        e for e in map(Calibration.from_json, documents) if isinstance(e, JointCalibration)
+    )
+
+
+def packed_line(calibration: Calibration) -> str | None:
+    """`Calibration.line` as the ledger keeps it: little-endian doubles in base 64."""
+    line = calibration.line
+    return None if line is None else b64encode(np.array(line, "<f8").tobytes()).decode()
+
+
+def _listing(row: Any) -> Listing:
+    own = Listing(*(getattr(row, name) for name in Listing._fields))
+    return own._replace(valid_from=_time(row.valid_from), valid_to=_time(row.valid_to))
+
+
+def _time(micros: int | None) -> datetime | None:
+    return None if micros is None else from_micros(micros)
+
+
+class _Unparsed:
+    """Stands for a calibration, from its row. For anything more it turns to the document."""
+
+    COLUMNS = (
+        *("id", "instrument_id", "quantity", "unit", "reference_unit"),
+        *("valid_from", "valid_to", "line"),
+    )
+    parents = ()
+
+    def __init__(self, row: Any, load: Callable[[str], Calibration]) -> None:
+        self.id, self.instrument_id, self.quantity, self.unit, self.reference_unit = row[:5]
+        self.start, self._end, line = row[5:]
+        self.line, self._load = line and np.frombuffer(b64decode(line), "<f8"), load
+
+    @property
+    def valid_to(self) -> datetime | None:
+        return _time(self._end)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._load(self.id), name)
+
+    def __eq__(self, other: object) -> bool:
+        return getattr(other, "id", None) == self.id
+
+    def __hash__(self) -> int:
+        return hash(self.id)

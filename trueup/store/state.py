@@ -1,0 +1,128 @@
+"""The state: each channel's calibration, due date, readings and conditions.
+
+`trueup status`, the fleet page, the metrics and Prefect's events are all made from it.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+
+import pandas as pd
+import sqlalchemy as sa
+
+from trueup.correction.calibration import Calibration
+from trueup.correction.drift import recommended_interval
+from trueup.correction.timeline import Channel
+from trueup.settings.file import Settings
+from trueup.store.ledger import tables
+from trueup.store.pending import Pending, pending
+from trueup.store.registry import Registry
+from trueup.store.storage import Storage
+
+#: What can be the matter with a channel, the gravest first.
+CONDITIONS = ("overdue", "held", "uncalibrated", "due soon", "flagged")
+SOON = timedelta(days=7)
+
+
+@dataclass(frozen=True)
+class ChannelStatus:
+    """One channel now: the calibration in force, when it is due, and its stored readings."""
+
+    instrument_id: str
+    quantity: str
+    calibration: Calibration | None
+    #: The end of the calibration's validity, or sooner if drift may by then exceed `tolerance`.
+    due: pd.Timestamp | None
+    readings: int
+    last_time: pd.Timestamp | None
+    flags: dict[int, int]
+    tolerance: float | None = None
+    #: The age at which the calibration may exceed the tolerance.
+    interval: pd.Timedelta | None = None
+    #: The ids of its calibrations that a gate holds.
+    held: tuple[str, ...] = ()
+    #: Those of `CONDITIONS` that it has, in that order.
+    conditions: tuple[str, ...] = ()
+
+
+class State:
+    """Works out the state from the ledger alone. No Parquet file is opened."""
+
+    def __init__(self, storage: Storage, registry: Registry) -> None:
+        self._reading, self._registry = storage.reading, registry
+        self._intervals: dict[tuple[str, float], pd.Timedelta | None] = {}
+
+    def outline(self, settings: Settings, instrument: str | None = None) -> list[ChannelStatus]:
+        """Every channel with readings, or a calibration that is published or held.
+
+        A calibration's document is parsed only when more is asked of it than its id and dates.
+        """
+        return [status for status, _ in self._channels(settings, instrument)]
+
+    def channels(self, settings: Settings) -> list[ChannelStatus]:
+        """The channels with readings or a published calibration, each with the whole of it."""
+        found = [status for status, in_use in self._channels(settings, None) if in_use]
+        whole = self._registry.parsed(each.calibration.id for each in found if each.calibration)
+        return [replace(e, calibration=e.calibration and whole[e.calibration.id]) for e in found]
+
+    def pending(self, instrument: str | None = None) -> Pending:
+        """What waits for `reprocess`."""
+        with self._reading() as db:
+            return pending(db, self._registry.outline(db), instrument)
+
+    def _channels(
+        self, settings: Settings, instrument: str | None
+    ) -> list[tuple[ChannelStatus, bool]]:
+        c, now = tables.calibrations.c, datetime.now(UTC)
+        counted = tables.channels.select().where(tables.channels.c.last_time.is_not(None))
+        waiting = sa.select(c.instrument_id, c.quantity, c.id).where(c.state == "held")
+        held: dict[Channel, list[str]] = defaultdict(list)
+        with self._reading() as db:
+            stored = {(i, q): rest for i, q, *rest in db.execute(counted)}
+            calibrations = self._registry.outline(db).channels
+            for i, q, id in db.execute(waiting.order_by(c.event, c.position)):
+                held[i, q].append(id)
+        found, micros = [], tables.to_micros(now)
+        for channel in sorted({*stored, *calibrations, *held}):
+            if instrument not in (None, channel[0]):
+                continue
+            started = [c for c in calibrations.get(channel, ()) if (c.start or 0) <= micros]
+            calibration = started[-1] if started else None
+            tolerance = settings.of_channel(*channel, "tolerance")
+            due, interval = self._due(calibration, tolerance) if calibration else (None, None)
+            last, *counts = stored.get(channel, [None])
+            flags = {flag: n for flag, n in zip(tables.FLAGS, counts, strict=False) if n}
+            has = {
+                "overdue": due is not None and due <= now,
+                "held": channel in held,
+                "uncalibrated": calibration is None,
+                "due soon": due is not None and now < due <= now + SOON,
+                "flagged": bool(flags.keys() - {1}),
+            }
+            status = ChannelStatus(
+                *channel,
+                calibration,
+                due,
+                sum(counts),
+                None if last is None else pd.Timestamp(last, unit="us", tz=UTC),
+                flags,
+                tolerance,
+                interval,
+                tuple(held.get(channel, ())),
+                tuple(name for name in CONDITIONS if has[name]),
+            )
+            found.append((status, channel in stored or channel in calibrations))
+        return found
+
+    def _due(
+        self, calibration: Calibration, tolerance: float | None
+    ) -> tuple[pd.Timestamp | None, pd.Timedelta | None]:
+        fitted = calibration.parents[0] if calibration.parents else calibration
+        ends, interval = [fitted.valid_to], None
+        if tolerance is not None:
+            if (key := (fitted.id, tolerance)) not in self._intervals:
+                self._intervals[key] = recommended_interval(fitted, tolerance)
+            if (interval := self._intervals[key]) is not None and fitted.date is not None:
+                ends.append(fitted.date + interval)
+        due = min(filter(None, ends), default=None)
+        return due and pd.Timestamp(due), interval

@@ -1,0 +1,204 @@
+"""The view: what a reader sees of the stored readings, at one event of the ledger.
+
+Exports, means, HTTP and the pages all read through it, so that they cannot disagree.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trueup.correction.feed import codes, in_force, times
+from trueup.correction.timeline import Timeline
+from trueup.errors import InputError
+from trueup.schemas.cells import plain
+from trueup.schemas.corrected import CORRECTED_ARROW, flatten
+from trueup.schemas.extras import NESTED, ExtraColumns
+from trueup.store.events import Selection
+from trueup.store.files import parquet
+from trueup.store.ledger import catalogue, chain, tables
+from trueup.store.pending import pending
+from trueup.store.registry import Registry
+from trueup.store.storage import Storage
+
+When = datetime | str | None
+
+EVERYTHING = Selection()
+_ORDER = ("timestamp", "instrument_id", "quantity", "reading_id")
+_NAMED = 3
+_CAUSES = {
+    "revoked": "corrected with a calibration that {has} been revoked",
+    "superseded": "corrected with a calibration that {has} been superseded",
+    "uncorrected": "left without a value, although a calibration {now}",
+}
+
+
+class View:
+    """The readings as they stood just after `event`, by default the last, whatever comes later."""
+
+    def __init__(self, storage: Storage, registry: Registry, event: int | None = None) -> None:
+        self._storage, self.registry = storage, registry
+        self.event = storage.head()[0] if event is None else event
+
+    def batches(
+        self, only: Selection = EVERYTHING, columns: list[str] | None = None
+    ) -> Iterator[pa.Table]:
+        """The selected readings, a file at a time: whole (CORRECTED_ARROW), or some columns."""
+        with self._storage.reading() as db:
+            names = catalogue.corrected_files(db, only.start, only.last, self.event)
+        needed = columns and list(dict.fromkeys([*_ORDER[:3], *columns]))
+
+        def read() -> Iterator[pa.Table]:
+            for name in names:
+                rows = selected(parquet.read_readings(self._storage.disk, name, needed), only)
+                if rows.num_rows:
+                    yield rows.select(columns) if columns else rows
+
+        return read()
+
+    def table(self, only: Selection = EVERYTHING, columns: list[str] | None = None) -> pa.Table:
+        """`batches` as one table, in time order."""
+        empty = CORRECTED_ARROW.empty_table().select(columns or CORRECTED_ARROW.names)
+        parts = (batch.cast(empty.schema) for batch in self.batches(only, columns))
+        return pa.concat_tables([empty, *parts]).sort_by("timestamp")
+
+    def frame(self, only: Selection = EVERYTHING) -> pd.DataFrame:
+        """`table`, flat."""
+        return flatten(self.table(only)).to_pandas()
+
+    def earliest(self, only: Selection, count: int) -> pa.Table:
+        """The first so many of the selected readings, by time and identity, in bounded memory."""
+        # Any `count` rows bound the last time that is wanted, which spares the files after it.
+        seen = np.empty(0, np.int64)
+        for batch in self.batches(only, ["timestamp"]):
+            if len(seen := np.append(seen, times(batch))) >= count:
+                only = replace(only, end=int(np.sort(seen)[count - 1]) + 1)
+                break
+        rows = CORRECTED_ARROW.empty_table()
+        for batch in self.batches(only):
+            rows = pa.concat_tables([rows, batch])
+            if len(rows) > 2 * count:
+                rows = _first(rows, count)
+        return _first(rows, count)
+
+    def extra_columns(self, only: Selection = EVERYTHING) -> ExtraColumns:
+        """All the covariates and labels ever stored, in the roles that the selected cells give."""
+        names = ExtraColumns()
+        with self._storage.reading() as db:
+            if chain.head(db)[0] == self.event:
+                rows = db.execute(tables.extra_columns.select()).all()
+                kinds = (sorted(r.name for r in rows if r.kind == k) for k in names._fields)
+                names = ExtraColumns(*kinds)
+            else:
+                for event in chain.read(db, 1, self.event):
+                    for entry in event.facts.added:
+                        names = names.union(ExtraColumns(**entry.columns or {}))
+        return names.settled(self.batches(only, list(NESTED)))
+
+    def outdated(self) -> "Outdated":
+        """A count, to be fed with rows of this view, of those that await `reprocess`."""
+        with self._storage.reading() as db:
+            is_past = chain.head(db)[0] != self.event
+            waiting = is_past or pending(db, self.registry.outline(db)).files
+        timeline = self.registry.quick_timeline() if waiting and not is_past else None
+        if waiting and self._storage.head()[0] != self.event:
+            timeline = self.registry.timeline(self.event)
+        return Outdated(self.registry, timeline, self.event, is_past)
+
+
+class Outdated:
+    """Counts, among the stored rows that it is shown, those that `reprocess` would change."""
+
+    def __init__(
+        self, registry: Registry, timeline: Timeline | None, event: int, is_past: bool
+    ) -> None:
+        self._registry, self._event, self._past = registry, event, is_past
+        #: None where the ledger alone shows that no reading is outdated.
+        self.timeline = timeline
+        self._counts: Counter[tuple[str, str, str | None]] = Counter()
+
+    def add(self, rows: pa.Table) -> None:
+        """Count a batch of stored rows."""
+        if self.timeline is None or not rows.num_rows:
+            return
+        used, ids = codes(rows["calibration_id"])
+        place = {id: position for position, id in enumerate(self.timeline.ids)}
+        own = np.array([*(place.get(id, -2) for id in ids), -1])[used]
+        keys = ["instrument_id", "quantity", "calibration_id"]
+        stale = rows.select(keys).filter(own != in_force(rows, self.timeline))
+        groups = stale.unify_dictionaries().group_by(keys).aggregate([([], "count_all")])
+        for row in groups.to_pylist():
+            self._counts[tuple(row[key] for key in keys)] += row["count_all"]
+
+    def notices(self, more: Iterable[pa.Table] = ()) -> list[str]:
+        """A sentence for each cause, the gravest first; none if every row is up to date.
+
+        `more` rows are counted first. They are not even read if the whole store is up to date.
+        """
+        for rows in more if self.timeline else ():
+            self.add(rows)
+        found: dict[str, Counter[str]] = {cause: Counter() for cause in _CAUSES}
+        revoked = self._registry.revoked_ids(self._event) if self._counts else set()
+        for (instrument, quantity, id), count in self._counts.items():
+            cause = "uncorrected" if id is None else "revoked" if id in revoked else "superseded"
+            found[cause][f"{instrument}/{quantity}"] += count
+        return [self._sentence(cause, channels) for cause, channels in found.items() if channels]
+
+    def _sentence(self, cause: str, channels: Counter[str]) -> str:
+        total, names = channels.total(), ", ".join(sorted(channels)[:_NAMED])
+        if len(channels) > _NAMED:
+            names += f" and {len(channels) - _NAMED:,} more"
+        readings = (
+            f"{total:,} reading{'s' * (total > 1)} of {names} {'were' if total > 1 else 'was'}"
+        )
+        if self._past:
+            what = _CAUSES[cause].format(has="had", now="applied")
+            return f"As of event {self._event}, {readings} {what}, and awaited reprocessing."
+        what = _CAUSES[cause].format(has="has since", now="now applies")
+        return f"{readings} {what}. Run `trueup reprocess`, then write this table again."
+
+
+def select(
+    instrument: str | None = None, quantity: str | None = None, start: When = None, end: When = None
+) -> Selection:
+    """The selection with these times, each of which must have a zone."""
+    return Selection(instrument, quantity, _micros(start, "start"), _micros(end, "end"))
+
+
+def selected(rows: pa.Table, only: Selection) -> pa.Table:
+    """The rows that a selection takes."""
+    time = pc.field("timestamp").cast(pa.int64())
+    for compare, column, value in (
+        (pc.equal, pc.field("instrument_id"), only.instrument),
+        (pc.equal, pc.field("quantity"), only.quantity),
+        (pc.greater_equal, time, only.start),
+        (pc.less, time, only.end),
+    ):
+        if value is not None:
+            rows = rows.filter(compare(column, value))
+    return rows
+
+
+def _first(rows: pa.Table, count: int) -> pa.Table:
+    keys = pa.table({name: plain(rows[name]) for name in _ORDER})
+    return rows.take(pc.sort_indices(keys, [(name, "ascending") for name in _ORDER])[:count])
+
+
+def _micros(when: When, name: str) -> int | None:
+    if when is None:
+        return None
+    try:
+        time = pd.Timestamp(when)
+    except ValueError:
+        time = pd.NaT
+    if time is pd.NaT or time.tzinfo is None:
+        raise InputError(
+            f"{name} is {str(when)!r}, which is not a time with a zone. "
+            "Write it like 2025-03-01T00:00Z or 2025-03-01T00:00+01:00."
+        )
+    return tables.to_micros(time)

@@ -1,0 +1,111 @@
+"""GET /health and GET /metrics."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import prometheus_client as prometheus
+from fastapi import APIRouter, Response
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from trueup.errors import StoreError
+from trueup.feeds.loop import Loop
+from trueup.feeds.parcels import Parcel, Stored
+from trueup.jobs.tally import named_flags
+from trueup.settings.file import Settings
+from trueup.web.answers import document
+
+_LAG_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
+
+
+class Metrics(Collector):
+    """Counts what the loop commits; the gauges are read when Prometheus asks."""
+
+    def __init__(self, loop: Loop, settings: Settings) -> None:
+        self._loop, self._settings = loop, settings
+        self.registry = own = prometheus.CollectorRegistry()
+        self._readings = prometheus.Counter(
+            "trueup_readings", "Rows dealt with.", ["feed", "outcome"], registry=own
+        )
+        self._flags = prometheus.Counter(
+            "trueup_flags", "Readings stored, by flag.", ["flag"], registry=own
+        )
+        self._lag = prometheus.Histogram(
+            "trueup_lag_seconds",
+            "From a message's or batch's arrival to its commit.",
+            ["feed"],
+            buckets=_LAG_BUCKETS,
+            registry=own,
+        )
+        # A counter that first appears above zero hides that first rise from Prometheus.
+        for feed in loop.feeds:
+            for outcome in ("corrected", "duplicate", "quarantined"):
+                self._readings.labels(feed, outcome)
+        for flag in named_flags({}):
+            self._flags.labels(flag)
+        prometheus.ProcessCollector(registry=own)
+        own.register(self)
+
+    def observe(self, parcels: list[Parcel], stored: Stored) -> None:
+        feed, now, new = parcels[0].feed, time.time(), int(stored.new.sum())
+        self._readings.labels(feed, "corrected").inc(new)
+        self._readings.labels(feed, "duplicate").inc(len(stored.new) - new)
+        self._readings.labels(feed, "quarantined").inc(len(stored.causes))
+        counts = np.bincount(stored.rows["flag"].to_numpy()[stored.new])
+        for flag, count in named_flags(dict(enumerate(counts.tolist()))).items():
+            self._flags.labels(flag).inc(count)
+        lag = self._lag.labels(feed)
+        for parcel in parcels:
+            lag.observe(max(now - parcel.arrived, 0))
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        loop = self._loop
+        yield GaugeMetricFamily("trueup_queue_rows", "Rows not yet committed.", loop.waiting_rows)
+        yield GaugeMetricFamily("trueup_store_up", "0 while commits fail.", loop.fault is None)
+        up = {name: feed.healthy for name, feed in loop.feeds.items()}
+        yield _gauges("trueup_feed_up", "Whether a feed is working.", "feed", up)
+        name = "trueup_feed_last_heard_timestamp_seconds"
+        yield _gauges(name, "When a feed last delivered.", "feed", loop.last_heard.copy())
+        try:
+            states = self._calibrations()
+        except StoreError:
+            return  # the other metrics matter most just then
+        yield _gauges("trueup_calibrations", "Calibrations that need attention.", "state", states)
+
+    def _calibrations(self) -> dict[str, float]:
+        channels = self._loop.store.state.outline(self._settings)
+        return {
+            "held": sum(len(each.held) for each in channels),
+            "overdue": sum("overdue" in each.conditions for each in channels),
+            "due": sum("due soon" in each.conditions for each in channels),
+        }
+
+
+def _gauges(name: str, text: str, label: str, values: dict[str, float]) -> GaugeMetricFamily:
+    family = GaugeMetricFamily(name, text, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+def routes(loop: Loop, settings: Settings) -> APIRouter:
+    router, metrics = APIRouter(), Metrics(loop, settings)
+    loop.observers.append(metrics.observe)
+
+    @router.get("/health")
+    async def get_health() -> Response:
+        """200 while the loop, the store and every feed work, else 503. Needs no token."""
+        feeds = {name: feed.healthy for name, feed in loop.feeds.items()}
+        parts = {"loop": not loop.ended, "store": loop.fault is None}
+        ok = all(parts.values()) and all(feeds.values())
+        state = {"ok": ok, **parts, "feeds": feeds, "queue_rows": loop.waiting_rows}
+        return document(state, 200 if ok else 503)
+
+    @router.get("/metrics", response_class=Response)
+    def get_metrics() -> Response:
+        """Metrics in Prometheus's text format."""
+        text = prometheus.generate_latest(metrics.registry)
+        return Response(text, media_type="text/plain; version=0.0.4")
+
+    return router
