@@ -4,17 +4,17 @@ import socket
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from prefect import Task
 from prefect.settings import get_current_settings
-from prefect.utilities.annotations import opaque
 
 from trueup import __version__
 from trueup.errors import TrueupError
 from trueup.flows.launch import refuse_cluster_without_server
 from trueup.settings.file import load_settings, store_folder
-from trueup.tasks.steps import Origin
+from trueup.tasks.steps import Shipment
 
 PATIENCE = 10.0
 """Seconds to wait for the scheduler, and then for its first worker."""
@@ -28,17 +28,16 @@ class Workers:
 
     count: int = 0
     runner: Any = None
-    origin: Origin | None = None
+    folder: Path = Path()
+    only_host: str | None = None
 
     def map(self, task: Task[..., Any], shares: Sequence[Any]) -> list[Any]:
         """Run a `share_task` on each share, and give the results in order once all have ended."""
         if self.runner is None:
             # Not on another thread, which Ctrl-C could not stop. Its steps are the flow's tasks.
             return [task.fn(share) for share in shares]
-        futures = [
-            self.runner.submit(task, {"share": opaque(share), "origin": self.origin})
-            for share in shares
-        ]
+        sent = (Shipment(share, self.folder, __version__, self.only_host) for share in shares)
+        futures = [self.runner.submit(task, {"share": each}) for each in sent]
         for future in futures:  # so that nothing is still writing when a fault is reported
             future.wait()
         try:
@@ -91,6 +90,4 @@ def workers_of(store: str | None, alone: bool = False) -> Iterator[Workers]:
                 f"Start one with `dask worker {settings.dask}`, {_OR_ALONE}."
             ) from None
         only_host = None if settings.store.ledger else socket.gethostname()
-        yield Workers(
-            max(1, len(client.nthreads())), runner, Origin(folder, __version__, only_host)
-        )
+        yield Workers(max(1, len(client.nthreads())), runner, folder, only_host)

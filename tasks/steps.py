@@ -3,7 +3,6 @@
 import errno
 import socket
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -74,14 +73,16 @@ def sendable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What a worker must have in common with the flow that sends it a share."""
+class Shipment:
+    """A share on its way to a worker, with what that must have in common with the flow.
 
-    folder: Path
-    version: str
-    #: The flow's machine, if the ledger cannot be shared with any other.
-    only_host: str | None
+    It is no dataclass, because Dask and Prefect would then take it apart and build it again.
+    """
+
+    def __init__(self, share: Any, folder: Path, version: str, only_host: str | None) -> None:
+        self.share, self.folder, self.version = share, folder, version
+        #: The flow's machine, if the ledger cannot be shared with any other.
+        self.only_host = only_host
 
     def confirm(self) -> None:
         """Raise if this worker would compute or store otherwise than the flow would."""
@@ -104,18 +105,18 @@ class Origin:
 
 
 def share_task(run_share: Callable[..., Any], tasks: type) -> Task[..., Any]:
-    """The task for one share of a job, to be given the share and, on a worker, its `Origin`.
+    """The task for one share of a job, which reaches a worker as a `Shipment`.
 
     In the flow's own process each step of the share is one of `tasks`. On a worker they are plain
     calls, because Prefect keeps the results of nested tasks until the outer one ends, and memory
     would then grow with the file.
     """
 
-    def run(share: Any, origin: Origin | None = None) -> Any:
-        if origin is None:
+    def run(share: Any) -> Any:
+        if not isinstance(share, Shipment):
             return run_share(share, tasks)
-        origin.confirm()
-        return run_share(share)
+        share.confirm()
+        return run_share(share.share)
 
     run.__doc__ = run_share.__doc__
     return cast(Task[..., Any], step(run, run_share.__name__))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.commands import campaign, feed, save, trueup, trueup_json
 from trueup import Store
 from trueup.correction.periods import Periods
 from trueup.store import means

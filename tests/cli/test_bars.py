@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.jobs import feed, save, trueup
+from tests.commands import feed, save, trueup
 from trueup.cli import bars
 
 AT_ONCE = "from trueup.cli import bars, main; bars.PATIENCE = 0; main()"

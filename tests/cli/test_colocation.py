@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from tests.jobs import campaign, feed, save, stored, trueup, trueup_json
+from tests.commands import campaign, feed, save, stored, trueup, trueup_json
 from trueup import Store
 from trueup.correction.units import conversion
 

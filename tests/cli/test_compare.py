@@ -3,8 +3,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tests.commands import feed, save, stored, trueup, trueup_json
 from tests.comparisons import wide
-from tests.jobs import feed, save, stored, trueup, trueup_json
 
 pytestmark = pytest.mark.usefixtures("workdir")
 

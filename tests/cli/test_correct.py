@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tests.jobs import campaign, feed, save, stored, trueup, trueup_json
+from tests.commands import campaign, feed, save, stored, trueup, trueup_json
 
 COUNTS = ["rows", "corrected", "duplicates", "quarantined"]
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from typer.testing import CliRunner
 
-from tests.jobs import campaign, feed, save, stored, trueup, trueup_json
+from tests.commands import campaign, feed, save, stored, trueup, trueup_json
 from trueup import Store, fit
 from trueup.cli import app
 from trueup.store import Provenance

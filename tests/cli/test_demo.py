@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.jobs import COMMAND, campaign, save, stored, trueup, trueup_process
+from tests.commands import COMMAND, campaign, save, stored, trueup, trueup_process
 
 pytestmark = pytest.mark.usefixtures("workdir")
 

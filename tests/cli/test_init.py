@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.jobs import trueup
+from tests.commands import trueup
 from trueup.settings.file import Settings, load_settings
 
 PATH = Path("trueup-store/trueup.toml")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.jobs import campaign, feed, save, stored, trueup, trueup_json
+from tests.commands import campaign, feed, save, stored, trueup, trueup_json
 from trueup import Store, fit
 from trueup.settings.gates import judge
 

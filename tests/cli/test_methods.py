@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import trueup as library
 from tests.campaigns import campaign_for, feed_for
-from tests.jobs import save, stored, trueup, trueup_json
+from tests.commands import save, stored, trueup, trueup_json
 from trueup.cli import app
 from trueup.methods import METHODS
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.scenarios.multivariate import sensors
-from tests.jobs import save, stored, trueup, trueup_json
+from tests.commands import save, stored, trueup, trueup_json
 from trueup import fit
 
 CAMPAIGN, FEED, _ = sensors(2, 3, repeats=2)(np.random.default_rng(3), 20)

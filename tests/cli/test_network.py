@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.jobs import save, trueup, trueup_json
+from tests.commands import save, trueup, trueup_json
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "docs/examples/network"
 FILES = ("calibrate", "sensor.csv", "--reference-file", "analyser.csv", "--every", "1h")

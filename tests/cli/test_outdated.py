@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.commands import campaign, feed, save, trueup, trueup_json
 from trueup import Store
 from trueup.store.ledger.chain import GENESIS
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.jobs import COMMAND, campaign, feed, save, stored, trueup, trueup_json
+from tests.commands import COMMAND, campaign, feed, save, stored, trueup, trueup_json
 
 pytestmark = pytest.mark.usefixtures("workdir")
 

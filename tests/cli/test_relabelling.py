@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from tests.campaigns import campaign_for
+from tests.commands import campaign, feed, save, stored, trueup, trueup_json
 from tests.comparisons import wide
-from tests.jobs import campaign, feed, save, stored, trueup, trueup_json
 from trueup import fit
 
 pytestmark = pytest.mark.usefixtures("workdir")

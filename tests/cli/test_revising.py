@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from tests.campaigns import campaign_for
-from tests.jobs import campaign, feed, save, stored, trueup, trueup_json
+from tests.commands import campaign, feed, save, stored, trueup, trueup_json
 from trueup import Store
 from trueup.tasks.calibrate import calibrate
 

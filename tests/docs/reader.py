@@ -18,7 +18,7 @@ import typer.main
 
 from benchmarks.running import RunningService
 from tests.broker import Broker
-from tests.jobs import trueup
+from tests.commands import trueup
 from tests.programs import require, wait_for
 from trueup import Store
 from trueup.cli import app

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import trueup as api
+from tests.commands import save, trueup, trueup_json
 from tests.docs.pages import ROOT
-from tests.jobs import save, trueup, trueup_json
 from tests.readers.test_dcc import certificate, table, values
 
 TOA5 = """\

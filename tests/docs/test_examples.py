@@ -6,10 +6,10 @@ import re
 import pytest
 import typer.main
 
+from tests.commands import trueup
 from tests.docs import scenes
 from tests.docs.pages import PAGES, Block, blocks, help_examples, name_of, prose
 from tests.docs.reader import Reader, parse_commands
-from tests.jobs import trueup
 from trueup.cli import app
 
 COMMANDS = list(typer.main.get_command(app).commands)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from tests.jobs import COMMAND, campaign, save, stored, trueup, trueup_json
+from tests.commands import COMMAND, campaign, save, stored, trueup, trueup_json
 from trueup import Store
 from trueup.cli import app
 from trueup.feeds import loop as looping

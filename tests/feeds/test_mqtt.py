@@ -15,7 +15,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.publish import multiple
 
 from tests.broker import Broker
-from tests.jobs import campaign, save, trueup
+from tests.commands import campaign, save, trueup
 from tests.programs import require
 from trueup import Store
 from trueup.errors import InputError, StoreError

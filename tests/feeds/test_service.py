@@ -7,7 +7,7 @@ import sys
 import pandas as pd
 import pytest
 
-from tests.jobs import trueup, trueup_json
+from tests.commands import trueup, trueup_json
 from trueup import Store
 from trueup.errors import InputError
 from trueup.feeds.parcels import Parcel, Unreadable

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from tests.jobs import stored, trueup, trueup_json
+from tests.commands import stored, trueup, trueup_json
 from trueup.cli import app
 from trueup.feeds.parcels import Unreadable
 from trueup.feeds.payloads import Payloads

@@ -4,8 +4,8 @@ import pytest
 
 import trueup
 from benchmarks.scenarios.scatter import hourly
-from tests.jobs import save, trueup_json
-from tests.jobs import trueup as command
+from tests.commands import save, trueup_json
+from tests.commands import trueup as command
 
 X = np.linspace(1, 100, 40)
 

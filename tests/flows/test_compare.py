@@ -1,5 +1,5 @@
+from tests.commands import save, trueup_json
 from tests.comparisons import wide
-from tests.jobs import save, trueup_json
 
 
 def test_with_a_server_a_comparison_is_a_flow_run_with_the_same_result(prefect_client, workdir):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.jobs import campaign, feed, save, stored, trueup, trueup_json, trueup_process
+from tests.commands import campaign, feed, save, stored, trueup, trueup_json, trueup_process
 from trueup import FitError, InputError, Store
 from trueup.flows.job_flow import as_markdown
 

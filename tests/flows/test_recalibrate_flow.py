@@ -1,4 +1,4 @@
-from tests.jobs import campaign, save
+from tests.commands import campaign, save
 from trueup import Store
 
 

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.jobs import campaign, save, trueup, trueup_json
+from tests.commands import campaign, save, trueup, trueup_json
 from trueup import Store
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from tests.jobs import trueup_json
+from tests.commands import trueup_json
 from trueup.errors import InputError
 from trueup.feeds.inbox import InboxFeed
 from trueup.feeds.loop import Loop

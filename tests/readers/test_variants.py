@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import trueup
-from tests.jobs import campaign, save, trueup_json
+from tests.commands import campaign, save, trueup_json
 from trueup import readers
 from trueup.readers.options import JobOptions
 

@@ -12,7 +12,7 @@ from importlib import import_module
 import typer.main
 
 import trueup
-from tests.jobs import campaign
+from tests.commands import campaign
 from trueup.cli import app
 from trueup.feeds.loop import Loop
 from trueup.methods import METHODS, option_names

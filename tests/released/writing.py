@@ -14,7 +14,7 @@ from unittest.mock import patch
 import pandas as pd
 
 from tests.campaigns import campaign_for, feed_for
-from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.commands import campaign, feed, save, trueup, trueup_json
 from tests.programs import wait_for
 from trueup import Store
 from trueup.methods import METHODS

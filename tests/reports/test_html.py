@@ -9,7 +9,7 @@ from scipy import stats
 
 import trueup as api
 from tests.campaigns import campaign_for
-from tests.jobs import campaign, trueup, trueup_json
+from tests.commands import campaign, trueup, trueup_json
 from trueup.correction.interpolation import Interpolation
 from trueup.jobs import report as job
 from trueup.methods import METHODS

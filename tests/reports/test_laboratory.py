@@ -9,7 +9,7 @@ from scipy import stats
 
 import trueup as api
 from tests.campaigns import campaign_for
-from tests.jobs import trueup, trueup_json
+from tests.commands import trueup, trueup_json
 from tests.reports.test_html import read
 from trueup.readers.formats import dsi
 from trueup.reports import dcc, standards, wording

@@ -13,7 +13,7 @@ import pytest
 
 from benchmarks.running import RunningService, mqtt_client, network
 from tests.broker import Broker
-from tests.jobs import stored
+from tests.commands import stored
 from tests.programs import wait_for
 from trueup import Store
 

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from scipy import optimize, stats
 
-from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.commands import campaign, feed, save, trueup, trueup_json
 from trueup import Store
 from trueup.times import parse_period
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from tests.bucket import serving
-from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.commands import campaign, feed, save, trueup, trueup_json
 from tests.store.feeds import batch, send
 from trueup import Store
 from trueup.errors import StoreError

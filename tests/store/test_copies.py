@@ -9,14 +9,14 @@ from contextlib import closing
 
 import pytest
 
-from tests.jobs import campaign, feed, save, trueup
+from tests.commands import campaign, feed, save, trueup
 from tests.store.feeds import assert_sound, batch, readings, send
 from trueup import Store
 
 # Run in a process that is bound by permissions
 AUDIT = """
 import os, sys
-from tests.jobs import trueup
+from tests.commands import trueup
 from trueup import Store
 
 out, *copies = sys.argv[1:]

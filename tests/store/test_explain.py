@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.commands import campaign, feed, save, trueup, trueup_json
 from tests.store.feeds import folder
 from trueup import InputError, Store
 from trueup.correction.interpolation import interpolations

@@ -18,7 +18,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from tests.jobs import save
+from tests.commands import save
 from trueup import Store
 from trueup.store.files.disk import Disk
 from trueup.tasks.calibrate import calibrate

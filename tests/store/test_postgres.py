@@ -8,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 from tests.bucket import NAME
-from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.commands import campaign, feed, save, trueup, trueup_json
 from tests.programs import free_port
 from tests.store.feeds import assert_sound, batch, readings, send, source
 from trueup.errors import InputError, StoreError

@@ -113,3 +113,20 @@ def test_a_login_is_a_cookie_that_is_not_the_token_and_works_only_from_here(
     monkeypatch.setattr(login, "LIFETIME", -1)
     old = http.post("/ui/login", data={"token": TOKEN}).headers["set-cookie"]
     assert http.get("/ui/upload", headers={"Cookie": old.split(";")[0]}).status_code == 401
+
+
+def test_the_preview_of_a_campaign_with_no_times_says_what_publishing_does(serve, campaign):
+    http = serve()
+
+    def preview_and_publish(text):
+        preview = http.post("/ui/upload", files={"file": ("c.csv", text)}).text
+        key = re.search(r'name="draft" value="(\w+)"', preview)[1]
+        return preview, http.post("/ui/publish", data={"draft": key}).text
+
+    assert "no start date" in preview_and_publish(campaign)[0]
+    preview, result = preview_and_publish(campaign.replace("8.99", "9.05"))
+    assert "<dd>the moment of publication" in preview
+    assert "from the moment of publication" in result
+    preview, result = preview_and_publish(campaign)
+    assert "already published" in preview
+    assert all("stays in force" in page for page in (preview, result))

@@ -134,3 +134,13 @@ def test_metrics_count_outcomes_flags_lag_and_overdue_calibrations(serve, campai
     assert {key: found[key] for key in expected} == expected
     assert "/campaigns" in http.get("/openapi.json").json()["paths"]
     assert http.get("/docs").status_code == 404
+
+
+def test_every_fit_option_is_a_query_parameter_read_as_on_the_command_line(serve, campaign):
+    http = serve()
+    answer = http.post("/campaigns?fixed=b0=1&exclude=2,3&u_common=0.1", content=campaign).json()
+    (fitted,) = answer["calibrations"]
+    assert (fitted["n_points"], fitted["params"]["b0"]) == (3, 1)
+    refused = http.post("/campaigns?fixed=b0", content=campaign)
+    assert refused.status_code == 422
+    assert "not of the form NAME=VALUE" in refused.json()["error"]

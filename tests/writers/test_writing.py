@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from tests.jobs import campaign, feed, save, trueup, trueup_json
+from tests.commands import campaign, feed, save, trueup, trueup_json
 from trueup.errors import InputError
 from trueup.readers import read_table
 from trueup.writers.writing import TableWriter

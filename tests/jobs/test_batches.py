@@ -5,7 +5,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
-from tests.jobs import campaign, feed, save, stored
+from tests.commands import campaign, feed, save, stored
 from trueup import InputError, Store, readers
 from trueup.jobs.correct import Correct, Steps
 from trueup.jobs.input_files import Batches, read_whole
