@@ -83,8 +83,7 @@ def _role(sample: pa.Array) -> bytes:
 
 def split_extras(raw: pa.Table, names: list[str]) -> Extras:
     """The named columns as covariates and labels, in the roles that a reader gave them, if any."""
-    roles = {name: (raw.schema.field(name).metadata or {}).get(ROLE) for name in names}
-    roles |= decide_roles([raw], [name for name in names if roles[name] is None])
+    roles = _roles(raw, names)
     extras = Extras({}, {}, {})
     for name in names:
         if roles[name] == LABEL:
@@ -94,6 +93,11 @@ def split_extras(raw: pa.Table, names: list[str]) -> Extras:
         for _, unreadable in faults:
             extras.strays[name] = blank_out(as_text(raw[name]), ~unreadable)
     return extras
+
+
+def _roles(raw: pa.Table, names: list[str]) -> dict[str, bytes | None]:
+    roles = {name: (raw.schema.field(name).metadata or {}).get(ROLE) for name in names}
+    return roles | decide_roles([raw], [name for name in names if roles[name] is None])
 
 
 def _label(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -116,28 +120,45 @@ def stray_notices(extras: Extras, source: str, input_rows: ArrayLike) -> list[st
 
 def nest_cells(
     raw: pa.Table, names: list[str], readings: Mapping[str, pa.Array]
-) -> tuple[pa.Array, pa.Array]:
+) -> tuple[dict[str, pa.Array], Extras]:
     """The named columns, and the parsed `readings`, as a map of numbers and a map of text a row.
 
     A cell that is a number, or stands for no value, is among the numbers. Its text is kept too,
     unless the number gives it back exactly. A column named like an id has text alone.
+    The columns' roles decide nothing here. The covariates are given back only for the notices.
     """
     every = np.ones(len(raw), bool)
     numbers = {name: (values, every) for name, values in readings.items()}
-    texts = {}
+    texts, roles, extras = {}, _roles(raw, names), Extras({}, {}, {})
     for name in names:
         column = plain(raw[name])
         if _NAMES_THINGS.fullmatch(name):
             texts[name] = _label(column), every
             continue
-        values, faults = parse_numbers(column)
-        numbers[name] = values, ~faults[0][1] if faults else every
-        if not pa.types.is_floating(column.type) and not pa.types.is_decimal(column.type):
+        if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+            values, is_word = parse_numbers(column).values, ~every
+        else:
             text = _label(column)
-            # The largest whole numbers may be codes, however well a float holds them.
-            exact = pc.and_(pc.equal(text, trimmed_text(values)), pc.less(pc.abs(values), 1e15))
-            texts[name] = text, mask(text.is_valid()) & ~mask(exact)
-    return _nest(numbers, NUMBER_MAP, len(raw)), _nest(texts, TEXT_MAP, len(raw))
+            values, is_word, spelt = _read_cells(text)
+            texts[name] = text, spelt
+        numbers[name] = values, ~is_word
+        if roles[name] == COVARIATE:
+            extras.covariates[name] = values
+            if is_word.any():
+                extras.strays[name] = blank_out(text, ~is_word)
+    maps = _nest(numbers, NUMBER_MAP, len(raw)), _nest(texts, TEXT_MAP, len(raw))
+    return dict(zip(NESTED, maps, strict=True)), extras
+
+
+def _read_cells(text: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+    """The cells as numbers, which of them are no numbers, and which must keep their text."""
+    coded = text.dictionary_encode()  # so that each spelling is looked at only once
+    values, faults = parse_numbers(spellings := coded.dictionary)
+    # The largest whole numbers may be codes, however well a float holds them.
+    exact = pc.and_(pc.equal(spellings, trimmed_text(values)), pc.less(pc.abs(values), 1e15))
+    unreadable = faults[0][1] if faults else np.zeros(len(values), bool)
+    is_word, spelt = (mask(pa.array(m).take(coded.indices)) for m in (unreadable, ~mask(exact)))
+    return values.take(coded.indices), is_word, spelt
 
 
 def _nest(
@@ -192,7 +213,7 @@ class StoredCells:
 
 def are_words(text: pa.Array) -> np.ndarray:
     """Which cells are neither plain numbers nor ways to write "no value"."""
-    coded = text.dictionary_encode()
+    coded = plain(text).dictionary_encode()
     words = mask(pc.match_substring_regex(coded.dictionary, _CODE))
     for _, unreadable in parse_numbers(coded.dictionary).faults:
         words = words | unreadable
@@ -216,12 +237,11 @@ class ExtraColumns(NamedTuple):
         numbers, texts, covariance = (
             nested_names(table[nested]) if nested in present else [] for nested in cls._fields
         )
-        labels = [
-            name
-            for name in texts
-            if name not in numbers or pc.count(StoredCells(table, name).words()).as_py()
-        ]
-        return cls(numbers, labels, covariance)
+        if both := {*texts} & {*numbers}:  # some may have text only to keep a number's spelling
+            keys, cells = _entries(table["labels"]).flatten()
+            worded = pc.unique(keys.filter(are_words(cells))).to_pylist()
+            texts = [n for n in texts if n not in both or n in worded or _NAMES_THINGS.fullmatch(n)]
+        return cls(numbers, texts, covariance)
 
     def union(self, other: "ExtraColumns") -> "ExtraColumns":
         """The names in either."""
@@ -240,9 +260,12 @@ class ExtraColumns(NamedTuple):
 
 def nested_names(column: pa.ChunkedArray) -> list[str]:
     """The keys that occur in a column of maps, sorted."""
+    return sorted(pc.unique(pc.struct_field(_entries(column), 0)).to_pylist())
+
+
+def _entries(column: pa.ChunkedArray) -> pa.ChunkedArray:
     kind = column.type
-    entries = column.cast(pa.list_(pa.struct([kind.key_field, kind.item_field])))
-    return sorted(pc.unique(pc.struct_field(pc.list_flatten(entries), 0)).to_pylist())
+    return pc.list_flatten(column.cast(pa.list_(pa.struct([kind.key_field, kind.item_field]))))
 
 
 def unnest(column: pa.ChunkedArray, name: str) -> pa.Array:

@@ -12,11 +12,9 @@ from trueup.errors import InputError
 from trueup.schemas.cells import NAME
 from trueup.schemas.checked import Checked
 from trueup.schemas.extras import (
-    NESTED,
     NUMBER_MAP,
     TEXT_MAP,
     nest_cells,
-    split_extras,
     stray_notices,
 )
 from trueup.schemas.rules import POSITIVE
@@ -96,14 +94,12 @@ def check_feed(
     if "timestamp" not in screening.columns:
         _stamp(screening, received)
     several = {name: screening.columns[name] for name in own}
-    nested = nest_cells(raw, screening.extra_names, several)
-    rows, rejected = screening.set_aside(dict(zip(NESTED, nested, strict=True)))
+    nested, extras = nest_cells(raw, screening.extra_names, several)
+    rows, rejected = screening.set_aside(nested)
     columns = [
         rows[f.name].cast(f.type) if f.name in rows.column_names else pa.nulls(len(rows), f.type)
         for f in FEED_ARROW
     ]
-    # The columns' roles decide nothing that is stored, only what is worth a notice.
-    extras = split_extras(raw, screening.extra_names)
     notices = screening.notices + stray_notices(extras, source, screening.input_rows)
     read = {name: values for name, values in screening.columns.items() if name == "reading"}
     notices += sentinel_notices(source, raw, read | extras.covariates | several)

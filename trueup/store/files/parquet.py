@@ -20,6 +20,7 @@ from trueup.store.files.disk import Disk
 
 _ROW_GROUP = 131_072
 _DICTIONARIES = [f.name for f in CORRECTED_ARROW if pa.types.is_dictionary(f.type)]
+_REPEATED = ["covariates.key_value.key", "labels.key_value.key", "labels.key_value.value"]
 _DELTAS = dict.fromkeys(("timestamp", "input_row"), "DELTA_BINARY_PACKED")
 # Results' digits are all different, so compressing them would only cost time.
 _NOISE = ("corrected", "variance", "variance_systematic", "lower", "upper")
@@ -43,7 +44,7 @@ def encode(table: pa.Table) -> pa.Buffer:
         sink,
         row_group_size=_ROW_GROUP,
         store_schema=False,
-        use_dictionary=[f.name for f in table.schema if pa.types.is_dictionary(f.type)],
+        use_dictionary=[f.name for f in table.schema if pa.types.is_dictionary(f.type)] + _REPEATED,
         column_encoding=_DELTAS if readings else None,
         compression=_COMPRESSION if readings else "snappy",
         write_batch_size=8192,
