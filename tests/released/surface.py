@@ -1,6 +1,7 @@
 """All that a user's program can depend on, a line each.
 
-`python -m tests.released.surface > tests/released/surface.txt` records it.
+`python -m tests.released.surface > tests/released/surface.txt` records it. At a release, copy that
+file to surface-VERSION.txt, and list the copy in test_surface.py.
 """
 
 import inspect
