@@ -20,9 +20,12 @@ def pytest_unconfigure():
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of public data with known answers, which is not part of the repository."""
+    """The folder of public data with known answers, which is not part of the repository.
+
+    Only the absence of the whole folder skips a test. One whose file is missing from it fails.
+    """
     folder = Path(__file__).resolve().parents[2] / "shared"
-    if not (folder / "reference").is_dir():
+    if not folder.exists():
         pytest.skip("the public reference data (../shared) is not beside this checkout")
     return folder
 
