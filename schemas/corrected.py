@@ -6,6 +6,7 @@ from typing import NamedTuple
 import narwhals.stable.v1 as nw
 import numpy as np
 import pyarrow as pa
+from pandera.errors import SchemaError
 from pandera.pyarrow import Check, Column, DataFrameSchema
 
 from trueup.schemas.cells import NAME, plain
@@ -74,11 +75,16 @@ CORRECTED = DataFrameSchema(
 
 
 def _plainly_sound(table: pa.Table) -> bool:
-    """A screen that passes no table which `CORRECTED` would fail, at a fiftieth of the cost."""
-    if any(
-        table[n].null_count for n in ("instrument_id", "quantity", "timestamp", "flag", "reasons")
-    ):
-        return False
+    """Whether the table keeps the rules of `CORRECTED`, found at a fiftieth of pandera's cost.
+
+    tests/schemas/test_against_pandera.py holds the two to the same verdict.
+    """
+    types = dict(zip(table.column_names, table.schema.types, strict=True))
+    for name, column in CORRECTED.columns.items():
+        if types.get(name) != CORRECTED_ARROW.field(name).type:
+            return False
+        if not column.nullable and table[name].null_count:
+            return False
     flag = table["flag"].to_numpy()
     valued = (flag == 1) | (flag == 3)
     without = len(flag) - np.count_nonzero(valued)
@@ -102,7 +108,11 @@ def check_corrected(table: pa.Table) -> pa.Table:
     if _plainly_sound(table):
         return table
     names = [name for name in CORRECTED.columns if name in table.column_names]
-    for name, faults in broken_rules(CORRECTED, table.select(names)).items():
+    try:
+        broken = broken_rules(CORRECTED, table.select(names))
+    except SchemaError as error:
+        raise RuntimeError(f"Bug in trueup: in a table of results, {error}") from error
+    for name, faults in broken.items():
         cause, rows = faults[0]
         row = table.slice(int(rows.argmax()), 1).select(names).to_pylist()[0]
         raise RuntimeError(f"Bug in trueup: {f'{name} {cause}'.strip()}, but a result is {row}.")

@@ -7,7 +7,7 @@ import narwhals.stable.v1 as nw
 import pyarrow as pa
 import pyarrow.compute as pc
 from pandera.config import ValidationDepth, config_context
-from pandera.errors import SchemaError
+from pandera.errors import SchemaError, SchemaErrorReason
 from pandera.pyarrow import Check, DataFrameSchema
 
 from trueup.schemas.cells import Faults, mask
@@ -20,6 +20,7 @@ POSITIVE = Check.in_range(
 # For each column pandera tries to import its PySpark engine. Where that fails, a second thread can
 # get the half-made module, and an AttributeError.
 _ONE_AT_A_TIME = threading.Lock()
+_OF_A_WHOLE_COLUMN = (SchemaErrorReason.COLUMN_NOT_IN_DATAFRAME, SchemaErrorReason.WRONG_DATATYPE)
 
 
 def broken_rules(schema: DataFrameSchema, table: pa.Table) -> dict[str, Faults]:
@@ -32,7 +33,9 @@ def broken_rules(schema: DataFrameSchema, table: pa.Table) -> dict[str, Faults]:
     with _ONE_AT_A_TIME, config_context(validation_enabled=True, validation_depth=depth):
         try:
             schema.validate(table)
-        except SchemaError:
+        except SchemaError as error:
+            if error.reason_code in _OF_A_WHOLE_COLUMN:
+                raise
             # pandera reports failing values but not their rows, so ask each of its rules.
             if broken := _locate(schema, table):
                 return broken
