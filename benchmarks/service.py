@@ -5,6 +5,7 @@ python -m benchmarks.service [--seconds N] [--soak N] [--only mqtt,delay,http]
 
 import argparse
 import io
+import os
 import socket
 import tempfile
 import threading
@@ -67,14 +68,22 @@ def drain(store: Path, rows: int) -> float:
     return time.time()
 
 
+def cpu_seconds(service: RunningService) -> float:
+    """The CPU time used so far, which other work on the machine disturbs less than a rate."""
+    fields = Path(f"/proc/{service.process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 def mqtt_rate(seconds: float, rate: int, output: bool) -> None:
     with serving("" if output else 'output = ""') as (service, port, names):
-        start = time.time()
+        start, before = time.time(), cpu_seconds(service)
         sent = publish(port, names, rate, seconds)
         taken = drain(service.store, sent) - start
+        cost = (cpu_seconds(service) - before) / sent
     answers = "with" if output else "without"
     print(
-        f"MQTT {answers} an output topic: {sent / taken:,.0f} a second, of {rate:,} offered",
+        f"MQTT {answers} an output topic: {sent / taken:,.0f} a second, of {rate:,} offered; "
+        f"{1e6 * cost:.0f} µs of CPU time a message",
         flush=True,
     )
 

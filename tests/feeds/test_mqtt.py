@@ -21,8 +21,6 @@ from trueup import Store
 from trueup.errors import InputError, StoreError
 from trueup.feeds import loop as looping
 from trueup.feeds.mqtt import MqttFeed, output_topic
-from trueup.feeds.mqtt_client import PlainClient
-from trueup.feeds.mqtt_shortcuts import FastClient, best_client
 from trueup.settings.file import Settings
 from trueup.settings.mqtt import MqttSettings
 
@@ -40,13 +38,6 @@ def until(condition):
 def broker(workdir):
     with Broker(workdir / "broker") as running:
         yield running
-
-
-@pytest.fixture(params=["known", "unknown"])
-def any_paho(request, monkeypatch):
-    if request.param == "unknown":
-        monkeypatch.setattr("paho.mqtt.__version__", "9.0.0")
-        assert type(best_client("c")) is PlainClient
 
 
 @contextmanager
@@ -114,7 +105,7 @@ def test_readings_are_corrected_and_published_past_poison(broker):
     assert (feed.new, len(feed.causes)) == ([5], 3)
 
 
-def test_only_what_was_committed_is_acknowledged(broker, monkeypatch, any_paho):
+def test_only_what_was_committed_is_acknowledged(broker, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("trueup.feeds.mqtt.CLOSING", 0.1)
         with serving(broker, commit=False) as feed:
@@ -169,7 +160,7 @@ def test_a_long_absence_and_a_full_queue_lose_nothing(broker, monkeypatch):
     assert feed.new == list(range(1500))
 
 
-def test_output_keeps_within_the_brokers_limits(workdir, any_paho):
+def test_output_keeps_within_the_brokers_limits(workdir):
     limits = {"max_inflight_messages": 2, "max_packet_size": 2000}
     with Broker(workdir / "b", **limits) as broker, listening(broker) as heard:
         with serving(broker) as feed:
@@ -190,7 +181,6 @@ def test_a_retained_message_is_taken_once(broker):
     assert (feed.new, feed.again) == ([2], [])
 
 
-@pytest.mark.skipif(type(best_client("c")) is not FastClient, reason="paho reads the properties")
 def test_a_property_that_paho_refuses_does_not_block_the_feed(broker):
     properties = Properties(PacketTypes.PUBLISH)
     properties.UserProperty = ("site", "\ufeffroof" * 40)
@@ -237,7 +227,6 @@ def test_tls_checks_the_broker_and_the_password_is_never_logged(workdir, monkeyp
             auth = {"username": "u", "password": "s3cret"}
             publish(broker, timed([1]), auth=auth, tls={"ca_certs": cert})
             until(lambda: feed.new == [1])
-        monkeypatch.setattr("paho.mqtt.__version__", "9.0.0")
         with serving(broker, ca_file=cert, password_file="password", **login) as feed:
             publish(broker, timed([2]), auth=auth, tls={"ca_certs": cert})
             until(lambda: feed.new == [2])

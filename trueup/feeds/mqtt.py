@@ -26,7 +26,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from trueup.errors import InputError
 from trueup.feeds.loop import Loop
-from trueup.feeds.mqtt_shortcuts import best_client
+from trueup.feeds.mqtt_client import MqttClient
 from trueup.feeds.parcels import Outcome, Parcel, Record
 from trueup.feeds.payloads import READING, Payloads
 from trueup.feeds.wide import Wide
@@ -101,7 +101,7 @@ class MqttFeed:
                     log.warning("No readings from %s: %s. Trying again.", self.describe(), error)
                 reported = str(error)
             self._connection = None
-            # A connection that is thrown off at once, as by a twin client_id, is no recovery.
+            # Keep backing off if the broker hangs up at once, as when two clients share an id.
             if connection.subscribed and time.monotonic() - began > 2:
                 pause = FIRST_PAUSE
             self._closing.wait(pause * random.uniform(0.5, 1))
@@ -116,7 +116,7 @@ class _Connection:
         self.subscribed = False
         self._wide = feed.wide
         self._payloads = Payloads(self.settings.topic, self.settings.max_payload, self._wide)
-        self._client = client = best_client(self.settings.client_id)
+        self._client = client = MqttClient(self.settings.client_id)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_message, client.on_confirmed = self._on_message, self._on_confirmed
         client.on_disconnect = self._on_disconnect
@@ -188,7 +188,7 @@ class _Connection:
             self._outgoing.append(receipt)
 
     def _send(self) -> None:
-        """Output goes ahead of the acknowledgement: a broker that has the one has had the other."""
+        """Publish a message's results before acknowledging it, so that a crash cannot lose them."""
         client, outgoing, qos = self._client, self._outgoing, self._output_qos
         while outgoing and not client.backed_up:
             if isinstance(item := outgoing[0], tuple):
