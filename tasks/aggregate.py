@@ -18,7 +18,7 @@ from trueup.tasks.outdated import outdated_notices
 from trueup.tasks.output import check_output, ledger_state
 from trueup.tasks.runner import Summary
 from trueup.times import parse_span
-from trueup.writers.writing import TableWriter
+from trueup.writers.table_writer import TableWriter
 
 _COUNTS = ("periods", "count", "left_out", "left_out_extrapolated", "too_few")
 

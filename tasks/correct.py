@@ -18,7 +18,7 @@ from trueup.correction.spread import spread
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.progress import tracked
-from trueup.readers.reading import Reader
+from trueup.readers.reader import Reader
 from trueup.readers.source import State, changed, check_unchanged, state_of
 from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import ExtraColumns, check_corrected

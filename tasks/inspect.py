@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from trueup.errors import InputError
 from trueup.readers.names import split_unit
-from trueup.readers.reading import Reader
+from trueup.readers.reader import Reader
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.cells import as_text
 from trueup.schemas.columns import BROKEN

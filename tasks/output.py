@@ -11,7 +11,7 @@ from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.store import Store
 from trueup.store.ledger.chain import GENESIS
 from trueup.tasks.runner import Summary
-from trueup.writers.writing import TableWriter
+from trueup.writers.table_writer import TableWriter
 
 _STORE_FOLDERS = ("campaigns", "corrected", "history", "quarantine", "inbox")
 

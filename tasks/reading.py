@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from trueup import readers
 from trueup.readers.options import JobOptions, Purpose
-from trueup.readers.reading import Reader
+from trueup.readers.reader import Reader
 from trueup.readers.source import check_unchanged, state_of
 from trueup.settings.file import Settings
 

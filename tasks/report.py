@@ -19,7 +19,7 @@ from trueup.store import Store
 from trueup.store.ledger import tables
 from trueup.tasks.output import check_output
 from trueup.tasks.runner import Summary
-from trueup.writers.writing import TableWriter
+from trueup.writers.table_writer import TableWriter
 
 #: A document has so many calibrations in full, channels in its overview, and earlier calibrations.
 MOST_IN_FULL, MOST_LISTED, MOST_EARLIER = 20, 2000, 10

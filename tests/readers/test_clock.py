@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from trueup.errors import InputError
-from trueup.readers.times import clock
+from trueup.readers import clock
 from trueup.schemas.times import parse_times
 
 
@@ -18,7 +18,7 @@ def convert(data, timezone="UTC", dayfirst=None, size=1000):
     plan = clock.plan(
         blocks, columns, timezone=timezone, dayfirst=dayfirst, source="f.csv", channels=("box",)
     )
-    return pa.concat_tables(map(plan.reader(), blocks()))["timestamp"]
+    return pa.concat_tables(plan.apply(blocks()))["timestamp"]
 
 
 def read(data, **options):

@@ -9,7 +9,7 @@ import pytest
 
 import trueup
 from trueup.errors import InputError
-from trueup.readers import frames
+from trueup.readers import dataframe
 from trueup.readers.formats import arrow, parquet
 
 TABLE = pa.table(
@@ -134,6 +134,6 @@ def test_a_changed_number_is_refused_where_the_file_has_checksums(tmp_path):
 
 
 def test_more_text_than_a_frame_can_take_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(frames, "MAX_TEXT_BYTES", 100)
+    monkeypatch.setattr(dataframe, "MAX_TEXT_BYTES", 100)
     with pytest.raises(InputError, match="'note' has over"):
         trueup.read_table(saved(tmp_path / "a", reading=[1], note=["x" * 100]))

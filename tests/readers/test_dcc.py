@@ -4,7 +4,7 @@ import pytest
 import trueup
 from trueup.errors import InputError
 from trueup.readers.options import ReadOptions
-from trueup.readers.reading import read_batches
+from trueup.readers.reader import read_batches
 
 
 def values(numbers, unit=r"\kelvin", u=None, k="2"):

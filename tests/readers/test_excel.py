@@ -7,7 +7,7 @@ import xlsxwriter
 
 import trueup
 from trueup.errors import InputError
-from trueup.readers.formats import spreadsheet_file
+from trueup.readers.formats import excel
 
 TABLE = [
     ["timestamp", "instrument_id", "reading"],
@@ -86,7 +86,7 @@ def test_a_book_past_the_limits_is_refused(tmp_path, monkeypatch):
     path = save(tmp_path, A=[*TABLE, *[[]] * 5000, [*[None] * 16_000, 1]])
     with pytest.raises(InputError, match="5,004 rows and 16,001 columns"):
         trueup.read_table(path)
-    monkeypatch.setattr(spreadsheet_file, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(excel, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="unpacks to more"):
         trueup.read_table(path)
 

@@ -4,7 +4,7 @@ from lxml import etree
 
 import trueup
 from trueup.errors import InputError
-from trueup.readers.reading import read_batches
+from trueup.readers.reader import read_batches
 from trueup.reports import dcc
 
 NAME = "<img src=x onerror=alert(1)>"

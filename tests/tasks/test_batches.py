@@ -7,7 +7,7 @@ import pytest
 
 from tests.jobs import campaign, feed, save, stored
 from trueup import InputError, Store, readers
-from trueup.readers.reading import Reader
+from trueup.readers.reader import Reader
 from trueup.tasks.calibrate import calibrate
 from trueup.tasks.correct import correct
 from trueup.tasks.reading import Batches, read_whole

@@ -11,7 +11,7 @@ from trueup.feeds.keys import ALIASES
 from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
 from trueup.feeds.wide import Wide
-from trueup.writers.writing import safe_text
+from trueup.writers.table_writer import safe_text
 
 MAX_LINE = 1 << 20
 _CSV_COLUMNS = (

@@ -11,8 +11,7 @@ from trueup.feeds.parcels import Record, Unreadable
 from trueup.readers.missing import marks
 from trueup.readers.names import matching, split_unit
 from trueup.readers.options import listed
-from trueup.readers.roles import MUTUAL_COVARIATES
-from trueup.readers.wide import split_channel
+from trueup.readers.roles import MUTUAL_COVARIATES, split_channel
 from trueup.schemas.columns import free_name
 from trueup.schemas.screening import NAMES, TEXTS
 from trueup.schemas.several import has_several

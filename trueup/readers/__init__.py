@@ -1,8 +1,8 @@
 """Files to tables."""
 
-from trueup.readers.frames import read_table
+from trueup.readers.dataframe import read_table
 from trueup.readers.options import ReadOptions
-from trueup.readers.reading import BATCH_ROWS, read_batches
+from trueup.readers.reader import BATCH_ROWS, read_batches
 from trueup.readers.source import Source, describe
 
 __all__ = [

@@ -1,10 +1,58 @@
-"""Where a file's table is, and what the file says about it."""
+"""What a format gives the reader: where a file's table is, and what the file says about it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 import pyarrow as pa
+
+from trueup.schemas.columns import BROKEN
+
+#: The first rows of a text file or a sheet, split into cells.
+Rows = list[list[str]]
+#: One row's cells, followed by the line's text and the cause if it could not be split.
+TextRow = Sequence[str | None]
+
+
+class TimeDetails(TypedDict, total=False):
+    """How a file's times were read."""
+
+    columns: list[str]
+    zone_statement: str
+    timezone: str | None
+    format: str
+    #: For times written as numbers, a typical date, by which a wrong epoch can be seen.
+    around: str
+    dayfirst: bool | None
+    #: A date that can be read in one order only, such as 25/03/2024.
+    order_shown_by: str
+
+
+class Details(TypedDict, total=False):
+    """What was detected about a file, as JSON values, for `inspect` and the ledger."""
+
+    format: str
+    compression: str
+    # Text files. The preamble and the footer are the lines left out above and below the table.
+    encoding: str
+    separator: str
+    decimal: str
+    preamble: list[str]
+    footer: list[str]
+    # Spreadsheets.
+    sheet: str
+    first_row: int
+    cells_sha256: str
+    # Certificates.
+    certificate: str
+    table: str
+    # Any format. The reader adds these, and leaves out those that are empty.
+    time: TimeDetails
+    renamed: dict[str, str]
+    readings: list[str]
+    added: dict[str, str | list[str | None] | None]
+    left_out: list[str]
+    missing: list[str]
 
 
 @dataclass(frozen=True)
@@ -43,7 +91,7 @@ class Layout:
     notes: tuple[str, ...] = ()
     #: A row may leave out its last cells.
     ragged: bool = False
-    #: Reshapes each block, given the number of rows before it: to make times, for example.
+    #: Changes each block, such as by making its times. It is also given the number of rows before.
     finish: Callable[[pa.Table, int], pa.Table] | None = None
 
 
@@ -55,6 +103,13 @@ class Opened:
     #: the file's own names, and numbers in text have a decimal point.
     blocks: Callable[[], Iterator[pa.Table]]
     hints: Hints = field(default_factory=Hints)
-    #: What was detected, as JSON values, for `inspect` and the ledger; "format" at least.
-    details: Mapping[str, Any] = field(default_factory=dict)
+    details: Details = field(default_factory=Details)
     notices: tuple[str, ...] = ()
+
+
+def text_table(names: Sequence[str], rows: Sequence[TextRow]) -> pa.Table:
+    """The rows as a table of text, with the two columns for broken lines after the named ones."""
+    schema = pa.schema((name, pa.string()) for name in (*names, *BROKEN))
+    if not rows:
+        return schema.empty_table()
+    return pa.table([pa.array(c, pa.string()) for c in zip(*rows, strict=True)], schema=schema)

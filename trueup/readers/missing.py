@@ -1,6 +1,6 @@
 """Values that stand for a missing one."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -9,16 +9,19 @@ import pyarrow.compute as pc
 from trueup.schemas.cells import blank_out, is_numeric, mask, parse_numbers, plain, trimmed_text
 
 
-def without_missing(block: pa.Table, missing: Sequence[str], spared: Collection[str]) -> pa.Table:
-    """The block with those values null, except in the `spared` columns."""
-    for position, name in enumerate(block.column_names if missing else ()):
-        if name not in spared:
-            block = block.set_column(position, name, _without(plain(block[name]), missing))
-    return block
+def without_missing(
+    blocks: Iterator[pa.Table], missing: Sequence[str], spared: Collection[str]
+) -> Iterator[pa.Table]:
+    """The blocks with the `missing` values null, except in the `spared` columns."""
+    for block in blocks:
+        for position, name in enumerate(block.column_names if missing else ()):
+            if name not in spared:
+                block = block.set_column(position, name, _without(plain(block[name]), missing))
+        yield block
 
 
 def marks(missing: Sequence[str], precision: type = float) -> list[float]:
-    """The numbers that those values stand for, in a column of that precision."""
+    """The numbers that the `missing` values stand for, in a column of that precision."""
     spelt = pa.array([word.replace("\N{MINUS SIGN}", "-") for word in missing])
     numbers = np.asarray(parse_numbers(spelt).values.drop_null())
     # As a float32, -999.9 is another number, and stays so when it is widened or written out.

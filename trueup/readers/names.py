@@ -26,7 +26,7 @@ USUAL = {
     "reading_id": "",
     "series": "",
 }
-#: Beside a laboratory's signal, a concentration is the standard's. Elsewhere it may be a reading.
+#: A concentration is the reference only beside a laboratory's signal. Else it may be a reading.
 _SIGNALS, _AMOUNTS = {"absorbance", "abs", "peakarea"}, {"conc", "concentration"}
 #: The columns whose name may be followed by a unit.
 MEASURED = ("reading", "reference", "u_reading", "u_reference")
@@ -58,7 +58,7 @@ def _bare(name: str) -> str:
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[str]:
-    """The names that fit: as written, else in any case, else without their units."""
+    """The names that are `wanted`: as written, or else in any case, or else without their units."""
     if wanted in names:
         return [wanted]
     key = folded(wanted)

@@ -1,34 +1,45 @@
-"""From a file's own columns to those of a campaign or a feed."""
+"""From a file's own columns to those of a campaign or a feed.
+
+A wide file has a column of readings for each quantity or each instrument. It is lengthened, so
+that every row holds one reading.
+"""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from trueup.correction.units import relabelling
 from trueup.errors import InputError
 from trueup.readers.layout import Hints
-from trueup.readers.missing import without_missing
-from trueup.readers.names import USUAL, find_named, find_standard, matching, split_unit
+from trueup.readers.names import USUAL, find_named, find_standard, folded, matching, split_unit
 from trueup.readers.options import JobOptions, listed
-from trueup.readers.wide import Channel, cycled, find_channels, lengthen
-from trueup.schemas.cells import filled_text
-from trueup.schemas.columns import BROKEN, REFERENCE_UNIT, free_name
-from trueup.schemas.screening import NAMES, TEXTS
+from trueup.schemas.cells import as_text, filled_text, plain
+from trueup.schemas.columns import REFERENCE_UNIT, free_name
 from trueup.schemas.several import has_several
 
 #: Up to this many quantities, each is also a covariate of the others. The cost is its square.
 MUTUAL_COVARIATES = 12
-_CELLS = 1 << 21
+_MAX_CELLS = 1 << 21
 _SEVERAL = re.compile(r"(?i)(?:u_)?(?:reading|reference)_(?=.)")
+
+
+class Channel(NamedTuple):
+    """A column of readings, and the quantity or instrument that it is for, if that is stated."""
+
+    column: str
+    name: str | None = None
 
 
 @dataclass
 class Roles:
     """What becomes of each column, the times aside."""
 
-    #: The standard names, and the names that make way for them, by the file's own.
+    #: New names, by the file's own. A column is renamed to a standard name, or to free one.
     renamed: dict[str, str] = field(default_factory=dict)
     #: The file's column for each standard name.
     standard: dict[str, str] = field(default_factory=dict)
@@ -36,7 +47,6 @@ class Roles:
     #: Columns that the header or the options supply, with a value for each channel.
     added: dict[str, list[str | None]] = field(default_factory=dict)
     dropped: set[str] = field(default_factory=set)
-    missing: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
     @property
@@ -44,22 +54,20 @@ class Roles:
         """How many rows each of the file's rows gives."""
         return max(len(self.channels), 1)
 
-    def apply(self, block: pa.Table) -> Iterator[pa.Table]:
-        """A block under the standard names, in parts if lengthening makes it large."""
-        # An instrument may well be called 9999.
-        text = (*NAMES, *TEXTS, *BROKEN, "timestamp")
-        spared = [name for name in block.column_names if self.renamed.get(name, name) in text]
-        block = without_missing(block, self.missing, spared)
-        kept = [name for name in block.column_names if name not in self.dropped]
-        step = max(_CELLS // (self.width * (len(kept) + 1)) if self.width > 1 else len(block), 1)
-        for start in range(0, max(len(block), 1), step):
-            part = block.slice(start, min(step, len(block) - start))
-            table = part.select(kept).rename_columns([self.renamed.get(n, n) for n in kept])
-            if self.width > 1:
-                table = lengthen(table, [part[each.column] for each in self.channels])
-            for name, values in self.added.items():
-                table = table.append_column(name, cycled(values, len(part)))
-            yield table
+    def apply(self, blocks: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        """The blocks under the standard names, each in parts if lengthening makes it large."""
+        for block in blocks:
+            kept = [name for name in block.column_names if name not in self.dropped]
+            step = _MAX_CELLS // (self.width * (len(kept) + 1)) if self.width > 1 else len(block)
+            step = max(step, 1)
+            for start in range(0, max(len(block), 1), step):
+                part = block.slice(start, min(step, len(block) - start))
+                table = part.select(kept).rename_columns([self.renamed.get(n, n) for n in kept])
+                if self.width > 1:
+                    table = _lengthen(table, [part[each.column] for each in self.channels])
+                for name, values in self.added.items():
+                    table = table.append_column(name, _cycled(values, len(part)))
+                yield table
 
 
 def assign(
@@ -71,6 +79,8 @@ def assign(
 
 @dataclass
 class _Assignment:
+    """The steps of `assign`, which fill in `roles`."""
+
     names: list[str]
     sample: pa.Table
     hints: Hints
@@ -82,13 +92,12 @@ class _Assignment:
 
     def run(self) -> Roles:
         roles, options = self.roles, self.options
-        roles.missing = [*listed(options.missing), *self.hints.missing]
         across = "instrument_id" if listed(options.instrument_column) else "quantity"
         self._by_options()
         self._by_names()
         if not roles.channels and options.purpose != "comparison":
             hinted = [name for name in self._free() if name in self.hints.readings]
-            roles.channels = find_channels(hinted, self.names, "--reading", self.source, False)
+            roles.channels = _find_channels(hinted, self.names, "--reading", self.source, False)
         if len(roles.channels) == 1:
             self.found["reading"] = roles.channels[0].column
             self._note_unnamed(roles.channels[0])
@@ -100,7 +109,7 @@ class _Assignment:
         return roles
 
     def _note_unnamed(self, channel: Channel) -> None:
-        """A logger's quantities, taken one at a time, would all land on one channel."""
+        """Warn that a logger's quantities, if read one at a time, would all land on one channel."""
         named = channel.name or self.options.quantity or "quantity" in self.found
         if not named and len(self.hints.readings) > 1 and channel.column in self.hints.readings:
             name = split_unit(channel.column)[0]
@@ -120,7 +129,7 @@ class _Assignment:
         instruments = listed(self.options.instrument_column)
         option = "--instrument-column" if instruments else "--reading"
         given = instruments or listed(self.options.reading)
-        self.roles.channels = find_channels(
+        self.roles.channels = _find_channels(
             given, self.names, option, self.source, bool(instruments)
         )
         references = listed(self.options.reference)
@@ -183,6 +192,7 @@ class _Assignment:
         return True
 
     def _name_channels(self, across: str) -> None:
+        """Add the column `across`, which names each reading's quantity or instrument."""
         channels, options = self.roles.channels, self.options
         shown = ", ".join(repr(each.column) for each in channels[:20])
         option = "instrument" if across == "instrument_id" else "quantity"
@@ -252,3 +262,56 @@ class _Assignment:
                 for name in wanted
                 if name != "none" or name in self.names
             }
+
+
+def split_channel(text: str) -> tuple[str, str]:
+    """NAME=COLUMN as its two parts. A bare COLUMN gets the name ""."""
+    name, equals, column = (part.strip() for part in text.partition("="))
+    return (name, column) if equals else ("", text)
+
+
+def _find_channels(
+    given: Sequence[str], names: Sequence[str], option: str, source: str, always_named: bool
+) -> list[Channel]:
+    """The channels for values of the form COLUMN or NAME=COLUMN.
+
+    One that is given no name takes its column's, if there are several or if `always_named`.
+    """
+    channels, spellings = [], {folded(name) for name in names}
+    for text in given:
+        name, wanted = split_channel(text)
+        if text in names or ("=" in "".join(names) and folded(text) in spellings):
+            name, wanted = "", text
+        column = find_named(wanted, names, option, source)
+        if not name and (always_named or len(given) > 1):
+            name = split_unit(column)[0]
+        channels.append(Channel(column, name or None))
+    for values in ([each.column for each in channels], [each.name for each in channels]):
+        for value, count in Counter(values).items():
+            if count > 1:
+                raise InputError(
+                    f"{source}: {value!r} is there {count} times among the readings. Give each "
+                    f"column once, under a name of its own: {option} NAME=COLUMN."
+                )
+    return channels
+
+
+def _lengthen(block: pa.Table, readings: Sequence[pa.ChunkedArray]) -> pa.Table:
+    """Each row once for each column of readings, in the file's order, with a `reading`."""
+    rows, width = len(block), len(readings)
+    cells = [plain(column) for column in readings]
+    if len({each.type for each in cells}) > 1:
+        # A float32 must not be widened by way of its shortest spelling.
+        cells = [
+            as_text(c.cast(pa.float64()) if pa.types.is_floating(c.type) else c) for c in cells
+        ]
+    reading = pa.concat_arrays(cells).take(np.arange(rows * width).reshape(width, rows).T.ravel())
+    repeats = np.repeat(np.arange(rows), width)
+    columns = {name: block[name].take(repeats) for name in block.column_names}
+    return pa.table(columns | {"reading": reading})
+
+
+def _cycled(values: Sequence[str | None], rows: int) -> pa.Array:
+    """The values in turn, once for each of the file's `rows`."""
+    coded = pa.array(values, pa.string()).dictionary_encode()
+    return coded.take(np.tile(np.arange(len(values)), rows))

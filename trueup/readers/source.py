@@ -9,7 +9,7 @@ from typing import Any
 from trueup.errors import InputError
 from trueup.readers.formats import find_format, parquet, reporting_faults
 from trueup.readers.options import ReadOptions
-from trueup.readers.reading import Reader
+from trueup.readers.reader import Reader
 
 #: The size and the times of change of each of an input's files.
 State = tuple[tuple[int, int, int], ...]
@@ -17,7 +17,10 @@ State = tuple[tuple[int, int, int], ...]
 
 @dataclass(frozen=True)
 class Source:
-    """An input as the ledger records it. `size` is in bytes; `details` is JSON-safe."""
+    """An input as the ledger records it. `size` is in bytes.
+
+    `details` is JSON: the reader's `Details`, and whatever a job adds to them.
+    """
 
     name: str
     sha256: str
@@ -37,7 +40,7 @@ def describe(path: str | os.PathLike[str], options: ReadOptions | None = None) -
     notices: tuple[str, ...] = ()
     if options is not None:
         reader = Reader(path, options).settle()
-        details, notices = reader.details, tuple(reader.notices)
+        details, notices = dict(reader.details), tuple(reader.notices)
     with reporting_faults(path):
         if not path.is_dir():
             return Source(path.name, _sha256(path), path.stat().st_size, details, notices)
@@ -53,7 +56,7 @@ def describe(path: str | os.PathLike[str], options: ReadOptions | None = None) -
 
 
 def state_of(path: str | os.PathLike[str]) -> State:
-    """What tells, with nothing read, that an input has not been written to."""
+    """The input's present state. If it is the same later, the input has not been written to."""
     with reporting_faults(Path(path)):
         found = [part.stat() for part in parquet.files(Path(path))]
     return tuple((each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found)

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from fastapi import Request, Response
 from pydantic_core import to_json
 
-from trueup.writers.writing import for_csv
+from trueup.writers.table_writer import for_csv
 
 JSON, CSV, PARQUET = "application/json", "text/csv", "application/vnd.apache.parquet"
 _FORMATS = {JSON: JSON, CSV: CSV, PARQUET: PARQUET, "application/x-parquet": PARQUET}

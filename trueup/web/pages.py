@@ -23,7 +23,7 @@ from trueup.web.answers import CSV
 from trueup.web.chart import COLUMNS, Chart
 from trueup.web.fleet import STATES, Fleet
 from trueup.web.rendering import page
-from trueup.writers.writing import for_csv
+from trueup.writers.table_writer import for_csv
 
 #: Rows on a page.
 ROWS = 100

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from trueup.errors import InputError
 from trueup.readers.formats import dsi
-from trueup.readers.layout import Hints, Opened
+from trueup.readers.layout import Details, Hints, Opened
 from trueup.readers.options import ReadOptions
 
 NAMESPACES = {"dcc": "https://ptb.de/dcc", "si": "https://ptb.de/si"}
@@ -74,7 +74,11 @@ def open_certificate(path: Path, options: ReadOptions) -> Opened:
     own = parts[0].findtext(f"dcc:name/dcc:content[@refType='{QUANTITY}']", None, NAMESPACES)
     if own and options.quantity is None:
         table = table.append_column("quantity", pa.array([own] * len(table)))
-    details = {"format": "dcc", "certificate": _core(root, "uniqueIdentifier"), "table": name}
+    details: Details = {
+        "format": "dcc",
+        "certificate": _core(root, "uniqueIdentifier"),
+        "table": name,
+    }
     said = tuple(dict.fromkeys(notices))
     return Opened(lambda: iter([table]), Hints(instrument=_instrument(root)), details, said)
 

@@ -13,11 +13,10 @@ from typing import Any, NamedTuple, TextIO
 import pyarrow as pa
 
 from trueup.errors import InputError
-from trueup.readers.layout import Opened
+from trueup.readers.encoding import Text, find_text, glimpse, is_decoded, shown
+from trueup.readers.layout import Details, Opened, TextRow, text_table
 from trueup.readers.limits import MAX_LINE_CHARACTERS, check_columns, long_line, read_line
 from trueup.readers.options import ReadOptions
-from trueup.readers.text.encoding import Text, find_text, glimpse, is_decoded, shown
-from trueup.readers.text.rows import Row, text_table
 from trueup.schemas.columns import BROKEN, refuse_repeats
 
 _BLOCK_CELLS = 200_000
@@ -51,7 +50,7 @@ def _filled_lines(text: str) -> Iterator[str]:
 
 
 def open_json(path: Path, options: ReadOptions) -> Opened:
-    """One pass finds the columns, since any record may bring a new one."""
+    """The file is read through once to find its columns, since any record may bring a new one."""
     text = find_text(path, options.encoding)
     by_line = _is_lines(text)
     beside: dict[str, str] = {}
@@ -60,7 +59,7 @@ def open_json(path: Path, options: ReadOptions) -> Opened:
         with text.open() as file:
             yield from _lines(file, path) if by_line else _Document(file, path).records(beside)
 
-    found: dict[str, Any] = {}
+    found: dict[str, str | None] = {}
     for record in records():
         found.update(record.cells)
         check_columns(len(found), str(path))
@@ -73,7 +72,7 @@ def open_json(path: Path, options: ReadOptions) -> Opened:
     refuse_repeats(str(path), [*names, *BROKEN])
 
     def blocks() -> Iterator[pa.Table]:
-        rows: list[Row] = []
+        rows: list[TextRow] = []
         size = 0
         for cells, raw, cause in records():
             if cause:
@@ -86,7 +85,7 @@ def open_json(path: Path, options: ReadOptions) -> Opened:
                 rows, size = [], 0
         yield text_table(names, rows)
 
-    details: dict[str, Any] = {"format": "jsonl" if by_line else "json", "encoding": text.encoding}
+    details: Details = {"format": "jsonl" if by_line else "json", "encoding": text.encoding}
     if beside:
         details["preamble"] = [f"{key}: {value}"[:200] for key, value in beside.items()][:100]
     return Opened(blocks, details=details, notices=text.notices)

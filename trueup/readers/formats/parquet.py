@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from trueup.errors import InputError
-from trueup.readers.formats.columnar import BLOCK_ROWS, Columns, plain_schema
+from trueup.readers.formats.arrow import BLOCK_ROWS, Columns, plain_schema
 from trueup.readers.layout import Opened
 from trueup.readers.options import ReadOptions
 from trueup.schemas.screening import NAMES

@@ -1,23 +1,38 @@
-"""Any supported file as a stream of raw batches."""
+"""Any supported file as a stream of raw batches.
+
+A file goes through these stages. Each decides once for the whole file, in `Reader.__init__` or
+`Reader.settle`, and then changes the blocks of rows as they pass, in `Reader._blocks`.
+
+| stage   | module     | what comes out                                        |
+|---------|------------|-------------------------------------------------------|
+| format  | formats/   | blocks of rows under the file's own column names      |
+| clock   | clock.py   | one column `timestamp`, in place of the time columns  |
+| missing | missing.py | empty cells, in place of the marks for "no value"     |
+| roles   | roles.py   | the standard column names, and one reading in a row   |
+
+`Reader.batches` then cuts the blocks into batches, whose rows the schemas check.
+"""
 
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
 from trueup.errors import InputError
+from trueup.readers import clock
 from trueup.readers.formats import find_format, reporting_faults
+from trueup.readers.layout import Details
+from trueup.readers.missing import without_missing
 from trueup.readers.names import find_named
 from trueup.readers.options import JobOptions, ReadOptions, listed, value_columns
 from trueup.readers.roles import Roles, assign
-from trueup.readers.times import clock
 from trueup.schemas.campaign import CAMPAIGN
 from trueup.schemas.columns import BROKEN, CHANNEL, OWN_NAME, WIDTH, check_names
 from trueup.schemas.extras import ROLE, decide_roles
 from trueup.schemas.feed import FEED
+from trueup.schemas.screening import NAMES, TEXTS
 
 BATCH_ROWS = 262_144
 _BATCH_BYTES = 64 << 20
@@ -40,35 +55,20 @@ class Reader:
             self.sample = self._first_rows()
         check_names(str(path), self.sample.column_names)
         self.names = [name for name in self.sample.column_names if name not in BROKEN]
-        self.details: dict[str, Any] = {"format": kind.name, **self.opened.details}
+        self.details: Details = {"format": kind.name, **self.opened.details}
         self.notices = list(self.opened.notices)
+        self.missing = [*listed(self.options.missing), *self.opened.hints.missing]
         self.time: tuple[str, ...] = ()
         self.roles = Roles()
         self._clock: clock.Clock | None = None
 
     def settle(self) -> "Reader":
         """Decide what each column is and how times are written, or raise `InputError`."""
-        source, hints = str(self.path), self.opened.hints
         with reporting_faults(self.path):
             self.time = self._time_columns()
-            others = [name for name in self.names if name not in (*self.time, "timestamp")]
-            self.roles = roles = assign(others, self.sample, hints, self.options, source)
-            self.notices += roles.notices
-            self.details |= self._choices()
-            if self.time:
-                self._clock = clock.plan(
-                    self.opened.blocks,
-                    self.time,
-                    timezone=self._zone(),
-                    dayfirst=hints.dayfirst
-                    if self.options.dayfirst is None
-                    else self.options.dayfirst,
-                    source=source,
-                    channels=tuple(roles.standard[n] for n in CHANNEL if n in roles.standard),
-                )
-                self._clock.unbroken = not self.options.excerpt
-                self.details["time"] |= self._clock.details
-                self.notices += self._clock.notices
+            self.roles = self._assign_roles()
+            self._record_choices()
+            self._clock = self._plan_clock() if self.time else None
         return self
 
     def batches(self, batch_rows: int = BATCH_ROWS) -> Iterator[pa.Table]:
@@ -83,6 +83,15 @@ class Reader:
                 waiting, sent = waiting.slice(min(batch_rows, len(waiting))), True
         if len(waiting) or not sent:
             yield waiting
+
+    def _blocks(self) -> Iterator[pa.Table]:
+        """One pass over the file, through every stage."""
+        with reporting_faults(self.path):
+            blocks = self.opened.blocks()
+            if self._clock:
+                blocks = self._clock.apply(blocks)
+            blocks = without_missing(blocks, self.missing, spared=self._text_columns())
+            yield from self.roles.apply(blocks)
 
     def _first_rows(self) -> pa.Table:
         for block in self.opened.blocks():
@@ -107,8 +116,34 @@ class Reader:
         free = [n for n in self.names if n not in claimed]
         return clock.find_columns(free, self.sample.select(free))
 
+    def _assign_roles(self) -> Roles:
+        others = [name for name in self.names if name not in (*self.time, "timestamp")]
+        roles = assign(others, self.sample, self.opened.hints, self.options, str(self.path))
+        self.notices += roles.notices
+        return roles
+
+    def _text_columns(self) -> set[str]:
+        """The columns in which no value means "missing": an instrument may well be called 9999."""
+        named = (n for n in self.names if self.roles.renamed.get(n, n) in (*NAMES, *TEXTS))
+        return {*named, *BROKEN, "timestamp"}
+
+    def _plan_clock(self) -> clock.Clock:
+        options, standard = self.options, self.roles.standard
+        planned = clock.plan(
+            self.opened.blocks,
+            self.time,
+            timezone=self._zone(),
+            dayfirst=self.opened.hints.dayfirst if options.dayfirst is None else options.dayfirst,
+            source=str(self.path),
+            channels=tuple(standard[name] for name in CHANNEL if name in standard),
+            unbroken=not options.excerpt,
+        )
+        self.details["time"] |= planned.details
+        self.notices += planned.notices
+        return planned
+
     def _zone(self) -> str | None:
-        """The option, else what the file states, else the store's setting."""
+        """The times' zone: the option, else what the file states, else the store's setting."""
         hints, given = self.opened.hints, self.options.timezone
         stated = hints.timezone or ("UTC" if _UTC_IN_NAME.fullmatch(self.time[-1]) else None)
         if stated is None or (given is not None and not self.options.zone_is_default):
@@ -120,28 +155,27 @@ class Reader:
         self.details["time"] |= {"timezone": stated}
         return stated
 
-    def _choices(self) -> dict[str, Any]:
-        """What the ledger needs to know of the columns, leaving out what is as usual."""
-        roles, hints = self.roles, self.opened.hints
-        time = {"columns": list(self.time), "zone_statement": hints.zone_statement}
-        choices = {
-            "time": self.time and {key: value for key, value in time.items() if value},
-            "renamed": roles.renamed,
-            "readings": roles.width > 1 and [each.column for each in roles.channels],
-            "added": {n: v if len(set(v)) > 1 else v[0] for n, v in roles.added.items()},
-            "left_out": sorted(roles.dropped - {each.column for each in roles.channels}),
-            "missing": roles.missing,
-        }
-        return {key: value for key, value in choices.items() if value}
-
-    def _blocks(self) -> Iterator[pa.Table]:
-        with reporting_faults(self.path):
-            timed = self._clock.reader() if self._clock else None
-            for block in self.opened.blocks():
-                yield from self.roles.apply(timed(block) if timed else block)
+    def _record_choices(self) -> None:
+        """Add to `details` what became of the columns, leaving out what is as usual."""
+        roles, details = self.roles, self.details
+        readings = [each.column for each in roles.channels]
+        if self.time:
+            details["time"] = {"columns": list(self.time)}
+            if statement := self.opened.hints.zone_statement:
+                details["time"]["zone_statement"] = statement
+        if roles.renamed:
+            details["renamed"] = roles.renamed
+        if roles.width > 1:
+            details["readings"] = readings
+        if roles.added:
+            details["added"] = {n: v if len(set(v)) > 1 else v[0] for n, v in roles.added.items()}
+        if left_out := sorted(roles.dropped.difference(readings)):
+            details["left_out"] = left_out
+        if self.missing:
+            details["missing"] = self.missing
 
     def _schema(self) -> pa.Schema:
-        """The batches' schema, with roles decided by a look ahead that ignores batch boundaries."""
+        """The batches' schema. It looks ahead, so that an extra column has one role in them all."""
         schema = next(self._blocks()).schema
         # The input may be a feed or a campaign, so only columns known to both need no role.
         known = (FEED.columns.keys() & CAMPAIGN.columns.keys()) | set(BROKEN)

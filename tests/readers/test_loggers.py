@@ -6,7 +6,7 @@ import pytest
 import trueup
 from trueup.errors import InputError
 from trueup.readers import loggers
-from trueup.readers.loggers.preamble import fixed_zone
+from trueup.readers.loggers import fixed_zone
 
 TOA5 = """"TOA5","Roof","CR1000X","0071","Std.05","CPU:a.CR1X","1","Fast"
 "TIMESTAMP","RECORD","T(1)"

@@ -1,16 +1,16 @@
-"""A file's times: the format is settled once for the whole file, then each block is converted.
+"""A file's times: which columns hold them, how they are written, and their conversion.
 
-The result is ISO 8601 text, in UTC where the zone is known, so that a cell with no time can stay
-in its place as written and be quarantined by the schemas. Timestamps that need no work stay so.
+The format is settled once for the whole file, and then each block is converted. The result is
+ISO 8601 text, in UTC where the zone is known. It is text so that a cell with no time can stay in
+its place as written, for the schemas to quarantine. Timestamps that need no work are left alone.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,20 +18,97 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trueup.errors import InputError
-from trueup.readers.times import summer_time, time_numbers, time_text
-from trueup.readers.times.time_columns import find_columns
-from trueup.readers.times.time_text import DAY, SECOND, Wall
+from trueup.readers import summer_time
+from trueup.readers.layout import TimeDetails
+from trueup.readers.time_formats import (
+    DAY,
+    EPOCHS,
+    SECOND,
+    SERIAL,
+    Wall,
+    day_number,
+    floats,
+    in_milliseconds,
+    number_format,
+    read_clocks,
+    read_days,
+    read_numbers,
+    read_stamps,
+    unordered_dates,
+    words,
+)
 from trueup.schemas.cells import as_text, blank_out, filled_text, mask, plain
 from trueup.schemas.columns import free_name, missing_column
 from trueup.schemas.times import TIME, UNRESOLVED, cast_times, find_zone, outside_years
-
-__all__ = ["Clock", "find_columns", "plan"]
 
 Blocks = Callable[[], Iterator[pa.Table]]
 _NATIVE, _ISO, _TEXT = "timestamp", "ISO 8601", "text"
 _NAIVE = pa.timestamp("us")
 _SAMPLE = 1000
 _YEARS = np.array(["1678", "2262"], "M8[us]").astype(np.int64)
+# Words in the names of time columns.
+_DATE = r"date|datum|data|fecha|day|dato"
+_TIME = r"time|zeit|uhrzeit|heure|hora|ora|tijd|tid"
+_STAMP = (
+    rf"time ?stamp|({_DATE}) ?(and |y |et |e |und )?({_TIME})"
+    r"|zeitstempel|ts|epoch|unix ?(time)?|utc"
+)
+# Only words that say how a time is written: "calibration date" is not when a row was read.
+_HOW = r"utc|gmt|local|lst|iso|unix|epoch|[a-z]{1,3}[sd]t|cet|\d+|[dmyhsj]+|[nuµ]s|sec(onds)?|am|pm"
+
+
+def _named(name: str, stem: str) -> bool:
+    return bool(re.fullmatch(rf"(({_HOW}) )*({stem})( ({_HOW}))*", words(name)))
+
+
+def _content(name: str, column: pa.ChunkedArray) -> str | None:
+    """What the first cells are: "stamp", "date", "clock", "fraction" (of a day), or None."""
+    values = plain(column.drop_null()[:200])
+    text = filled_text(values).drop_null()
+    if len(text) == 0:
+        return None
+    for dayfirst in (True, False):
+        wall = read_stamps(text, dayfirst)
+        if wall.valid.mean() >= 0.5:
+            days = read_stamps(text, dayfirst, date_only=True)
+            return "date" if (wall.micros == days.micros)[wall.valid].all() else "stamp"
+    numbers = floats(values)
+    if number_format(name, values):
+        return "date" if not (numbers % 1 > 0).any() and not (numbers > 1e6).any() else "stamp"
+    if pa.types.is_duration(values.type) or read_clocks(text).valid.mean() >= 0.5:
+        return "clock"
+    return "fraction" if ((numbers >= 0) & (numbers <= 1)).all() else None
+
+
+def find_columns(names: Sequence[str], sample: pa.Table) -> tuple[str, ...]:
+    """The time column; or the date, the time and perhaps milliseconds; or () if there is none.
+
+    Both the name and the cells must fit, so elapsed seconds under "Time" are not taken.
+    """
+    if "timestamp" in names:
+        return ("timestamp",)
+    stems = (_STAMP, _TIME, _DATE)
+    stamps, times, dates = ([n for n in names if _named(n, stem)] for stem in stems)
+    held = {
+        n: _content(n, sample.column(sample.column_names.index(n))) for n in stamps + times + dates
+    }
+    if whole := [n for n in stamps + times if held[n] == "stamp"]:
+        return (whole[0],)
+    days = [n for n in dates + stamps + times if held[n] in ("date", "stamp")]
+    if not days:
+        return ()
+    clocks = [n for n in times + stamps if held[n] in ("clock", "fraction")]
+    if not clocks:
+        # A time column that cannot be read must be refused, rather than all be taken as midnight.
+        clocks = [n for n in times if held[days[0]] == "date" and n in times and n not in days]
+        return (days[0], *clocks[:1])
+    following = list(names)[list(names).index(clocks[0]) + 1 :][:1]
+    fraction = [
+        n
+        for n in following
+        if (n.isalpha() and in_milliseconds(n) and n != "mS") or words(n).startswith("time fract")
+    ]
+    return (days[0], clocks[0], *fraction)
 
 
 @dataclass
@@ -50,25 +127,20 @@ class Clock:
     day_fraction: bool = False
     #: The schemas can take the column as it is.
     untouched: bool = False
-    details: dict[str, Any] = field(default_factory=dict)
+    details: TimeDetails = field(default_factory=TimeDetails)
     notices: tuple[str, ...] = ()
 
-    def reader(self) -> Callable[[pa.Table], pa.Table]:
-        """For one pass over all the blocks, in order: puts `timestamp` in place of the columns."""
+    def apply(self, blocks: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        """All the file's blocks, in order, with `timestamp` in place of the time columns."""
         start = 0
-
-        def read(block: pa.Table) -> pa.Table:
-            nonlocal start
+        for block in blocks:
             times = block[self.columns[0]] if self.untouched else self._convert(block, start)
             start += len(block)
             block = block.drop_columns(list(self.columns[1:]))
             names = block.column_names
             if "timestamp" in names and self.columns[0] != "timestamp":
-                spare = free_name("original_timestamp", names)
-                block = block.rename_columns({"timestamp": spare})
-            return block.set_column(names.index(self.columns[0]), "timestamp", times)
-
-        return read
+                block = block.rename_columns({"timestamp": free_name("original_timestamp", names)})
+            yield block.set_column(names.index(self.columns[0]), "timestamp", times)
 
     def wall(self, block: pa.Table) -> Wall:
         """What the clock showed in each row."""
@@ -82,8 +154,8 @@ class Clock:
                 clock.zoned,
             )
         if len(others) == 2:
-            unit = 1000 if time_numbers.in_milliseconds(self.columns[2]) else SECOND
-            part = np.rint(time_numbers.floats(others[1]) * unit)
+            unit = 1000 if in_milliseconds(self.columns[2]) else SECOND
+            part = np.rint(floats(others[1]) * unit)
             fits = (part >= 0) & (part < SECOND)
             valid = valid & (fits | mask(filled_text(others[1]).is_null()))
             # Some loggers give the fraction in both columns.
@@ -94,25 +166,28 @@ class Clock:
     def _dates(self, values: pa.Array, date_only: bool) -> Wall:
         if self.kind == _NATIVE and not date_only:
             return _native(blank_out(values, outside_years(values)).cast(_NAIVE, safe=False))
-        if self.kind == time_numbers.SERIAL or self.kind in time_numbers.EPOCHS:
-            return time_numbers.read_numbers(values, self.kind)
+        if self.kind == SERIAL or self.kind in EPOCHS:
+            return read_numbers(values, self.kind)
         if self.kind == _ISO and (times := cast_times(as_text(values), _NAIVE)) is not None:
             return _native(times)
-        return time_text.read_stamps(filled_text(values), self.dayfirst, date_only=date_only)
+        return read_stamps(filled_text(values), self.dayfirst, date_only=date_only)
 
     def _clocks(self, values: pa.Array) -> Wall:
         if self.day_fraction:
-            return time_numbers.read_days(values, 0, 1)
+            return read_days(values, 0, 1)
         if pa.types.is_duration(values.type):
             wall = _native(values.cast(pa.duration("us"), safe=False))
             return wall._replace(valid=wall.valid & (wall.micros >= 0) & (wall.micros <= DAY))
         # A spreadsheet gives a bare time of day the date of its own day zero.
         text = pc.replace_substring_regex(filled_text(values), r"^1899-12-3[01][T ]", "")
-        return time_text.read_clocks(text)
+        return read_clocks(text)
 
     @cached_property
     def _repeated(self) -> pd.Series:
-        """Costs a pass over the file, so it waits until a repeated hour is met."""
+        """The instant of each row in an hour that the clock repeated, where the rows' order tells.
+
+        This costs a pass over the file, so it is worked out only when such a row is met.
+        """
         if not self.unbroken:
             return pd.Series(dtype="int64")
         walls = ((block, self.wall(block)) for block in self.blocks())
@@ -162,7 +237,7 @@ class Clock:
 
 
 def _in_utc(kind: pa.DataType) -> pa.DataType:
-    """In its own unit, where no time overflows."""
+    """The type for these times in UTC. It keeps their unit, so that no time overflows."""
     return pa.timestamp(kind.unit if pa.types.is_timestamp(kind) else "ms", "UTC")
 
 
@@ -186,19 +261,16 @@ def plan(
     dayfirst: bool | None,
     source: str,
     channels: tuple[str, ...] = (),
+    unbroken: bool = True,
 ) -> Clock:
     """Settle how the times in `columns` are written: one column, or date, time and fraction.
 
-    Reads as far as the first time; to the end only for dates such as 01/03/2024. Columns in
-    `channels`, and those with usual names for an instrument, tell whose rows follow one another.
+    The file is read as far as its first time. Only for dates such as 01/03/2024, in which either
+    number could be the month, is it read to the end. `channels` are the columns that tell one
+    channel from another, which matters when the order of the rows must settle a repeated hour.
     """
     zone = None if timezone is None else find_zone(timezone)
-    clock = Clock(blocks, columns, zone, dayfirst, channels)
-    if len(columns) > 3 or len(set(columns)) < len(columns):
-        raise InputError(
-            f"{source}: --time takes one column, or a date, a time and a fraction of a second, "
-            f"each once; not {', '.join(columns)}."
-        )
+    clock = Clock(blocks, columns, zone, dayfirst, channels, unbroken)
     sample = _sample(blocks, columns, source)
     first = plain(sample[columns[0]])
     if pa.types.is_timestamp(first.type) or pa.types.is_date(first.type):
@@ -221,8 +293,6 @@ def _sample(blocks: Blocks, columns: tuple[str, ...], source: str) -> pa.Table:
         for name in columns:
             if name not in block.column_names:
                 raise missing_column(source, name, block.column_names, "Name it with --time.")
-            if block.column_names.count(name) > 1:
-                raise InputError(f"{source}: column {name!r} appears more than once. Rename one.")
         block = block.select(columns)
         if pa.types.is_timestamp(block[0].type):
             return block[:_SAMPLE]
@@ -243,14 +313,14 @@ def _settle_spelling(clock: Clock, sample: pa.Table, source: str) -> None:
         clock.untouched = (
             single and clock.zone is None and cast_times(text, TIME, _NAIVE) is not None
         )
-        if clock.untouched or not any(time_text.unordered(time_text.split(text)[0])):
+        if clock.untouched or not any(unordered_dates(text)):
             return
-    elif kind := time_numbers.number_format(name, values, is_date=not single):
+    elif kind := number_format(name, values, is_date=not single):
         clock.kind = kind
-        first = np.datetime64(int(np.median(time_numbers.read_numbers(values, kind).micros)), "us")
+        first = np.datetime64(int(np.median(read_numbers(values, kind).micros)), "us")
         clock.details["around"] = str(first.astype("M8[D]"))
         return
-    if any(time_text.unordered(time_text.split(text)[0])):
+    if any(unordered_dates(text)):
         _settle_order(clock, source)
 
 
@@ -260,8 +330,8 @@ def _settle_order(clock: Clock, source: str) -> None:
     dates: dict[str, None] = {}
     for block in clock.blocks():
         cells = filled_text(block[name]).unique()
-        dates |= dict.fromkeys(time_text.unordered(time_text.split(cells)[0]))
-    read = {d: (time_text.day_number(d, True), time_text.day_number(d, False)) for d in dates}
+        dates |= dict.fromkeys(unordered_dates(cells))
+    read = {d: (day_number(d, True), day_number(d, False)) for d in dates}
     day = next((d for d, (a, b) in read.items() if a is not None and b is None), None)
     month = next((d for d, (a, b) in read.items() if a is None and b is not None), None)
     where = f"{source}: column {name!r}"
@@ -298,19 +368,19 @@ def _settle_order(clock: Clock, source: str) -> None:
 def _is_day_fraction(values: pa.Array, kind: str) -> bool:
     if pa.types.is_temporal(values.type):
         return False
-    numbers = time_numbers.floats(values)
+    numbers = floats(values)
     numbers = numbers[np.isfinite(numbers)]
     if len(numbers) < len(values) / 2 or ((numbers >= 0) & (numbers <= 1)).mean() < 0.9:
         return False
     # Beside a written date, 00.30 is half past midnight.
     dotted = pc.all(pc.match_substring_regex(filled_text(values), r"^\d\d?\.[0-5]\d$")).as_py()
-    return kind == time_numbers.SERIAL or not dotted
+    return kind == SERIAL or not dotted
 
 
 def _refuse_if_no_times(clock: Clock, sample: pa.Table, source: str) -> None:
     if clock.kind == _NATIVE and len(clock.columns) == 1:
         return
-    if len(clock.columns) == 1 and np.isnan(time_numbers.floats(plain(sample[0]))).all():
+    if len(clock.columns) == 1 and np.isnan(floats(plain(sample[0]))).all():
         return  # The schemas refuse or quarantine such text, knowing whether times are needed.
     if not clock.wall(sample).valid.any():
         raise InputError(

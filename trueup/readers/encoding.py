@@ -34,7 +34,7 @@ def _keep_bytes(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("trueup.keep", _keep_bytes)
 
 
-class _Until(io.RawIOBase):
+class _ByteRange(io.RawIOBase):
     """A range of a file's bytes."""
 
     def __init__(self, path: Path, start: int, end: int) -> None:
@@ -68,7 +68,7 @@ class Text:
 
     def open(self) -> TextIO:
         """The text with its own line endings; `is_decoded` finds bytes that did not decode."""
-        raw = io.BufferedReader(_Until(self.path, self.start, self.end), 1 << 16)
+        raw = io.BufferedReader(_ByteRange(self.path, self.start, self.end), 1 << 16)
         return io.TextIOWrapper(raw, self.encoding, "trueup.keep", newline="")
 
     @property
@@ -87,7 +87,7 @@ def shown(text: str) -> str:
     return _UNDECODED.sub(lambda found: f"\\x{ord(found[0]) & 0xFF:02x}", text)
 
 
-def marked(head: bytes) -> tuple[str | None, int]:
+def _marked(head: bytes) -> tuple[str | None, int]:
     """The encoding that a byte-order mark or UTF-16's zeros show, and the mark's length."""
     for mark, name in _MARKS:
         if head.startswith(mark):
@@ -100,15 +100,18 @@ def marked(head: bytes) -> tuple[str | None, int]:
 
 def glimpse(head: bytes) -> str:
     """A file's first bytes as text, well enough to tell its format."""
-    name, start = marked(head)
+    name, start = _marked(head)
     return head[start:].decode(name or "utf-8", "replace")
 
 
 def find_text(path: Path, given: str | None) -> Text:
-    """A mark settles the encoding, then the option; then UTF-8, then a guess with a notice."""
+    """The file as text, in the encoding that its byte-order mark shows, or else in the one given.
+
+    With neither, it is UTF-8 if it decodes as that. If not, a guess is made, with a notice.
+    """
     size = path.stat().st_size
     with path.open("rb") as file:
-        name, start = marked(file.read(4096))
+        name, start = _marked(file.read(4096))
         if given is not None:
             given = _known(given, path)
         if name is not None and (start or given in (None, "utf-16")):

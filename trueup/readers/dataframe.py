@@ -12,7 +12,7 @@ import pyarrow as pa
 from trueup.errors import InputError
 from trueup.readers.limits import MAX_TEXT_BYTES
 from trueup.readers.options import ReadOptions
-from trueup.readers.reading import Reader
+from trueup.readers.reader import Reader
 from trueup.schemas.cells import as_text, blank_out, mask, plain, repeated_name
 from trueup.schemas.columns import BROKEN, BROKEN_CAUSE, BROKEN_LINE, free_name
 from trueup.schemas.extras import split_extras, stray_notices

@@ -10,7 +10,7 @@ import pytest
 from tests.jobs import campaign, feed, save, trueup, trueup_json
 from trueup.errors import InputError
 from trueup.readers import read_table
-from trueup.writers.writing import TableWriter
+from trueup.writers.table_writer import TableWriter
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
@@ -66,12 +66,26 @@ def test_only_a_workbook_that_is_all_trueups_own_is_replaced(tmp_path):
     assert list(read_table(path)["reading"]) == [2]
     extended = openpyxl.load_workbook(path)
     extended.create_sheet("Standards")
-    for book in extended, openpyxl.Workbook():
+    titled = openpyxl.Workbook()
+    titled.properties.title = "trueup"
+    for book in extended, openpyxl.Workbook(), titled:
         book.save(path)
         before = path.read_bytes()
         with pytest.raises(InputError, match="would be lost"):
             write(3)
         assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("changed", ["creator", "lastModifiedBy"])
+def test_a_workbook_of_trueups_that_someone_saved_again_is_still_replaced(tmp_path, changed):
+    path = tmp_path / "out.xlsx"
+    for value in 1, 2:
+        with TableWriter(path) as writer:
+            writer.write(pa.table({"reading": [value]}))
+        book = openpyxl.load_workbook(path)
+        setattr(book.properties, changed, "A. Technician")
+        book.save(path)
+    assert list(read_table(path)["reading"]) == [2]
 
 
 def test_a_workbook_is_laid_out_for_reading_and_keeps_every_bit(tmp_path):

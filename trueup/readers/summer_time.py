@@ -1,4 +1,8 @@
-"""Local clocks that change: which rows are skipped or repeated, and which pass a row is in."""
+"""Local clocks that change for summer time.
+
+When they go forward, an hour does not exist. When they go back, an hour occurs twice, and the
+order of the rows may tell whether a row is from its first pass or its second.
+"""
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta, tzinfo
@@ -7,8 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from trueup.readers.times.time_numbers import words
-from trueup.readers.times.time_text import DAY, Wall
+from trueup.readers.time_formats import DAY, Wall, words
 from trueup.schemas.cells import as_text
 
 _MICROSECOND = timedelta(microseconds=1)

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from trueup.errors import InputError
-from trueup.readers.layout import Hints, Layout
+from trueup.readers.layout import Hints, Layout, Rows
 from trueup.readers.names import folded, split_unit
 from trueup.schemas.columns import BROKEN, free_name, refuse_repeats
 
@@ -24,6 +24,11 @@ _SYMBOL = (
 )
 _UNIT = re.compile(rf"{_SYMBOL}([ /*·]{_SYMBOL})*|\[.*\]|\(.*\)")
 _NO_UNIT = re.compile(r"-*|\[-?\]|\(-?\)|#? ?units?:?|text|utc|local|iso.?8601|[ymdhs:/. tz-]{5,}")
+#: The first cell of a closing row that sums up the rows above it.
+SUMMARY = re.compile(
+    r"((grand )?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|count|std ?dev):?",
+    re.IGNORECASE,
+)
 
 
 def is_value(cell: str) -> bool:
@@ -31,7 +36,7 @@ def is_value(cell: str) -> bool:
     return _VALUE.fullmatch(cell.strip()) is not None
 
 
-def find_layout(rows: list[list[str]], source: str, named: Sequence[str]) -> Layout:
+def find_layout(rows: Rows, source: str, named: Sequence[str]) -> Layout:
     """The names, below any title or preamble, and the first row, below any row of units.
 
     There is a name for each cell of the header row; an empty cell's is like `column_3`.
@@ -53,7 +58,7 @@ def find_layout(rows: list[list[str]], source: str, named: Sequence[str]) -> Lay
     return Layout("csv", tuple(names), at + 1)
 
 
-def header_row(rows: list[list[str]], named: Sequence[str] = ()) -> int | None:
+def header_row(rows: Rows, named: Sequence[str] = ()) -> int | None:
     """The position of the names among rows of stripped cells; None if all are empty.
 
     Where the likeliest row has none of the `named` columns, it is the row with most of them.
@@ -72,13 +77,14 @@ def header_row(rows: list[list[str]], named: Sequence[str] = ()) -> int | None:
     return max([at, *(i for i, row in enumerate(rows) if "9" not in _shape(row))], key=matches)
 
 
-def _likeliest(rows: list[list[str]]) -> int | None:
+def _likeliest(rows: Rows) -> int | None:
+    """The row that looks most like names, of those above the first that is shaped like the data."""
     shapes = [_shape(row) for row in rows]
     filled = [i for i, shape in enumerate(shapes) if shape]
     if not filled:
         return None
     with_values = [shape for shape in shapes if "9" in shape] or [shapes[filled[0]]]
-    # The later half, since a long preamble has values too.
+    # The usual shape of a data row. Only the later half counts, as a long preamble has values too.
     body = Counter(reversed(with_values[len(with_values) // 2 :])).most_common(1)[0][0]
     width = _count(body)
     best, best_score = None, (0, 0)
@@ -116,8 +122,11 @@ def _count(shape: str) -> int:
     return len(shape) - shape.count(" ")
 
 
-def _states_units(row: list[str], below: list[list[str]]) -> bool:
-    """Only known spellings count: any other row stays a row, to be quarantined if it is bad."""
+def _states_units(row: list[str], below: Rows) -> bool:
+    """Whether this row, which follows the names, gives their units.
+
+    Only known spellings count. Any other row is data, and is quarantined if it is bad.
+    """
     stated = [i for i, cell in enumerate(row) if not _NO_UNIT.fullmatch(cell.lower())]
     return (
         bool(stated)

@@ -1,1 +1,0 @@
-"""Making sense of text: its encoding, its cells, its header and its numbers."""

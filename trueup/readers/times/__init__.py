@@ -1,1 +1,0 @@
-"""A file's times, however they are written, as UTC."""
