@@ -10,7 +10,7 @@ from trueup import InputError, Store, readers
 from trueup.jobs.correct import Correct, Steps
 from trueup.jobs.input_files import Batches, read_whole
 from trueup.jobs.recalibrate import Recalibrate
-from trueup.readers.reading import Reader
+from trueup.readers.reader import Reader
 from trueup.tasks.calibrate import calibrate
 from trueup.tasks.correct import correct
 

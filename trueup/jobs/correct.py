@@ -22,7 +22,7 @@ from trueup.jobs.intake import Receipt, Terms, take_in, validate
 from trueup.jobs.tally import Corrected, Tally
 from trueup.options import ReadOptions
 from trueup.progress import tracked
-from trueup.readers.reading import Reader
+from trueup.readers.reader import Reader
 from trueup.readers.source import State, changed, check_unchanged, state_of
 from trueup.schemas.checked import Checked
 from trueup.schemas.extras import ExtraColumns
@@ -32,7 +32,7 @@ from trueup.store import Input, Provenance, Store
 from trueup.store.changes.commit import with_reason
 from trueup.store.inputs import date_of
 from trueup.times import parse_time
-from trueup.writers.writing import TableWriter
+from trueup.writers.table_writer import TableWriter
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from trueup.store.means import MEANS_ARROW, means
 from trueup.store.view import select
 from trueup.summary import INLINE, Summary, optional
 from trueup.times import find_zone, parse_span
-from trueup.writers.writing import TableWriter
+from trueup.writers.table_writer import TableWriter
 
 _STORE_FOLDERS = ("campaigns", "corrected", "history", "quarantine", "inbox")
 

@@ -11,7 +11,7 @@ from trueup.errors import InputError
 from trueup.jobs.input_files import Rejection, first_rejections, read_options
 from trueup.jobs.intake import validate
 from trueup.readers.names import split_unit
-from trueup.readers.reading import Reader
+from trueup.readers.reader import Reader
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.cells import as_text
 from trueup.schemas.checked import Checked

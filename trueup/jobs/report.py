@@ -20,7 +20,7 @@ from trueup.reports.curves import own_rows
 from trueup.store import Store
 from trueup.store.registry import Listing
 from trueup.summary import Summary, optional
-from trueup.writers.writing import TableWriter
+from trueup.writers.table_writer import TableWriter
 
 #: A document has so many calibrations in full, channels in its overview, and earlier calibrations.
 MOST_IN_FULL, MOST_LISTED, MOST_EARLIER = 20, 2000, 10

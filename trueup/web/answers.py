@@ -18,7 +18,7 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader
 from pydantic_core import to_json
 
 from trueup.summary import Json
-from trueup.writers.writing import for_csv
+from trueup.writers.table_writer import for_csv
 
 JSON, CSV, PARQUET = "application/json", "text/csv", "application/vnd.apache.parquet"
 _FORMATS = {JSON: JSON, CSV: CSV, PARQUET: PARQUET, "application/x-parquet": PARQUET}

@@ -22,7 +22,7 @@ from trueup.store.view import select
 from trueup.times import parse_span, parse_time
 from trueup.web.answers import CSV, page
 from trueup.web.chart import COLUMNS, Chart
-from trueup.writers.writing import for_csv
+from trueup.writers.table_writer import for_csv
 
 #: Rows on a page.
 ROWS = 100
