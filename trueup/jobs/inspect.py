@@ -11,7 +11,7 @@ from trueup.errors import InputError
 from trueup.jobs.input_files import Rejection, first_rejections, read_options
 from trueup.jobs.intake import validate
 from trueup.readers.names import split_unit
-from trueup.readers.reader import Reader
+from trueup.readers.reader import Details, Reader
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.cells import as_text
 from trueup.schemas.checked import Checked
@@ -20,7 +20,7 @@ from trueup.schemas.extras import decide_roles
 from trueup.schemas.screening import parse_column
 from trueup.schemas.several import has_several
 from trueup.settings.file import load_settings, store_folder
-from trueup.summary import Json, Summary, optional
+from trueup.summary import Summary, optional
 
 _BATCH_ROWS = 65_536
 
@@ -44,7 +44,7 @@ class Inspected(Summary):
     quarantined: int
     rejections: list[Rejection]
     first_rows: list[dict[str, str | None]]
-    details: Json
+    details: Details
     columns: list[Column]
     notices: list[str]
     error: str | None = optional()
