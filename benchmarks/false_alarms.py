@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from trueup.diagnostics import diagnose
-from trueup.fitting.specifying import specify
-from trueup.fitting.usability import check_usable
+from trueup.fitting.channel import check_usable
+from trueup.fitting.specification import specify
 from trueup.methods import estimator
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points

@@ -11,11 +11,11 @@ import pandas as pd
 
 from benchmarks.scenarios.scatter import wandering
 from trueup import Calibration
+from trueup.correction.budget import coverage_factor
+from trueup.correction.covariance import mean_variance
 from trueup.correction.drift import with_drift
 from trueup.correction.interpolation import Interpolation
 from trueup.correction.readings import Readings
-from trueup.correction.sharing import mean_variance
-from trueup.correction.student import coverage_factor
 from trueup.fitting.channel import fit_checked
 
 START = pd.Timestamp("2026-01-01", tz="UTC")

@@ -15,7 +15,7 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.drift import with_drift
 from trueup.correction.timeline import Channel
 from trueup.errors import FitError, InputError
-from trueup.fitting.campaign_points import check_exclusions
+from trueup.fitting.campaign import check_exclusions
 from trueup.fitting.channel import fit_checked
 from trueup.progress import tracked
 from trueup.schemas.campaign import check_campaign

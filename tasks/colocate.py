@@ -10,7 +10,7 @@ import pyarrow as pa
 from trueup import readers
 from trueup.correction.periods import Periods
 from trueup.errors import InputError
-from trueup.fitting import clocks, colocation
+from trueup.fitting import colocation
 from trueup.readers.options import JobOptions, listed
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.checked import Checked
@@ -61,14 +61,14 @@ class _File:
     source: readers.Source
     checked: Checked
 
-    def clock(self) -> clocks.Clock:
+    def clock(self) -> colocation.Clock:
         rows, zone = self.record.rows, None
         _, first = next(iter(rows.groupby(["instrument_id", "quantity"])))
         name = self.source.details.get("time", {}).get("timezone")
         if name and self._first_time("+01:00") != self._first_time("+02:00"):
             zone = name, rows["timestamp"].median().tz_convert(find_zone(name)).utcoffset()
         step = timedelta(microseconds=colocation.usual_step(first))
-        return clocks.Clock(step, self.record.ends, zone)
+        return colocation.Clock(step, self.record.ends, zone)
 
     def _first_time(self, zone: str) -> list[datetime]:
         """The same in every zone if the file's times have their own offsets."""
@@ -95,7 +95,7 @@ def colocate(
     notices = own.checked.notices + other.checked.notices + notices
     if any(each["shift"] for each in reports):
         period = timedelta(microseconds=periods.length)
-        notices[:0] = clocks.shift_warnings(reports, period, own.clock(), other.clock())
+        notices[:0] = colocation.shift_warnings(reports, period, own.clock(), other.clock())
     paired = {
         **vars(pairing),
         "reference_file": other.source.name,

@@ -7,7 +7,7 @@ from typing import Any
 
 from trueup.correction.units import relabelling
 from trueup.errors import FitError, InputError
-from trueup.fitting.comparing import Aligned, Comparison, Ratio, align
+from trueup.fitting.comparison import Aligned, Comparison, Ratio, align
 from trueup.readers.names import split_unit
 from trueup.readers.options import listed
 from trueup.settings.file import load_settings, store_folder

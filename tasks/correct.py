@@ -12,9 +12,8 @@ from typing import Any, Self
 import pyarrow as pa
 
 from trueup import readers
-from trueup.correction.feed import correct_feed
-from trueup.correction.joint import JointCalibration
-from trueup.correction.spread import spread
+from trueup.correction.feed import correct_feed, spread
+from trueup.correction.multivariate import JointCalibration
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.progress import tracked

@@ -8,7 +8,7 @@ from typing import Any
 
 from trueup.correction.calibration import Calibration
 from trueup.errors import InputError
-from trueup.fitting.importing import from_certificate
+from trueup.fitting.certificate import from_certificate
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Input, Provenance, Store
 from trueup.tasks.calibrate import describe, lasting

@@ -10,7 +10,7 @@ import pandas as pd
 from trueup import readers
 from trueup.correction.drift import recommended_interval
 from trueup.errors import InputError
-from trueup.fitting.campaign_points import has
+from trueup.fitting.campaign import has
 from trueup.schemas.checked import Checked
 from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.settings.gates import failures

@@ -12,9 +12,8 @@ import sqlalchemy as sa
 
 from trueup.correction.units import relabelling
 from trueup.errors import InputError
-from trueup.reports import standards
+from trueup.reports import curves
 from trueup.reports.calibration import assemble, section, when
-from trueup.reports.curves import own_rows
 from trueup.store import Store
 from trueup.store.ledger import tables
 from trueup.tasks.output import check_output
@@ -108,7 +107,7 @@ def _write_points(store: Store, rows: list[sa.Row[Any]], out: str | Path) -> Sum
             cal = store.calibration(row.id)
             if cal.parents or (points := campaign(row.event)) is None:
                 continue
-            table = pa.Table.from_pandas(standards.table(cal, points), preserve_index=False)
+            table = pa.Table.from_pandas(curves.table(cal, points), preserve_index=False)
             own = (cal.id, row.state, cal.instrument_id, cal.quantity, cal.unit, cal.reference_unit)
             for place, (name, value) in enumerate(zip(_OF_POINTS, own, strict=True)):
                 column = pa.repeat(pa.scalar(value, pa.string()), len(table))
@@ -202,4 +201,4 @@ def _certificate(
         *relabelling("The reading", calibration.unit, options.get("unit")),
         *relabelling("The reference", calibration.reference_unit, options.get("reference_unit")),
     ]
-    return dcc.write(calibration, own_rows(calibration, campaign), **options), notices
+    return dcc.write(calibration, curves.own_rows(calibration, campaign), **options), notices

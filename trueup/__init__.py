@@ -8,7 +8,7 @@ from trueup.errors import FitError, InputError, StoreError, TrueupError
 if TYPE_CHECKING:
     from trueup.correction.calibration import Calibration
     from trueup.fitting.channel import fit
-    from trueup.fitting.comparing import Comparison, compare
+    from trueup.fitting.comparison import Comparison, compare
     from trueup.readers import read_table
     from trueup.store import Store
 
@@ -29,9 +29,9 @@ __all__ = [
 # Loaded on first use, so that `trueup --help` does not wait for pandas.
 _HOMES = {
     "Calibration": "trueup.correction.calibration",
-    "Comparison": "trueup.fitting.comparing",
+    "Comparison": "trueup.fitting.comparison",
     "Store": "trueup.store",
-    "compare": "trueup.fitting.comparing",
+    "compare": "trueup.fitting.comparison",
     "fit": "trueup.fitting.channel",
     "read_table": "trueup.readers",
 }

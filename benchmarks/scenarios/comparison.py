@@ -7,7 +7,7 @@ import pandas as pd
 
 from benchmarks.scenarios import READINGS, Draw, Scenario
 from trueup import Calibration, Comparison
-from trueup.fitting.comparing import Aligned
+from trueup.fitting.comparison import Aligned
 from trueup.schemas.checked import Checked
 
 OFFSETS, GAINS = np.array([0, 2, -1, 0.5]), np.array([1, 1.2, 0.9, 1.05])

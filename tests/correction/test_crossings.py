@@ -8,9 +8,9 @@ import pytest
 
 import trueup
 from tests.campaigns import campaign_for
+from trueup.correction.covariance import mean_variance
 from trueup.correction.drift import as_found, with_drift
 from trueup.correction.interpolation import Interpolation
-from trueup.correction.sharing import mean_variance
 from trueup.correction.units import conversion
 
 START, DAY = pd.Timestamp("2026-01-01", tz="UTC"), pd.Timedelta(days=1)

@@ -8,7 +8,7 @@ import pytest
 
 import trueup
 from tests.campaigns import campaign_for, feed_for
-from trueup.correction import sharing
+from trueup.correction.covariance import covariance_matrix, mean_variance
 from trueup.correction.drift import as_found, recommended_interval, with_drift
 from trueup.correction.interpolation import interpolations
 from trueup.correction.timeline import Timeline
@@ -113,11 +113,11 @@ def test_means_equal_the_sums_of_the_full_matrix():
     # The last calibration is also applied backwards, over days 55 to 60.
     spans = [(between[1], days < 40), (made[2], (days >= 40) & (days < 55)), (made[3], days >= 55)]
     uses = [(c, np.flatnonzero(at), c.readings(rows[at], True)) for c, at in spans]
-    matrix = sharing.covariance(uses, 300)
+    matrix = covariance_matrix(uses, 300)
     variances = np.concatenate([c.correct(rows[at])["variance"] for c, at in spans])
     np.testing.assert_allclose(np.diag(matrix), variances)
     assert np.linalg.eigvalsh(matrix).min() > 0
     group = ((days - 20) // 15).astype(int)
-    found = sharing.mean_variance(uses, group, days * 86400)
+    found = mean_variance(uses, group, days * 86400)
     want = [matrix[np.ix_(group == k, group == k)].mean() for k in range(5)]
     np.testing.assert_allclose(found.random + found.systematic, want, rtol=1e-8)

@@ -9,7 +9,7 @@ from tests.comparisons import wide
 from trueup.correction.drift import with_drift
 from trueup.correction.interpolation import Interpolation, interpolations
 from trueup.correction.timeline import Timeline
-from trueup.fitting.importing import from_certificate
+from trueup.fitting.certificate import from_certificate
 
 ROWS = campaign_for("least-squares")[0]
 

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import trueup
 from tests.known import load
-from trueup.correction.band import invert_band
-from trueup.correction.student import coverage_factor
-from trueup.fitting.specifying import specify
+from trueup.correction.budget import coverage_factor
+from trueup.correction.curve import invert_band
+from trueup.fitting.specification import specify
 from trueup.methods.points import Points
 from trueup.methods.solvers.solving import solve
 

@@ -14,7 +14,7 @@ from trueup.correction.interpolation import Interpolation
 from trueup.methods import METHODS
 from trueup.reports import curves
 from trueup.reports.calibration import render
-from trueup.reports.rounding import with_uncertainty
+from trueup.reports.notation import with_uncertainty
 from trueup.store import Store
 from trueup.tasks import report as job
 

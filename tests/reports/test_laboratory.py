@@ -12,8 +12,8 @@ from tests.campaigns import campaign_for
 from tests.jobs import trueup, trueup_json
 from tests.reports.test_html import read
 from trueup.readers.formats import dsi
-from trueup.reports import dcc, standards, wording
-from trueup.reports.calibration import render
+from trueup.reports import curves, dcc
+from trueup.reports.calibration import MOST_LISTED, listing, performance, r_squared, render
 
 SHEET = pd.DataFrame(
     {"conc": [0.0, 2, 4, 6, 8, 10], "abs": [0.002, 0.151, 0.297, 0.452, 0.596, 0.751]}
@@ -86,7 +86,7 @@ def test_a_group_takes_the_number_of_readings_too():
 def test_the_error_before_correction_needs_like_units(gain, unit, reference_unit, shown):
     table = PLAIN.assign(reading=gain * PLAIN["reading"])
     cal = api.fit(table, unit=unit, reference_unit=reference_unit)
-    figures = wording.performance(cal.diagnostics, unit, reference_unit)
+    figures = performance(cal.diagnostics, unit, reference_unit)
     assert ("RMS error before correction" in figures) == shown
     assert cal.diagnostics["agreement"]["rmse"] > 0
 
@@ -135,12 +135,12 @@ def test_a_long_table_keeps_the_points_furthest_out():
     x = np.arange(100.0)
     table = pd.DataFrame({"reference": x, "reading": x + np.sin(x) + 9 * (x == 98)})
     cal = api.fit(table, exclude=[99])
-    points = standards.table(cal, table)
-    cells = standards.listing(cal, points)[1]
-    assert len(cells) == standards.MOST_LISTED
+    points = curves.table(cal, table)
+    cells = listing(cal, points)[1]
+    assert len(cells) == MOST_LISTED
     assert "99 (excluded)" in [row[0] for row in cells]
     r = stats.pearsonr(*table.drop(98).to_numpy().T).statistic
-    assert float(standards.r_squared(points)) == pytest.approx(r**2, abs=1e-5)
+    assert float(r_squared(points)) == pytest.approx(r**2, abs=1e-5)
     assert "Of 100 points" in render(cal, table)
 
 

@@ -98,7 +98,7 @@ def correct(
 
 def _show_results(rows: list[dict[str, Any]], level: float) -> None:
     """A short list's values, each with its standard uncertainty and interval."""
-    from trueup.reports.rounding import rounded
+    from trueup.reports.notation import rounded
 
     several = len({(row["instrument_id"], row["quantity"]) for row in rows}) > 1
     table = []

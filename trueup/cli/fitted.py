@@ -29,7 +29,7 @@ def run_fitting(
 
 def _clocks_first(summary: Mapping[str, Any]) -> Mapping[str, Any]:
     """Warn of shifted clocks, from which any other warning may follow; give what is left."""
-    from trueup.fitting.clocks import SHIFTED
+    from trueup.fitting.colocation import SHIFTED
 
     notices = summary.get("notices", [])
     for notice in notices:

@@ -1,18 +1,21 @@
-"""The variance of each corrected reading, term by term, with its degrees of freedom."""
+"""The variance of each corrected reading, term by term, and the factor that makes its interval."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from trueup.correction.readings import Readings
+from trueup.errors import InputError
 from trueup.methods.fit import Fit, squares
 from trueup.methods.variances.scatter import Scatter
 from trueup.models.model import Array
 
 Values = Array | float
 FINER = "finer step"
+_CELLS = 2048
 
 
 @dataclass(frozen=True)
@@ -143,3 +146,37 @@ def _inverse_scatter(
     residual = scatter.unexplained + usual
     # No share is known, but a value is never more certain than its own reading allows.
     return residual, 0.0 if given is None else np.maximum(gain * _or(given, 0.0) - residual, 0.0)
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"The level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def coverage_factor(dof: Array | float, level: float) -> Array:
+    """t such that ±t holds `level` of Student's law.
+
+    log t is smooth in 1/dof, so piecewise cubics give it to 1e-10 at a small part of the cost.
+    """
+    dof = np.atleast_1d(np.asarray(dof, float))
+    tabled = dof >= 1
+    position = _CELLS / np.where(tabled, dof, 1.0)
+    cell = np.minimum(position.astype(np.intp), _CELLS - 1)
+    u = position - cell
+    c0, c1, c2, c3 = _cubics(level)
+    t = np.exp(c0[cell] + u * (c1[cell] + u * (c2[cell] + u * c3[cell])))
+    if not tabled.all():
+        t[~tabled] = special.stdtrit(dof[~tabled], (1 + level) / 2)
+    return t
+
+
+@lru_cache(maxsize=8)
+def _cubics(level: float) -> Array:
+    check_level(level)
+    nodes = np.linspace(0, 1, 4)
+    with np.errstate(divide="ignore"):
+        dof = _CELLS / (np.arange(_CELLS) + nodes[:, None])
+    t = np.where(
+        np.isinf(dof), special.ndtri((1 + level) / 2), special.stdtrit(dof, (1 + level) / 2)
+    )
+    return np.linalg.solve(np.vander(nodes, increasing=True), np.log(t))

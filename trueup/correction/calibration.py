@@ -14,7 +14,7 @@ import pyarrow as pa
 from trueup.correction import frames, units
 from trueup.correction.budget import Part
 from trueup.correction.canonical import content_id, dumps, filled, plain
-from trueup.correction.corrector import Corrector
+from trueup.correction.curve import Corrector
 from trueup.correction.drift import Drift
 from trueup.correction.flags import Reason, mark
 from trueup.correction.readings import Readings, Results
@@ -158,7 +158,7 @@ class Calibration:
     @cached_property
     def line(self) -> list[float] | None:
         """The few numbers that describe a plain straight line; None for anything more."""
-        from trueup.correction.lines import describe  # which builds on this module
+        from trueup.correction.line_table import describe  # which builds on this module
 
         return describe(self)
 
@@ -218,14 +218,14 @@ class Calibration:
 
     def covariance_of(self, readings: Any, *, timezone: str | None = None) -> pd.DataFrame:
         """The covariance matrix of these readings' corrected values; NaN where there is none."""
-        from trueup.correction.sharing import covariance  # which builds on this module
+        from trueup.correction.covariance import covariance_matrix  # which builds on this module
 
         frame = frames.as_frame(readings, "reading")
         frames.check_matrix_size(frame)
         arrays = self.readings(frame, True, timezone)
         valued = np.flatnonzero(~self.apply(arrays, 0.95).absent() & ~self._foreign(frame))
         use = (self, valued, arrays.take(valued))
-        return pd.DataFrame(covariance([use], len(frame)), frame.index, frame.index)
+        return pd.DataFrame(covariance_matrix([use], len(frame)), frame.index, frame.index)
 
     def readings(self, frame: pd.DataFrame, timed: bool, timezone: str | None = None) -> Readings:
         """A feed table as the arrays that `apply` and `budget` take; with its times if `timed`."""
@@ -361,7 +361,7 @@ class Calibration:
 
 def _restore(stored: dict[str, Any]) -> Calibration:
     # These two modules build on this one.
-    from trueup.correction import interpolation, joint
+    from trueup.correction import interpolation, multivariate
 
     if (version := stored.pop("format")) > FORMAT:
         raise InputError(
@@ -384,7 +384,7 @@ def _restore(stored: dict[str, Any]) -> Calibration:
             earlier = tuple(map(_restore, drift["earlier"]))
             stored["drift"] = Drift(frames.utc(drift["since"], "since"), earlier)
         if "joint" in stored:
-            calibration = joint.restore(stored)
+            calibration = multivariate.restore(stored)
         else:
             calibration = Calibration(Fit.from_dict(stored.pop("fit")), **stored)
     if calibration.id != stated:

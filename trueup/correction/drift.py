@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from trueup.correction.budget import coverage_factor
 from trueup.correction.readings import Readings
-from trueup.correction.student import coverage_factor
 from trueup.correction.units import agree, between
 from trueup.errors import InputError
 from trueup.models.model import Array

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trueup.correction.budget import Part, effective_dof, total
+from trueup.correction.budget import Part, coverage_factor, effective_dof, total
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import Drift, observed_rate
 from trueup.correction.flags import Reason
 from trueup.correction.readings import Readings, Results
-from trueup.correction.student import coverage_factor
 from trueup.correction.timeline import Channel, Timeline
 from trueup.correction.units import agree
 from trueup.errors import InputError

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from trueup.correction.calibration import Calibration, microseconds
-from trueup.correction.lines import Lines
+from trueup.correction.line_table import LineTable
 
 Channel = tuple[str, str]
 _ALWAYS = int(np.iinfo(np.int64).min)
@@ -52,9 +52,9 @@ class Timeline:
         return [calibration.unit for calibration in self.calibrations]
 
     @cached_property
-    def lines(self) -> Lines:
+    def lines(self) -> LineTable:
         """The straight lines among `calibrations`, ready to be applied all at once."""
-        return Lines([calibration.line for calibration in self.calibrations])
+        return LineTable([calibration.line for calibration in self.calibrations])
 
     def succession(self, channel: Channel) -> list[Calibration]:
         """The channel's fitted calibrations that hold at some time, in order."""

@@ -5,22 +5,38 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.drift import with_drift
 from trueup.diagnostics import diagnose
 from trueup.errors import FitError, InputError
-from trueup.fitting import campaign_points
-from trueup.fitting.specifying import specify
-from trueup.fitting.usability import check_usable
+from trueup.fitting.campaign import (
+    check_exclusions,
+    complete,
+    has,
+    only,
+    other_columns,
+    period_of,
+    reference_unit_of,
+    relabelled_reference,
+    to_points,
+    with_roles,
+    with_series,
+    with_unit,
+    without,
+)
+from trueup.fitting.specification import specify
 from trueup.methods import curve_methods, estimator
-from trueup.methods.fit import Fit
+from trueup.methods.fit import Fit, squares
 from trueup.methods.points import Points
 from trueup.methods.variances.autocorrelation import correlation_time
 from trueup.methods.variances.scatter import Scatter
 from trueup.methods.variances.stated import Stated
 from trueup.methods.variances.terms import Term
+from trueup.models.inversion import Inverse
 from trueup.models.model import Model
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.several import has_several
@@ -67,7 +83,7 @@ def fit(
         raise InputError("The campaign must be a DataFrame; trueup.read_table reads a file.")
     named = {"reference": reference, "reading": reading}
     columns = {role: name for role, name in named.items() if name not in (None, role)}
-    campaign = campaign_points.with_unit(campaign_points.with_roles(campaign, columns), unit)
+    campaign = with_unit(with_roles(campaign, columns), unit)
     checked = check_campaign(campaign, source="campaign", timezone=timezone)
     if len(checked.rejected):
         first = checked.rejected.slice(0, 1).to_pylist()[0]
@@ -75,7 +91,7 @@ def fit(
             f"campaign, row {first['input_row']}: {first['cause']}. Correct or drop it "
             f"(bad rows: {len(checked.rejected)})."
         )
-    campaign_points.check_exclusions(checked.rows, options.get("exclude", ()), "campaign")
+    check_exclusions(checked.rows, options.get("exclude", ()), "campaign")
     calibration = fit_checked(checked.rows, method, model, direction, timezone=timezone, **options)
     if columns:  # so that `plot` finds them in the same table
         details = {**calibration.fit.details, "columns": columns}
@@ -101,22 +117,22 @@ def fit_checked(
     if direction not in DIRECTIONS:
         raise InputError(f"The direction is 'classical' or 'inverse', not {direction!r}.")
     options = {name: value for name, value in options.items() if value is not None}
-    period = campaign_points.period(rows)
+    period = period_of(rows)
     record = {}
     if exclude is not None and len(pd.Series(exclude)):
-        rows, record["excluded"] = campaign_points.without(rows, exclude)
+        rows, record["excluded"] = without(rows, exclude)
     if rows.empty:
         raise FitError("Too few points: the campaign has no rows.")
     if series is not None:
-        rows = campaign_points.with_series(rows, series, timezone)
-    channel = {name: campaign_points.only(rows, name) for name in (*DEFAULTS, "unit")}
+        rows = with_series(rows, series, timezone)
+    channel = {name: only(rows, name) for name in (*DEFAULTS, "unit")}
     channel |= {name: default for name, default in DEFAULTS.items() if not channel[name]}
-    channel["reference_unit"] = campaign_points.reference_unit(rows, reference_unit)
+    channel["reference_unit"] = reference_unit_of(rows, reference_unit)
     if has_several(rows.columns, "reference", "reading"):
         calibration = _fit_several(rows, method, model, options, channel)
     else:
         calibration = _fit_one(rows, method, model, direction, options, channel)
-    relabelled = campaign_points.relabelled_reference(rows, channel["reference_unit"])
+    relabelled = relabelled_reference(rows, channel["reference_unit"])
     result = replace(
         calibration.fit,
         details={**calibration.fit.details, **record},
@@ -159,17 +175,17 @@ def _fit_one(
         for name in ("u_reading", "u_common")
     )
     shaping = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
-    every = campaign_points.to_points(rows, direction == "inverse", u_reading)
-    others = campaign_points.other_columns(rows, every)
+    every = to_points(rows, direction == "inverse", u_reading)
+    others = other_columns(rows, every)
 
     def prepare(spec: str) -> tuple[Points, Model, tuple[str, ...]]:
         model = specify(spec, every, others, **shaping)
-        points, left_out = campaign_points.complete(every, model)
+        points, left_out = complete(every, model)
         return points, model, left_out
 
     details: dict[str, Any] = {}
     if "auto" in (method, spec):
-        from trueup.fitting.choosing import choose  # which imports every method it weighs
+        from trueup.fitting.auto import choose  # which imports every method it weighs
 
         choice = choose(method, spec, options, lambda name: prepare(name)[:2])
         method, spec, options = choice.method, choice.model, choice.options
@@ -181,7 +197,7 @@ def _fit_one(
         )
     points, model, left_out = prepare(spec)
     result = estimate(points, model, **options)
-    if u_reading and u_reading.relative and not campaign_points.has(rows, "u_reading"):
+    if u_reading and u_reading.relative and not has(rows, "u_reading"):
         if not points.inverse:  # weights from the observed readings favour those that fell low
             fitted = result.model.value(points.x, result.beta, points.z)
             points = replace(points, u_y=u_reading.at(fitted))
@@ -197,7 +213,7 @@ def _fit_one(
         terms += (Term("u_common", u_common.constant, u_common.relative, of_reference=True),)
     residuals = points.y - result.model.value(points.x, result.beta, points.z)
     memory = correlation_time(points.time, residuals)
-    if campaign_points.has(rows, "n_averaged"):
+    if has(rows, "n_averaged"):
         noise = float((rows["sd_averaged"] ** 2).mean() ** 0.5)
         apart = None if memory else True  # a τ from the residuals describes them noise and all
         averaged = float(rows["n_averaged"].mean())
@@ -237,7 +253,7 @@ def _with_stated_scatter(result: Fit, stated: Stated) -> Fit:
 def _fit_several(
     rows: pd.DataFrame, method: str, model: str, options: dict[str, Any], channel: Mapping[str, Any]
 ) -> Calibration:
-    from trueup.fitting.joint import fit_group
+    from trueup.fitting.multivariate import fit_group
 
     if method not in ("multivariate", "auto"):
         raise InputError(
@@ -254,3 +270,65 @@ def _fit_several(
     estimator("multivariate", options)
     shared = {name: value for name, value in channel.items() if name != "quantity"}
     return fit_group(rows, options, **shared)
+
+
+def check_usable(points: Points, fit: Fit) -> tuple[str, ...]:
+    """Refuse a curve that is flat or not finite; warn of turns, and of bounds that bind."""
+    if not (np.isfinite(fit.beta).all() and np.isfinite(fit.root).all()):
+        raise FitError("The fit gave no finite result. Look for extreme values in the campaign.")
+    notes = (*fit.model.notes, *_on_bounds(fit))
+    inverse = Inverse(fit.model, fit.beta, float(points.x.min()), float(points.x.max()))
+    if _flat(points, fit, inverse):
+        raise FitError(
+            "The fitted line is flat: within its scatter the reading does not follow the "
+            "reference, so it cannot correct anything. Check that the instrument responds and "
+            "that the columns are the right ones, or calibrate over a wider range."
+        )
+    turns = [] if fit.model.straight or points.inverse else inverse.turns(points.typical())
+    if not turns:
+        return notes
+    return (
+        *notes,
+        f"The curve turns inside its range, at reference {turns[0]:.6g}, so readings that it "
+        "reaches twice will be flagged ambiguous. Use a simpler model or a narrower range.",
+    )
+
+
+def _on_bounds(fit: Fit) -> list[str]:
+    """A warning for each estimate that a bound stopped."""
+    if not fit.model.bounds:
+        return []
+    (values, covariance), notes = fit.reported(), []
+    for name, (low, high) in fit.model.bounds.items():
+        if name in fit.model.fixed:
+            continue
+        k = fit.model.names.index(name)
+        value, slack = values[k], 1e-6 * np.sqrt(covariance[k, k]) + 1e-12 * abs(values[k])
+        if not low - slack <= value <= high + slack:
+            raise FitError(
+                f"{name} came out as {value:.6g}, outside its bounds ({low:g} to {high:g}), which "
+                "this method cannot keep to. Use least-squares or york, or drop the bounds."
+            )
+        if min(value - low, high - value) <= slack:
+            side, end = ("lower", low) if value - low <= slack else ("upper", high)
+            notes.append(
+                f"{name} ended on its {side} bound, {end:g}: the data would take it further. Its "
+                "uncertainty is that of a free parameter. Widen the bound, or hold it with fixed."
+            )
+    return notes
+
+
+def _flat(points: Points, fit: Fit, inverse: Inverse) -> bool:
+    """No two places on the curve differ at the 5% level (Scheffé's test; for a line, Student's)."""
+    if np.ptp(points.y) == 0 and np.ptp(points.x) > 0:
+        return True
+    x = inverse.low + inverse.span * np.linspace(0, 1, 17)
+    z = points.typical(len(x))
+    f, loadings = fit.model.value(x, fit.beta, z), fit.loadings(x, z)
+    defined = np.isfinite(f) & np.isfinite(loadings).all(axis=1)
+    i, j = np.triu_indices(int(defined.sum()), 1)
+    f, loadings = f[defined], loadings[defined]
+    rise, spread = np.abs(f[i] - f[j]), loadings[i] - loadings[j]
+    k = max(int(np.linalg.matrix_rank(spread, rtol=1e-8)) if spread.size else 0, 1)
+    critical = k * special.fdtri(k, min(fit.root_dof, 1e6), 0.95)
+    return not np.any((rise**2 > critical * squares(spread)) & (rise > 1e-13 * np.abs(f).max()))

@@ -1,7 +1,8 @@
 """The report of one or more calibrations, as a self-contained HTML document."""
 
 import html
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -11,12 +12,12 @@ import pandas as pd
 
 from trueup.correction.calibration import Calibration, microseconds
 from trueup.correction.drift import across, as_found
-from trueup.correction.joint import JointCalibration
-from trueup.reports import curves, plots, standards, wording
+from trueup.correction.multivariate import JointCalibration
+from trueup.diagnostics.agreement import error_before
+from trueup.reports import curves, plots
 from trueup.reports.document import fill
-from trueup.reports.drawing import MOST_POINTS, svg
-from trueup.reports.rounding import rounded, with_uncertainty
-from trueup.reports.wording import amount, with_unit
+from trueup.reports.notation import amount, rounded, with_uncertainty, with_unit
+from trueup.reports.plots import MOST_POINTS, svg
 
 Context = dict[str, Any]
 _MOST_IN_MATRIX = 12
@@ -26,6 +27,36 @@ _TERMS = {
     "calibration": "Fitted parameters",
     "u_common": "Reference standard",
     "drift": "Drift",
+}
+#: A report lists so many points; a CSV file has them all.
+MOST_LISTED = 30
+_CHECKS = {
+    "lack_of_fit": "A shape that the model cannot take",
+    "outliers": "Points too far from the curve",
+    "leverage": "One point that decides the curve",
+    "unequal_scatter": "Scatter that changes across the range",
+    "autocorrelation": "Residuals that follow each other",
+    "series_effects": "Shifts between series or days",
+    "hysteresis": "A gap between sweeps up and down",
+    "monotonic": "A turn inside the range",
+    "cross_validation": "Poor prediction of points left out",
+}
+_GATES = {
+    "min_points": ("Number of points", "at least"),
+    "covers": ("Range of the reference", "covers"),
+    "max_error": ("RMS error after correction", "at most"),
+    "slope": ("Slope of raw reading on reference", "within"),
+    "intercept": ("Intercept of raw reading on reference", "within"),
+    "min_r_squared": ("R² of raw reading on reference", "at least"),
+    "max_rmse": ("RMS error before correction", "at most"),
+    "max_jump": ("Change from the last calibration", "at most"),
+    "max_jump_uncertainties": ("That change, in standard uncertainties", "at most"),
+}
+_FIGURES = {
+    ("agreement", "corrected_rmse"): "RMS error after correction",
+    ("cross_validation", "rmse"): "RMS error of points left out",
+    ("detection_limit", "detection_limit"): "Detection limit",
+    ("detection_limit", "quantification_limit"): "Quantification limit",
 }
 
 
@@ -74,9 +105,7 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
     }
     if not cal.parents:
         facts["Points"] = f"{cal.n_points:,}, with {cal.dof:g} degrees of freedom"
-        facts["Scatter about the fit"] = amount(
-            rounded(cal.sigma, cal.sigma), standards.response_unit(cal)
-        )
+        facts["Scatter about the fit"] = amount(rounded(cal.sigma, cal.sigma), _response_unit(cal))
     x_name = with_unit("Reference", cal.reference_unit)
     if cal.direction == "inverse":
         x_name = plots.reading_name(cal)
@@ -102,9 +131,9 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
         "functions": [_parameters(each) for each in cal.parents or (cal,)],
         "budget": _budget(cal),
         "drift": _drift(cal),
-        "checks": wording.checks(checks),
-        "performance": wording.performance(checks, cal.unit, cal.reference_unit),
-        "gates": [wording.gate(each) for each in context.get("gates", ())],
+        "checks": _checks(checks),
+        "performance": performance(checks, cal.unit, cal.reference_unit),
+        "gates": [_gate(each) for each in context.get("gates", ())],
         "changes": [_change(old, cal) for old in earlier],
         "provenance": provenance | context.get("provenance", {}),
     }
@@ -130,10 +159,10 @@ def _notes(cal: Calibration, dots: curves.Dots | None) -> list[str]:
 
 
 def _points(cal: Calibration, campaign: pd.DataFrame) -> Context:
-    points = standards.table(cal, campaign)
-    header, cells = standards.listing(cal, points)
-    r_squared = standards.r_squared(points)
-    return {"header": header, "cells": cells, "count": len(points), "r_squared": r_squared}
+    points = curves.table(cal, campaign)
+    header, cells = listing(cal, points)
+
+    return {"header": header, "cells": cells, "count": len(points), "r_squared": r_squared(points)}
 
 
 def _corrections(cal: Calibration) -> list[list[str]]:
@@ -203,3 +232,101 @@ def _change(old: Calibration, new: Calibration) -> list[str]:
         return [old.id, when(old.date), "cannot be compared", "–", "–"]
     error, at, size = found["error"], found["at_value"], found["in_uncertainties"]
     return [old.id, when(old.date), f"{error:+.3g}", f"{at:.4g}", f"{size:.3g}"]
+
+
+def r_squared(points: pd.DataFrame) -> str:
+    """1 − Σ residual² / Σ (response − mean)², unweighted, with the digits that tell it from 1."""
+    used = points[~points["excluded"]]
+    response = used["fitted"] + used["residual"]
+    if not (total := float(((response - response.mean()) ** 2).sum())) > 0:
+        return "–"
+    rest = float((used["residual"] ** 2).sum()) / total
+    return f"{1 - rest:.{max(4, 1 - math.floor(math.log10(max(rest, 1e-7))))}f}"
+
+
+def listing(cal: Calibration, points: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    """A header and cells: for every point, or for those with the largest residuals."""
+    residual_size, error_size = (_typical(points[name]) for name in ("residual", "error"))
+    reading_size = residual_size
+    if cal.direction == "inverse":  # its residuals are not in the reading's unit
+        reading_size = float(points["reading"].std()) / 100
+    shown = points.loc[points["residual"].abs().nlargest(MOST_LISTED).index].sort_index()
+    header = [
+        "Row",
+        with_unit("Reference", cal.reference_unit),
+        with_unit("Reading", cal.unit),
+        with_unit("Residual", _response_unit(cal)),
+        with_unit("Back-calculated", cal.reference_unit),
+        "Recovery",
+    ]
+    cells = [
+        [
+            f"{p['row']}{' (excluded)' if p['excluded'] else ''}",
+            _given(p["reference"], error_size),
+            _given(p["reading"], reading_size),
+            rounded(p["residual"], residual_size),
+            rounded(p["back_calculated"], error_size),
+            f"{p['recovery_percent']:.1f}%" if math.isfinite(p["recovery_percent"]) else "–",
+        ]
+        for p in shown.to_dict("records")
+    ]
+    return header, cells
+
+
+def _response_unit(cal: Calibration) -> str | None:
+    """The unit of what the model gives, and so of its residuals."""
+    return cal.reference_unit if cal.direction == "inverse" else cal.unit
+
+
+def _given(value: float, scatter: float) -> str:
+    """As it was typed, unless that goes far beyond what the scatter leaves of it."""
+    typed = rounded(value, 0)
+    return typed if len(typed) <= 8 else min(typed, rounded(value, scatter / 10), key=len)
+
+
+def _typical(values: pd.Series) -> float:
+    return float((values**2).mean() ** 0.5)
+
+
+def _checks(diagnostics: Mapping[str, Any]) -> list[list[str]]:
+    """For each check: what it looks for, its outcome, and the evidence."""
+    rows = []
+    for name, claim in _CHECKS.items():
+        if not (found := diagnostics.get(name)):
+            continue
+        if "skipped" in found:
+            rows.append([claim, "– Not checked", str(found["skipped"])])
+            continue
+        evidence = ""
+        if isinstance(p := found.get("p_value"), float):
+            evidence = "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
+        elif isinstance(share := found.get("coverage"), float):
+            evidence = f"{share:.0%} inside their 95% interval"
+        rows.append([claim, "⚠ Warning" if found.get("warned") else "✓ No warning", evidence])
+    return rows
+
+
+def performance(
+    diagnostics: Mapping[str, Any], unit: str | None = None, reference_unit: str | None = None
+) -> dict[str, str]:
+    """The errors and limits that the diagnostics measured."""
+    found = {"RMS error before correction": error_before(diagnostics, unit, reference_unit)}
+    found |= {name: (diagnostics.get(a) or {}).get(b) for (a, b), name in _FIGURES.items()}
+    return {
+        name: amount(f"{value:.3g}", reference_unit)
+        for name, value in found.items()
+        if isinstance(value, float)
+    }
+
+
+def _gate(result: Mapping[str, Any]) -> list[str]:
+    """What a gate asks, its outcome, the value found and the limit."""
+    name, rule = _GATES.get(result["gate"], (result["gate"], ""))
+    outcome = "✓ Passed" if result["passed"] else "✗ Failed"
+    return [name, outcome, _number(result["value"]), f"{rule} {_number(result['limit'])}"]
+
+
+def _number(value: Any) -> str:
+    if isinstance(value, list):
+        return " to ".join(map(_number, value))
+    return f"{value:.6g}" if isinstance(value, int | float) else "cannot be told"

@@ -12,9 +12,8 @@ from scipy import special
 from trueup.correction.units import agree
 from trueup.models.model import Array
 from trueup.reports.document import fill
-from trueup.reports.drawing import BLUE, INK, MOST_POINTS, ORANGE, label, svg, thinned
-from trueup.reports.rounding import with_uncertainty
-from trueup.reports.wording import amount, with_unit
+from trueup.reports.notation import amount, with_uncertainty, with_unit
+from trueup.reports.plots import BLUE, INK, MOST_POINTS, ORANGE, label, svg, thinned
 
 
 def render(data: pd.DataFrame, summary: Mapping[str, Any], level: float = 0.95) -> str:

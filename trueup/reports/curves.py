@@ -7,14 +7,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from trueup.correction import frames
-from trueup.correction.budget import Part
+from trueup.correction.budget import Part, coverage_factor
 from trueup.correction.calibration import DEFAULTS, Calibration, microseconds
 from trueup.correction.drift import across
-from trueup.correction.joint import JointCalibration
+from trueup.correction.multivariate import JointCalibration
 from trueup.correction.readings import Readings, Results
-from trueup.correction.student import coverage_factor
 from trueup.errors import InputError
-from trueup.fitting.campaign_points import as_fitted
+from trueup.fitting.campaign import as_fitted
 from trueup.methods.fit import squares
 from trueup.models.model import Array
 
@@ -115,3 +114,34 @@ def dots(calibration: Calibration, campaign: pd.DataFrame) -> Dots:
             y = fit.model.value(x, fit.beta, middle) + residual
     whole = np.isfinite(residual)
     return Dots(x[whole], y[whole], residual[whole], excluded(calibration, rows)[whole])
+
+
+def table(cal: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
+    """The channel's complete rows.
+
+    `fitted` and `residual` are of the model's response. `back_calculated` is the row's reading
+    corrected, with no drift, and `error` is that less the reference.
+    """
+    rows = own_rows(cal, campaign)
+    _, response, residual = residuals(cal, rows)
+    whole = np.isfinite(residual)
+    rows, response, residual = rows[whole], response[whole], residual[whole]
+    z = {name: frames.numbers(rows, name) for name in cal.covariates}
+    if isinstance(cal, JointCalibration):
+        reference, reading = response, z.get(f"reading_{cal.quantity}", np.full(len(rows), np.nan))
+    else:
+        reference, reading = frames.numbers(rows, "reference"), frames.numbers(rows, "reading")
+    back = cal.corrector.correct(Readings(reading, z), LEVEL)["corrected"]
+    return pd.DataFrame(
+        {
+            "row": rows["input_row"].to_numpy(np.int64),
+            "reference": reference,
+            "reading": reading,
+            "fitted": response - residual,
+            "residual": residual,
+            "back_calculated": back,
+            "error": back - reference,
+            "recovery_percent": 100 * back / np.where(reference == 0, np.nan, reference),
+            "excluded": excluded(cal, rows),
+        }
+    )

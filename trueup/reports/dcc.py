@@ -8,7 +8,7 @@ import pandas as pd
 
 from trueup.correction.calibration import Calibration
 from trueup.errors import InputError
-from trueup.fitting.campaign_points import as_fitted, has, only
+from trueup.fitting.campaign import as_fitted, has, only
 from trueup.readers.formats import dcc, dsi
 
 #: Stands wherever the schema demands something that only the issuer knows.

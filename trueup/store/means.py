@@ -8,12 +8,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup.correction import frames, sharing
+from trueup.correction import frames
+from trueup.correction.budget import check_level, coverage_factor
 from trueup.correction.calibration import Calibration
+from trueup.correction.covariance import covariance_matrix, mean_variance
 from trueup.correction.feed import FeedColumns, codes, times
 from trueup.correction.flags import GOOD, SUSPECT
 from trueup.correction.periods import Periods, Times
-from trueup.correction.student import check_level, coverage_factor
 from trueup.errors import InputError
 from trueup.schemas.times import find_zone
 from trueup.store.base import Base, When
@@ -115,7 +116,7 @@ class Means(Base):
         for name, positions in rows.groupby("calibration_id").indices.items():
             calibration = self.calibration(name)
             uses.append((calibration, positions, calibration.readings(rows.iloc[positions], True)))
-        matrix = sharing.covariance(uses, len(rows))
+        matrix = covariance_matrix(uses, len(rows))
         # Quantities computed from the same readings also share those readings' errors.
         for positions in rows.groupby(["instrument_id", "timestamp", "input_row"]).indices.values():
             for j in positions if len(positions) > 1 else ():
@@ -163,7 +164,7 @@ def _channel_means(
         columns, (which, ids) = FeedColumns(kept), codes(kept["calibration_id"])
         members = [(calibration(ids[k]), np.flatnonzero(which == k)) for k in np.unique(which)]
         uses = [(c, at, columns.for_calibration(c, at)) for c, at in members]
-        found = sharing.mean_variance(uses, group, times(kept) / 1e6)
+        found = mean_variance(uses, group, times(kept) / 1e6)
         mean = np.bincount(group, kept["corrected"].to_numpy()) / count[count > 0]
         variance = found.random + found.systematic
         half = coverage_factor(found.dof, level) * np.sqrt(variance)

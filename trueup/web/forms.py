@@ -16,7 +16,7 @@ from trueup.errors import InputError, StoreError, TrueupError
 from trueup.feeds.loop import Loop
 from trueup.fitting.channel import DIRECTIONS
 from trueup.methods import METHODS
-from trueup.reports.rounding import with_uncertainty
+from trueup.reports.notation import with_uncertainty
 from trueup.settings.file import Settings, load_settings
 from trueup.settings.gates import failures
 from trueup.store import Published
@@ -191,7 +191,7 @@ def _shown(result: Published) -> dict[str, Any]:
 
 def _plots(result: Published, rows: pd.DataFrame) -> dict[str, str]:
     """The report's first two plots, which are the fit and its residuals."""
-    from trueup.reports import curves, drawing, plots  # matplotlib is slow to load
+    from trueup.reports import curves, plots  # matplotlib is slow to load
 
     panels = plots.panels(result.calibration, curves.dots(result.calibration, rows))
-    return {title: drawing.svg(draw) for title, draw in list(panels.items())[:2]}
+    return {title: plots.svg(draw) for title, draw in list(panels.items())[:2]}

@@ -10,8 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import sqlalchemy as sa
 
-from trueup.correction.feed import correct_feed, groups
-from trueup.correction.spread import spread
+from trueup.correction.feed import correct_feed, groups, spread
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW, check_corrected

@@ -10,8 +10,7 @@ from trueup.correction.canonical import plain
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError, MismatchError, StoreError
 from trueup.store.checks import replay
-from trueup.store.explaining import lineage, search, working
-from trueup.store.explaining.by_hand import by_hand
+from trueup.store.explaining import arithmetic, lineage, search
 from trueup.store.explaining.evidence import Evidence, path_of
 from trueup.store.files.disk import Disk
 from trueup.store.ledger import chain, journal
@@ -64,9 +63,9 @@ def explain(db: sa.Connection, disk: Disk, wanted: search.Wanted) -> dict[str, A
         "level": level,
         "calibration": used and channel.describe(used),
         "why": _why(used, channel.timeline(shown.first), channel.key, time),
-        "formula": working.formula(used, shown.row) if used else [],
-        "budget": working.budget(used, shown.row) if used else [],
-        "by_hand": used and by_hand(used, shown.row, level),
+        "formula": arithmetic.formula(used, shown.row) if used else [],
+        "budget": arithmetic.budget(used, shown.row) if used else [],
+        "by_hand": used and arithmetic.by_hand(used, shown.row, level),
         "earlier": told[: n - 1][::-1],
         "later": later,
         "checked": sorted(evidence.checked),

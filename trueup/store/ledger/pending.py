@@ -9,7 +9,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from trueup.correction.calibration import DEFAULTS, Calibration
-from trueup.correction.joint import JointCalibration
+from trueup.correction.multivariate import JointCalibration
 from trueup.correction.timeline import Channel, Timeline
 from trueup.store.ledger import catalogue, tables
 from trueup.store.ledger.spans import WHOLE, complete

@@ -32,7 +32,7 @@ class MeanVariance:
     dof: Array
 
 
-def covariance(uses: Sequence[Use], n: int) -> Array:
+def covariance_matrix(uses: Sequence[Use], n: int) -> Array:
     """The n × n covariance of the corrected values; NaN for a row that has none."""
     matrix = np.zeros((n, n))
     sd, seconds, tau = np.full(n, np.nan), np.full(n, np.nan), np.zeros(n)

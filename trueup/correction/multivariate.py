@@ -12,7 +12,7 @@ from trueup.correction import frames
 from trueup.correction.budget import Part
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import plain
-from trueup.correction.corrector import Corrector, Further
+from trueup.correction.curve import Corrector, Further
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import Readings, Results
 from trueup.correction.units import conversion

@@ -1,4 +1,4 @@
-"""Numbers written with no more digits than their uncertainty supports."""
+"""How numbers are written: with their unit, and no more digits than their uncertainty supports."""
 
 import math
 
@@ -24,3 +24,13 @@ def with_uncertainty(value: float, u: float) -> str:
     if not (math.isfinite(value) and u > 0):
         return rounded(value, u)
     return f"{rounded(value, u)} ± {rounded(u, u) if math.isfinite(u) else '∞'}"
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    """A heading, such as "Reading (mV)"."""
+    return f"{name} ({unit})" if unit else name
+
+
+def amount(number: str, unit: str | None) -> str:
+    """A figure, such as "0.25 mV"."""
+    return f"{number} {unit}" if unit else number

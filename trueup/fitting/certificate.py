@@ -9,7 +9,7 @@ from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.canonical import content_id
 from trueup.correction.drift import across, with_drift
 from trueup.errors import InputError
-from trueup.fitting.campaign_points import unit_text
+from trueup.fitting.campaign import unit_text
 from trueup.fitting.channel import DIRECTIONS, stated_drift
 from trueup.methods.fit import Fit, root_of
 from trueup.methods.variances.scatter import Scatter

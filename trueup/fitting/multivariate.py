@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trueup.correction.joint import CalibrationGroup, JointCalibration
+from trueup.correction.multivariate import CalibrationGroup, JointCalibration
 from trueup.diagnostics.several import diagnose_several
 from trueup.errors import InputError
 from trueup.methods.multivariate import estimate

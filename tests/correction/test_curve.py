@@ -5,8 +5,8 @@ from GTC import type_a
 from scipy import stats
 
 import trueup
+from trueup.correction.budget import coverage_factor
 from trueup.correction.readings import NUMBERS
-from trueup.correction.student import coverage_factor
 
 X = np.linspace(0, 10, 12)
 

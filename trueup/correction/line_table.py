@@ -11,11 +11,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from trueup.correction.band import MAX_G
+from trueup.correction.budget import coverage_factor
 from trueup.correction.calibration import Calibration, microseconds
+from trueup.correction.curve import MAX_G
 from trueup.correction.flags import Reason, mark
 from trueup.correction.readings import Readings, Results
-from trueup.correction.student import coverage_factor
 from trueup.models.model import Array
 
 # With u = reading − y0: the value is x0 + gain·u, the calibration's variance is least +
@@ -68,7 +68,7 @@ def describe(calibration: Calibration) -> list[float] | None:
     ]
 
 
-class Lines:
+class LineTable:
     """The `FIELDS` of a list of calibrations; `usable` says which of them have any."""
 
     def __init__(self, described: Sequence[Sequence[float] | None]):

@@ -40,7 +40,7 @@ def unit_text(unit: object, option: str = "reference_unit") -> str | None:
     return (unit or "").strip() or None
 
 
-def reference_unit(rows: pd.DataFrame, stated: str | None) -> str | None:
+def reference_unit_of(rows: pd.DataFrame, stated: str | None) -> str | None:
     """The option's unit, or else the column's."""
     found = only(rows, "reference_unit")  # mixed units are a fault whatever the option says
     return unit_text(stated) or found
@@ -122,7 +122,7 @@ def has(rows: pd.DataFrame, name: str) -> bool:
     return name in rows and not pd.isna(rows[name].array).all()
 
 
-def period(rows: pd.DataFrame) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+def period_of(rows: pd.DataFrame) -> tuple[pd.Timestamp, pd.Timestamp] | None:
     """The first and last time, if any row has one."""
     if not has(rows, "timestamp"):
         return None
