@@ -14,7 +14,6 @@ from trueup import Calibration
 from trueup.correction.budget import coverage_factor
 from trueup.correction.covariance import mean_variance
 from trueup.correction.drift import with_drift
-from trueup.correction.interpolation import Interpolation
 from trueup.correction.readings import Readings
 from trueup.fitting.channel import fit_checked
 
@@ -40,7 +39,7 @@ def daily_means(points: int, rho: float, days: int = 8) -> Trial:
         truth = rng.uniform(20, 80, days)[day] + rng.normal(0, 3, n)
         readings = Readings(2 + 1.1 * truth + wandering(rng, n, rho, 1))
         error = np.bincount(day, cal.apply(readings, 0.95)["corrected"] - truth) / 1440
-        found = mean_variance([(cal, np.arange(n), readings)], day, np.arange(n) * 60.0)
+        found = mean_variance([cal.errors(np.arange(n), readings)], day, np.arange(n) * 60.0)
         half = coverage_factor(found.dof, 0.95) * np.sqrt(found.random + found.systematic)
         return float(np.mean(np.abs(error) <= half))
 
@@ -57,7 +56,7 @@ def drifting(monthly: float, interpolated: bool = False) -> Trial:
             made.append(fitted(x, rng.normal(offset[day] + 1.1 * x), day * DAY))
         cal = with_drift(made[-1], made[:-1])
         if interpolated:
-            cal = Interpolation.between(made[-2], cal)
+            cal = Calibration.between(made[-2], cal)
         days = np.arange(151, 181).repeat(4)
         truth = rng.uniform(0, 100, len(days))
         time = START.value // 1000 + days * DAY

@@ -28,7 +28,7 @@ def estimate(
 ) -> tuple[Comparison, Summary]:
     """Estimate and test every instrument's bias."""
     comparison = Comparison(aligned, ratio, estimator, level, reference_unit)
-    return comparison, comparison.summary()
+    return comparison, dict(comparison.summary())
 
 
 def _add_units_in_names(aligned: Aligned, columns: list[str]) -> None:

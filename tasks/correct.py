@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from trueup import readers
 from trueup.correction.feed import correct_feed, spread
-from trueup.correction.multivariate import JointCalibration
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.progress import tracked
@@ -305,5 +304,5 @@ def _size(done: tuple[Checked, pa.Table, Committed]) -> int:
 def _covaried(folder: Path, columns: ExtraColumns) -> list[str]:
     """The quantities that the store's calibrations compute together from these columns."""
     with Store(folder) as store:
-        joints = [c.joint for c in store.timeline().calibrations if isinstance(c, JointCalibration)]
+        joints = [c.transform for c in store.timeline().calibrations]
     return sorted({n for j in joints if {*j.inputs} & {*columns.covariates} for n in j.outputs})

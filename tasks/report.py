@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 import sqlalchemy as sa
+from markupsafe import Markup
 
 from trueup.correction.units import relabelling
 from trueup.errors import InputError
 from trueup.reports import curves
-from trueup.reports.calibration import assemble, section, when
+from trueup.reports.calibration import Context, assemble, section, when
 from trueup.store import Store
 from trueup.store.ledger import tables
 from trueup.tasks.output import check_output
@@ -148,7 +149,7 @@ def _time(micros: int | None) -> str:
 
 def _section(
     store: Store, row: sa.Row[Any], campaign: Callable[[int], pd.DataFrame | None]
-) -> dict[str, Any]:
+) -> Markup:
     standing = store.standing(row.id)
     earlier = [
         each
@@ -170,7 +171,7 @@ def _section(
             f"{body['software']}{why}"
         )
         provenance[f"Event {event.seq}'s hash"] = event.hash
-    context = {
+    context: Context = {
         "state": standing.state,
         "gates": standing.gates,
         "earlier": [store.calibration(id) for id in ids],

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from trueup import display
 from trueup.errors import FitError, InputError, StoreError, TrueupError
 
 if TYPE_CHECKING:
@@ -45,3 +46,18 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+def _plot(calibration: "Calibration", campaign: Any) -> Any:
+    from trueup.reports.plots import plot  # matplotlib is slow to load
+
+    return plot(calibration, campaign)
+
+
+def _html(calibration: "Calibration") -> str:
+    from trueup.reports.calibration import notebook
+
+    return notebook(calibration)
+
+
+display.plot, display.html = _plot, _html

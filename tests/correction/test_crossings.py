@@ -8,9 +8,9 @@ import pytest
 
 import trueup
 from tests.campaigns import campaign_for
+from trueup import Calibration
 from trueup.correction.covariance import mean_variance
 from trueup.correction.drift import as_found, with_drift
-from trueup.correction.interpolation import Interpolation
 from trueup.correction.units import conversion
 
 START, DAY = pd.Timestamp("2026-01-01", tz="UTC"), pd.Timedelta(days=1)
@@ -76,7 +76,7 @@ def test_a_mean_is_not_taken_over_two_reference_units():
     uses = []
     for row, unit in enumerate(("degC", "K")):
         cal = trueup.fit(ROWS, reference_unit=unit)
-        uses.append((cal, np.array([row]), cal.readings(feed([row]), True)))
+        uses.append(cal.errors(np.array([row]), cal.readings(feed([row]), True)))
     assert len(mean_variance(uses, np.array([0, 1]), np.zeros(2)).random) == 2
     with pytest.raises(trueup.InputError, match="degC and K"):
         mean_variance(uses, np.array([0, 0]), np.zeros(2))
@@ -92,9 +92,11 @@ def test_a_mean_of_noisier_readings_than_the_campaigns_has_their_noise():
 def test_the_noise_of_a_finer_feed_averages_out_under_an_interpolation_too():
     first, rows = trueup.fit(HOURLY), feed(np.linspace(1, 1.04, 60))
     found = [
-        mean_variance([(cal, np.arange(60), cal.readings(rows, True))], np.zeros(60, int), seconds)
+        mean_variance(
+            [cal.errors(np.arange(60), cal.readings(rows, True))], np.zeros(60, int), seconds
+        )
         for seconds in [np.arange(60) * 60.0]
-        for cal in (first, Interpolation.between(first, trueup.fit(later(HOURLY, 30))))
+        for cal in (first, Calibration.between(first, trueup.fit(later(HOURLY, 30))))
     ]
     assert found[1].random == pytest.approx(found[0].random)
 
@@ -102,7 +104,7 @@ def test_the_noise_of_a_finer_feed_averages_out_under_an_interpolation_too():
 def test_an_interpolation_goes_on_drifting_beyond_its_two_campaigns():
     first = trueup.fit(ROWS, drift="0.5 per 30d", valid_from=START - 60 * DAY)
     second = trueup.fit(later(ROWS, 30, 1), drift="0.5 per 30d", valid_from=START + 90 * DAY)
-    between = Interpolation.between(first, second)
+    between = Calibration.between(first, second)
     for parent, rows in ((first, feed([-50, -20])), (second, feed([50, 80]))):
         np.testing.assert_allclose(
             between.correct(rows)["variance"], parent.correct(rows)["variance"]

@@ -10,8 +10,7 @@ import trueup
 from tests.campaigns import campaign_for, feed_for
 from trueup.correction.covariance import covariance_matrix, mean_variance
 from trueup.correction.drift import as_found, recommended_interval, with_drift
-from trueup.correction.interpolation import interpolations
-from trueup.correction.timeline import Timeline
+from trueup.correction.timeline import Timeline, interpolations
 
 START, DAY = pd.Timestamp("2026-01-01", tz="UTC"), pd.Timedelta(days=1)
 CHANNEL = ("default", "value")
@@ -112,7 +111,7 @@ def test_means_equal_the_sums_of_the_full_matrix():
     days = ((rows["timestamp"] - START) / DAY).to_numpy()
     # The last calibration is also applied backwards, over days 55 to 60.
     spans = [(between[1], days < 40), (made[2], (days >= 40) & (days < 55)), (made[3], days >= 55)]
-    uses = [(c, np.flatnonzero(at), c.readings(rows[at], True)) for c, at in spans]
+    uses = [c.errors(np.flatnonzero(at), c.readings(rows[at], True)) for c, at in spans]
     matrix = covariance_matrix(uses, 300)
     variances = np.concatenate([c.correct(rows[at])["variance"] for c, at in spans])
     np.testing.assert_allclose(np.diag(matrix), variances)

@@ -6,9 +6,9 @@ import pytest
 import trueup
 from tests.campaigns import campaign_for
 from tests.comparisons import wide
+from trueup import Calibration
 from trueup.correction.drift import with_drift
-from trueup.correction.interpolation import Interpolation, interpolations
-from trueup.correction.timeline import Timeline
+from trueup.correction.timeline import Timeline, interpolations
 from trueup.fitting.certificate import from_certificate
 
 ROWS = campaign_for("least-squares")[0]
@@ -61,6 +61,6 @@ def test_neither_interpolation_nor_drift_reaches_across_a_change_of_unit():
     (between,) = interpolations(Timeline([a, b, c]), ("default", "value"))
     assert (between.parents, between.reference_unit) == ((a, b), "degC")
     with pytest.raises(trueup.InputError, match="different units"):
-        Interpolation.between(b, c)
+        Calibration.between(b, c)
     assert with_drift(c, [a, b]).drift is None
     assert with_drift(replace(c, reference_unit="C"), [a, b]).drift is not None

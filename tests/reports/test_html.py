@@ -10,7 +10,7 @@ from scipy import stats
 import trueup as api
 from tests.campaigns import campaign_for
 from tests.jobs import campaign, trueup, trueup_json
-from trueup.correction.interpolation import Interpolation
+from trueup import Calibration
 from trueup.methods import METHODS
 from trueup.reports import curves
 from trueup.reports.calibration import render
@@ -75,7 +75,7 @@ def test_bands_and_residuals_are_those_of_ordinary_least_squares():
 
 def test_an_interpolation_is_shown_midway():
     first, second = api.fit(campaign()), api.fit(later(campaign(gain=2.2)))
-    between = Interpolation.between(first, second)
+    between = Calibration.between(first, second)
     text, plots = read(render(between))
     assert plots == 2
     assert second.formula in text

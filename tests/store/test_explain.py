@@ -10,7 +10,7 @@ import pytest
 from tests.jobs import campaign, feed, save, trueup, trueup_json
 from tests.store.feeds import folder
 from trueup import InputError, Store
-from trueup.correction.interpolation import interpolations
+from trueup.correction.timeline import interpolations
 from trueup.store import Provenance
 from trueup.store.files import parquet
 from trueup.store.files.disk import Disk

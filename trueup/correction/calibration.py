@@ -1,43 +1,108 @@
-"""A calibration: an immutable fitted function, with its covariance, range and validity."""
+"""A calibration: an immutable record of channel, validity, drift and origin around a transform."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from importlib import import_module
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from trueup.correction import frames, units
+from trueup import display
+from trueup.correction import frames, line_table
 from trueup.correction.budget import Part
 from trueup.correction.canonical import content_id, dumps, filled, plain
-from trueup.correction.curve import Corrector
-from trueup.correction.drift import Drift
+from trueup.correction.covariance import Errors, Rows, covariance_matrix
+from trueup.correction.curve import Curve
 from trueup.correction.flags import Reason, mark
-from trueup.correction.readings import Readings, Results
+from trueup.correction.interpolation import Interpolation
+from trueup.correction.multivariate import Group, Multivariate
+from trueup.correction.readings import Readings, Results, microseconds
+from trueup.correction.transform import Origin, Transform, observed_rate
+from trueup.correction.units import agree
 from trueup.errors import InputError
 from trueup.methods.fit import Fit
+from trueup.methods.joint import Joint
+from trueup.models.model import Array
 
-#: Of the JSON document. Ids are hashes of it, so no field of it may be renamed, dropped or given
-#: another meaning. A field that is None is neither written nor hashed, so one that is added, here
-#: or in the fit, must default to None. tests/correction/documents.jsonl holds us to that.
+#: The version of the JSON document. Ids are hashes of that document, so none of its fields may be
+#: renamed, dropped or given another meaning. A field that is None is neither written nor hashed, so
+#: a new field, here or in the fit, must default to None. tests/correction/test_documents.py checks.
 FORMAT = 1
 DEFAULTS = {"instrument_id": "default", "quantity": "value"}
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
 
+class DriftSummary(TypedDict):
+    since: str
+    #: How many changes the rate was learnt from; 0 if it was stated.
+    changes: int
+
+
+class CalibrationSummary(TypedDict):
+    """`Calibration.summary()`. JSON has no infinity or NaN, so those are "inf" and None."""
+
+    id: str
+    instrument_id: str
+    quantity: str
+    unit: str | None
+    reference_unit: str | None
+    method: str
+    model: str
+    direction: str
+    formula: str
+    valid_from: str | None
+    valid_to: str | None
+    n_points: int
+    range: list[float]
+    sigma: float | dict[str, float]
+    dof: float
+    correlation_time: float | None
+    details: dict[str, Any]
+    diagnostics: dict[str, Any]
+    warnings: list[str]
+    params: dict[str, float]
+    std_errors: dict[str, float]
+    covariance: list[list[float]]
+    drift: DriftSummary | None
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """A calibration's drift. It is settled at publication, from the channel's past alone."""
+
+    #: The time from which age counts: the middle of the campaign.
+    since: pd.Timestamp
+    #: The channel's earlier calibrations, oldest first; none where the rate was stated.
+    earlier: tuple["Calibration", ...] = ()
+
+    @property
+    def dof(self) -> float:
+        return float(len(self.earlier)) or np.inf
+
+    def rate(self, own: "Calibration", readings: Readings) -> Array:
+        """The variance that each reading's value gains in a second."""
+        if own.stated_drift is not None:
+            constant, relative, seconds = own.stated_drift
+            value = own.transform.estimate(readings)[0]
+            return (constant + relative * np.abs(value)) ** 2 / seconds
+        history = [*self.earlier, own]
+        rate = observed_rate(history, readings)
+        if (unknown := np.isnan(rate)).any():  # no two neighbours both reach these readings
+            in_range = observed_rate(history, own.transform.across())
+            rate[unknown] = np.fmax.reduce(in_range, initial=0)
+        return rate
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
-    """One channel's calibration. Make one with `trueup.fit`."""
+    """One channel's calibration, or the group of a multivariate fit. Make one with `trueup.fit`."""
 
-    fit: Fit
+    #: What turns readings into values and their errors.
+    transform: Transform
     method: str
-    direction: str
-    #: The fitted range of the model's "x" and of each covariate.
-    ranges: Mapping[str, tuple[float, float]]
     n_points: int
     #: A hash of the fitted points.
     points_sha256: str
@@ -57,10 +122,10 @@ class Calibration:
     stated_drift: tuple[float, float, float] | None = None
     #: None while the channel's drift is unknown.
     drift: Drift | None = None
+    #: The two calibrations that this one interpolates between, if it does.
+    parents: tuple["Calibration", ...] = ()
 
-    def __post_init__(self) -> None:
-        self.fit.beta.setflags(write=False)
-        self.fit.root.setflags(write=False)
+    # Identity and time
 
     @cached_property
     def id(self) -> str:
@@ -70,8 +135,14 @@ class Calibration:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the fit without its validity and past, to recognise a repeated campaign."""
-        return content_id(self._identity())
+        """A hash of the content without its validity and its learnt drift."""
+        if self.parents:
+            return content_id(["interpolation", *(parent.id for parent in self.parents)])
+        content = self._content()
+        # Commentary names row numbers, and so would make the id depend on the order of rows.
+        del content["fit"]["details"], content["fit"]["warnings"]
+        del content["valid_from"], content["valid_to"], content["drift"]
+        return content_id(filled(content))
 
     @cached_property
     def start(self) -> int | None:
@@ -85,47 +156,66 @@ class Calibration:
             return self.valid_from
         return self.period[0] + (self.period[1] - self.period[0]) / 2
 
-    @property
-    def parents(self) -> tuple["Calibration", ...]:
-        """The two calibrations that this one interpolates between, if it does."""
-        return ()
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Calibration) and self.id == other.id
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+    # What was fitted
 
     @cached_property
     def members(self) -> tuple["Calibration", ...]:
         """The calibration of each channel: this one, unless it is a multivariate group."""
-        return (self,)
+        split = self.transform.split().items()
+        return tuple(replace(self, quantity=name, transform=own) for name, own in split) or (self,)
+
+    def __getitem__(self, quantity: str) -> "Calibration":
+        return {member.quantity: member for member in self.members}[quantity]
+
+    __iter__ = None  # or Python would try to iterate by way of __getitem__
+
+    @property
+    def fit(self) -> Fit:
+        return self.transform.fit
 
     @property
     def model(self) -> str:
         return self.fit.model.spec
 
     @property
+    def direction(self) -> str:
+        return self.transform.direction
+
+    @property
     def covariates(self) -> tuple[str, ...]:
-        return self.fit.model.covariates
+        return self.transform.covariates
 
     @property
     def formula(self) -> str:
         """The fitted function, with its numbers put in."""
-        y, x = ("reference", "reading") if self._inverse else ("reading", "reference")
-        return f"{y} = {self.fit.model.text(self.fit.beta, x)}"
+        return self.transform.formula
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self.fit.reported()[0], index=self.fit.model.names)
+        found = self.transform.parameters()
+        return pd.Series(found.values, found.names)
 
     @property
     def std_errors(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self.fit.reported()[1])), index=self.fit.model.names)
+        found = self.transform.parameters()
+        return pd.Series(found.std_errors, found.names)
 
     @property
     def covariance(self) -> pd.DataFrame:
-        names = self.fit.model.names
-        return pd.DataFrame(self.fit.reported()[1], index=names, columns=names)
+        found = self.transform.parameters()
+        return pd.DataFrame(found.covariance, found.names, found.names)
 
     @property
-    def sigma(self) -> float:
+    def sigma(self) -> float | pd.Series:
         """The residual standard deviation (at weight 1), or the typical stated uncertainty."""
-        return self.fit.sigma
+        sigma = self.transform.parameters().sigma
+        return pd.Series(sigma) if isinstance(sigma, dict) else sigma
 
     @property
     def dof(self) -> float:
@@ -135,7 +225,7 @@ class Calibration:
     @property
     def range(self) -> tuple[float, float]:
         """The fitted range of the reference; of the reading, in the inverse direction."""
-        return self.ranges["x"]
+        return self.transform.ranges["x"]
 
     @property
     def details(self) -> dict[str, Any]:
@@ -151,16 +241,7 @@ class Calibration:
     def warnings(self) -> tuple[str, ...]:
         return self.fit.warnings
 
-    @cached_property
-    def corrector(self) -> Corrector:
-        return Corrector(self.fit, self._inverse, self.ranges)
-
-    @cached_property
-    def line(self) -> list[float] | None:
-        """The few numbers that describe a plain straight line; None for anything more."""
-        from trueup.correction.line_table import describe  # which builds on this module
-
-        return describe(self)
+    # Correcting tables
 
     def correct(
         self,
@@ -174,13 +255,25 @@ class Calibration:
         """Correct a feed DataFrame, or plain numbers, and return the corrected table.
 
         Times matter for flagging `expired`, and for drift, which takes a reading with no time as
-        made now. Rows that name another channel than this
-        calibration's are flagged `no_calibration`.
+        made now. Rows that name another channel are flagged `no_calibration`.
 
         `n_readings` and `u_reading` stand for the feed's columns: one number, or one a reading.
+
+        A multivariate calibration takes `reading_<name>` columns, or an array with a column for
+        each, and adds a `covariance_<name>` column for each quantity of its fit. A group gives a
+        row for each quantity, under the index of the row of readings.
         """
-        frame = frames.as_frame(readings, "reading")
-        frame = frames.with_columns(frame, n_readings=n_readings, u_reading=u_reading)
+        transform = self.transform
+        frame = frames.as_feed(
+            readings, transform.inputs, n_readings=n_readings, u_reading=u_reading
+        )
+        if transform.split():
+            frame = frame.rename(columns={"quantity": "quantity_input"})
+            return frames.interleaved(
+                [m.correct(frame, level, timezone=timezone) for m in self.members]
+            )
+        if transform.inputs:
+            frame = frames.as_channel(frame, self.quantity)
         timed = self.valid_to is not None or self.drift is not None
         arrays = self.readings(frame, timed, timezone)
         results = self.apply(arrays, level)
@@ -193,7 +286,11 @@ class Calibration:
             results.put(foreign, Results.uncalibrated(arrays.reading[foreign]))
             own = pa.array(np.arange(len(frame)), mask=foreign)
             texts = {name: column.take(own) for name, column in texts.items()}
-        return frames.to_frame(frame, results, "corrected", **texts)
+        table = frames.to_frame(frame, results, "corrected", **texts)
+        covariances = transform.covariances(arrays, results["variance"])
+        for name, values in zip(transform.outputs, covariances.T, strict=True):
+            table[f"covariance_{name}"] = np.where(results.absent(), np.nan, values)
+        return table
 
     def predict(self, reference: Any, level: float = 0.95) -> pd.DataFrame:
         """The reading to expect at each reference value, as `predicted`.
@@ -202,59 +299,79 @@ class Calibration:
         A DataFrame brings `reference`, any covariates and, optionally, `u_reference`.
         """
         frame = frames.as_frame(reference, "reference")
-        u = frames.numbers(frame, "u_reference") if "u_reference" in frame else np.zeros(1)
-        z = {name: frames.numbers(frame, name) for name in self.covariates}
-        x = frames.numbers(frame, "reference")
-        results = self.corrector.predict(x, np.nan_to_num(u), z, level)
+        results = self.transform.predict(
+            frames.columns(frame, ("reference", *self.covariates)), level
+        )
         return frames.to_frame(frame, results, "predicted")
-
-    def apply(self, readings: Readings, level: float) -> Results:
-        """`correct`, on arrays."""
-        results = self.corrector.correct(readings, level, self._drift if self.drift else None)
-        if self.valid_to is not None and readings.time is not None:
-            late = readings.time >= microseconds(self.valid_to)
-            results.reasons[:] |= mark(late & ~results.absent(), Reason.EXPIRED)
-        return results
 
     def covariance_of(self, readings: Any, *, timezone: str | None = None) -> pd.DataFrame:
         """The covariance matrix of these readings' corrected values; NaN where there is none."""
-        from trueup.correction.covariance import covariance_matrix  # which builds on this module
-
         frame = frames.as_frame(readings, "reading")
         frames.check_matrix_size(frame)
         arrays = self.readings(frame, True, timezone)
         valued = np.flatnonzero(~self.apply(arrays, 0.95).absent() & ~self._foreign(frame))
-        use = (self, valued, arrays.take(valued))
-        return pd.DataFrame(covariance_matrix([use], len(frame)), frame.index, frame.index)
+        matrix = covariance_matrix([self.errors(valued, arrays.take(valued))], len(frame))
+        return pd.DataFrame(matrix, frame.index, frame.index)
 
     def readings(self, frame: pd.DataFrame, timed: bool, timezone: str | None = None) -> Readings:
         """A feed table as the arrays that `apply` and `budget` take; with its times if `timed`."""
-        readings = frames.to_readings(frame, self.covariates, timed, timezone)
+        readings = frames.to_readings(frame, self.transform, timed, timezone)
         if self.unit is None or "unit" not in frame:
             return readings
         which, stated = pd.factorize(frame["unit"].astype("string"))
-        return self.in_own_unit(readings, which, list(stated))
+        return self.transform.converted(readings, which, list(stated), self.unit)
 
-    def in_own_unit(self, readings: Readings, which: Any, stated: list[str]) -> Readings:
-        """The readings in the campaign's unit, where row i states `stated[which[i]]`."""
-        assert self.unit is not None
-        return units.converted(readings, which, stated, self.unit)
+    def _foreign(self, frame: pd.DataFrame) -> Any:
+        """The rows that name another channel."""
+        foreign = np.zeros(len(frame), bool)
+        for name, default in DEFAULTS.items():
+            if name in frame and (own := getattr(self, name)) != default:
+                foreign |= (frame[name].astype("string").fillna(own) != own).to_numpy(bool)
+        return foreign
 
-    def budget(self, readings: Readings) -> list[Part]:
-        """Each reading's variance, term by term, in the squared unit of the corrected value."""
-        return self.fitted_budget(readings) + ([self._drift(readings)] if self.drift else [])
+    # Correcting arrays
 
-    def fitted_budget(self, readings: Readings) -> list[Part]:
-        """`budget`, without drift."""
-        return [
-            replace(part, estimate=f"{self.fingerprint} {part.estimate}", source=self._source(part))
-            for part in self.corrector.terms(readings)
-        ]
+    def apply(self, readings: Readings, level: float) -> Results:
+        """`correct`, on arrays."""
+        results = self.transform.correct(readings, level, self._drift if self.drift else None)
+        # An interpolation does not expire: it ends where its second parent takes over.
+        if self.valid_to is not None and readings.time is not None and not self.parents:
+            late = readings.time >= microseconds(self.valid_to)
+            results.reasons[:] |= mark(late & ~results.absent(), Reason.EXPIRED)
+        return results
 
-    def bare(self) -> "Calibration":
-        """The function alone, without its commentary and its own past."""
-        fit = replace(self.fit, details={"dof": self.fit.dof}, warnings=())
-        return replace(self, fit=fit, drift=None)
+    def budget(self, readings: Readings, drift: bool = True) -> list[Part]:
+        """Each reading's variance, term by term, in the squared unit of the corrected value.
+
+        With `drift` false, the term of `self.drift` is left out.
+        """
+        origin = Origin(self.instrument_id, self.quantity, self.fingerprint, self.points_sha256)
+        parts = self.transform.budget(readings, origin)
+        return [*parts, self._drift(readings)] if drift and self.drift else parts
+
+    def errors(self, rows: Rows, readings: Readings) -> Errors:
+        """The errors of `readings`, which stand at the positions `rows` of some larger table."""
+        channel, tau = (self.instrument_id, self.quantity), self.correlation_time or 0.0
+        return Errors(rows, readings.time, self.budget(readings), channel, self.reference_unit, tau)
+
+    def drift_rate(self, readings: Readings) -> tuple[Array, float] | None:
+        """The variance gained each second, with its degrees of freedom; None if it is unknown."""
+        return (self.drift.rate(self, readings), self.drift.dof) if self.drift else None
+
+    @cached_property
+    def line(self) -> list[float] | None:
+        """The few numbers that describe a plain straight line; None for anything more."""
+        earlier, since = (self.drift.earlier, self.drift.since) if self.drift else ((), None)
+        return line_table.describe([*earlier, self], since, self.stated_drift, self.valid_to)
+
+    def _drift(self, readings: Readings) -> Part:
+        assert self.drift is not None
+        rate, age = self.drift.rate(self, readings), readings.age(self.drift.since)
+        name = f"{self.id} drift"
+        size = np.sqrt(rate)[:, None]
+        return Part("drift", rate * np.abs(age), self.drift.dof, False, name, size, name, age)
+
+    # Other calibrations made from this one
 
     def with_validity(self, valid_from: Any, valid_to: Any) -> "Calibration":
         """The same function over [valid_from, valid_to); None is without limit."""
@@ -263,37 +380,79 @@ class Calibration:
             raise InputError(f"valid_to ({end}) must be after valid_from ({start}).")
         return replace(self, valid_from=start, valid_to=end)
 
-    def summary(self) -> dict[str, Any]:
+    def with_commentary(
+        self, details: Mapping[str, object], warnings: tuple[str, ...]
+    ) -> "Calibration":
+        """The same calibration, with the same id, but other details and warnings."""
+        fit = replace(self.fit, details=details, warnings=warnings)
+        return replace(self, transform=replace(self.transform, fit=fit))
+
+    def bare(self) -> "Calibration":
+        """The function alone, without its commentary and its own past."""
+        return replace(self.with_commentary({"dof": self.fit.dof}, ()), drift=None)
+
+    def between(self, second: "Calibration") -> "Calibration":
+        """The interpolation that moves steadily from this calibration to the `second`."""
+        if not self.same_units(second):
+            raise InputError(
+                f"Calibrations {self.id} and {second.id} are in different units, so there is "
+                "nothing between them. Fit one of them again in the other's units."
+            )
+        return _interpolation(self, second)
+
+    def same_units(self, other: "Calibration") -> bool:
+        # Only a calibration that knows its readings' unit converts them, so both must or neither.
+        readings = agree(self.unit, other.unit) and (self.unit is None) == (other.unit is None)
+        return readings and agree(self.reference_unit, other.reference_unit)
+
+    # Showing and saving
+
+    def summary(self) -> CalibrationSummary:
         """What a person or a script wants to know of this calibration, as JSON values."""
-        values, covariance = self.fit.reported()
-        names = self.fit.model.names
-        shown = (
-            "id instrument_id quantity unit reference_unit method model direction formula "
-            "valid_from valid_to n_points range sigma dof correlation_time details diagnostics "
-            "warnings"
+        found, drift = self.transform.parameters(), self.drift
+        return CalibrationSummary(
+            id=self.id,
+            instrument_id=self.instrument_id,
+            quantity=self.quantity,
+            unit=self.unit,
+            reference_unit=self.reference_unit,
+            method=self.method,
+            model=self.model,
+            direction=self.direction,
+            formula=self.formula,
+            valid_from=plain(self.valid_from),
+            valid_to=plain(self.valid_to),
+            n_points=plain(self.n_points),
+            range=plain(self.range),
+            sigma=plain(found.sigma),
+            dof=plain(self.dof),
+            correlation_time=plain(self.correlation_time),
+            details=self.details,
+            diagnostics=self.diagnostics,
+            warnings=list(self.warnings),
+            params=plain(dict(zip(found.names, found.values, strict=True))),
+            std_errors=plain(dict(zip(found.names, found.std_errors, strict=True))),
+            covariance=plain(found.covariance),
+            drift={"since": plain(drift.since), "changes": len(drift.earlier)} if drift else None,
         )
-        summary = {name: getattr(self, name) for name in shown.split()} | {
-            "params": dict(zip(names, values, strict=True)),
-            "std_errors": dict(zip(names, np.sqrt(np.diag(covariance)), strict=True)),
-            "covariance": covariance,
-            "drift": self.drift and {"since": self.drift.since, "changes": len(self.drift.earlier)},
-        }
-        return dict(plain(summary))
 
     def plot(self, campaign: pd.DataFrame | None = None) -> Any:
         """A matplotlib Figure of the fit, residuals, correction and uncertainty.
 
         A calibration does not keep its points: give its `campaign` to see them.
         """
-        return import_module("trueup.reports.plots").plot(self, campaign)
+        return display.plot(self, campaign)
 
     def _repr_html_(self) -> str:
-        return str(import_module("trueup.reports.calibration").notebook(self))
+        return display.html(self)
+
+    def __repr__(self) -> str:
+        return f"<Calibration {self.id} of {self.instrument_id}/{self.quantity}: {self.formula}>"
 
     def to_json(self) -> str:
         return dumps(self.document())
 
-    def document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, object]:
         """What `to_json` writes."""
         return {**filled(self._content()), "id": self.id, "format": FORMAT}
 
@@ -311,69 +470,44 @@ class Calibration:
                 "If a newer trueup wrote it, upgrade."
             ) from None
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Calibration) and self.id == other.id
-
-    def __hash__(self) -> int:
-        return hash(self.id)
-
-    def __repr__(self) -> str:
-        return f"<Calibration {self.id} of {self.instrument_id}/{self.quantity}: {self.formula}>"
-
-    @property
-    def _inverse(self) -> bool:
-        return self.direction == "inverse"
-
-    def _foreign(self, frame: pd.DataFrame) -> Any:
-        """The rows that name another channel."""
-        foreign = np.zeros(len(frame), bool)
-        for name, default in DEFAULTS.items():
-            if name in frame and (own := getattr(self, name)) != default:
-                foreign |= (frame[name].astype("string").fillna(own) != own).to_numpy(bool)
-        return foreign
-
-    def _drift(self, readings: Readings) -> Part:
-        assert self.drift is not None
-        rate, age = self.drift.rate(self, readings), self.drift.age(readings)
-        name = f"{self.id} drift"
-        size = np.sqrt(rate)[:, None]
-        return Part("drift", rate * np.abs(age), self.drift.dof, False, name, size, name, age)
-
-    def _source(self, part: Part) -> str:
-        """The name of the error behind a part. A channel's standard is taken to stay the same."""
-        channel = content_id([self.instrument_id, self.quantity])
-        return f"{channel if part.name == 'u_common' else self.fingerprint} {part.name}"
-
-    def _identity(self) -> Any:
-        content = self._content()
-        # Commentary names row numbers, and so would make the id depend on the order of rows.
-        del content["fit"]["details"], content["fit"]["warnings"]
-        del content["valid_from"], content["valid_to"], content["drift"]
-        return filled(content)
-
     def _content(self) -> dict[str, Any]:
+        """The document's fields: those of this record and those of its transform."""
+        if self.parents:  # everything else follows from them
+            return {"parents": [parent.document() for parent in self.parents]}
         own = {f.name: getattr(self, f.name) for f in fields(self)}
+        del own["transform"], own["parents"]
         if self.drift is not None:
             earlier = [calibration.document() for calibration in self.drift.earlier]
             own["drift"] = {"since": self.drift.since, "earlier": earlier}
-        return {**own, "fit": self.fit.to_dict()}
+        return own | self.transform.content()
+
+
+def _interpolation(first: Calibration, second: Calibration) -> Calibration:
+    """`between` without its check: a stored one must load, whatever pint later makes of a unit."""
+    fit = replace(first.fit, details={"interpolates": [first.id, second.id]}, warnings=())
+    ranges = {**second.transform.ranges, **first.transform.ranges}
+    return replace(
+        first,
+        transform=Interpolation(fit, first.direction, ranges, first, second),
+        parents=(first, second),
+        method="interpolation",
+        reference_unit=first.reference_unit or second.reference_unit,
+        valid_to=second.valid_from,
+        correlation_time=first.correlation_time or second.correlation_time,
+        drift=None,
+    )
 
 
 def _restore(stored: dict[str, Any]) -> Calibration:
-    # These two modules build on this one.
-    from trueup.correction import interpolation, multivariate
-
     if (version := stored.pop("format")) > FORMAT:
         raise InputError(
             f"Calibration {stored.get('id')} has format {version}, and this trueup reads up to "
             f"format {FORMAT}. Upgrade to a newer trueup."
         )
     stated = stored.pop("id")
-    calibration: Calibration
     if "parents" in stored:
-        calibration = interpolation.Interpolation.of(*map(_restore, stored["parents"]))
+        calibration = _interpolation(*map(_restore, stored["parents"]))
     else:
-        stored["ranges"] = {name: tuple(ends) for name, ends in stored["ranges"].items()}
         for name in ("valid_from", "valid_to"):
             stored[name] = frames.utc(stored.get(name), name)
         if period := stored.get("period"):
@@ -383,15 +517,19 @@ def _restore(stored: dict[str, Any]) -> Calibration:
         if drift := stored.get("drift"):
             earlier = tuple(map(_restore, drift["earlier"]))
             stored["drift"] = Drift(frames.utc(drift["since"], "since"), earlier)
-        if "joint" in stored:
-            calibration = multivariate.restore(stored)
-        else:
-            calibration = Calibration(Fit.from_dict(stored.pop("fit")), **stored)
+        calibration = Calibration(_take_transform(stored), **stored)
     if calibration.id != stated:
         raise InputError(f"Calibration {stated} was edited: its content does not match its id.")
     return calibration
 
 
-def microseconds(when: pd.Timestamp) -> int:
-    """Microseconds since 1970, in UTC."""
-    return int(when.as_unit("us").asm8.view(np.int64))
+def _take_transform(stored: dict[str, Any]) -> Transform:
+    """Remove the fields of `Transform.content` from a document, and make the transform of them."""
+    ranges = {name: tuple(ends) for name, ends in stored.pop("ranges").items()}
+    fit, direction = stored.pop("fit"), stored.pop("direction")
+    if "joint" not in stored:
+        return Curve(Fit.from_dict(fit), direction, ranges)
+    joint, group = Joint.from_dict(stored.pop("joint")), stored.pop("group")
+    output = joint.outputs[0] if group else stored["quantity"]
+    fit = joint.fit(output, **fit | {"warnings": tuple(fit["warnings"])})
+    return (Group if group else Multivariate)(fit, direction, ranges, joint, output)

@@ -13,16 +13,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trueup.correction.budget import Part, Values, effective_dof
-from trueup.correction.calibration import Calibration
-from trueup.correction.readings import Readings
 from trueup.correction.units import agree
 from trueup.errors import InputError
 from trueup.methods.fit import squares
 from trueup.models.model import Array
 
 Rows = NDArray[np.intp]
-#: A calibration, the positions of the rows that it corrected, and those rows.
-Use = tuple[Calibration, Rows, Readings]
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The errors of the rows that one calibration corrected. `Calibration.errors` gives them."""
+
+    #: The rows' positions among all the rows, and their times in microseconds.
+    rows: Rows
+    time: NDArray[np.int64] | None
+    parts: list[Part]
+    channel: tuple[str, str]
+    #: The unit of the corrected values.
+    unit: str | None
+    #: τ in seconds, or 0 if the random errors are independent.
+    correlation_time: float
 
 
 @dataclass(frozen=True)
@@ -32,21 +43,20 @@ class MeanVariance:
     dof: Array
 
 
-def covariance_matrix(uses: Sequence[Use], n: int) -> Array:
+def covariance_matrix(errors: Sequence[Errors], n: int) -> Array:
     """The n × n covariance of the corrected values; NaN for a row that has none."""
     matrix = np.zeros((n, n))
     sd, seconds, tau = np.full(n, np.nan), np.full(n, np.nan), np.zeros(n)
     channel, white = np.zeros(n, np.intp), np.zeros(n)
     channels: dict[tuple[str, str], int] = {}
     sources: dict[str, Array] = {}
-    for calibration, rows, readings in uses:
-        parts = calibration.budget(readings)
+    for own in errors:
+        rows, parts = own.rows, own.parts
         sd[rows], white[rows] = _random(parts)
-        tau[rows] = calibration.correlation_time or 0.0
-        key = (calibration.instrument_id, calibration.quantity)
-        channel[rows] = channels.setdefault(key, len(channels))
-        if readings.time is not None:
-            seconds[rows] = readings.time / 1e6
+        tau[rows] = own.correlation_time
+        channel[rows] = channels.setdefault(own.channel, len(channels))
+        if own.time is not None:
+            seconds[rows] = own.time / 1e6
         for part in parts:
             if part.loadings is None:
                 continue
@@ -66,12 +76,12 @@ def covariance_matrix(uses: Sequence[Use], n: int) -> Array:
     return matrix + fading * np.outer(sd, sd) + np.diag(white)
 
 
-def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVariance:
+def mean_variance(errors: Sequence[Errors], group: Rows, seconds: Array) -> MeanVariance:
     """The variance of each group's mean, for one channel's rows in order of time.
 
     `group` numbers the groups from 0, none empty. The cost is about linear in the rows.
     """
-    _refuse_two_units(uses, group)
+    _refuse_two_units(errors, group)
     count = np.bincount(group)
 
     def add_up(values: Array | float, rows: Rows) -> Array:
@@ -82,10 +92,10 @@ def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVaria
     noises: list[Part] = []
     shared: list[Part] = []
     sources: dict[str, list[tuple[Part, Array]]] = defaultdict(list)
-    for calibration, rows, readings in uses:
-        parts = calibration.budget(readings)
+    for own in errors:
+        rows, parts = own.rows, own.parts
         sd[rows], white[rows] = _random(parts)
-        tau[rows] = calibration.correlation_time or 0.0
+        tau[rows] = own.correlation_time
         for part in parts:
             with np.errstate(all="ignore"):  # a group without these rows gets infinity
                 dof = 1 / np.nan_to_num(add_up(1 / part.dof, rows) / add_up(1.0, rows))
@@ -112,23 +122,22 @@ def mean_variance(uses: Sequence[Use], group: Rows, seconds: Array) -> MeanVaria
     return MeanVariance(random / count**2, np.divide(systematic, count**2), joined + 0 * random)
 
 
-def _refuse_two_units(uses: Sequence[Use], group: Rows) -> None:
+def _refuse_two_units(errors: Sequence[Errors], group: Rows) -> None:
     groups: dict[str, list[Rows]] = defaultdict(list)
-    for calibration, rows, _ in uses:
-        if calibration.reference_unit is not None:
-            groups[calibration.reference_unit].append(group[rows])
+    for own in errors:
+        if own.unit is not None:
+            groups[own.unit].append(group[own.rows])
     for (a, first), (b, second) in combinations(groups.items(), 2):
         if not agree(a, b) and np.isin(np.concatenate(first), np.concatenate(second)).any():
-            own = uses[0][0]
             raise InputError(
-                f"One period of {own.instrument_id}/{own.quantity} holds corrected values in {a} "
+                f"One period of {'/'.join(errors[0].channel)} holds corrected values in {a} "
                 f"and {b}, which have no mean. Aggregate the times before and after the change "
                 "of unit separately."
             )
 
 
 def _random(parts: list[Part]) -> tuple[Values, Values]:
-    """The standard deviation that fades with τ, and the variance that never carries over."""
+    """The standard deviation of what is correlated over τ, and the variance of the rest."""
     fading = sum(p.variance * (1 - p.white) for p in parts if p.random)
     return np.sqrt(fading), sum(p.variance * p.white for p in parts if p.random)
 

@@ -1,7 +1,7 @@
-"""A fitted function applied to readings, each as an individual prediction (Schmidt 2004)."""
+"""The transform of one reading by a fitted curve, as an individual prediction (Schmidt 2004)."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,10 @@ from trueup.correction.budget import (
     effective_dof,
     total,
 )
+from trueup.correction.canonical import content_id
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import NUMBERS, Readings, Results
+from trueup.correction.transform import Column, DriftPart, Origin, Transform
 from trueup.methods.fit import Fit, squares
 from trueup.models.inversion import Inverse, bisect
 from trueup.models.model import Array, Covariates, take
@@ -23,33 +25,42 @@ from trueup.models.model import Array, Covariates, take
 # Rows worked on at once: few enough for the intermediate arrays to stay in the processor's cache.
 _CHUNK = 32_768
 
-Further = Callable[[Readings], Part] | None
 #: Fieller's g = (t · u(slope) / slope)² above which the slope counts as poorly known.
 MAX_G = 0.1
 #: The relative change of slope across half the interval above which the curve counts as bent.
 MAX_BEND = 0.3
 
 
-class Corrector:
-    """Applies `fit`, whose x and covariates were fitted over `ranges`, in one direction."""
+class Curve(Transform):
+    """Evaluates its fit in the inverse direction, and solves it for x in the classical one."""
 
-    def __init__(self, fit: Fit, inverse: bool, ranges: Mapping[str, tuple[float, float]]):
-        self.fit, self.inverse, self.ranges = fit, inverse, ranges
-        self.solver = Inverse(fit.model, fit.beta, *ranges["x"])
+    @cached_property
+    def solver(self) -> Inverse:
+        return Inverse(self.fit.model, self.fit.beta, *self.ranges["x"])
 
-    def correct(self, readings: Readings, level: float, further: Further = None) -> Results:
-        """`further` gives one more part of the variance, in the corrected value's unit."""
+    @property
+    def straight(self) -> bool:
+        return self.fit.model.straight and not self.covariates
+
+    @property
+    def formula(self) -> str:
+        y, x = ("reference", "reading") if self.inverse else ("reading", "reference")
+        return f"{y} = {self.fit.model.text(self.fit.beta, x)}"
+
+    def correct(self, readings: Readings, level: float, drift: DriftPart | None = None) -> Results:
         check_level(level)
         results = Results(np.empty((len(NUMBERS), len(readings))), np.empty(len(readings), "u1"))
         with np.errstate(all="ignore"):  # whatever is not finite is flagged
             for start in range(0, len(readings), _CHUNK):
                 rows = slice(start, start + _CHUNK)
                 chunk = Results(results.numbers[:, rows], results.reasons[rows])
-                self._correct(readings.take(rows), level, further, chunk)
+                self._correct(readings.take(rows), level, drift, chunk)
         return results
 
-    def predict(self, reference: Array, u_reference: Array, z: Covariates, level: float) -> Results:
-        """The reading to expect at each reference value, with the variance of a new one."""
+    def predict(self, column: Column, level: float) -> Results:
+        u_reference = np.nan_to_num(column("u_reference"))
+        z = {name: column(name) for name in self.ranges if name != "x"}
+        reference = column("reference")
         check_level(level)
         results = Results.uncalibrated(reference)
         with np.errstate(all="ignore"):
@@ -64,16 +75,20 @@ class Corrector:
             self._void(results, reference, z)
         return results
 
-    def terms(self, readings: Readings) -> list[Part]:
-        """Each reading's variance budget, in the squared unit of the corrected value."""
+    def budget(self, readings: Readings, origin: Origin) -> list[Part]:
         with np.errstate(all="ignore"):
             x, _, _ = self._locate(readings.reading, readings.z, solve=not self.inverse)
             slope = self.fit.model.slope(x, self.fit.beta, readings.z)
             gain = np.ones(len(x)) if self.inverse else 1 / slope
-            return [part.weighted(gain) for part in self._budget(x, slope, readings)]
+            parts = [part.weighted(gain) for part in self._parts(x, slope, readings)]
+        return [
+            replace(
+                p, estimate=f"{origin.fingerprint} {p.estimate}", source=self._source(p, origin)
+            )
+            for p in parts
+        ]
 
     def estimate(self, readings: Readings) -> tuple[Array, Array]:
-        """The corrected values, with only the variance that the parameters give them."""
         fit, z = self.fit, {name: readings.z[name] for name in self.fit.model.covariates}
         with np.errstate(all="ignore"):
             if self.inverse:
@@ -82,12 +97,14 @@ class Corrector:
             x = self.solver.solve(readings.reading, z)[0]
             return x, squares(fit.loadings(x, z)) / fit.model.slope(x, fit.beta, z) ** 2
 
-    def _correct(self, readings: Readings, level: float, further: Further, out: Results) -> None:
+    def _correct(
+        self, readings: Readings, level: float, drift: DriftPart | None, out: Results
+    ) -> None:
         x, y, out.reasons[:] = self._locate(readings.reading, readings.z, solve=not self.inverse)
         slope = self.fit.model.slope(x, self.fit.beta, readings.z)
-        parts = self._budget(x, slope, readings)
-        if further is not None:
-            part = further(readings)
+        parts = self._parts(x, slope, readings)
+        if drift is not None:
+            part = drift(readings)
             gain = 1.0 if self.inverse else slope * slope
             parts.append(replace(part, variance=part.variance * gain))
         self._fill(out, x, y, readings.z, slope, parts, level, solved=not self.inverse)
@@ -96,11 +113,17 @@ class Corrector:
             out.reasons[readings.wrong_unit] = Reason.UNIT_MISMATCH
         self._void(out, readings.reading, readings.z)
 
-    def _budget(self, x: Array, slope: Array, readings: Readings) -> list[Part]:
+    def _parts(self, x: Array, slope: Array, readings: Readings) -> list[Part]:
+        """The parts of the variance, in the squared unit of the model's response."""
         return budget(self.fit, x, slope, readings, self.inverse)
 
+    def _source(self, part: Part, origin: Origin) -> str:
+        """The name of the error behind a part. A channel's standard is taken to stay the same."""
+        channel = content_id([origin.instrument_id, origin.quantity])
+        return f"{channel if part.name == 'u_common' else origin.fingerprint} {part.name}"
+
     def _doubts(self, readings: Readings) -> Reasons:
-        """Reasons that only one kind of calibration can find."""
+        """Further reasons for doubt, which a subclass may find."""
         return np.zeros(1, np.uint8)
 
     def _locate(self, given: Array, z: Covariates, solve: bool) -> tuple[Array, Array, Reasons]:
@@ -154,7 +177,7 @@ class Corrector:
             out.reasons[rows] |= np.uint8(Reason.WEAK_SLOPE)
 
     def _void(self, out: Results, given: Array, z: Covariates) -> None:
-        """Leave no number in a row that has no sound value, and only the reason that decides."""
+        """Blank the numbers of each row that has no sound value, and keep only its main reason."""
         known: NDArray[np.bool_] = np.isfinite(given)
         for values in z.values():
             known &= np.isfinite(values)

@@ -1,7 +1,6 @@
 """Correct a batch of a feed, in which each row takes the calibration of its channel and time."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from numpy.typing import NDArray
 from trueup.correction.budget import check_level
 from trueup.correction.calibration import Calibration
 from trueup.correction.flags import flags, texts
-from trueup.correction.multivariate import JointCalibration
 from trueup.correction.readings import NUMBERS, Readings, Results
 from trueup.correction.timeline import Timeline
 from trueup.models.model import Array
@@ -35,10 +33,10 @@ def correct_feed(feed: pa.Table, timeline: Timeline, level: float = 0.95) -> pa.
         readings = columns.for_calibration(calibration, rows)
         part = calibration.apply(readings, level)
         results.put(rows, part)
-        if isinstance(calibration, JointCalibration):
+        if outputs := calibration.transform.outputs:
             valued = ~part.absent()
-            values = calibration.corrector.covariances(readings, part["variance"])[valued]
-            covariances.append((rows[valued], calibration.joint.outputs, values))
+            values = calibration.transform.covariances(readings, part["variance"])[valued]
+            covariances.append((rows[valued], outputs, values))
     present = np.bincount(chosen + 1, minlength=1)[1:] > 0
     positions = np.flatnonzero(present)
     used = [timeline.ids[position] for position in positions]
@@ -117,7 +115,7 @@ class FeedColumns:
         self.readings = Readings(_floats(feed["reading"]), time=times(feed), **given)  # type: ignore[arg-type]
 
     def any_reading(self) -> Array:
-        """Each row's reading, or for a row of several readings, one of them if it lacks none."""
+        """Each row's reading. A row of several readings gives one of them, or NaN if any is."""
         empty = np.flatnonzero(np.isnan(self.readings.reading))
         if not len(empty):
             return self.readings.reading
@@ -143,15 +141,12 @@ class FeedColumns:
         return np.asarray((own != given) & (own >= 0) & (given >= 0))
 
     def for_calibration(self, calibration: Calibration, rows: NDArray[np.intp]) -> Readings:
-        readings = self.readings.take(rows)
+        """These rows as the calibration takes them: in its unit, and with its covariates."""
+        transform, readings = calibration.transform, self.readings.take(rows)
         if self._units is not None and calibration.unit is not None:
-            readings = calibration.in_own_unit(readings, self._units[0][rows], self._units[1])
-        z = {name: self._covariate(name)[rows] for name in calibration.covariates}
-        u = None
-        if isinstance(calibration, JointCalibration):
-            u = np.stack([self._covariate(f"u_{name}")[rows] for name in z], axis=1)
-            u = None if np.isnan(u).all() else u
-        return replace(readings, z=z, u_inputs=u)
+            which, stated = self._units
+            readings = transform.converted(readings, which[rows], stated, calibration.unit)
+        return transform.gather(readings, lambda name: self._covariate(name)[rows])
 
     def _covariate(self, name: str) -> Array:
         if name not in self._covariates:
@@ -175,7 +170,7 @@ def codes(column: pa.ChunkedArray) -> tuple[NDArray[np.intp], list[str]]:
 
 
 def spread(feed: pa.Table, inputs: tuple[str, ...], timeline: Timeline) -> pa.Table:
-    """`feed`, whose readings are its covariates `inputs`, as the rows of ordinary channels.
+    """Spread each row that has the several readings `inputs` to one row for each quantity.
 
     An instrument's quantities are all those ever calibrated from any of these readings, so a row
     older than its calibration is stored under the right names too. `reading` is the input that
@@ -186,9 +181,7 @@ def spread(feed: pa.Table, inputs: tuple[str, ...], timeline: Timeline) -> pa.Ta
     targets = [
         channel
         for channel, calibrations in sorted(timeline.channels.items())
-        if any(
-            isinstance(c, JointCalibration) and {*c.covariates} & {*inputs} for c in calibrations
-        )
+        if any({*c.transform.inputs} & {*inputs} for c in calibrations)
     ]
     rows = pa.table({"i": feed["instrument_id"].cast(pa.string()), "row": np.arange(len(feed))})
     names = pa.table(

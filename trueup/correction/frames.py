@@ -1,4 +1,4 @@
-"""The corrector's arrays from, and back to, the DataFrames and plain numbers of Python callers."""
+"""A transform's arrays from, and back to, the DataFrames and plain numbers of Python callers."""
 
 from collections.abc import Collection
 from typing import Any
@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from trueup.correction.flags import flags, texts
 from trueup.correction.readings import NUMBERS, Readings, Results
+from trueup.correction.transform import Column, Transform
 from trueup.errors import InputError
 from trueup.models.model import Array
 
@@ -38,7 +39,44 @@ def as_frame(values: Any, column: str) -> pd.DataFrame:
     return pd.DataFrame({column: np.atleast_1d(values)})
 
 
-def with_columns(frame: pd.DataFrame, **given: Any) -> pd.DataFrame:
+def as_feed(readings: Any, inputs: tuple[str, ...], **given: Any) -> pd.DataFrame:
+    """The arguments of `Calibration.correct` as one table, for a transform with these `inputs`."""
+    if not inputs:
+        return _with_columns(as_frame(readings, "reading"), **given)
+    if isinstance(readings, pd.Series) and set(inputs) <= set(readings.index):
+        readings = readings.to_frame().T
+    if not isinstance(readings, pd.DataFrame | dict):
+        try:
+            values = np.array(readings, float)
+            if len(inputs) == 1 and values.ndim == 1:
+                values = values[:, None]
+            readings = pd.DataFrame(np.atleast_2d(values), columns=list(inputs))
+        except (ValueError, TypeError):
+            raise InputError(f"Give each row of numbers as [{', '.join(inputs)}].") from None
+    frame = _with_columns(as_frame(readings, "reading"), **given)
+    for name in ("u_reading", "weight"):
+        if name in frame and frame[name].notna().any():
+            raise InputError(
+                f"Column {name!r} does not say which reading it is for. Give standard "
+                f"uncertainties as u_{inputs[0]} and so on."
+            )
+    return frame
+
+
+def as_channel(frame: pd.DataFrame, quantity: str) -> pd.DataFrame:
+    """Rows of several readings as rows of one quantity, with the reading that has its name."""
+    if "reading" not in frame:
+        frame = frame.assign(reading=frame.get(f"reading_{quantity}", np.nan))
+    return frame if "quantity" in frame else frame.assign(quantity=quantity)
+
+
+def interleaved(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """The first row of each table, then the second row of each, and so on."""
+    whole = pd.concat(tables)
+    return whole.iloc[np.arange(len(whole)).reshape(len(tables), -1).T.ravel()]
+
+
+def _with_columns(frame: pd.DataFrame, **given: Any) -> pd.DataFrame:
     """`frame` with a column for each argument that is not None: one value, or one for each row."""
     for name, values in given.items():
         if values is None:
@@ -71,29 +109,38 @@ def numbers(frame: pd.DataFrame, name: str, like: str | None = None) -> Array:
     return values
 
 
+def columns(frame: pd.DataFrame, required: Collection[str]) -> Column:
+    """The table's columns by name. Those that are not `required` are standard uncertainties."""
+
+    def column(name: str) -> Array:
+        if name in required:
+            return numbers(frame, name)
+        if name not in frame:
+            return np.full(len(frame), np.nan)
+        return numbers(frame, name, name if name in _RULES else "u_reading")
+
+    return column
+
+
 def to_readings(
-    frame: pd.DataFrame,
-    covariates: Collection[str],
-    timed: bool,
-    timezone: str | None,
+    frame: pd.DataFrame, transform: Transform, timed: bool, timezone: str | None
 ) -> Readings:
     """The arrays of a feed. Its times are read only if `timed`, that is, if they matter."""
     time = None
     if timed and "timestamp" in frame:
         time = _microseconds(frame, timezone)
-    optional = (name for name in ("n_readings", "u_reading", "weight") if name in frame)
-    given: dict[str, Any] = {name: numbers(frame, name) for name in optional}
-    return Readings(
-        reading=numbers(frame, "reading"),
-        z={name: numbers(frame, name) for name in covariates},
-        time=time,
-        **given,
+    n, u, weight = (
+        numbers(frame, name) if name in frame else None
+        for name in ("n_readings", "u_reading", "weight")
     )
+    reading = np.full(len(frame), np.nan) if transform.inputs else numbers(frame, "reading")
+    readings = Readings(reading, {}, n, u, weight, time)
+    return transform.gather(readings, columns(frame, transform.covariates))
 
 
 def to_frame(frame: pd.DataFrame, results: Results, value: str, **extra: pa.Array) -> pd.DataFrame:
     """`frame` with the result columns after its own; `value` names the first of them."""
-    added: dict[str, Any] = dict(zip([value, *NUMBERS[1:]], results.numbers, strict=True))
+    added: dict[str, object] = dict(zip([value, *NUMBERS[1:]], results.numbers, strict=True))
     added["flag"] = flags(results.reasons)
     for name, column in {"reasons": texts(results.reasons).dictionary_decode(), **extra}.items():
         added[name] = column.to_pandas().array

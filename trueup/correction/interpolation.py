@@ -1,83 +1,62 @@
-"""A calibration for the time between two others, which moves steadily from one to the next."""
+"""The transform for the time between two calibrations, moving steadily from one to the next."""
 
-from dataclasses import dataclass, fields, replace
-from itertools import pairwise
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
-import pandas as pd
 
 from trueup.correction.budget import Part, coverage_factor, effective_dof, total
-from trueup.correction.calibration import Calibration
-from trueup.correction.drift import Drift, observed_rate
+from trueup.correction.curve import Curve
 from trueup.correction.flags import Reason
 from trueup.correction.readings import Readings, Results
-from trueup.correction.timeline import Channel, Timeline
-from trueup.correction.units import agree
+from trueup.correction.transform import Column, Dated, DriftPart, Origin, Transform, observed_rate
 from trueup.errors import InputError
 from trueup.methods.fit import squares
 from trueup.models.model import Array
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Interpolation(Calibration):
+class Parent(Dated, Protocol):
+    """What an interpolation uses of each of its two calibrations."""
+
+    def apply(self, readings: Readings, level: float) -> Results: ...
+
+    def budget(self, readings: Readings, drift: bool = True) -> list[Part]: ...
+
+    def drift_rate(self, readings: Readings) -> tuple[Array, float] | None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolation(Transform):
     """(1 − w) · first + w · second, where w goes from 0 to 1 between their dates.
 
-    Its parameters and range are the first's. A reading that only the first can correct keeps
-    the first's result.
+    Its fit and range are the first's. A reading that only the first can correct keeps the first's
+    result. The drift between the two is part of its own budget, so it is given no other.
     """
 
-    first: Calibration
-    second: Calibration
-
-    @classmethod
-    def between(cls, first: Calibration, second: Calibration) -> "Interpolation":
-        if not _same_units(first, second):
-            raise InputError(
-                f"Calibrations {first.id} and {second.id} are in different units, so there is "
-                "nothing between them. Fit one of them again in the other's units."
-            )
-        return cls.of(first, second)
-
-    @classmethod
-    def of(cls, first: Calibration, second: Calibration) -> "Interpolation":
-        """`between`, unchecked: what was stored must load, whatever pint later makes of a unit."""
-        own = {f.name: getattr(first, f.name) for f in fields(Calibration)}
-        details = {"interpolates": [first.id, second.id]}
-        own |= {
-            "fit": replace(first.fit, details=details, warnings=()),
-            "method": "interpolation",
-            "reference_unit": first.reference_unit or second.reference_unit,
-            "ranges": {**second.ranges, **first.ranges},
-            "valid_to": second.valid_from,
-            "correlation_time": first.correlation_time or second.correlation_time,
-            "drift": None,
-        }
-        return cls(**own, first=first, second=second)
-
-    @property
-    def parents(self) -> tuple[Calibration, ...]:
-        return self.first, self.second
+    first: Parent
+    second: Parent
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.first.covariates + self.second.covariates))
+        both = self.first.transform.covariates + self.second.transform.covariates
+        return tuple(dict.fromkeys(both))
 
     @property
     def formula(self) -> str:
-        return f"from [{self.first.formula}] to [{self.second.formula}], in step with time"
+        first, second = self.first.transform.formula, self.second.transform.formula
+        return f"from [{first}] to [{second}], in step with time"
 
-    def weight(self, readings: Readings) -> Array:
-        """w, the second calibration's share."""
+    def weights(self, readings: Readings) -> list[Array]:
         if readings.time is None:
             raise InputError("An interpolated calibration needs each reading's timestamp.")
-        return np.clip(self._start().age(readings) / self._span(), 0, 1)
+        w = np.clip(readings.age(self.first.date) / self._span, 0, 1)
+        return [1 - w, w]
 
-    def apply(self, readings: Readings, level: float) -> Results:
-        a, b = (parent.apply(_for(parent, readings), level) for parent in self.parents)
+    def correct(self, readings: Readings, level: float, drift: DriftPart | None = None) -> Results:
+        a, b = (parent.apply(_for(parent, readings), level) for parent in self._parents)
         both = np.flatnonzero(~a.absent() & ~b.absent())
         rows = readings.take(both)
-        w, parts = self.weight(rows), self._blend(rows)
+        w, parts = self.weights(rows)[1], self._blend(rows, "drift")
         value = (1 - w) * a["corrected"][both] + w * b["corrected"][both]
         lower, upper = (
             np.where(w < 0.5, (a[end] - a["corrected"])[both], (b[end] - b["corrected"])[both])
@@ -96,81 +75,63 @@ class Interpolation(Calibration):
         a.put(both, Results(numbers, reasons))
         return a
 
-    def budget(self, readings: Readings) -> list[Part]:
-        alone = ~np.isfinite(self.second.corrector.estimate(_for(self.second, readings))[0])
-        parts = [part.weighted(~alone) for part in self._blend(readings)]
+    def budget(self, readings: Readings, origin: Origin) -> list[Part]:
+        alone = ~np.isfinite(self.second.transform.estimate(readings)[0])
+        name = f"{origin.fingerprint} drift"
+        parts = [part.weighted(~alone) for part in self._blend(readings, name)]
         if alone.any():
             parts += [p.weighted(alone) for p in self.first.budget(_for(self.first, readings))]
         return parts
 
-    def _blend(self, readings: Readings) -> list[Part]:
-        w, parts, standard = self.weight(readings), [], []
-        for parent, share, name in zip(self.parents, (1 - w, w), ("first", "second"), strict=True):
-            for part in parent.fitted_budget(_for(parent, readings)):
+    def estimate(self, readings: Readings) -> tuple[Array, Array]:
+        (a, va), (b, vb) = (parent.transform.estimate(readings) for parent in self._parents)
+        w = self.weights(readings)[1] * np.isfinite(b)
+        b, vb = np.nan_to_num(b), np.nan_to_num(vb)
+        return (1 - w) * a + w * b, (1 - w) ** 2 * va + w**2 * vb
+
+    def predict(self, column: Column, level: float) -> Results:
+        """A reference value has no time, so this is the first's prediction."""
+        return Curve(self.fit, self.direction, self.ranges).predict(column, level)
+
+    def _blend(self, readings: Readings, walk: str) -> list[Part]:
+        """The budget where both parents give a value. `walk` names the source of the drift."""
+        weights, parts, standard = self.weights(readings), [], []
+        for parent, share, name in zip(self._parents, weights, ("first", "second"), strict=True):
+            for part in parent.budget(_for(parent, readings), drift=False):
                 if part.name == "u_common":
                     standard.append(part.weighted(share))
                     continue
-                # The two fits err independently. The other errors are the reading's own, or its
-                # day's: the same ones, whichever fit describes them.
+                # The two fits' errors are independent. The other errors belong to the reading or
+                # to its day, and both fits describe the same ones, so their variances are averaged.
                 part = part.weighted(share if part.name == "calibration" else np.sqrt(share))
                 parts.append(replace(part, name=f"{part.name} ({name})"))
         if standard:  # one standard stands behind both
             loadings = np.sum([part.loadings for part in standard], axis=0)  # type: ignore[arg-type]
             parts.append(replace(standard[0], variance=squares(loadings), loadings=loadings))
-        second, dof = self.second, 1.0
-        if second.drift is None:
-            rate = np.nan_to_num(observed_rate(self.parents, readings))
-        else:
-            rate, dof = second.drift.rate(second, readings), second.drift.dof
-        # Pinned at both ends, the random walk is a bridge.
-        span, size = self._span(), np.sqrt(rate)[:, None]
-        name = f"{self.id} drift"
+        rate, dof = self.second.drift_rate(readings) or (
+            np.nan_to_num(observed_rate(self._parents, readings)),
+            1.0,
+        )
+        # Drift is a random walk. Between the two dates it is known at both ends: a Brownian bridge.
+        span, size, w = self._span, np.sqrt(rate)[:, None], weights[1]
         bridge = rate * span * w * (1 - w)
-        parts.append(Part("drift", bridge, dof, False, name, size, name, w * span, span))
-        # A calibration may take over later than its date, or earlier. There the walk is free.
-        age = self._start().age(readings)
+        parts.append(Part("drift", bridge, dof, False, walk, size, walk, w * span, span))
+        # Validity may reach before the first date or past the second, where the walk is free.
+        age = readings.age(self.first.date)
         if (free := age - np.clip(age, 0, span)).any():
             beyond = rate * np.abs(free)
-            parts.append(Part("drift (beyond)", beyond, dof, False, name, size, name, free))
+            parts.append(Part("drift (beyond)", beyond, dof, False, walk, size, walk, free))
         return parts
 
-    def _start(self) -> Drift:
-        assert self.first.date is not None
-        return Drift(self.first.date)
+    @property
+    def _parents(self) -> tuple[Parent, Parent]:
+        return self.first, self.second
 
+    @property
     def _span(self) -> float:
-        return float((pd.Timestamp(self.second.date) - self._start().since).total_seconds())
-
-    def _content(self) -> dict[str, Any]:
-        return {"parents": [parent.document() for parent in self.parents]}
-
-    def _identity(self) -> Any:
-        return ["interpolation", self.first.id, self.second.id]
+        return float((self.second.date - self.first.date).total_seconds())
 
 
-def interpolations(timeline: Timeline, channel: Channel) -> list[Calibration]:
-    """The interpolations between a channel's neighbouring calibrations that it does not yet have.
-
-    Both must be dated, in the same units, and of one reading; multivariate fits stay as they are.
-    """
-    present = {c.id for c in timeline.channels.get(channel, ())}
-    made: list[Calibration] = [
-        Interpolation.between(a, b)
-        for a, b in pairwise(timeline.succession(channel))
-        if a.date is not None
-        and b.date is not None
-        and a.date < b.date
-        and _same_units(a, b)
-        and type(a) is type(b) is Calibration
-    ]
-    return [c for c in made if c.id not in present]
-
-
-def _same_units(a: Calibration, b: Calibration) -> bool:
-    # Only a calibration that knows its readings' unit converts them, so both must or neither.
-    readings = agree(a.unit, b.unit) and (a.unit is None) == (b.unit is None)
-    return readings and agree(a.reference_unit, b.reference_unit)
-
-
-def _for(parent: Calibration, readings: Readings) -> Readings:
-    return replace(readings, z={name: readings.z[name] for name in parent.covariates})
+def _for(parent: Parent, readings: Readings) -> Readings:
+    """The readings with only the covariates that this parent uses."""
+    return replace(readings, z={name: readings.z[name] for name in parent.transform.covariates})

@@ -1,21 +1,22 @@
 """Many straight-line calibrations applied at once, with no loop over channels.
 
 For a line, the value and every variance term are at most quadratic in the reading, so a few
-numbers describe a calibration. This gives the corrector's results, to rounding, for the rows that
-need nothing special, and leaves the others to it.
+numbers describe a calibration. This gives the same results as each calibration would, to
+rounding, for the rows that need nothing special. The caller corrects the other rows.
 """
 
 from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from trueup.correction.budget import coverage_factor
-from trueup.correction.calibration import Calibration, microseconds
 from trueup.correction.curve import MAX_G
 from trueup.correction.flags import Reason, mark
-from trueup.correction.readings import Readings, Results
+from trueup.correction.readings import Readings, Results, microseconds
+from trueup.correction.transform import Dated, Transform
 from trueup.models.model import Array
 
 # With u = reading − y0: the value is x0 + gain·u, the calibration's variance is least +
@@ -29,24 +30,32 @@ FIELDS = (
 _CHUNK = 16_384
 
 
-def describe(calibration: Calibration) -> list[float] | None:
-    """The calibration's `FIELDS`; None if it is more than a plain line."""
-    scatter, fit, drift = calibration.fit.scatter, calibration.fit, calibration.drift
+def describe(
+    history: Sequence[Dated],
+    since: pd.Timestamp | None,
+    stated: tuple[float, float, float] | None,
+    valid_to: pd.Timestamp | None,
+) -> list[float] | None:
+    """The `FIELDS` of the last calibration in `history`; None if it is more than a plain line.
+
+    Its drift counts from `since`, if it has any. The rate is `stated`, or else learnt from the
+    calibrations before it.
+    """
+    transform, drift = history[-1].transform, since is not None
+    fit, scatter, inverse = transform.fit, transform.fit.scatter, transform.inverse
     even = len(scatter.sds) == 1 and not scatter.relative and scatter.averaged == 1
     one_term = scatter.dof == fit.root_dof and (scatter.pooled or scatter.dof == np.inf)
-    chain = [*(drift.earlier if drift else ()), calibration]
-    if not (even and one_term and all(map(_straight, chain))) or fit.terms or fit.sensitivity:
+    straight = all(each.transform.straight for each in history)
+    if not (even and one_term and straight) or fit.terms or fit.sensitivity:
         return None
-    stated = calibration.stated_drift
     if drift and stated and stated[1]:
         return None
-    low, high = calibration.range
-    inverse = calibration.direction == "inverse"
+    low, high = transform.ranges["x"]
     rounding = 1e-9 * (high - low) + 1e-14 * abs(high)
     ends = np.array([low - rounding, (low + high) / 2, high + rounding])
     readings = ends if inverse else fit.model.value(ends, fit.beta, {})
     y0 = float(readings[1])
-    forms = [_form(c, y0) for c in chain]
+    forms = [_form(each.transform, y0) for each in history]
     x0, gain, l0, l1 = forms[-1]
     bend = float(l1 @ l1)
     at = -float(l0 @ l1) / bend if bend else 0.0
@@ -54,17 +63,17 @@ def describe(calibration: Calibration) -> list[float] | None:
     random = scatter.sds[0] ** 2 * carried + scatter.unexplained * (1.0 if inverse else gain**2)
 
     rate = np.array([stated[0] ** 2 / stated[2] if drift and stated else 0.0, 0.0, 0.0])
-    for (a, first), (b, second) in pairwise(zip(forms, chain, strict=True)):
+    for (a, first), (b, second) in pairwise(zip(forms, history, strict=True)):
         change = _square(np.array([b[0] - a[0]]), np.array([b[1] - a[1]]))
-        seconds = second.date.timestamp() - first.date.timestamp()  # type: ignore[union-attr]
-        rate += (change - _square(*a[2:]) - _square(*b[2:])) / seconds / (len(chain) - 1)
+        seconds = second.date.timestamp() - first.date.timestamp()
+        rate += (change - _square(*a[2:]) - _square(*b[2:])) / seconds / (len(history) - 1)
     return [
         *(y0, x0, gain, float(np.sum((l0 + l1 * at) ** 2)), bend, at, random, fit.root_dof),
         0.0 if inverse else bend / gain**2,
         *sorted((readings[0] - y0, readings[2] - y0)),
-        np.inf if calibration.valid_to is None else microseconds(calibration.valid_to),
+        np.inf if valid_to is None else microseconds(valid_to),
         *rate,
-        *((microseconds(drift.since), drift.dof) if drift else (0.0, np.inf)),
+        *((microseconds(since), len(history) - 1.0 or np.inf) if drift else (0.0, np.inf)),
     ]
 
 
@@ -130,17 +139,12 @@ class LineTable:
         return done
 
 
-def _straight(calibration: Calibration) -> bool:
-    plain = type(calibration) is Calibration and not calibration.covariates
-    return plain and calibration.fit.model.straight
-
-
-def _form(calibration: Calibration, y0: float) -> tuple[float, float, Array, Array]:
+def _form(transform: Transform, y0: float) -> tuple[float, float, Array, Array]:
     """(x0, gain, l0, l1): at reading y0 + u the value is x0 + gain·u, with loadings l0 + l1·u."""
-    fit, middle = calibration.fit, np.array([np.mean(calibration.range)])
+    fit, middle = transform.fit, np.array([np.mean(transform.ranges["x"])])
     slope = float(fit.model.slope(middle, fit.beta, {})[0])
     tilt = fit.model.slope_gradient(middle, fit.beta, {})[0] @ fit.root
-    if calibration.direction == "inverse":
+    if transform.inverse:
         x = np.array([y0])
         return float(fit.model.value(x, fit.beta, {})[0]), slope, fit.loadings(x, {})[0], tilt
     x = middle + (y0 - fit.model.value(middle, fit.beta, {})) / slope

@@ -1,9 +1,10 @@
-"""What goes into the corrector and what comes out, as arrays with one value for each row."""
+"""What goes into a transform and what comes out, as arrays with one value for each row."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from trueup.correction.flags import NO_VALUE, Reason, Reasons, mark
@@ -34,11 +35,17 @@ class Readings:
     time: NDArray[np.int64] | None = None
     #: True where the row states a unit that is not the calibration's.
     wrong_unit: NDArray[np.bool_] | None = None
-    #: For a multivariate calibration, the uncertainties of its readings, as rows × readings.
+    #: The standard uncertainties of a transform's `inputs`, as rows × inputs.
     u_inputs: Array | None = None
 
     def __len__(self) -> int:
         return len(self.reading)
+
+    def age(self, since: pd.Timestamp) -> Array:
+        """Seconds from `since` to each reading. A reading with no time counts as made now."""
+        if self.time is None:
+            return np.full(len(self), (pd.Timestamp.now("UTC") - since).total_seconds())
+        return self.time / 1e6 - since.timestamp()
 
     def take(self, rows: Any) -> "Readings":
         own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "z"}
@@ -70,3 +77,8 @@ class Results:
     def absent(self) -> NDArray[np.bool_]:
         """The rows that have no corrected value."""
         return (self.reasons & NO_VALUE) > 0
+
+
+def microseconds(when: pd.Timestamp) -> int:
+    """Microseconds since 1970, in UTC."""
+    return int(when.as_unit("us").asm8.view(np.int64))

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from trueup.correction.calibration import Calibration, microseconds
+from trueup.correction.calibration import Calibration
 from trueup.correction.line_table import LineTable
+from trueup.correction.readings import microseconds
 
 Channel = tuple[str, str]
 _ALWAYS = int(np.iinfo(np.int64).min)
@@ -20,7 +21,7 @@ class Timeline:
     """A reading takes the calibration with the latest `valid_from` that is not after its time.
 
     On a tie the one published last wins, so `calibrations` come in order of publication. An
-    interpolation holds for as long as the two that it joins follow each other.
+    interpolation applies only while its two parents are neighbours in that order.
     """
 
     def __init__(self, calibrations: Iterable[Calibration]):
@@ -80,6 +81,24 @@ class Timeline:
             started = (trial < end) & (self._starts.take(trial, mode="clip") <= time)
             found = np.where(started, trial, found)
         return np.where(found >= first, found, -1)
+
+
+def interpolations(timeline: Timeline, channel: Channel) -> list[Calibration]:
+    """The interpolations between a channel's neighbouring calibrations that it does not yet have.
+
+    Both must be dated, in the same units, and of one reading; multivariate fits stay as they are.
+    """
+    present = {c.id for c in timeline.channels.get(channel, ())}
+    made = [
+        Calibration.between(a, b)
+        for a, b in pairwise(timeline.succession(channel))
+        if a.date is not None
+        and b.date is not None
+        and a.date < b.date
+        and a.same_units(b)
+        and not (a.transform.inputs or b.transform.inputs)
+    ]
+    return [c for c in made if c.id not in present]
 
 
 def _start(calibration: Calibration) -> int:

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from trueup.correction.calibration import DEFAULTS
 from trueup.correction.units import agree, relabelling
 from trueup.errors import FitError, InputError
 from trueup.methods.points import Points
@@ -21,6 +22,24 @@ _NOT_COVARIATES = {
 }
 _EPOCH = pd.Timestamp(0, tz="UTC")
 _PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
+
+
+class ChannelFields(TypedDict):
+    """The fields of a calibration that say whose it is, and in which units."""
+
+    instrument_id: str
+    quantity: str
+    unit: str | None
+    reference_unit: str | None
+
+
+def channel_of(rows: pd.DataFrame, reference_unit: str | None) -> ChannelFields:
+    return ChannelFields(
+        instrument_id=only(rows, "instrument_id") or DEFAULTS["instrument_id"],
+        quantity=only(rows, "quantity") or DEFAULTS["quantity"],
+        unit=only(rows, "unit"),
+        reference_unit=reference_unit_of(rows, reference_unit),
+    )
 
 
 def only(rows: pd.DataFrame, name: str) -> str | None:
@@ -81,7 +100,10 @@ def with_unit(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
 
 
 def to_points(rows: pd.DataFrame, inverse: bool, u_reading: Stated | None) -> Points:
-    """`z` holds every numeric column that a model could use. `u_reading` fills what is unstated."""
+    """The points, with every numeric column that a model could use in their `z`.
+
+    `u_reading` is for the rows that state no uncertainty of their own.
+    """
 
     def column(name: str, default: Array | None = None) -> Array | None:
         values = rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)

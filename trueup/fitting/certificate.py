@@ -7,7 +7,8 @@ import numpy as np
 
 from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.canonical import content_id
-from trueup.correction.drift import across, with_drift
+from trueup.correction.curve import Curve
+from trueup.correction.drift import with_drift
 from trueup.errors import InputError
 from trueup.fitting.campaign import unit_text
 from trueup.fitting.channel import DIRECTIONS, stated_drift
@@ -94,7 +95,12 @@ def from_certificate(
         function, beta, root_of(matrix), dof, scatter, scatter.sds[0], 0.0, terms, warnings=notes
     )
     calibration = Calibration(
-        *(fit, "imported", direction, ranges, 0, content_id([]), instrument_id, quantity),
+        Curve(fit, direction, ranges),
+        method="imported",
+        n_points=0,
+        points_sha256=content_id([]),
+        instrument_id=instrument_id,
+        quantity=quantity,
         unit=unit_text(unit, "unit"),
         reference_unit=unit_text(reference_unit),
         stated_drift=stated_drift(drift),
@@ -172,7 +178,7 @@ def _scatter(u_reading: float | str | None) -> Scatter:
 def _check_responds(calibration: Calibration) -> None:
     fit = calibration.fit
     with np.errstate(all="ignore"):
-        z = across(calibration).z
+        z = calibration.transform.across().z
         y = fit.model.value(np.linspace(*calibration.range, 21), fit.beta, z)
     if not np.isfinite(y).all() or np.ptp(y) == 0:
         raise InputError(

@@ -1,7 +1,7 @@
 """From one channel's campaign table to its calibration."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from trueup.correction.calibration import DEFAULTS, Calibration
+from trueup.correction.calibration import Calibration
+from trueup.correction.curve import Curve
 from trueup.correction.drift import with_drift
 from trueup.diagnostics import diagnose
 from trueup.errors import FitError, InputError
+from trueup.fitting.auto import choose
 from trueup.fitting.campaign import (
+    ChannelFields,
+    channel_of,
     check_exclusions,
     complete,
     has,
-    only,
     other_columns,
     period_of,
-    reference_unit_of,
     relabelled_reference,
     to_points,
     with_roles,
@@ -28,7 +30,8 @@ from trueup.fitting.campaign import (
     with_unit,
     without,
 )
-from trueup.fitting.specification import specify
+from trueup.fitting.multivariate import fit_group
+from trueup.fitting.specification import MODEL_OPTIONS, specify
 from trueup.methods import curve_methods, estimator
 from trueup.methods.fit import Fit, squares
 from trueup.methods.points import Points
@@ -43,8 +46,6 @@ from trueup.schemas.several import has_several
 from trueup.times import parse_duration
 
 DIRECTIONS = ("classical", "inverse")
-#: Options that shape the model, whatever the method.
-_MODEL_OPTIONS = ("deviations", "start", "bounds", "fixed")
 
 
 def fit(
@@ -95,7 +96,7 @@ def fit(
     calibration = fit_checked(checked.rows, method, model, direction, timezone=timezone, **options)
     if columns:  # so that `plot` finds them in the same table
         details = {**calibration.fit.details, "columns": columns}
-        calibration = replace(calibration, fit=replace(calibration.fit, details=details))
+        calibration = calibration.with_commentary(details, calibration.warnings)
     start = calibration.valid_from if valid_from is None else valid_from
     return with_drift(calibration.with_validity(start, valid_to), ())
 
@@ -125,20 +126,16 @@ def fit_checked(
         raise FitError("Too few points: the campaign has no rows.")
     if series is not None:
         rows = with_series(rows, series, timezone)
-    channel = {name: only(rows, name) for name in (*DEFAULTS, "unit")}
-    channel |= {name: default for name, default in DEFAULTS.items() if not channel[name]}
-    channel["reference_unit"] = reference_unit_of(rows, reference_unit)
+    channel = channel_of(rows, reference_unit)
     if has_several(rows.columns, "reference", "reading"):
-        calibration = _fit_several(rows, method, model, options, channel)
+        calibration = fit_group(rows, method, model, options, channel)
     else:
         calibration = _fit_one(rows, method, model, direction, options, channel)
     relabelled = relabelled_reference(rows, channel["reference_unit"])
-    result = replace(
-        calibration.fit,
-        details={**calibration.fit.details, **record},
-        warnings=(*relabelled, *calibration.warnings),
+    calibration = calibration.with_commentary(
+        {**calibration.fit.details, **record}, (*relabelled, *calibration.warnings)
     )
-    calibration = replace(calibration, fit=result, period=period, stated_drift=stated_drift(drift))
+    calibration = replace(calibration, period=period, stated_drift=stated_drift(drift))
     return calibration.with_validity(period and period[1], None)
 
 
@@ -168,13 +165,13 @@ def _fit_one(
     spec: str,
     direction: str,
     options: dict[str, Any],
-    channel: Mapping[str, Any],
+    channel: ChannelFields,
 ) -> Calibration:
     u_reading, u_common = (
         Stated.parse(options.pop(name), name) if name in options else None
         for name in ("u_reading", "u_common")
     )
-    shaping = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
+    shaping = {name: options.pop(name) for name in MODEL_OPTIONS if name in options}
     every = to_points(rows, direction == "inverse", u_reading)
     others = other_columns(rows, every)
 
@@ -183,10 +180,8 @@ def _fit_one(
         points, left_out = complete(every, model)
         return points, model, left_out
 
-    details: dict[str, Any] = {}
+    details: dict[str, object] = {}
     if "auto" in (method, spec):
-        from trueup.fitting.auto import choose  # which imports every method it weighs
-
         choice = choose(method, spec, options, lambda name: prepare(name)[:2])
         method, spec, options = choice.method, choice.model, choice.options
         details["auto"] = {"reasons": choice.reasons, "options": options, "errors": choice.errors}
@@ -223,17 +218,14 @@ def _fit_one(
             replace(result, scatter=scatter),
             max(memory or 0, 4.0 * rows["seconds_averaged"].max()),
         )
-    spans = {"x": points.x, **points.z}
+    ranges = {
+        name: (float(v.min()), float(v.max())) for name, v in {"x": points.x, **points.z}.items()
+    }
+    warnings = (*left_out, *result.warnings, *notes, *findings)
+    result = replace(result, terms=terms, details={**result.details, **details}, warnings=warnings)
     return Calibration(
-        fit=replace(
-            result,
-            terms=terms,
-            details={**result.details, **details},
-            warnings=(*left_out, *result.warnings, *notes, *findings),
-        ),
+        Curve(result, direction, ranges),
         method=method,
-        direction=direction,
-        ranges={name: (float(v.min()), float(v.max())) for name, v in spans.items()},
         n_points=len(points),
         points_sha256=points.digest(),
         correlation_time=memory,
@@ -242,7 +234,7 @@ def _fit_one(
 
 
 def _with_stated_scatter(result: Fit, stated: Stated) -> Fit:
-    """Where the method took its scatter from `stated`, keep the law itself and not its samples."""
+    """If the scatter came from `stated`, keep that formula in place of its values at the points."""
     scatter = result.scatter
     if scatter.unit_variance is not None or scatter.lumped:
         return result
@@ -250,30 +242,8 @@ def _with_stated_scatter(result: Fit, stated: Stated) -> Fit:
     return replace(result, scatter=replace(law, unexplained=scatter.unexplained))
 
 
-def _fit_several(
-    rows: pd.DataFrame, method: str, model: str, options: dict[str, Any], channel: Mapping[str, Any]
-) -> Calibration:
-    from trueup.fitting.multivariate import fit_group
-
-    if method not in ("multivariate", "auto"):
-        raise InputError(
-            f"Method {method!r} needs the columns 'reference' and 'reading'. For reference_<name> "
-            "and reading_<name> columns use --method multivariate, or choose one of each with "
-            "--reference COLUMN and --reading COLUMN."
-        )
-    unfit = [name for name in (*_MODEL_OPTIONS, "u_reading", "u_common") if options.pop(name, None)]
-    if unfit or model not in ("line", "auto"):
-        raise InputError(
-            "Several readings are fitted as references = a + B·readings. Leave out the option "
-            f"{unfit[0] if unfit else 'model'}."
-        )
-    estimator("multivariate", options)
-    shared = {name: value for name, value in channel.items() if name != "quantity"}
-    return fit_group(rows, options, **shared)
-
-
 def check_usable(points: Points, fit: Fit) -> tuple[str, ...]:
-    """Refuse a curve that is flat or not finite; warn of turns, and of bounds that bind."""
+    """Refuse a curve that is flat or not finite; warn of turns, and of estimates on a bound."""
     if not (np.isfinite(fit.beta).all() and np.isfinite(fit.root).all()):
         raise FitError("The fit gave no finite result. Look for extreme values in the campaign.")
     notes = (*fit.model.notes, *_on_bounds(fit))

@@ -4,10 +4,10 @@ Where the two clocks look shifted, a warning names the options that would bring 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -32,13 +32,27 @@ class Record:
     rows: pd.DataFrame
     #: Whether a time stamp ends the interval that it stands for.
     ends: bool = False
-    #: Whether the user said which quantity each of its columns is, so that no other may be taken.
+    #: Whether the user named each column's quantity. It is then paired with that quantity only.
     named: bool = False
+
+
+class Pairs(TypedDict):
+    """What became of one channel's periods. The ledger keeps it with the campaign's input."""
+
+    instrument_id: str
+    quantity: str
+    pairs: int
+    periods: int
+    #: Periods with too few of the sensor's readings, and complete ones that had no reference.
+    incomplete: int
+    unmatched: int
+    #: By how many periods the sensor's clock looks ahead of the reference's.
+    shift: int
 
 
 def pair(
     sensor: Record, reference: Record, periods: Periods, completeness: float
-) -> tuple[pd.DataFrame, list[dict[str, Any]], list[str]]:
+) -> tuple[pd.DataFrame, list[Pairs], list[str]]:
     """The campaign's rows, a report for each channel, and notices.
 
     A period counts if both files have at least the share `completeness` of its readings.
@@ -67,9 +81,15 @@ def pair(
         if "unit" in other and len(other):
             both[REFERENCE_UNIT] = other["unit"].iloc[0]
         reports.append(
-            {"instrument_id": instrument, "quantity": quantity, "pairs": len(both)}
-            | {"periods": seen, "incomplete": seen - len(own), "unmatched": len(own) - len(both)}
-            | {"shift": _shift(own["reading"], other["reading"], periods.length)}
+            Pairs(
+                instrument_id=instrument,
+                quantity=quantity,
+                pairs=len(both),
+                periods=seen,
+                incomplete=seen - len(own),
+                unmatched=len(own) - len(both),
+                shift=_shift(own["reading"], other["reading"], periods.length),
+            )
         )
         notices.append(_told(channel, reports[-1]))
         parts.append(both.assign(instrument_id=instrument, quantity=quantity))
@@ -92,7 +112,7 @@ def pair(
 
 
 def _same(quantity: str, names: list[str]) -> str | None:
-    """The name that is the quantity's: as written, else the only one in another case."""
+    """The name that matches the quantity exactly, or else the only one that differs in case."""
     alike = [name for name in names if name.casefold() == quantity.casefold()]
     return quantity if quantity in names else alike[0] if len(alike) == 1 else None
 
@@ -157,7 +177,7 @@ def _shift(sensor: pd.Series, reference: pd.Series, length: int) -> int:
     return best if fits[best][0] - fits.get(0, (0.0,))[0] > 4 / np.sqrt(fits[best][1]) else 0
 
 
-def _told(channel: str, report: dict[str, Any]) -> str:
+def _told(channel: str, report: Pairs) -> str:
     return (
         f"{channel}: {report['pairs']} pairs from {report['periods']} periods; "
         f"{report['incomplete']} were incomplete and {report['unmatched']} had no reference."
@@ -181,7 +201,7 @@ class Clock:
 
 
 def shift_warnings(
-    reports: Sequence[Mapping[str, Any]], period: timedelta, sensor: Clock, reference: Clock
+    reports: Sequence[Pairs], period: timedelta, sensor: Clock, reference: Clock
 ) -> list[str]:
     """A warning for each shift that was found, with the options that would remove it."""
     channels = defaultdict(list)

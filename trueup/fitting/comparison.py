@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import plain
+from trueup.correction.curve import Curve
 from trueup.correction.units import agree
 from trueup.errors import InputError
 from trueup.fitting.campaign import (
@@ -46,6 +47,44 @@ class Aligned:
     data: pd.DataFrame
     #: The same values as campaign rows, with the rows of the table that were set aside.
     campaign: Checked
+
+
+class InstrumentSummary(TypedDict):
+    """One instrument's rows of `Comparison.estimates`, `errors` and `tests`."""
+
+    instrument_id: str
+    unit: str | None
+    verdict: str
+    biased: bool
+    alpha: float
+    alpha_se: float
+    beta: float
+    beta_se: float
+    error_variance: float
+    error_variance_se: float | None
+    error_sd: float | None
+    ratio: float | None
+    estimates: dict[str, dict[str, float]]
+    tests: dict[str, dict[str, float]]
+
+
+class ComparisonSummary(TypedDict):
+    """`Comparison.summary()`. JSON has no infinity or NaN, so those are "inf" and None."""
+
+    reference: dict[str, str | float | None]
+    reference_unit: str | None
+    n_points: int
+    estimator: str
+    variances: str
+    level: float
+    true_mean: float
+    true_variance: float
+    biased: bool
+    tests: dict[str, dict[str, float]]
+    model_test: dict[str, float] | None
+    most_precise: str | None
+    instruments: list[InstrumentSummary]
+    warnings: list[str]
 
 
 class Comparison:
@@ -127,11 +166,10 @@ class Comparison:
         fit = self._analysis.line(self.instruments.index(instrument), points.x)
         notes = check_usable(points, fit)
         residuals = points.y - fit.model.value(points.x, fit.beta, {})
+        fit = replace(fit, warnings=(*fit.warnings, *notes))
         return Calibration(
-            fit=replace(fit, warnings=(*fit.warnings, *notes)),
+            Curve(fit, "classical", {"x": (float(points.x.min()), float(points.x.max()))}),
             method="compare",
-            direction="classical",
-            ranges={"x": (float(points.x.min()), float(points.x.max()))},
             n_points=len(points),
             points_sha256=points.digest(),
             instrument_id=instrument,
@@ -142,7 +180,7 @@ class Comparison:
             period=period,
         ).with_validity(period and period[1], None)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> ComparisonSummary:
         """The result in JSON's types."""
         a, errors = self._analysis, self.errors.add_prefix("error_").to_dict("index")
         instruments = [
@@ -159,23 +197,22 @@ class Comparison:
             }
             for k, name in enumerate(self.instruments)
         ]
-        summary = {
-            "reference": {"name": self.reference, **errors[self.reference]},
-            "reference_unit": self.reference_unit,
-            "n_points": len(self.data),
-            "estimator": self.estimator,
-            "variances": "free" if a.ratios is None else "assumed" if a.assumed else "known",
-            "level": a.level,
-            "true_mean": a.moments.mean[0],
-            "true_variance": a.chosen.true_variance,
-            "biased": self.biased,
-            "tests": self.joint_tests.to_dict("index"),
-            "model_test": a.model_test and a.model_test._asdict(),
-            "most_precise": self.errors["sd"].idxmin() if a.ratios is None else None,
-            "instruments": instruments,
-            "warnings": self.warnings,
-        }
-        return dict(plain(summary))
+        return ComparisonSummary(
+            reference=plain({"name": self.reference, **errors[self.reference]}),
+            reference_unit=self.reference_unit,
+            n_points=len(self.data),
+            estimator=self.estimator,
+            variances="free" if a.ratios is None else "assumed" if a.assumed else "known",
+            level=plain(a.level),
+            true_mean=plain(a.moments.mean[0]),
+            true_variance=plain(a.chosen.true_variance),
+            biased=self.biased,
+            tests=plain(self.joint_tests.to_dict("index")),
+            model_test=plain(a.model_test and a.model_test._asdict()),
+            most_precise=self.errors["sd"].idxmin() if a.ratios is None else None,
+            instruments=plain(instruments),
+            warnings=list(self.warnings),
+        )
 
     def __repr__(self) -> str:
         title = f"Comparison with {self.reference} on {len(self.data)} items ({self.estimator})"

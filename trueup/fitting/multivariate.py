@@ -7,17 +7,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trueup.correction.multivariate import CalibrationGroup, JointCalibration
+from trueup.correction.calibration import Calibration
+from trueup.correction.multivariate import Group
 from trueup.diagnostics.several import diagnose_several
 from trueup.errors import InputError
+from trueup.fitting.campaign import ChannelFields
+from trueup.fitting.specification import MODEL_OPTIONS
+from trueup.methods import estimator
 from trueup.methods.multivariate import estimate
 from trueup.methods.variances.autocorrelation import correlation_time
 from trueup.methods.variances.error_covariance import Side
 from trueup.schemas.several import named
 
 
-def fit_group(rows: pd.DataFrame, options: Mapping[str, Any], **channel: Any) -> JointCalibration:
-    """Fit one instrument's checked rows. `channel` has its `instrument_id` and units."""
+def fit_group(
+    rows: pd.DataFrame, method: str, model: str, options: dict[str, Any], channel: ChannelFields
+) -> Calibration:
+    """Fit one instrument's checked rows."""
+    if method not in ("multivariate", "auto"):
+        raise InputError(
+            f"Method {method!r} needs the columns 'reference' and 'reading'. For reference_<name> "
+            "and reading_<name> columns use --method multivariate, or choose one of each with "
+            "--reference COLUMN and --reading COLUMN."
+        )
+    unfit = [name for name in (*MODEL_OPTIONS, "u_reading", "u_common") if options.pop(name, None)]
+    if unfit or model not in ("line", "auto"):
+        raise InputError(
+            "Several readings are fitted as references = a + B·readings. Leave out the option "
+            f"{unfit[0] if unfit else 'model'}."
+        )
+    estimator("multivariate", options)  # which refuses an option that the method does not have
     names = [n for role in ("reference", "reading") for n in named(role, rows.columns)]
     names += [f"u_{name}" for name in names if f"u_{name}" in rows]
     # Sorted by content, so that no result depends on the order of rows.
@@ -39,18 +58,15 @@ def fit_group(rows: pd.DataFrame, options: Mapping[str, Any], **channel: Any) ->
     times = [correlation_time(time, column) for column in residuals.T]
     row = rows["input_row"].to_numpy(np.int64)
     checks, findings = diagnose_several(joint, references, readings, row, time, series)
-    return CalibrationGroup.of(
-        joint,
-        details | {"diagnostics": checks},
-        (*warnings, *findings),
+    first = joint.outputs[0]
+    fit = joint.fit(first, {**details, "diagnostics": checks}, (*warnings, *findings))
+    return Calibration(
+        Group(fit, "inverse", {"x": ranges[readings.columns[0]], **ranges}, joint, first),
         method="multivariate",
-        direction="inverse",
-        ranges={"x": ranges[readings.columns[0]], **ranges},
         n_points=len(rows),
         points_sha256=hashlib.sha256(rows[names].to_numpy(float).tobytes()).hexdigest(),
-        quantity=",".join(joint.outputs),
         correlation_time=max(filter(None, times), default=None),
-        **channel,
+        **channel | {"quantity": ",".join(joint.outputs)},
     )
 
 

@@ -11,6 +11,8 @@ from trueup.methods.points import Points
 from trueup.models import build_model, is_named
 from trueup.models.model import Model
 
+#: The options that shape the model, whatever the method.
+MODEL_OPTIONS = ("deviations", "start", "bounds", "fixed")
 # Names that nobody would mean as a column.
 _PARAMETER = re.compile(
     r"[a-gkmnA-D]|[a-gkA-D]_?\d+|(alpha|beta|gamma|delta|theta|lambda|tau)_?\d*"

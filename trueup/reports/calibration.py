@@ -5,21 +5,21 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
 
-from trueup.correction.calibration import Calibration, microseconds
-from trueup.correction.drift import across, as_found
-from trueup.correction.multivariate import JointCalibration
+from trueup.correction.calibration import Calibration
+from trueup.correction.drift import as_found
+from trueup.correction.readings import microseconds
 from trueup.diagnostics.agreement import error_before
 from trueup.reports import curves, plots
 from trueup.reports.document import fill
 from trueup.reports.notation import amount, rounded, with_uncertainty, with_unit
 from trueup.reports.plots import MOST_POINTS, svg
 
-Context = dict[str, Any]
 _MOST_IN_MATRIX = 12
 _MONTH = 30 * 86_400 * 10**6
 _TERMS = {
@@ -28,7 +28,7 @@ _TERMS = {
     "u_common": "Reference standard",
     "drift": "Drift",
 }
-#: A report lists so many points; a CSV file has them all.
+#: A report lists at most this many points. A CSV file has them all.
 MOST_LISTED = 30
 _CHECKS = {
     "lack_of_fit": "A shape that the model cannot take",
@@ -60,20 +60,42 @@ _FIGURES = {
 }
 
 
+class Context(TypedDict, total=False):
+    """What a store knows of a calibration, beyond the calibration itself."""
+
+    state: str
+    #: The result of each gate that judged it.
+    gates: Sequence[Mapping[str, Any]]
+    #: The channel's earlier calibrations, latest first.
+    earlier: Sequence[Calibration]
+    #: Further lines for the report's last table, as text by label.
+    provenance: dict[str, str]
+
+
+class _Points(NamedTuple):
+    header: list[str]
+    cells: list[list[str]]
+    total: int
+    r_squared: str
+
+
+class _Function(NamedTuple):
+    formula: str
+    names: list[str]
+    estimates: list[list[str]]
+    covariance: list[list[str]]
+
+
 def render(
     calibration: Calibration, campaign: pd.DataFrame | None = None, context: Context | None = None
 ) -> str:
-    """A whole document with no script.
-
-    `context` may have `state`, `gates` (their results), `earlier` (the channel's earlier
-    calibrations, latest first) and `provenance` (text by label).
-    """
+    """A whole document with no script."""
     sections = [section(member, campaign, context) for member in calibration.members]
     return assemble(f"Calibration of {calibration.instrument_id}", sections)
 
 
 def assemble(
-    title: str, sections: list[Context], overview: Sequence[Sequence[str]] = (), note: str = ""
+    title: str, sections: list[Markup], overview: Sequence[Sequence[str]] = (), note: str = ""
 ) -> str:
     """Several `section`s in one document, after any `overview` of their channels."""
     return fill("calibration.html", title=title, sections=sections, overview=overview, note=note)
@@ -92,8 +114,8 @@ def when(time: datetime | None, otherwise: str = "–") -> str:
     return otherwise if time is None else f"{time:%Y-%m-%d %H:%M} UTC"
 
 
-def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | None) -> Context:
-    """All that the template shows of one channel's calibration."""
+def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | None) -> Markup:
+    """The part of a document that shows one channel's calibration."""
     context = context or {}
     dots = None if campaign is None or cal.parents else curves.dots(cal, campaign)
     checks = cal.diagnostics.get("quantities", {}).get(cal.quantity, cal.diagnostics)
@@ -108,7 +130,7 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
         facts["Scatter about the fit"] = amount(rounded(cal.sigma, cal.sigma), _response_unit(cal))
     x_name = with_unit("Reference", cal.reference_unit)
     if cal.direction == "inverse":
-        x_name = plots.reading_name(cal)
+        x_name = curves.reading_name(cal)
     if cal.unit or cal.reference_unit:
         facts["Unit of readings"] = cal.unit or "not stated"
         facts["Unit of results"] = cal.reference_unit or "not stated"
@@ -118,25 +140,28 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
     if cal.parents:
         provenance = {"Interpolates": " and ".join(p.id for p in cal.parents)}
     earlier = context.get("earlier", cal.drift.earlier[::-1] if cal.drift else ())
-    return {
-        "cal": cal,
-        "unit": with_unit("", cal.reference_unit),
-        "points": None if campaign is None or dots is None else _points(cal, campaign),
-        "state": context.get("state"),
-        "facts": facts,
-        "figures": {title: svg(draw) for title, draw in plots.panels(cal, dots).items()},
-        "notes": _notes(cal, dots),
-        "reading": plots.reading_name(cal),
-        "corrections": _corrections(cal),
-        "functions": [_parameters(each) for each in cal.parents or (cal,)],
-        "budget": _budget(cal),
-        "drift": _drift(cal),
-        "checks": _checks(checks),
-        "performance": performance(checks, cal.unit, cal.reference_unit),
-        "gates": [_gate(each) for each in context.get("gates", ())],
-        "changes": [_change(old, cal) for old in earlier],
-        "provenance": provenance | context.get("provenance", {}),
-    }
+    return Markup(
+        fill(
+            "section.html",
+            cal=cal,
+            unit=with_unit("", cal.reference_unit),
+            points=None if campaign is None or dots is None else _points(cal, campaign),
+            state=context.get("state"),
+            about=facts,
+            drawn={title: svg(draw) for title, draw in plots.panels(cal, dots).items()},
+            notes=_notes(cal, dots),
+            reading=curves.reading_name(cal),
+            corrections=_corrections(cal),
+            functions=[_parameters(each) for each in cal.parents or (cal,)],
+            budget=_budget(cal),
+            drift=_drift(cal),
+            checks=_checks(checks),
+            performance=performance(checks, cal.unit, cal.reference_unit),
+            gates=[_gate(each) for each in context.get("gates", ())],
+            changes=[_change(old, cal) for old in earlier],
+            provenance=provenance | context.get("provenance", {}),
+        )
+    )
 
 
 def _notes(cal: Calibration, dots: curves.Dots | None) -> list[str]:
@@ -150,19 +175,12 @@ def _notes(cal: Calibration, dots: curves.Dots | None) -> list[str]:
             notes.append(f"Of {len(dots.x):,} points, a sample and the 100 furthest out are drawn.")
         if (used := int(np.sum(~dots.excluded))) != cal.n_points:
             notes.append(f"The campaign has {used:,} points, and the fit counts {cal.n_points:,}.")
-    if isinstance(cal, JointCalibration):
-        notes.append("Bands and tables take all the readings rising together through their ranges.")
-    elif cal.covariates:
-        held = ", ".join(f"{n} = {np.mean(cal.ranges[n]):.6g}" for n in cal.covariates)
-        notes.append(f"Curves and tables hold at {held}, and the points are adjusted to that.")
-    return notes
+    return notes + curves.sweep_notes(cal)
 
 
-def _points(cal: Calibration, campaign: pd.DataFrame) -> Context:
+def _points(cal: Calibration, campaign: pd.DataFrame) -> _Points:
     points = curves.table(cal, campaign)
-    header, cells = listing(cal, points)
-
-    return {"header": header, "cells": cells, "count": len(points), "r_squared": r_squared(points)}
+    return _Points(*listing(cal, points), len(points), r_squared(points))
 
 
 def _corrections(cal: Calibration) -> list[list[str]]:
@@ -180,18 +198,15 @@ def _corrections(cal: Calibration) -> list[list[str]]:
     ]
 
 
-def _parameters(cal: Calibration) -> Context:
+def _parameters(cal: Calibration) -> _Function:
     names, u = list(cal.params.index), cal.std_errors
     matrix = cal.covariance.iterrows() if len(names) <= _MOST_IN_MATRIX else ()
-    return {
-        "formula": cal.formula,
-        "names": names,
-        "values": [
-            [n, with_uncertainty(value, u[n]) + (" (held)" if n in cal.fit.held else "")]
-            for n, value in zip(names, cal.params, strict=True)
-        ],
-        "covariance": [[name, *(f"{c:.4g}" for c in row)] for name, row in matrix],
-    }
+    estimates = [
+        [n, with_uncertainty(value, u[n]) + (" (held)" if n in cal.fit.held else "")]
+        for n, value in zip(names, cal.params, strict=True)
+    ]
+    covariance = [[name, *(f"{c:.4g}" for c in row)] for name, row in matrix]
+    return _Function(cal.formula, names, estimates, covariance)
 
 
 def _budget(cal: Calibration) -> list[list[str]]:
@@ -217,7 +232,7 @@ def _drift(cal: Calibration) -> str:
         return "Drift is stated to be nil, and is not included."
     if cal.drift is None:
         return "Drift is not known, and is not included."
-    readings = across(cal)
+    readings = cal.transform.across()
     later = np.full(len(readings), microseconds(cal.drift.since) + _MONTH)
     u = float(np.sqrt(np.fmax.reduce(cal.budget(replace(readings, time=later))[-1].variance)))
     return (
@@ -279,7 +294,7 @@ def _response_unit(cal: Calibration) -> str | None:
 
 
 def _given(value: float, scatter: float) -> str:
-    """As it was typed, unless that goes far beyond what the scatter leaves of it."""
+    """A number as it was typed, unless it has far more digits than the scatter supports."""
     typed = rounded(value, 0)
     return typed if len(typed) <= 8 else min(typed, rounded(value, scatter / 10), key=len)
 

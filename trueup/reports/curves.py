@@ -1,4 +1,7 @@
-"""The numbers that a calibration's plots and tables show."""
+"""The numbers that a calibration's plots and tables show, and the names of their axes.
+
+A transform of several readings has no one x, so it is drawn against the value that it computes.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,14 +11,14 @@ from numpy.typing import NDArray
 
 from trueup.correction import frames
 from trueup.correction.budget import Part, coverage_factor
-from trueup.correction.calibration import DEFAULTS, Calibration, microseconds
-from trueup.correction.drift import across
-from trueup.correction.multivariate import JointCalibration
-from trueup.correction.readings import Readings, Results
+from trueup.correction.calibration import DEFAULTS, Calibration
+from trueup.correction.readings import Readings, Results, microseconds
+from trueup.diagnostics.agreement import like_units
 from trueup.errors import InputError
 from trueup.fitting.campaign import as_fitted
 from trueup.methods.fit import squares
 from trueup.models.model import Array
+from trueup.reports.notation import with_unit
 
 LEVEL = 0.95
 
@@ -43,26 +46,61 @@ class Dots:
 
 def sweep(calibration: Calibration, points: int) -> tuple[Readings, Results, list[Part]]:
     """Readings across the range, corrected: before any drift, or midway between two parents."""
-    readings = across(calibration, points)
-    if not calibration.parents:
-        results = calibration.corrector.correct(readings, LEVEL)
-        return readings, results, calibration.fitted_budget(readings)
-    middle = sum(microseconds(p.date) for p in calibration.parents if p.date is not None) // 2
-    readings = replace(readings, time=np.full(points, middle))
-    return readings, calibration.apply(readings, LEVEL), calibration.budget(readings)
+    readings = calibration.transform.across(points)
+    if calibration.parents:
+        middle = sum(microseconds(parent.date) for parent in calibration.parents) // 2
+        readings = replace(readings, time=np.full(points, middle))
+    results = calibration.transform.correct(readings, LEVEL)
+    return readings, results, calibration.budget(readings, drift=False)
+
+
+def reading_name(calibration: Calibration) -> str:
+    """The reading that a sweep runs along, with its unit."""
+    return with_unit((*calibration.transform.inputs, "Reading")[0], calibration.unit)
+
+
+def value_name(calibration: Calibration, name: str) -> str:
+    """The name of something in the reference's unit."""
+    name = name if calibration.quantity == "value" else f"{name}, {calibration.quantity}"
+    return with_unit(name, calibration.reference_unit)
+
+
+def axis_names(calibration: Calibration) -> tuple[str, str]:
+    """The names of the x and the y of `bands` and `dots`."""
+    reference, reading = value_name(calibration, "Reference"), reading_name(calibration)
+    if calibration.transform.inputs:
+        return value_name(calibration, "Computed"), reference
+    return (reading, reference) if calibration.transform.inverse else (reference, reading)
+
+
+def comparable(calibration: Calibration, slope: float) -> bool:
+    """Whether a value less its reading means anything: there is one reading, in the same unit."""
+    alike = like_units(calibration.unit, calibration.reference_unit, slope)
+    return alike and not calibration.transform.inputs
+
+
+def sweep_notes(calibration: Calibration) -> list[str]:
+    """What a sweep does with the columns other than the reading that it runs along."""
+    transform = calibration.transform
+    if transform.inputs:
+        return ["Bands and tables take all the readings rising together through their ranges."]
+    held = ", ".join(f"{n} = {np.mean(transform.ranges[n]):.6g}" for n in transform.covariates)
+    note = f"Curves and tables hold at {held}, and the points are adjusted to that."
+    return [note] if held else []
 
 
 def bands(calibration: Calibration) -> Bands:
-    """A multivariate fit has no one x, so it is drawn against the value that it computes."""
-    fit, (readings, results, _) = calibration.fit, sweep(calibration, 101)
+    """The curve and its bands, from the start of the range to its end."""
+    transform, fit = calibration.transform, calibration.fit
+    readings, results, _ = sweep(calibration, 101)
     x, z = np.linspace(*calibration.range, len(readings)), readings.z
-    if calibration.direction != "inverse":
-        results = calibration.corrector.predict(x, np.zeros(1), z, LEVEL)
+    if not transform.inverse:
+        columns = {**z, "reference": x, "u_reference": np.zeros(1)}
+        results = transform.predict(columns.__getitem__, LEVEL)
     y = fit.model.value(x, fit.beta, z)
     k = coverage_factor(np.full(len(x), fit.root_dof), LEVEL)
     half = k * np.sqrt(squares(fit.loadings(x, z)))
-    x = y if isinstance(calibration, JointCalibration) else x
-    return Bands(x, y, half, results["lower"], results["upper"])
+    return Bands(y if transform.inputs else x, y, half, results["lower"], results["upper"])
 
 
 def own_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
@@ -70,7 +108,7 @@ def own_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
     rows = as_fitted(campaign, calibration.fit.details)
     if "input_row" not in rows:
         rows = rows.assign(input_row=np.arange(1, len(rows) + 1))
-    for name in ["instrument_id"] if isinstance(calibration, JointCalibration) else DEFAULTS:
+    for name in ["instrument_id"] if calibration.transform.inputs else DEFAULTS:
         if name in rows:
             own = getattr(calibration, name)
             rows = rows[rows[name].astype("string").fillna(DEFAULTS[name]) == own]
@@ -82,22 +120,21 @@ def own_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
-def residuals(calibration: Calibration, rows: pd.DataFrame) -> tuple[Array, Array, Array]:
-    """Each of `own_rows` on the model's axes, and its residual; NaN where it is incomplete."""
-    fit = calibration.fit
-    z = {name: frames.numbers(rows, name) for name in calibration.covariates}
+def _points(calibration: Calibration, rows: pd.DataFrame) -> tuple[Array, Readings, Array, Array]:
+    """The reference, the readings, the model's response and its fitted value, for `own_rows`."""
+    transform, fit, quantity = calibration.transform, calibration.fit, calibration.quantity
+    z = {name: frames.numbers(rows, name) for name in transform.covariates}
+    if transform.inputs:
+        reference = frames.numbers(rows, f"reference_{quantity}")
+        reading = z.get(f"reading_{quantity}", np.full(len(rows), np.nan))
+    else:
+        reference, reading = frames.numbers(rows, "reference"), frames.numbers(rows, "reading")
+    x, y = (reading, reference) if transform.inverse else (reference, reading)
     with np.errstate(all="ignore"):
-        if isinstance(calibration, JointCalibration):
-            x = fit.model.value(z[calibration.joint.inputs[0]], fit.beta, z)
-            y = frames.numbers(rows, f"reference_{calibration.quantity}")
-            return x, y, y - x
-        x, y = frames.numbers(rows, "reference"), frames.numbers(rows, "reading")
-        if calibration.direction == "inverse":
-            x, y = y, x
-        return x, y, y - fit.model.value(x, fit.beta, z)
+        return reference, Readings(reading, z), y, fit.model.value(x, fit.beta, z)
 
 
-def excluded(calibration: Calibration, rows: pd.DataFrame) -> NDArray[np.bool_]:
+def _excluded(calibration: Calibration, rows: pd.DataFrame) -> NDArray[np.bool_]:
     """Which of `own_rows` the user left out of the fit."""
     left_out = [each["row"] for each in calibration.details.get("excluded", ())]
     return np.isin(rows["input_row"], left_out)
@@ -105,15 +142,17 @@ def excluded(calibration: Calibration, rows: pd.DataFrame) -> NDArray[np.bool_]:
 
 def dots(calibration: Calibration, campaign: pd.DataFrame) -> Dots:
     """The channel's complete rows, with their residuals."""
-    rows, fit = own_rows(calibration, campaign), calibration.fit
-    x, y, residual = residuals(calibration, rows)
-    if calibration.covariates and not isinstance(calibration, JointCalibration):
-        ranges = calibration.ranges
-        middle = {name: np.full(len(x), np.mean(ranges[name])) for name in calibration.covariates}
-        with np.errstate(all="ignore"):
-            y = fit.model.value(x, fit.beta, middle) + residual
+    rows, transform, fit = own_rows(calibration, campaign), calibration.transform, calibration.fit
+    reference, readings, y, fitted = _points(calibration, rows)
+    x = readings.reading if transform.inverse else reference
+    with np.errstate(all="ignore"):
+        residual = y - fitted
+        if transform.inputs:
+            x = fitted
+        elif transform.covariates:
+            y = fit.model.value(x, fit.beta, transform.across(len(x)).z) + residual
     whole = np.isfinite(residual)
-    return Dots(x[whole], y[whole], residual[whole], excluded(calibration, rows)[whole])
+    return Dots(x[whole], y[whole], residual[whole], _excluded(calibration, rows)[whole])
 
 
 def table(cal: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
@@ -123,25 +162,23 @@ def table(cal: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
     corrected, with no drift, and `error` is that less the reference.
     """
     rows = own_rows(cal, campaign)
-    _, response, residual = residuals(cal, rows)
+    reference, readings, response, fitted = _points(cal, rows)
+    with np.errstate(all="ignore"):
+        residual = response - fitted
     whole = np.isfinite(residual)
-    rows, response, residual = rows[whole], response[whole], residual[whole]
-    z = {name: frames.numbers(rows, name) for name in cal.covariates}
-    if isinstance(cal, JointCalibration):
-        reference, reading = response, z.get(f"reading_{cal.quantity}", np.full(len(rows), np.nan))
-    else:
-        reference, reading = frames.numbers(rows, "reference"), frames.numbers(rows, "reading")
-    back = cal.corrector.correct(Readings(reading, z), LEVEL)["corrected"]
+    rows, reference, readings = rows[whole], reference[whole], readings.take(whole)
+    response, residual = response[whole], residual[whole]
+    back = cal.transform.correct(readings, LEVEL)["corrected"]
     return pd.DataFrame(
         {
             "row": rows["input_row"].to_numpy(np.int64),
             "reference": reference,
-            "reading": reading,
+            "reading": readings.reading,
             "fitted": response - residual,
             "residual": residual,
             "back_calculated": back,
             "error": back - reference,
             "recovery_percent": 100 * back / np.where(reference == 0, np.nan, reference),
-            "excluded": excluded(cal, rows),
+            "excluded": _excluded(cal, rows),
         }
     )

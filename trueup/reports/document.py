@@ -1,6 +1,4 @@
-"""Filling the reports' templates. Every value is escaped."""
-
-from typing import Any
+"""The reports' templates. Every value that goes into them is escaped."""
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -15,6 +13,6 @@ _TEMPLATES = Environment(
 )
 
 
-def fill(template: str, **values: Any) -> str:
-    """A whole HTML document."""
+def fill(template: str, **values: object) -> str:
+    """The HTML of a template."""
     return _TEMPLATES.get_template(template).render(version=__version__, **values)

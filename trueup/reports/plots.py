@@ -16,8 +16,6 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from trueup.correction.calibration import Calibration
-from trueup.correction.multivariate import JointCalibration
-from trueup.diagnostics.agreement import like_units
 from trueup.models.model import Array
 from trueup.reports import curves
 from trueup.reports.notation import with_unit
@@ -57,18 +55,6 @@ def plot(calibration: Calibration, campaign: pd.DataFrame | None = None) -> Figu
     return figure
 
 
-def reading_name(calibration: Calibration) -> str:
-    """The reading that the plots run along, with its unit."""
-    name = calibration.joint.inputs[0] if isinstance(calibration, JointCalibration) else "Reading"
-    return with_unit(name, calibration.unit)
-
-
-def _of(calibration: Calibration, name: str) -> str:
-    """The name of something in the reference's unit."""
-    name = name if calibration.quantity == "value" else f"{name}, {calibration.quantity}"
-    return with_unit(name, calibration.reference_unit)
-
-
 def _fit(
     cal: Calibration, bands: curves.Bands, dots: curves.Dots | None, flat: bool, axes: Axes
 ) -> None:
@@ -85,11 +71,7 @@ def _fit(
             if len(i := shown[dots.excluded[shown] == out]):
                 size = 6 if out else 3.5 if len(shown) < 200 else 1.5
                 axes.plot(dots.x[i], height[i], marker, color=color, ms=size, label=name)
-    names = [_of(cal, "Reference"), reading_name(cal)]
-    if isinstance(cal, JointCalibration):
-        names = [_of(cal, "Computed"), names[0]]
-    elif cal.direction == "inverse":
-        names.reverse()
+    names = list(curves.axis_names(cal))
     if flat and cal.direction == "inverse":
         names[1] = with_unit("Reference − fit", cal.reference_unit)
     elif flat:
@@ -104,16 +86,16 @@ def _correction(cal: Calibration, axes: Axes) -> None:
         known = np.flatnonzero(np.isfinite(results["corrected"]))
         ends = known[[0, -1]] if len(known) else [0, -1]
         slope = float((np.diff(x[ends]) / np.diff(results["corrected"][ends]))[0])
-    # Only values in one unit have a difference.
-    alike = like_units(cal.unit, cal.reference_unit, slope)
-    alike &= not isinstance(cal, JointCalibration)
+    alike = curves.comparable(cal, slope)
     value, lower, upper = (
         results[name] - (x if alike else 0) for name in ("corrected", "lower", "upper")
     )
     axes.plot(x, value, color=BLUE, linewidth=1.2)
     axes.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0, label="95%, one reading")
     difference = with_unit("Corrected − reading", cal.reference_unit)
-    label(axes, reading_name(cal), difference if alike else _of(cal, "Corrected"))
+    label(
+        axes, curves.reading_name(cal), difference if alike else curves.value_name(cal, "Corrected")
+    )
 
 
 def _uncertainty(cal: Calibration, axes: Axes) -> None:
@@ -125,7 +107,7 @@ def _uncertainty(cal: Calibration, axes: Axes) -> None:
     ):
         axes.plot(readings.reading, np.sqrt(results[column]), style, color=color, label=name)
     axes.set_ylim(0, axes.get_ylim()[1] * 1.05)
-    label(axes, reading_name(cal), _of(cal, "Standard uncertainty"))
+    label(axes, curves.reading_name(cal), curves.value_name(cal, "Standard uncertainty"))
 
 
 class Sheet(Figure):

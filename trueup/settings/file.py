@@ -19,6 +19,7 @@ from pydantic import (
 )
 
 from trueup.correction.calibration import Calibration
+from trueup.correction.drift import AsFound
 from trueup.errors import InputError
 from trueup.settings import gates as gating
 from trueup.settings.feeds import FEEDS, feed_class
@@ -110,7 +111,7 @@ class Settings(Section):
                 options |= block.model_dump(include=set(_FIT_FIELDS), exclude_none=True)
         return options | {name: value for name, value in overrides.items() if value is not None}
 
-    def judge(self, calibration: Calibration, as_found: dict[str, Any]) -> list[dict[str, Any]]:
+    def judge(self, calibration: Calibration, as_found: AsFound) -> list[dict[str, Any]]:
         """The results of the channel's gates: those of matching blocks, later over earlier."""
         limits: dict[str, Any] = {}
         for block in self.channel:

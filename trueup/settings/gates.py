@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from trueup.correction.calibration import Calibration
-from trueup.correction.drift import across
 from trueup.correction.units import agree
 
 
@@ -116,7 +115,7 @@ def _meets(name: str, value: Any, limit: Any) -> bool:
 def _reference_range(calibration: Calibration) -> list[float]:
     if calibration.direction == "classical":
         return list(calibration.range)
-    values = calibration.corrector.estimate(across(calibration))[0]
+    values = calibration.transform.estimate(calibration.transform.across())[0]
     return [float(values.min()), float(values.max())]
 
 

@@ -115,7 +115,9 @@ class Means(Base):
         uses = []
         for name, positions in rows.groupby("calibration_id").indices.items():
             calibration = self.calibration(name)
-            uses.append((calibration, positions, calibration.readings(rows.iloc[positions], True)))
+            uses.append(
+                calibration.errors(positions, calibration.readings(rows.iloc[positions], True))
+            )
         matrix = covariance_matrix(uses, len(rows))
         # Quantities computed from the same readings also share those readings' errors.
         for positions in rows.groupby(["instrument_id", "timestamp", "input_row"]).indices.values():
@@ -163,7 +165,7 @@ def _channel_means(
         kept, group = rows.filter(used), np.unique(period[used], return_inverse=True)[1]
         columns, (which, ids) = FeedColumns(kept), codes(kept["calibration_id"])
         members = [(calibration(ids[k]), np.flatnonzero(which == k)) for k in np.unique(which)]
-        uses = [(c, at, columns.for_calibration(c, at)) for c, at in members]
+        uses = [c.errors(at, columns.for_calibration(c, at)) for c, at in members]
         found = mean_variance(uses, group, times(kept) / 1e6)
         mean = np.bincount(group, kept["corrected"].to_numpy()) / count[count > 0]
         variance = found.random + found.systematic

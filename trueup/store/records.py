@@ -14,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from trueup.correction.calibration import Calibration
+from trueup.correction.drift import AsFound
 
 
 def storable(text: str) -> str:
@@ -68,7 +69,7 @@ class Published:
     new: bool
     state: str = "published"
     gates: list[dict[str, Any]] = field(default_factory=list)
-    as_found: dict[str, Any] = field(default_factory=dict)
+    as_found: AsFound = field(default_factory=lambda: AsFound())
     #: The calibration that it takes over from. Known only at the time of publication.
     previous: Calibration | None = field(default=None, repr=False, compare=False)
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from trueup.correction.interpolation import interpolations
-from trueup.correction.timeline import Channel, Timeline
+from trueup.correction.timeline import Channel, Timeline, interpolations
 from trueup.errors import InputError
 from trueup.progress import tracked
 from trueup.settings.file import load_settings

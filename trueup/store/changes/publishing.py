@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import dumps
-from trueup.correction.drift import as_found, with_drift
+from trueup.correction.drift import AsFound, as_found, with_drift
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.store.changes import quarantine
@@ -22,7 +22,7 @@ from trueup.store.ledger.listing import packed_line
 from trueup.store.records import Input, Provenance, Published
 
 #: Given a calibration and how far its predecessor was off, each gate's result, with "passed".
-Judge = Callable[[Calibration, dict[str, Any]], list[dict[str, Any]]]
+Judge = Callable[[Calibration, AsFound], list[dict[str, Any]]]
 Parse = Callable[[sa.Row[Any]], Calibration]
 #: So many calibrations of each kind in an event are read back before it is written.
 _READ_BACK = 50
@@ -74,7 +74,7 @@ def in_place_of(old: Calibration, new: Calibration) -> Calibration:
 def assess(calibration: Calibration, earlier: list[Calibration], judge: Judge | None) -> Published:
     """What publishing would make of `calibration`, given its channel's calibrations in force."""
     calibration = with_drift(calibration, earlier)
-    found, previous = {}, None
+    found, previous = AsFound(), None
     if earlier:
         start = calibration.valid_from or pd.Timestamp.now("UTC")
         fitted = Timeline(c for c in earlier if not c.parents)

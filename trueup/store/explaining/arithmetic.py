@@ -1,7 +1,7 @@
 """The arithmetic behind one stored value, written out so that a reader can check it by hand."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -9,23 +9,58 @@ import pyarrow as pa
 from trueup.correction.budget import FINER, coverage_factor
 from trueup.correction.calibration import Calibration
 from trueup.correction.feed import FeedColumns
-from trueup.correction.interpolation import Interpolation
-from trueup.correction.multivariate import JointCorrector
 from trueup.correction.readings import Readings
 from trueup.correction.units import in_words
 from trueup.models.expression import rename
 
 
-def by_hand(calibration: Calibration, row: pa.Table, level: float | None) -> dict[str, Any] | None:
-    """`fits` has an entry for the calibration, or for each parent; `steps` is the same in words."""
+class Term(TypedDict):
+    """One term of a value's variance."""
+
+    name: str
+    random: bool
+    variance: float
+    uncertainty: float
+    dof: float
+    #: Its share of the stored variance.
+    share: float | None
+
+
+class Working(TypedDict):
+    """The numbers of one fit at one reading."""
+
+    calibration: str
+    reading: float
+    value: float
+    #: None in the inverse direction, where no slope enters.
+    slope: float | None
+    sensitivities: dict[str, float]
+    sigma: float
+    scatter_sd: float
+    #: The fields of `Scatter`.
+    scatter_model: dict[str, object]
+    terms: dict[str, float]
+    weight: float
+
+
+class ByHand(TypedDict):
+    """All that is needed to work out a value's variance and interval without trueup."""
+
+    #: One entry for the calibration, or one for each parent of an interpolation.
+    fits: list[Working]
+    t: float | None
+    symmetric: bool
+    #: The same in words.
+    steps: list[str]
+
+
+def by_hand(calibration: Calibration, row: pa.Table, level: float | None) -> ByHand | None:
+    """None if the row has no value."""
     (stored,) = row.select(["corrected", "variance", "dof", "reasons"]).to_pylist()
     if stored["corrected"] is None:
         return None
-    weights = [1.0]
-    if isinstance(calibration, Interpolation):
-        w = float(calibration.weight(readings_of(calibration, row))[0])
-        weights = [1 - w, w]
-    fits = [_fit(each, row) for each in calibration.parents or [calibration]]
+    weights = _weights(calibration, row) or [1.0]
+    fits = [_working(each, row) for each in calibration.parents or [calibration]]
     if not np.isfinite(fits[-1]["value"]):  # the first's result was kept
         fits, weights = fits[:1], [1.0]
     steps = []
@@ -52,32 +87,36 @@ def by_hand(calibration: Calibration, row: pa.Table, level: float | None) -> dic
     return {"fits": fits, "t": t, "symmetric": symmetric, "steps": steps}
 
 
-def _fit(calibration: Calibration, row: pa.Table) -> dict[str, Any]:
-    readings, fit, corrector = readings_of(calibration, row), calibration.fit, calibration.corrector
-    terms = {p.name: float(np.ravel(p.variance)[0]) for p in calibration.fitted_budget(readings)}
-    value = corrector.estimate(readings)[0]
-    if isinstance(corrector, JointCorrector):
-        readings = corrector.led(readings)
-    x, z = readings.reading if corrector.inverse else value, readings.z
+def _weights(calibration: Calibration, row: pa.Table) -> list[float]:
+    return [float(w[0]) for w in calibration.transform.weights(_readings(calibration, row))]
+
+
+def _working(calibration: Calibration, row: pa.Table) -> Working:
+    readings, fit = _readings(calibration, row), calibration.fit
+    inverse, parts = calibration.transform.inverse, calibration.budget(readings, drift=False)
+    terms = {part.name: float(np.ravel(part.variance)[0]) for part in parts}
+    value = calibration.transform.estimate(readings)[0]
+    x, z = readings.reading if inverse else value, readings.z
     with np.errstate(all="ignore"):
-        slope = 1.0 if corrector.inverse else float(fit.model.slope(x, fit.beta, z)[0])
+        slope = 1.0 if inverse else float(fit.model.slope(x, fit.beta, z)[0])
         # From the basis that the fit works in to the parameters that are shown.
         gradient = np.linalg.solve(fit.model.reporting().T, fit.model.gradient(x, fit.beta, z)[0])
-        sensitivities = gradient if corrector.inverse else -gradient / slope
+        sensitivities = gradient if inverse else -gradient / slope
     return {
         "calibration": calibration.id,
         "reading": readings.reading[0],
         "value": value[0],
-        "slope": None if corrector.inverse else slope,
+        "slope": None if inverse else slope,
         "sensitivities": dict(zip(fit.model.names, sensitivities, strict=True)),
         "sigma": fit.sigma,
         "scatter_sd": np.sqrt(terms["scatter"]) * abs(slope),
         "scatter_model": asdict(fit.scatter),
         "terms": terms,
+        "weight": 1.0,
     }
 
 
-def _steps(fit: dict[str, Any]) -> list[str]:
+def _steps(fit: Working) -> list[str]:
     sd, slope, terms = fit["scatter_sd"], fit["slope"], fit["terms"]
     origin = "the campaign's residual standard deviation"
     if not np.isclose(sd, fit["sigma"], rtol=1e-9, atol=0):
@@ -107,32 +146,32 @@ def _steps(fit: dict[str, Any]) -> list[str]:
 
 def formula(calibration: Calibration, row: pa.Table) -> list[str]:
     """The calibration's formula, and then the same with this row's numbers put in."""
-    readings = readings_of(calibration, row)
+    readings = _readings(calibration, row)
     value = row["corrected"][0].as_py()
     if value is None:
         return [calibration.formula]
     stated, wanted = row["unit"][0].as_py(), calibration.unit
     lines, values = list(filter(None, [stated and wanted and in_words(stated, wanted)])), []
-    if not isinstance(calibration, Interpolation):
+    if not calibration.parents:
         return [*lines, calibration.formula, _filled(calibration, readings, value)]
     for parent in calibration.parents:
-        own = readings_of(parent, row)
+        own = _readings(parent, row)
         values.append(float(parent.apply(own, 0.95)["corrected"][0]))
         working = _filled(parent, own, values[-1]) if np.isfinite(values[-1]) else "no value"
         lines += [f"{parent.id}: {parent.formula}", f"{parent.id}: {working}"]
     if not np.isfinite(values).all():
         return lines
-    w, (a, b) = float(calibration.weight(readings)[0]), map(_number, values)
-    return [*lines, f"{value:.12g} = {1 - w:.12g}*{a} + {w:.12g}*{b}"]
+    shares = zip(_weights(calibration, row), values, strict=True)
+    return [*lines, f"{value:.12g} = " + " + ".join(f"{w:.12g}*{_number(v)}" for w, v in shares)]
 
 
-def budget(calibration: Calibration, row: pa.Table) -> list[dict[str, Any]]:
+def budget(calibration: Calibration, row: pa.Table) -> list[Term]:
     """The terms of the row's variance, each with its share of the stored whole."""
     whole = row["variance"][0].as_py()
     if whole is None:
         return []
-    terms = []
-    for part in calibration.budget(readings_of(calibration, row)):
+    terms: list[Term] = []
+    for part in calibration.budget(_readings(calibration, row)):
         variance = float(np.ravel(part.variance)[0])
         terms.append(
             {
@@ -147,7 +186,7 @@ def budget(calibration: Calibration, row: pa.Table) -> list[dict[str, Any]]:
     return terms
 
 
-def readings_of(calibration: Calibration, row: pa.Table) -> Readings:
+def _readings(calibration: Calibration, row: pa.Table) -> Readings:
     """A stored row as a calibration takes it, in the campaign's unit."""
     return FeedColumns(row).for_calibration(calibration, np.zeros(1, np.intp))
 

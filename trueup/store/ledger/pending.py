@@ -9,7 +9,6 @@ import numpy as np
 import sqlalchemy as sa
 
 from trueup.correction.calibration import DEFAULTS, Calibration
-from trueup.correction.multivariate import JointCalibration
 from trueup.correction.timeline import Channel, Timeline
 from trueup.store.ledger import catalogue, tables
 from trueup.store.ledger.spans import WHOLE, complete
@@ -36,9 +35,7 @@ def joint_calibrations(db: sa.Connection) -> Timeline:
     documents = db.scalars(
         sa.select(c.document).where(c.line.is_(None)).order_by(c.event, c.position)
     )
-    return Timeline(
-        e for e in map(Calibration.from_json, documents) if isinstance(e, JointCalibration)
-    )
+    return Timeline(e for e in map(Calibration.from_json, documents) if e.transform.inputs)
 
 
 def pending(db: sa.Connection, timeline: Timeline, instrument: str | None = None) -> Pending:

@@ -1,0 +1,179 @@
+"""The interface of a transform: what turns readings into values and their errors.
+
+A calibration is a record around one transform. There are three kinds, each in its own module:
+`Curve`, `Multivariate` and `Interpolation`. Callers use the methods and declarations below, and
+never ask which kind they have. tests/correction/test_transform.py holds every kind to them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from trueup.correction import units
+from trueup.correction.budget import Part
+from trueup.correction.readings import Readings, Results
+from trueup.methods.fit import Fit
+from trueup.models.model import Array
+
+#: Gives the part of some readings' variance that is due to drift.
+DriftPart = Callable[[Readings], Part]
+#: Gives a table's column by its name. An optional column that the table lacks is all NaN.
+Column = Callable[[str], Array]
+
+
+class Origin(NamedTuple):
+    """The calibration that a transform belongs to, after which its errors are named."""
+
+    instrument_id: str
+    quantity: str
+    fingerprint: str
+    points_sha256: str
+
+
+class Parameters(NamedTuple):
+    """The fitted numbers as users see them."""
+
+    names: Sequence[str]
+    values: Array
+    std_errors: Array
+    covariance: Array
+    #: The residual standard deviation; for a group, that of each quantity.
+    sigma: float | dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Transform(ABC):
+    """A new kind provides the abstract methods. The others have defaults for a single reading."""
+
+    fit: Fit
+    #: "classical" if the fit gives the reading at a value, and "inverse" if it gives the value.
+    direction: str
+    #: The fitted range of the model's "x" and of each covariate.
+    ranges: Mapping[str, tuple[float, float]]
+
+    def __post_init__(self) -> None:
+        self.fit.beta.setflags(write=False)
+        self.fit.root.setflags(write=False)
+
+    # Declarations
+
+    @property
+    def inverse(self) -> bool:
+        return self.direction == "inverse"
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that it needs, other than `reading`."""
+        return self.fit.model.covariates
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The covariates that are its readings, if it takes several in place of `reading`."""
+        return ()
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """All the quantities that are computed from its `inputs`, including its own."""
+        return ()
+
+    @property
+    def straight(self) -> bool:
+        """Whether the value is a straight line in `reading`, and depends on nothing else."""
+        return False
+
+    # The value and its error
+
+    @abstractmethod
+    def correct(self, readings: Readings, level: float, drift: DriftPart | None = None) -> Results:
+        """Each reading's value, variances, interval and reasons for doubt."""
+
+    @abstractmethod
+    def budget(self, readings: Readings, origin: Origin) -> list[Part]:
+        """The parts that add up to the variance of `correct`, without the `drift` given to it."""
+
+    @abstractmethod
+    def estimate(self, readings: Readings) -> tuple[Array, Array]:
+        """The values, with only the variance that the fitted parameters give them."""
+
+    @abstractmethod
+    def predict(self, column: Column, level: float) -> Results:
+        """The reading to expect at each `reference`, with the variance of a new reading."""
+
+    def covariances(self, readings: Readings, variance: Array) -> Array:
+        """Each row's covariance with each of `outputs`, given the row's own `variance`."""
+        return np.empty((len(readings), 0))
+
+    def weights(self, readings: Readings) -> list[Array]:
+        """The share of each value that comes from each of its calibration's parents."""
+        return []
+
+    # Its readings
+
+    def gather(self, readings: Readings, column: Column) -> Readings:
+        """`readings` with the other columns that it uses."""
+        return replace(readings, z={name: column(name) for name in self.covariates})
+
+    def converted(
+        self, readings: Readings, which: NDArray[np.intp], stated: Sequence[str], unit: str
+    ) -> Readings:
+        """The readings in `unit`. Row i states the unit `stated[which[i]]`, or none for −1."""
+        return units.converted(readings, which, stated, unit)
+
+    def across(self, points: int = 21) -> Readings:
+        """Readings that span the fitted range, with any covariates at the middle of theirs."""
+        x = np.linspace(*self.ranges["x"], points)
+        z = {name: np.full(points, np.mean(self.ranges[name])) for name in self.covariates}
+        return Readings(x if self.inverse else self.fit.model.value(x, self.fit.beta, z), z)
+
+    # Its description
+
+    @property
+    @abstractmethod
+    def formula(self) -> str:
+        """The function, with its numbers put in."""
+
+    def parameters(self) -> Parameters:
+        values, covariance = self.fit.reported()
+        errors = np.sqrt(np.diag(covariance))
+        return Parameters(self.fit.model.names, values, errors, covariance, self.fit.sigma)
+
+    def split(self) -> dict[str, "Transform"]:
+        """If it is a group, which corrects nothing itself, the transform of each quantity."""
+        return {}
+
+    def content(self) -> dict[str, object]:
+        """Its fields in the calibration's document."""
+        return {"fit": self.fit.to_dict(), "direction": self.direction, "ranges": self.ranges}
+
+
+class Dated(Protocol):
+    """A transform, with the time at which it described the instrument. A calibration is one."""
+
+    @property
+    def transform(self) -> Transform: ...
+
+    @property
+    def date(self) -> pd.Timestamp: ...
+
+
+def observed_rate(history: Sequence[Dated], readings: Readings) -> Array:
+    """The variance that these readings' values gained each second, from one transform to the next.
+
+    It is max(0, mean((Δ² − v1 − v2) / Δt)) over successive pairs, where Δ is the change in value
+    and v1 and v2 are the two fits' variances. It is NaN where no pair has both values.
+    """
+    total, count = np.zeros(len(readings)), np.zeros(len(readings))
+    states = ((each.transform.estimate(readings), each.date.timestamp()) for each in history)
+    with np.errstate(all="ignore"):
+        for ((a, va), ta), ((b, vb), tb) in pairwise(states):
+            change = ((b - a) ** 2 - va - vb) / (tb - ta)
+            known = np.isfinite(change)
+            np.add(total, change, out=total, where=known)
+            count += known
+        return np.maximum(total / count, 0.0)
