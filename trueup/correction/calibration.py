@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from math import isclose
 from typing import Any, TypedDict
 
 import numpy as np
@@ -20,6 +21,7 @@ from trueup.correction.flags import Reason, mark
 from trueup.correction.interpolation import Interpolation
 from trueup.correction.multivariate import Group, Multivariate
 from trueup.correction.readings import Readings, Results, microseconds
+from trueup.correction.recipe import CLOSE, Recipe, same_result
 from trueup.correction.transform import Origin, Transform, observed_rate
 from trueup.correction.units import agree
 from trueup.errors import InputError
@@ -156,6 +158,47 @@ class Calibration:
             return self.valid_from
         return self.period[0] + (self.period[1] - self.period[0]) / 2
 
+    def repeats(self, old: "Calibration") -> bool:
+        """Whether both are one campaign fitted the same way, whatever their validity and drift.
+
+        Only learnt drift is ignored: a stated rate is one of the options.
+        """
+        for name in (
+            "period",
+            "instrument_id",
+            "quantity",
+            "unit",
+            "reference_unit",
+            "stated_drift",
+        ):
+            if getattr(self, name) != getattr(old, name):
+                return False
+        if self.fingerprint == old.fingerprint:
+            return True
+        ours, theirs = (Recipe.from_details(each.fit.details) for each in (self, old))
+        if ours and theirs and ours.request == theirs.request:
+            return True
+        # What is left are two fits, perhaps from other starts, which must have reached one result.
+        if not self.n_points or self.parents:
+            return False
+        if (self.method, self.direction, self.n_points) != (
+            old.method,
+            old.direction,
+            old.n_points,
+        ):
+            return False
+        if ours and theirs:
+            same_rows = ours.problem == theirs.problem
+        else:
+            reweighted = any(each and each.reweighted for each in (ours, theirs))
+            same_rows = self.points_sha256 == old.points_sha256 or reweighted
+        # A co-location's points are means, whose last digit another library may round differently.
+        if not same_rows and self.fit.scatter.averaged == 1:
+            return False
+        return same_result(self.transform, old.transform, CLOSE if same_rows else 0.0) and isclose(
+            self.correlation_time or 0, old.correlation_time or 0, rel_tol=10 * CLOSE
+        )
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibration) and self.id == other.id
 
@@ -230,7 +273,8 @@ class Calibration:
     @property
     def details(self) -> dict[str, Any]:
         """The method's own results and tests."""
-        return {k: plain(v) for k, v in self.fit.details.items() if k != "diagnostics"}
+        apart = ("diagnostics", "recipe")
+        return {k: plain(v) for k, v in self.fit.details.items() if k not in apart}
 
     @property
     def diagnostics(self) -> dict[str, Any]:

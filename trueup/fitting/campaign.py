@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trueup.correction.calibration import DEFAULTS
+from trueup.correction.recipe import rows_digest
 from trueup.correction.units import agree, relabelling
 from trueup.errors import FitError, InputError
 from trueup.methods.points import Points
@@ -15,10 +16,12 @@ from trueup.methods.variances.stated import Stated
 from trueup.models.model import Array, Model
 from trueup.times import parse_duration
 
+#: The columns that say how a co-location's means were made.
+_AVERAGING = ("n_averaged", "sd_averaged", "seconds_averaged")
 _NOT_COVARIATES = {
     *("reference", "reading", "u_reference", "u_reading", "weight", "series", "unit"),
     *("instrument_id", "quantity", "timestamp", "input_row", "reference_unit"),
-    *("n_averaged", "sd_averaged", "seconds_averaged"),
+    *_AVERAGING,
 }
 _EPOCH = pd.Timestamp(0, tz="UTC")
 _PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
@@ -209,3 +212,13 @@ def with_series(rows: pd.DataFrame, period: str, timezone: str | None) -> pd.Dat
         starts = local.dt.floor(parse_duration(period, f"series ({', '.join(_PERIODS)}, or)"))
     codes, labels = pd.factorize(starts)
     return rows.assign(series=np.array([str(label) for label in labels])[codes])
+
+
+def points_digest(points: Points, rows: pd.DataFrame) -> list[str]:
+    """Hashes of all that a fit uses of `rows`, which gave these points."""
+    own = ("x", "y", "u_x", "u_y", "weight", "time", "series")
+    columns = {name: getattr(points, name) for name in own}
+    digests = [rows_digest(columns | {f"z {name}": z for name, z in points.z.items()})]
+    if has(rows, "n_averaged"):
+        digests.append(rows_digest({name: rows[name].to_numpy(float) for name in _AVERAGING}))
+    return digests

@@ -1,6 +1,7 @@
 """A calibration from the numbers on a certificate."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.canonical import content_id
 from trueup.correction.curve import Curve
 from trueup.correction.drift import with_drift
+from trueup.correction.recipe import Recipe
 from trueup.errors import InputError
 from trueup.fitting.campaign import unit_text
 from trueup.fitting.channel import DIRECTIONS, stated_drift
@@ -91,9 +93,11 @@ def from_certificate(
     beta = np.array([params[name] for name in names], float)
     guessed = covariance is None and np.count_nonzero(matrix) > 1
     notes = (_UNCORRELATED,) if guessed else ()
-    fit = Fit(
-        function, beta, root_of(matrix), dof, scatter, scatter.sds[0], 0.0, terms, warnings=notes
-    )
+    # The root of a covariance is computed, so the fingerprint can depend on the libraries.
+    stated = [[u.constant, u.gain] for u in terms], scatter.sds, scatter.relative
+    request = content_id([function.spec, direction, ranges, beta, matrix, float(dof), stated])
+    fit = Fit(function, beta, root_of(matrix), dof, scatter, scatter.sds[0], 0.0, terms)
+    fit = replace(fit, details=Recipe(request, request).as_details(), warnings=notes)
     calibration = Calibration(
         Curve(fit, direction, ranges),
         method="imported",

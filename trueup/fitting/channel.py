@@ -10,11 +10,13 @@ import pandas as pd
 from scipy import special
 
 from trueup.correction.calibration import Calibration
+from trueup.correction.canonical import content_id
 from trueup.correction.curve import Curve
 from trueup.correction.drift import with_drift
+from trueup.correction.recipe import Recipe
 from trueup.diagnostics import diagnose
 from trueup.errors import FitError, InputError
-from trueup.fitting.auto import choose
+from trueup.fitting.auto import Choice, choose
 from trueup.fitting.campaign import (
     ChannelFields,
     channel_of,
@@ -23,6 +25,7 @@ from trueup.fitting.campaign import (
     has,
     other_columns,
     period_of,
+    points_digest,
     relabelled_reference,
     to_points,
     with_roles,
@@ -31,7 +34,7 @@ from trueup.fitting.campaign import (
     without,
 )
 from trueup.fitting.multivariate import fit_group
-from trueup.fitting.specification import MODEL_OPTIONS, specify
+from trueup.fitting.specification import MODEL_OPTIONS, chosen_options, specify
 from trueup.methods import curve_methods, estimator
 from trueup.methods.fit import Fit, squares
 from trueup.methods.points import Points
@@ -181,6 +184,7 @@ def _fit_one(
         return points, model, left_out
 
     details: dict[str, object] = {}
+    asked = Choice(method, spec, options)
     if "auto" in (method, spec):
         choice = choose(method, spec, options, lambda name: prepare(name)[:2])
         method, spec, options = choice.method, choice.model, choice.options
@@ -192,12 +196,27 @@ def _fit_one(
         )
     points, model, left_out = prepare(spec)
     result = estimate(points, model, **options)
-    if u_reading and u_reading.relative and not has(rows, "u_reading"):
-        if not points.inverse:  # weights from the observed readings favour those that fell low
+
+    relative = (
+        u_reading if u_reading and u_reading.relative and not has(rows, "u_reading") else None
+    )
+    stated = [u and [u.constant, u.relative] for u in (u_reading, u_common)]
+    deviations, written = bool(shaping.get("deviations")), "".join(model.spec.split())
+    shared = [points_digest(points, rows), direction, stated, deviations, model.fixed]
+    given = [asked.method, "auto" if asked.model == "auto" else written, model.start, model.bounds]
+    recipe = Recipe(
+        request=content_id([shared, given, chosen_options(asked.method, asked.options)]),
+        problem=content_id([shared, [method, written], chosen_options(method, options)]),
+        reweighted=relative is not None and not points.inverse,
+    )
+    details |= recipe.as_details()
+
+    if relative:
+        if recipe.reweighted:  # weights from the observed readings favour those that fell low
             fitted = result.model.value(points.x, result.beta, points.z)
-            points = replace(points, u_y=u_reading.at(fitted))
+            points = replace(points, u_y=relative.at(fitted))
             result = estimate(points, model, **options)
-        result = _with_stated_scatter(result, u_reading)
+        result = _with_stated_scatter(result, relative)
     result = replace(result, held={**model.fixed, **result.held})
     notes = check_usable(points, result)
     units = channel["unit"], channel["reference_unit"]
@@ -209,15 +228,7 @@ def _fit_one(
     residuals = points.y - result.model.value(points.x, result.beta, points.z)
     memory = correlation_time(points.time, residuals)
     if has(rows, "n_averaged"):
-        noise = float((rows["sd_averaged"] ** 2).mean() ** 0.5)
-        apart = None if memory else True  # a τ from the residuals describes them noise and all
-        averaged = float(rows["n_averaged"].mean())
-        scatter = replace(result.scatter, averaged=averaged, noise=noise, noise_apart=apart)
-        # The rest of a mean's residual is common to all the readings of its period.
-        result, memory = (
-            replace(result, scatter=scatter),
-            max(memory or 0, 4.0 * rows["seconds_averaged"].max()),
-        )
+        result, memory = _of_means(result, memory, rows)
     ranges = {
         name: (float(v.min()), float(v.max())) for name, v in {"x": points.x, **points.z}.items()
     }
@@ -231,6 +242,16 @@ def _fit_one(
         correlation_time=memory,
         **channel,
     )
+
+
+def _of_means(result: Fit, memory: float | None, rows: pd.DataFrame) -> tuple[Fit, float]:
+    """The fit and its correlation time, for points that are means of several readings."""
+    noise = float((rows["sd_averaged"] ** 2).mean() ** 0.5)
+    apart = None if memory else True  # a τ found in the residuals already includes the noise
+    averaged = float(rows["n_averaged"].mean())
+    scatter = replace(result.scatter, averaged=averaged, noise=noise, noise_apart=apart)
+    # The rest of a mean's residual is common to all the readings of its period.
+    return replace(result, scatter=scatter), max(memory or 0, 4.0 * rows["seconds_averaged"].max())
 
 
 def _with_stated_scatter(result: Fit, stated: Stated) -> Fit:

@@ -12,13 +12,15 @@ import pandas as pd
 import pyarrow as pa
 
 from trueup.correction.calibration import Calibration
-from trueup.correction.canonical import plain
+from trueup.correction.canonical import content_id, plain
 from trueup.correction.curve import Curve
+from trueup.correction.recipe import Recipe, rows_digest
 from trueup.correction.units import agree
 from trueup.errors import InputError
 from trueup.fitting.campaign import (
     only,
     period_of,
+    points_digest,
     reference_unit_of,
     relabelled_reference,
     to_points,
@@ -166,7 +168,9 @@ class Comparison:
         fit = self._analysis.line(self.instruments.index(instrument), points.x)
         notes = check_usable(points, fit)
         residuals = points.y - fit.model.value(points.x, fit.beta, {})
-        fit = replace(fit, warnings=(*fit.warnings, *notes))
+        request = content_id([self._request, points_digest(points, rows)])
+        details = {**fit.details, **Recipe(request, request).as_details()}
+        fit = replace(fit, details=details, warnings=(*fit.warnings, *notes))
         return Calibration(
             Curve(fit, "classical", {"x": (float(points.x.min()), float(points.x.max()))}),
             method="compare",
@@ -217,6 +221,15 @@ class Comparison:
     def __repr__(self) -> str:
         title = f"Comparison with {self.reference} on {len(self.data)} items ({self.estimator})"
         return "\n".join([title, *self.verdicts.values(), *self.warnings, *self.notices])
+
+    @cached_property
+    def _request(self) -> list[object]:
+        """What every instrument's line rests on: the values of all of them, and the options."""
+        a, values = self._analysis, self.data.to_numpy(float).T
+        names = ["reference", *(f"reading {name}" for name in self.instruments)]
+        ratios = None if a.ratios is None else dict(zip(names, a.ratios, strict=True))
+        digest = rows_digest(dict(zip(names, values, strict=True)))
+        return [digest, ratios, a.assumed, self.estimator]
 
     def _tests(self, k: int | None) -> pd.DataFrame:
         tests = self._analysis.tests(k)

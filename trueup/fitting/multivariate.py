@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from trueup.correction.calibration import Calibration
+from trueup.correction.canonical import content_id
 from trueup.correction.multivariate import Group
+from trueup.correction.recipe import Recipe, rows_digest
 from trueup.diagnostics.several import diagnose_several
 from trueup.errors import InputError
 from trueup.fitting.campaign import ChannelFields
-from trueup.fitting.specification import MODEL_OPTIONS
+from trueup.fitting.specification import MODEL_OPTIONS, chosen_options
 from trueup.methods import estimator
 from trueup.methods.multivariate import estimate
 from trueup.methods.variances.autocorrelation import correlation_time
@@ -58,8 +60,13 @@ def fit_group(
     times = [correlation_time(time, column) for column in residuals.T]
     row = rows["input_row"].to_numpy(np.int64)
     checks, findings = diagnose_several(joint, references, readings, row, time, series)
+    used = {name: rows[name].to_numpy(float) for name in names} | {"series": series, "time": time}
+    # The order of the columns matters only to the covariance matrices that are given in it.
+    order = [side.columns for side in (references, readings) if f"cov_{side.role}" in options]
+    request = content_id([rows_digest(used), chosen_options("multivariate", options), order])
+    details = {**details, "diagnostics": checks, **Recipe(request, request).as_details()}
     first = joint.outputs[0]
-    fit = joint.fit(first, {**details, "diagnostics": checks}, (*warnings, *findings))
+    fit = joint.fit(first, details, (*warnings, *findings))
     return Calibration(
         Group(fit, "inverse", {"x": ranges[readings.columns[0]], **ranges}, joint, first),
         method="multivariate",

@@ -1,12 +1,18 @@
-"""From what the user asked for, and the campaign at hand, to the model that a method fits."""
+"""What the user specified for a fit: the model for the campaign at hand, and the options."""
 
+import inspect
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from difflib import SequenceMatcher
+from functools import cache
 from typing import Any
 
+import numpy as np
+
+from trueup.correction.canonical import content_id
 from trueup.errors import FitError, InputError
+from trueup.methods import estimator
 from trueup.methods.points import Points
 from trueup.models import build_model, is_named
 from trueup.models.model import Model
@@ -136,3 +142,23 @@ def _alike(name: str, column: str) -> bool:
         return a == b
     shortened = min(len(a), len(b)) >= 3 and (a.startswith(b) or b.startswith(a))
     return shortened or sorted(a) == sorted(b) or SequenceMatcher(None, a, b).ratio() >= 0.75
+
+
+def chosen_options(method: str, options: Mapping[str, Any]) -> dict[str, object]:
+    """The options for a recipe: those that differ from the method's defaults, as JSON values."""
+    chosen = {name: _as_json(value) for name, value in options.items()}
+    if method == "auto":  # which chooses by the options given, even those at their default
+        return chosen
+    return {n: v for n, v in chosen.items() if content_id(v) != _defaults(method)[n]}
+
+
+@cache
+def _defaults(method: str) -> dict[str, str]:
+    """The hash of each option's default. Hashes tell True from 1.0, which == does not."""
+    parameters = inspect.signature(estimator(method, {})).parameters.values()
+    return {p.name: content_id(_as_json(p.default)) for p in parameters}
+
+
+def _as_json(value: Any) -> object:
+    array = np.asarray(value)
+    return array.tolist() if array.dtype.kind in "biufU" else str(value)

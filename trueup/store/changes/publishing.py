@@ -4,6 +4,7 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -47,13 +48,15 @@ def admit(
     for calibration in members:
         channel = _channel(calibration)
         rows, before = stored[channel], fresh[channel]
-        same = [recall(row, parse) for row in rows if row.fingerprint == calibration.fingerprint]
+        same = rows
         if old := replaced.get(channel):
             calibration = in_place_of(old, calibration)
-            same = [p for p in same if p.calibration.start == old.start]
+            same = [row for row in rows if row.valid_from == old.start]
             rows = [row for row in rows if row.id != old.id]
-        if again := [p for p in same + before if _repeats(calibration, p.calibration)]:
-            outcome.append(replace(again[-1], new=False))
+        # Latest first, and parsed only as far as needed: what is sent again is mostly the latest.
+        past = chain(reversed(before), (recall(row, parse) for row in reversed(same)))
+        if again := next((p for p in past if _repeats(calibration, p.calibration)), None):
+            outcome.append(replace(again, new=False))
             continue
         earlier = [parse(row) for row in rows if row.state == "published" and not _joins(row)]
         earlier += [p.calibration for p in before if p.state == "published"]
@@ -147,8 +150,8 @@ def _joins(row: sa.Row[Any]) -> bool:
 
 
 def _repeats(new: Calibration, old: Calibration) -> bool:
-    """Ids cannot tell, since they include the drift that is attached at publication."""
-    return new.fingerprint == old.fingerprint and (
+    """Whether `new` is the same fit as `old`, and asks for no other validity."""
+    return new.repeats(old) and (
         new.valid_from is None or (new.valid_from, new.valid_to) == (old.valid_from, old.valid_to)
     )
 
