@@ -331,9 +331,10 @@ class Calibration:
             own = pa.array(np.arange(len(frame)), mask=foreign)
             texts = {name: column.take(own) for name, column in texts.items()}
         table = frames.to_frame(frame, results, "corrected", **texts)
-        covariances = transform.covariances(arrays, results["variance"])
-        for name, values in zip(transform.outputs, covariances.T, strict=True):
-            table[f"covariance_{name}"] = np.where(results.absent(), np.nan, values)
+        if transform.outputs:
+            covariances = transform.covariances(arrays, results["variance"])
+            covariances[results.absent()] = np.nan
+            table[[f"covariance_{name}" for name in transform.outputs]] = covariances
         return table
 
     def predict(self, reference: Any, level: float = 0.95) -> pd.DataFrame:

@@ -59,7 +59,7 @@ class Curve(Transform):
 
     def predict(self, column: Column, level: float) -> Results:
         u_reference = np.nan_to_num(column("u_reference"))
-        z = {name: column(name) for name in self.ranges if name != "x"}
+        z = {name: column(name) for name in self.ranges if name != "x"}  # the covariates
         reference = column("reference")
         check_level(level)
         results = Results.uncalibrated(reference)

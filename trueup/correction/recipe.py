@@ -49,8 +49,11 @@ class Recipe(NamedTuple):
             return None
 
 
-def rows_digest(columns: Mapping[str, NDArray[Any] | None]) -> str:
-    """A hash of a table that depends on the order of neither its rows nor its columns."""
+def rows_digest(columns: Mapping[str, NDArray[Any] | None], sort: bool = True) -> str:
+    """A hash of a table that depends on the order of neither its rows nor its columns.
+
+    Rows that are already in an order that follows from their values need no `sort`.
+    """
     digest, table = hashlib.sha256(), []
     for name in sorted(columns):
         if (values := columns[name]) is None:
@@ -61,7 +64,9 @@ def rows_digest(columns: Mapping[str, NDArray[Any] | None]) -> str:
             digest.update("\0".join(labels).encode(errors="backslashreplace"))
         # Zero and NaN each have several bit patterns, of which one is kept.
         table.append(np.where(np.isnan(values), np.inf, values + 0.0))
-    digest.update(np.array(table, "<f8")[:, np.lexsort(table)].tobytes())
+    order = np.lexsort(table) if sort else slice(None)
+    for values in table:
+        digest.update(np.ascontiguousarray(values[order], "<f8"))
     return digest.hexdigest()
 
 

@@ -117,7 +117,8 @@ class Transform(ABC):
 
     def gather(self, readings: Readings, column: Column) -> Readings:
         """`readings` with the other columns that it uses."""
-        return replace(readings, z={name: column(name) for name in self.covariates})
+        z = {name: column(name) for name in self.covariates}
+        return replace(readings, z=z) if z else readings
 
     def converted(
         self, readings: Readings, which: NDArray[np.intp], stated: Sequence[str], unit: str

@@ -215,10 +215,10 @@ def with_series(rows: pd.DataFrame, period: str, timezone: str | None) -> pd.Dat
 
 
 def points_digest(points: Points, rows: pd.DataFrame) -> list[str]:
-    """Hashes of all that a fit uses of `rows`, which gave these points."""
+    """Hashes of all that a fit uses of `rows`, which gave these sorted points."""
     own = ("x", "y", "u_x", "u_y", "weight", "time", "series")
     columns = {name: getattr(points, name) for name in own}
-    digests = [rows_digest(columns | {f"z {name}": z for name, z in points.z.items()})]
+    digests = [rows_digest(columns | {f"z {name}": z for name, z in points.z.items()}, sort=False)]
     if has(rows, "n_averaged"):
         digests.append(rows_digest({name: rows[name].to_numpy(float) for name in _AVERAGING}))
     return digests

@@ -197,9 +197,11 @@ def _fit_one(
     points, model, left_out = prepare(spec)
     result = estimate(points, model, **options)
 
-    relative = (
-        u_reading if u_reading and u_reading.relative and not has(rows, "u_reading") else None
-    )
+    # A percentage for u_reading, where the rows state no uncertainty of their own.
+    relative = u_reading if u_reading and u_reading.relative else None
+    if relative and has(rows, "u_reading"):
+        relative = None
+    # The recipe is made before any weight comes to depend on a fitted value.
     stated = [u and [u.constant, u.relative] for u in (u_reading, u_common)]
     deviations, written = bool(shaping.get("deviations")), "".join(model.spec.split())
     shared = [points_digest(points, rows), direction, stated, deviations, model.fixed]
