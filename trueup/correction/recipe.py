@@ -66,7 +66,7 @@ def rows_digest(columns: Mapping[str, NDArray[Any] | None], sort: bool = True) -
         table.append(np.where(np.isnan(values), np.inf, values + 0.0))
     order = np.lexsort(table) if sort else slice(None)
     for values in table:
-        digest.update(np.ascontiguousarray(values[order], "<f8"))
+        digest.update(values[order].astype("<f8").tobytes())
     return digest.hexdigest()
 
 
