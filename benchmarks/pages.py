@@ -11,7 +11,7 @@ import pandas as pd
 
 import trueup
 from trueup.feeds.loop import Loop
-from trueup.schemas.checked import REJECTED_ARROW
+from trueup.schemas.screen import REJECTED_ARROW
 from trueup.settings.file import load_settings
 from trueup.store import Input, Provenance, Store
 from trueup.tasks.correct import correct

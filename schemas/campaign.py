@@ -9,13 +9,11 @@ from pandera.pyarrow import Check, Column, DataFrameSchema
 
 from trueup.errors import InputError
 from trueup.schemas.cells import plain
-from trueup.schemas.checked import Checked
-from trueup.schemas.columns import CHANNEL, free_name
+from trueup.schemas.columns import CHANNEL, free_name, has_several, named, refuse_single
 from trueup.schemas.extras import split_extras, stray_notices
 from trueup.schemas.rules import FINITE, POSITIVE
-from trueup.schemas.screening import Screening, as_arrow
+from trueup.schemas.screen import Checked, Screening, as_arrow
 from trueup.schemas.sentinels import sentinel_notices
-from trueup.schemas.several import has_several, named, refuse_single
 from trueup.schemas.times import TIME
 
 _CHANNEL = list(CHANNEL)

@@ -10,7 +10,7 @@ from pandera.pyarrow import Check, Column, DataFrameSchema
 
 from trueup.errors import InputError
 from trueup.schemas.cells import NAME
-from trueup.schemas.checked import Checked
+from trueup.schemas.columns import has_several, named, refuse_single
 from trueup.schemas.extras import (
     NUMBER_MAP,
     TEXT_MAP,
@@ -18,9 +18,8 @@ from trueup.schemas.extras import (
     stray_notices,
 )
 from trueup.schemas.rules import POSITIVE
-from trueup.schemas.screening import Default, Screening, as_arrow
+from trueup.schemas.screen import Checked, Default, Screening, as_arrow
 from trueup.schemas.sentinels import sentinel_notices
-from trueup.schemas.several import has_several, named, refuse_single
 from trueup.schemas.times import TIME
 
 FEED_ARROW = pa.schema(

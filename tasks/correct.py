@@ -6,7 +6,7 @@ from typing import Any
 
 from trueup.jobs import Folder, intake
 from trueup.jobs import correct as job
-from trueup.schemas.checked import Checked
+from trueup.schemas.screen import Checked
 from trueup.store import Committed, Input, Store
 from trueup.store.changes.commit import Prepared
 from trueup.summary import Json

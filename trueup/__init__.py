@@ -3,12 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from trueup import display
 from trueup.errors import FitError, InputError, StoreError, TrueupError
 
 if TYPE_CHECKING:
     from trueup.correction.calibration import Calibration
     from trueup.fitting.channel import fit
-    from trueup.fitting.comparing import Comparison, compare
+    from trueup.fitting.comparison import Comparison, compare
     from trueup.readers import read_table
     from trueup.store import Store
 
@@ -29,9 +30,9 @@ __all__ = [
 # Loaded on first use, so that `trueup --help` does not wait for pandas.
 _HOMES = {
     "Calibration": "trueup.correction.calibration",
-    "Comparison": "trueup.fitting.comparing",
+    "Comparison": "trueup.fitting.comparison",
     "Store": "trueup.store",
-    "compare": "trueup.fitting.comparing",
+    "compare": "trueup.fitting.comparison",
     "fit": "trueup.fitting.channel",
     "read_table": "trueup.readers",
 }
@@ -45,3 +46,18 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+def _plot(calibration: "Calibration", campaign: Any) -> Any:
+    from trueup.reports.plots import plot  # matplotlib is slow to load
+
+    return plot(calibration, campaign)
+
+
+def _html(calibration: "Calibration") -> str:
+    from trueup.reports.calibration import notebook
+
+    return notebook(calibration)
+
+
+display.plot, display.html = _plot, _html

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.fs
 import sqlalchemy as sa
 
-from trueup.schemas.checked import REJECTED_ARROW
 from trueup.schemas.corrected import CORRECTED_ARROW
+from trueup.schemas.screen import REJECTED_ARROW
 from trueup.store import Input, Provenance, Store
 from trueup.store.ledger import chain, derived, tables
 from trueup.store.location import open_ledger, places

@@ -20,6 +20,7 @@ from trueup.cli.options import (
 from trueup.errors import InputError
 
 if TYPE_CHECKING:
+    from trueup.fitting.comparison import ComparisonSummary
     from trueup.jobs.compare import Compared
 
 
@@ -110,7 +111,7 @@ def _show(summary: "Compared", as_json: bool) -> None:
     tell_published(summary)
 
 
-def _show_result(summary: Mapping[str, Any]) -> None:
+def _show_result(summary: "ComparisonSummary") -> None:
     instruments, reference = summary["instruments"], summary["reference"]
     say(
         f"{count(len(instruments), 'instrument')} against {reference['name']}, on "
@@ -132,8 +133,10 @@ def _show_result(summary: Mapping[str, Any]) -> None:
         ),
     )
     say()
-    rows = [[e["instrument_id"], f"{float(e['error_sd']):.4g}", *_tests(e)] for e in instruments]
-    rows.append([reference["name"], f"{reference['error_sd']:.4g}", "", "", ""])
+    rows = [
+        [e["instrument_id"], f"{float(e['error_sd'] or 0):.4g}", *_tests(e)] for e in instruments
+    ]
+    rows.append([str(reference["name"]), f"{reference['error_sd']:.4g}", "", "", ""])
     rows.append(["(together)", "", *_tests(summary)])
     unit = f" ({summary['reference_unit']})" if summary["reference_unit"] else ""
     print_table(["instrument", f"error sd{unit}", "Wald (p)", "score (p)", "F (p)"], rows)

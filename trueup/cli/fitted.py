@@ -37,7 +37,7 @@ def run_fitting(
 
 def _clocks_first(summary: C) -> C:
     """Warn of shifted clocks, from which any other warning may follow; give what is left."""
-    from trueup.fitting.clocks import SHIFTED
+    from trueup.fitting.colocation import SHIFTED
 
     for notice in summary.notices:
         if SHIFTED in notice:
@@ -90,10 +90,10 @@ def _show_calibration(decided: "Decided") -> None:
     each = decided.calibration
     say(f"{each['instrument_id']}/{each['quantity']}: {each['id']} ({decided.status})")
     say(f"  {each['formula']}")
-    for name, value in each["params"].items():
-        say(f"  {name} = {value:.8g}, standard error {each['std_errors'][name]:.3g}")
+    for name, size in each["params"].items():
+        say(f"  {name} = {size:.8g}, standard error {each['std_errors'][name]:.3g}")
     low, high = each["range"]
-    reading, value = (f" {each[n]}" if each[n] else "" for n in ("unit", "reference_unit"))
+    reading, value = (f" {unit}" if unit else "" for unit in (each["unit"], each["reference_unit"]))
     x_unit, y_unit = (reading, value) if each["direction"] == "inverse" else (value, reading)
     sigma = "" if each["sigma"] is None else f", sigma {each['sigma']:.4g}{y_unit}"
     points = count(each["n_points"], "point") if each["n_points"] else "stated"

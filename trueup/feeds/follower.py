@@ -17,7 +17,7 @@ from trueup.errors import InputError
 from trueup.feeds.bookmarks import Bookmark, Bookmarks, fingerprint
 from trueup.jobs.intake import validate
 from trueup.readers.options import JobOptions
-from trueup.schemas.checked import Checked
+from trueup.schemas.screen import Checked
 from trueup.store import Input, Store
 
 #: The first lines, which are read again before every later piece: header, preamble and some rows.

@@ -21,7 +21,7 @@ from trueup.jobs import inbox
 from trueup.jobs.correct import FeedFile, checked_batches, survey
 from trueup.jobs.input_files import read_options
 from trueup.readers.formats import json_records
-from trueup.schemas.checked import Checked
+from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input
 

@@ -19,7 +19,7 @@ from trueup.feeds.alarm import NoticeLog
 from trueup.feeds.parcels import Outcome, Parcel, Stored, Unreadable
 from trueup.feeds.records import check_records
 from trueup.jobs.intake import Terms, take_in
-from trueup.schemas.checked import Checked
+from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input, Provenance, Store
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trueup.errors import TrueupError
-from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import flatten
+from trueup.schemas.screen import Checked
 from trueup.store import Input
 from trueup.summary import Json
 

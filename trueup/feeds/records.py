@@ -18,8 +18,8 @@ from trueup.errors import InputError
 from trueup.feeds.parcels import Parcel, Record, Unreadable
 from trueup.jobs.intake import Defaults, validate
 from trueup.readers.names import folded
-from trueup.schemas.checked import REJECTED_ARROW, Checked
 from trueup.schemas.feed import FEED, FEED_ARROW
+from trueup.schemas.screen import REJECTED_ARROW, Checked
 from trueup.schemas.times import TIME, looks_like_times
 
 #: Other names for the feed's columns, which count only where the column's own is absent.

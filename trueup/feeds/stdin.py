@@ -11,7 +11,7 @@ from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
 from trueup.feeds.records import ALIASES
 from trueup.feeds.wide import Wide
-from trueup.schemas.screening import check_default
+from trueup.schemas.screen import check_default
 from trueup.writers.table_writer import safe_text
 
 MAX_LINE = 1 << 20

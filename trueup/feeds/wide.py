@@ -12,9 +12,8 @@ from trueup.readers.missing import marks
 from trueup.readers.names import matching, split_unit
 from trueup.readers.options import listed
 from trueup.readers.roles import MUTUAL_COVARIATES, split_channel
-from trueup.schemas.columns import free_name
-from trueup.schemas.screening import NAMES, TEXTS
-from trueup.schemas.several import has_several
+from trueup.schemas.columns import free_name, has_several
+from trueup.schemas.screen import NAMES, TEXTS
 
 _SPARED = frozenset((*NAMES, *TEXTS, "timestamp"))
 

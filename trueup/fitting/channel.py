@@ -1,34 +1,54 @@
 """From one channel's campaign table to its calibration."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
-from trueup.correction.calibration import DEFAULTS, Calibration
+from trueup.correction.calibration import Calibration
+from trueup.correction.canonical import content_id
+from trueup.correction.curve import Curve
 from trueup.correction.drift import with_drift
+from trueup.correction.recipe import Recipe
 from trueup.diagnostics import diagnose
 from trueup.errors import FitError, InputError
-from trueup.fitting import campaign_points
-from trueup.fitting.specifying import specify
-from trueup.fitting.usability import check_usable
+from trueup.fitting.auto import Choice, choose
+from trueup.fitting.campaign import (
+    ChannelFields,
+    channel_of,
+    check_exclusions,
+    complete,
+    has,
+    other_columns,
+    period_of,
+    points_digest,
+    relabelled_reference,
+    to_points,
+    with_roles,
+    with_series,
+    with_unit,
+    without,
+)
+from trueup.fitting.multivariate import fit_group
+from trueup.fitting.specification import MODEL_OPTIONS, chosen_options, specify
 from trueup.methods import curve_methods, estimator
-from trueup.methods.fit import Fit
+from trueup.methods.fit import Fit, squares
 from trueup.methods.points import Points
 from trueup.methods.variances.autocorrelation import correlation_time
 from trueup.methods.variances.scatter import Scatter
 from trueup.methods.variances.stated import Stated
 from trueup.methods.variances.terms import Term
+from trueup.models.inversion import Inverse
 from trueup.models.model import Model
 from trueup.schemas.campaign import check_campaign
-from trueup.schemas.several import has_several
+from trueup.schemas.columns import has_several
 from trueup.times import parse_duration
 
 DIRECTIONS = ("classical", "inverse")
-#: Options that shape the model, whatever the method.
-_MODEL_OPTIONS = ("deviations", "start", "bounds", "fixed")
 
 
 def fit(
@@ -67,7 +87,7 @@ def fit(
         raise InputError("The campaign must be a DataFrame; trueup.read_table reads a file.")
     named = {"reference": reference, "reading": reading}
     columns = {role: name for role, name in named.items() if name not in (None, role)}
-    campaign = campaign_points.with_unit(campaign_points.with_roles(campaign, columns), unit)
+    campaign = with_unit(with_roles(campaign, columns), unit)
     checked = check_campaign(campaign, source="campaign", timezone=timezone)
     if len(checked.rejected):
         first = checked.rejected.slice(0, 1).to_pylist()[0]
@@ -75,11 +95,11 @@ def fit(
             f"campaign, row {first['input_row']}: {first['cause']}. Correct or drop it "
             f"(bad rows: {len(checked.rejected)})."
         )
-    campaign_points.check_exclusions(checked.rows, options.get("exclude", ()), "campaign")
+    check_exclusions(checked.rows, options.get("exclude", ()), "campaign")
     calibration = fit_checked(checked.rows, method, model, direction, timezone=timezone, **options)
     if columns:  # so that `plot` finds them in the same table
         details = {**calibration.fit.details, "columns": columns}
-        calibration = replace(calibration, fit=replace(calibration.fit, details=details))
+        calibration = calibration.with_commentary(details, calibration.warnings)
     start = calibration.valid_from if valid_from is None else valid_from
     return with_drift(calibration.with_validity(start, valid_to), ())
 
@@ -101,28 +121,24 @@ def fit_checked(
     if direction not in DIRECTIONS:
         raise InputError(f"The direction is 'classical' or 'inverse', not {direction!r}.")
     options = {name: value for name, value in options.items() if value is not None}
-    period = campaign_points.period(rows)
+    period = period_of(rows)
     record = {}
     if exclude is not None and len(pd.Series(exclude)):
-        rows, record["excluded"] = campaign_points.without(rows, exclude)
+        rows, record["excluded"] = without(rows, exclude)
     if rows.empty:
         raise FitError("Too few points: the campaign has no rows.")
     if series is not None:
-        rows = campaign_points.with_series(rows, series, timezone)
-    channel = {name: campaign_points.only(rows, name) for name in (*DEFAULTS, "unit")}
-    channel |= {name: default for name, default in DEFAULTS.items() if not channel[name]}
-    channel["reference_unit"] = campaign_points.reference_unit(rows, reference_unit)
+        rows = with_series(rows, series, timezone)
+    channel = channel_of(rows, reference_unit)
     if has_several(rows.columns, "reference", "reading"):
-        calibration = _fit_several(rows, method, model, options, channel)
+        calibration = fit_group(rows, method, model, options, channel)
     else:
         calibration = _fit_one(rows, method, model, direction, options, channel)
-    relabelled = campaign_points.relabelled_reference(rows, channel["reference_unit"])
-    result = replace(
-        calibration.fit,
-        details={**calibration.fit.details, **record},
-        warnings=(*relabelled, *calibration.warnings),
+    relabelled = relabelled_reference(rows, channel["reference_unit"])
+    calibration = calibration.with_commentary(
+        {**calibration.fit.details, **record}, (*relabelled, *calibration.warnings)
     )
-    calibration = replace(calibration, fit=result, period=period, stated_drift=stated_drift(drift))
+    calibration = replace(calibration, period=period, stated_drift=stated_drift(drift))
     return calibration.with_validity(period and period[1], None)
 
 
@@ -152,25 +168,24 @@ def _fit_one(
     spec: str,
     direction: str,
     options: dict[str, Any],
-    channel: Mapping[str, Any],
+    channel: ChannelFields,
 ) -> Calibration:
     u_reading, u_common = (
         Stated.parse(options.pop(name), name) if name in options else None
         for name in ("u_reading", "u_common")
     )
-    shaping = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
-    every = campaign_points.to_points(rows, direction == "inverse", u_reading)
-    others = campaign_points.other_columns(rows, every)
+    shaping = {name: options.pop(name) for name in MODEL_OPTIONS if name in options}
+    every = to_points(rows, direction == "inverse", u_reading)
+    others = other_columns(rows, every)
 
     def prepare(spec: str) -> tuple[Points, Model, tuple[str, ...]]:
         model = specify(spec, every, others, **shaping)
-        points, left_out = campaign_points.complete(every, model)
+        points, left_out = complete(every, model)
         return points, model, left_out
 
-    details: dict[str, Any] = {}
+    details: dict[str, object] = {}
+    asked = Choice(method, spec, options)
     if "auto" in (method, spec):
-        from trueup.fitting.choosing import choose  # which imports every method it weighs
-
         choice = choose(method, spec, options, lambda name: prepare(name)[:2])
         method, spec, options = choice.method, choice.model, choice.options
         details["auto"] = {"reasons": choice.reasons, "options": options, "errors": choice.errors}
@@ -181,12 +196,29 @@ def _fit_one(
         )
     points, model, left_out = prepare(spec)
     result = estimate(points, model, **options)
-    if u_reading and u_reading.relative and not campaign_points.has(rows, "u_reading"):
-        if not points.inverse:  # weights from the observed readings favour those that fell low
+
+    # A percentage for u_reading, where the rows state no uncertainty of their own.
+    relative = u_reading if u_reading and u_reading.relative else None
+    if relative and has(rows, "u_reading"):
+        relative = None
+    # The recipe is made before any weight comes to depend on a fitted value.
+    stated = [u and [u.constant, u.relative] for u in (u_reading, u_common)]
+    deviations, written = bool(shaping.get("deviations")), "".join(model.spec.split())
+    shared = [points_digest(points, rows), direction, stated, deviations, model.fixed]
+    given = [asked.method, "auto" if asked.model == "auto" else written, model.start, model.bounds]
+    recipe = Recipe(
+        request=content_id([shared, given, chosen_options(asked.method, asked.options)]),
+        problem=content_id([shared, [method, written], chosen_options(method, options)]),
+        reweighted=relative is not None and not points.inverse,
+    )
+    details |= recipe.as_details()
+
+    if relative:
+        if recipe.reweighted:  # weights from the observed readings favour those that fell low
             fitted = result.model.value(points.x, result.beta, points.z)
-            points = replace(points, u_y=u_reading.at(fitted))
+            points = replace(points, u_y=relative.at(fitted))
             result = estimate(points, model, **options)
-        result = _with_stated_scatter(result, u_reading)
+        result = _with_stated_scatter(result, relative)
     result = replace(result, held={**model.fixed, **result.held})
     notes = check_usable(points, result)
     units = channel["unit"], channel["reference_unit"]
@@ -197,27 +229,16 @@ def _fit_one(
         terms += (Term("u_common", u_common.constant, u_common.relative, of_reference=True),)
     residuals = points.y - result.model.value(points.x, result.beta, points.z)
     memory = correlation_time(points.time, residuals)
-    if campaign_points.has(rows, "n_averaged"):
-        noise = float((rows["sd_averaged"] ** 2).mean() ** 0.5)
-        apart = None if memory else True  # a τ from the residuals describes them noise and all
-        averaged = float(rows["n_averaged"].mean())
-        scatter = replace(result.scatter, averaged=averaged, noise=noise, noise_apart=apart)
-        # The rest of a mean's residual is common to all the readings of its period.
-        result, memory = (
-            replace(result, scatter=scatter),
-            max(memory or 0, 4.0 * rows["seconds_averaged"].max()),
-        )
-    spans = {"x": points.x, **points.z}
+    if has(rows, "n_averaged"):
+        result, memory = _of_means(result, memory, rows)
+    ranges = {
+        name: (float(v.min()), float(v.max())) for name, v in {"x": points.x, **points.z}.items()
+    }
+    warnings = (*left_out, *result.warnings, *notes, *findings)
+    result = replace(result, terms=terms, details={**result.details, **details}, warnings=warnings)
     return Calibration(
-        fit=replace(
-            result,
-            terms=terms,
-            details={**result.details, **details},
-            warnings=(*left_out, *result.warnings, *notes, *findings),
-        ),
+        Curve(result, direction, ranges),
         method=method,
-        direction=direction,
-        ranges={name: (float(v.min()), float(v.max())) for name, v in spans.items()},
         n_points=len(points),
         points_sha256=points.digest(),
         correlation_time=memory,
@@ -225,8 +246,18 @@ def _fit_one(
     )
 
 
+def _of_means(result: Fit, memory: float | None, rows: pd.DataFrame) -> tuple[Fit, float]:
+    """The fit and its correlation time, for points that are means of several readings."""
+    noise = float((rows["sd_averaged"] ** 2).mean() ** 0.5)
+    apart = None if memory else True  # a τ found in the residuals already includes the noise
+    averaged = float(rows["n_averaged"].mean())
+    scatter = replace(result.scatter, averaged=averaged, noise=noise, noise_apart=apart)
+    # The rest of a mean's residual is common to all the readings of its period.
+    return replace(result, scatter=scatter), max(memory or 0, 4.0 * rows["seconds_averaged"].max())
+
+
 def _with_stated_scatter(result: Fit, stated: Stated) -> Fit:
-    """Where the method took its scatter from `stated`, keep the law itself and not its samples."""
+    """If the scatter came from `stated`, keep that formula in place of its values at the points."""
     scatter = result.scatter
     if scatter.unit_variance is not None or scatter.lumped:
         return result
@@ -234,23 +265,63 @@ def _with_stated_scatter(result: Fit, stated: Stated) -> Fit:
     return replace(result, scatter=replace(law, unexplained=scatter.unexplained))
 
 
-def _fit_several(
-    rows: pd.DataFrame, method: str, model: str, options: dict[str, Any], channel: Mapping[str, Any]
-) -> Calibration:
-    from trueup.fitting.joint import fit_group
+def check_usable(points: Points, fit: Fit) -> tuple[str, ...]:
+    """Refuse a curve that is flat or not finite; warn of turns, and of estimates on a bound."""
+    if not (np.isfinite(fit.beta).all() and np.isfinite(fit.root).all()):
+        raise FitError("The fit gave no finite result. Look for extreme values in the campaign.")
+    notes = (*fit.model.notes, *_on_bounds(fit))
+    inverse = Inverse(fit.model, fit.beta, float(points.x.min()), float(points.x.max()))
+    if _flat(points, fit, inverse):
+        raise FitError(
+            "The fitted line is flat: within its scatter the reading does not follow the "
+            "reference, so it cannot correct anything. Check that the instrument responds and "
+            "that the columns are the right ones, or calibrate over a wider range."
+        )
+    turns = [] if fit.model.straight or points.inverse else inverse.turns(points.typical())
+    if not turns:
+        return notes
+    return (
+        *notes,
+        f"The curve turns inside its range, at reference {turns[0]:.6g}, so readings that it "
+        "reaches twice will be flagged ambiguous. Use a simpler model or a narrower range.",
+    )
 
-    if method not in ("multivariate", "auto"):
-        raise InputError(
-            f"Method {method!r} needs the columns 'reference' and 'reading'. For reference_<name> "
-            "and reading_<name> columns use --method multivariate, or choose one of each with "
-            "--reference COLUMN and --reading COLUMN."
-        )
-    unfit = [name for name in (*_MODEL_OPTIONS, "u_reading", "u_common") if options.pop(name, None)]
-    if unfit or model not in ("line", "auto"):
-        raise InputError(
-            "Several readings are fitted as references = a + B·readings. Leave out the option "
-            f"{unfit[0] if unfit else 'model'}."
-        )
-    estimator("multivariate", options)
-    shared = {name: value for name, value in channel.items() if name != "quantity"}
-    return fit_group(rows, options, **shared)
+
+def _on_bounds(fit: Fit) -> list[str]:
+    """A warning for each estimate that a bound stopped."""
+    if not fit.model.bounds:
+        return []
+    (values, covariance), notes = fit.reported(), []
+    for name, (low, high) in fit.model.bounds.items():
+        if name in fit.model.fixed:
+            continue
+        k = fit.model.names.index(name)
+        value, slack = values[k], 1e-6 * np.sqrt(covariance[k, k]) + 1e-12 * abs(values[k])
+        if not low - slack <= value <= high + slack:
+            raise FitError(
+                f"{name} came out as {value:.6g}, outside its bounds ({low:g} to {high:g}), which "
+                "this method cannot keep to. Use least-squares or york, or drop the bounds."
+            )
+        if min(value - low, high - value) <= slack:
+            side, end = ("lower", low) if value - low <= slack else ("upper", high)
+            notes.append(
+                f"{name} ended on its {side} bound, {end:g}: the data would take it further. Its "
+                "uncertainty is that of a free parameter. Widen the bound, or hold it with fixed."
+            )
+    return notes
+
+
+def _flat(points: Points, fit: Fit, inverse: Inverse) -> bool:
+    """No two places on the curve differ at the 5% level (Scheffé's test; for a line, Student's)."""
+    if np.ptp(points.y) == 0 and np.ptp(points.x) > 0:
+        return True
+    x = inverse.low + inverse.span * np.linspace(0, 1, 17)
+    z = points.typical(len(x))
+    f, loadings = fit.model.value(x, fit.beta, z), fit.loadings(x, z)
+    defined = np.isfinite(f) & np.isfinite(loadings).all(axis=1)
+    i, j = np.triu_indices(int(defined.sum()), 1)
+    f, loadings = f[defined], loadings[defined]
+    rise, spread = np.abs(f[i] - f[j]), loadings[i] - loadings[j]
+    k = max(int(np.linalg.matrix_rank(spread, rtol=1e-8)) if spread.size else 0, 1)
+    critical = k * special.fdtri(k, min(fit.root_dof, 1e6), 0.95)
+    return not np.any((rise**2 > critical * squares(spread)) & (rise > 1e-13 * np.abs(f).max()))

@@ -1,8 +1,13 @@
-"""A campaign from two records, a sensor's and a reference's, averaged onto one clock."""
+"""A campaign from two records, a sensor's and a reference's, averaged onto one clock.
 
-from collections.abc import Sequence
+Where the two clocks look shifted, a warning names the options that would bring them together.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from datetime import timedelta
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -14,6 +19,9 @@ from trueup.schemas.columns import REFERENCE_UNIT
 _CHANNEL = ["instrument_id", "quantity"]
 #: The farthest shift between the clocks that is looked for: any two time zones, in seconds.
 _FARTHEST = 26 * 3600
+#: Marks the notices that a command shows before anything else.
+SHIFTED = "the clocks look shifted"
+_HOUR = timedelta(hours=1)
 
 
 @dataclass(frozen=True)
@@ -24,13 +32,27 @@ class Record:
     rows: pd.DataFrame
     #: Whether a time stamp ends the interval that it stands for.
     ends: bool = False
-    #: Whether the user said which quantity each of its columns is, so that no other may be taken.
+    #: Whether the user named each column's quantity. It is then paired with that quantity only.
     named: bool = False
+
+
+class Pairs(TypedDict):
+    """What became of one channel's periods. The ledger keeps it with the campaign's input."""
+
+    instrument_id: str
+    quantity: str
+    pairs: int
+    periods: int
+    #: Periods with too few of the sensor's readings, and complete ones that had no reference.
+    incomplete: int
+    unmatched: int
+    #: By how many periods the sensor's clock looks ahead of the reference's.
+    shift: int
 
 
 def pair(
     sensor: Record, reference: Record, periods: Periods, completeness: float
-) -> tuple[pd.DataFrame, list[dict[str, Any]], list[str]]:
+) -> tuple[pd.DataFrame, list[Pairs], list[str]]:
     """The campaign's rows, a report for each channel, and notices.
 
     A period counts if both files have at least the share `completeness` of its readings.
@@ -59,9 +81,15 @@ def pair(
         if "unit" in other and len(other):
             both[REFERENCE_UNIT] = other["unit"].iloc[0]
         reports.append(
-            {"instrument_id": instrument, "quantity": quantity, "pairs": len(both)}
-            | {"periods": seen, "incomplete": seen - len(own), "unmatched": len(own) - len(both)}
-            | {"shift": _shift(own["reading"], other["reading"], periods.length)}
+            Pairs(
+                instrument_id=instrument,
+                quantity=quantity,
+                pairs=len(both),
+                periods=seen,
+                incomplete=seen - len(own),
+                unmatched=len(own) - len(both),
+                shift=_shift(own["reading"], other["reading"], periods.length),
+            )
         )
         notices.append(_told(channel, reports[-1]))
         parts.append(both.assign(instrument_id=instrument, quantity=quantity))
@@ -84,7 +112,7 @@ def pair(
 
 
 def _same(quantity: str, names: list[str]) -> str | None:
-    """The name that is the quantity's: as written, else the only one in another case."""
+    """The name that matches the quantity exactly, or else the only one that differs in case."""
     alike = [name for name in names if name.casefold() == quantity.casefold()]
     return quantity if quantity in names else alike[0] if len(alike) == 1 else None
 
@@ -149,7 +177,7 @@ def _shift(sensor: pd.Series, reference: pd.Series, length: int) -> int:
     return best if fits[best][0] - fits.get(0, (0.0,))[0] > 4 / np.sqrt(fits[best][1]) else 0
 
 
-def _told(channel: str, report: dict[str, Any]) -> str:
+def _told(channel: str, report: Pairs) -> str:
     return (
         f"{channel}: {report['pairs']} pairs from {report['periods']} periods; "
         f"{report['incomplete']} were incomplete and {report['unmatched']} had no reference."
@@ -159,3 +187,67 @@ def _told(channel: str, report: dict[str, Any]) -> str:
 def _span(record: Record) -> str:
     times = record.rows["timestamp"]
     return f"{times.min():%Y-%m-%d %H:%M} to {times.max():%Y-%m-%d %H:%M} UTC"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How one file's times were read."""
+
+    step: timedelta
+    #: Whether a time stamp ends its interval.
+    ends: bool
+    #: The zone, and its offset during the campaign; None where no option would move the times.
+    zone: tuple[str, timedelta] | None
+
+
+def shift_warnings(
+    reports: Sequence[Pairs], period: timedelta, sensor: Clock, reference: Clock
+) -> list[str]:
+    """A warning for each shift that was found, with the options that would remove it."""
+    channels = defaultdict(list)
+    for each in reports:
+        if each["shift"]:
+            channels[each["shift"] * period].append(f"{each['instrument_id']}/{each['quantity']}")
+    return [
+        f"{', '.join(names)}: {SHIFTED}, so the wrong periods are paired. The sensor's times seem "
+        f"{abs(shift) / _HOUR:g} h {'later' if shift > timedelta() else 'earlier'} than the "
+        f"reference's. {' '.join(_remedies(shift, sensor, reference))}"
+        for shift, names in channels.items()
+    ]
+
+
+def _remedies(shift: timedelta, sensor: Clock, reference: Clock) -> Iterator[str]:
+    """`shift` is how much too late the sensor's times are, or too early the reference's."""
+    if stamp := _other_stamp(reference, -shift):
+        yield f"If the reference stamps intervals at their {stamp}, use --reference-stamp {stamp}."
+    if stamp := _other_stamp(sensor, shift):
+        yield (
+            f"If the sensor stamps intervals at their {stamp}, use --stamp {stamp} "
+            f"--reference-stamp {'end' if reference.ends else 'start'}."
+        )
+    if own := _other_zone(sensor, shift):
+        kept = f" --reference-timezone {reference.zone[0]}" if reference.zone else ""
+        yield (
+            f"If the sensor's clock is off, use --timezone {own}{kept}, and that --timezone for "
+            "its field files too."
+        )
+    if theirs := _other_zone(reference, -shift):
+        yield f"If the reference's clock is off, use --reference-timezone {theirs}."
+    if not (own and theirs):
+        whose = "the reference's" if own else "the sensor's" if theirs else "either"
+        yield f"If {whose} clock is off, correct the times in its file: no option moves them so."
+
+
+def _other_stamp(clock: Clock, late: timedelta) -> str | None:
+    if abs(late - (-clock.step if clock.ends else clock.step)) > clock.step / 20:
+        return None
+    return "start" if clock.ends else "end"
+
+
+def _other_zone(clock: Clock, late: timedelta) -> str | None:
+    if clock.zone is None:
+        return None
+    minutes, rest = divmod(clock.zone[1] + late, timedelta(minutes=1))
+    if rest or abs(minutes) > 14 * 60:
+        return None
+    return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"

@@ -13,7 +13,7 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.drift import with_drift
 from trueup.correction.timeline import Channel
 from trueup.errors import FitError, InputError
-from trueup.fitting.campaign_points import check_exclusions
+from trueup.fitting.campaign import check_exclusions
 from trueup.fitting.channel import fit_checked
 from trueup.jobs import Folder, Job
 from trueup.jobs.colocate import colocate
@@ -23,7 +23,7 @@ from trueup.jobs.parallel import Pool, cores, read_ahead
 from trueup.options import Pairing, ReadOptions, given
 from trueup.progress import tracked
 from trueup.schemas.campaign import check_campaign
-from trueup.schemas.checked import Checked
+from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.store import Input, Provenance, Published, Store
 from trueup.store.decision import after, channel_of, decide_each

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from trueup.correction.units import relabelling
 from trueup.errors import FitError, InputError
-from trueup.fitting.comparing import Aligned, Comparison, Ratio, align
+from trueup.fitting.comparison import Aligned, Comparison, ComparisonSummary, Ratio, align
 from trueup.jobs import Folder, Job, calibrate
 from trueup.jobs.calibrate import Calibrated, Campaign, ChannelsFailed, Failure, Plan, lasting
 from trueup.jobs.decisions import describe, notices_of
@@ -22,7 +22,7 @@ from trueup.times import parse_time
 class Compared(Calibrated):
     """A comparison's result, and what became of the lines if they were published."""
 
-    comparison: Json = field(metadata=INLINE)
+    comparison: ComparisonSummary = field(metadata=INLINE)
     file: str
     report: str | None = optional()
 
@@ -37,7 +37,7 @@ def estimate(
     estimator: str | None,
     level: float,
     reference_unit: str | None = None,
-) -> tuple[Comparison, Json]:
+) -> tuple[Comparison, ComparisonSummary]:
     """Estimate and test every instrument's bias."""
     comparison = Comparison(aligned, ratio, estimator, level, reference_unit)
     return comparison, comparison.summary()
@@ -126,7 +126,7 @@ class Compare(Job[Compared]):
         comparison, result = steps.estimate(aligned, *how)
         if self.report is not None:
             origin = {"file": name, "sha256": source.sha256, "quarantined": len(checked.rejected)}
-            page = render(comparison.data, result | origin, level)
+            page = render(comparison.data, {**result, **origin}, level)
             Path(self.report).write_text(page, encoding="utf-8")
 
         fitted, failed, quantity = [], [], checked.rows["quantity"].iloc[0]

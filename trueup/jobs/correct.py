@@ -12,7 +12,6 @@ from pathlib import Path
 import pyarrow as pa
 
 from trueup import readers
-from trueup.correction.joint import JointCalibration
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.jobs import Folder, Job, intake, sample_lists
@@ -24,9 +23,9 @@ from trueup.options import ReadOptions
 from trueup.progress import tracked
 from trueup.readers.reader import Reader
 from trueup.readers.source import State, changed, check_unchanged, state_of
-from trueup.schemas.checked import Checked
+from trueup.schemas.columns import named
 from trueup.schemas.extras import ExtraColumns
-from trueup.schemas.several import named
+from trueup.schemas.screen import Checked
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Input, Provenance, Store
 from trueup.store.changes.commit import with_reason
@@ -323,6 +322,6 @@ def _output_columns(folder: Path, files: Sequence[Surveyed]) -> ExtraColumns:
     if not named("reading", columns.covariates):
         return columns
     with Store(folder) as store:
-        joints = [c.joint for c in store.calibrations() if isinstance(c, JointCalibration)]
+        joints = [each.transform for each in store.calibrations()]
     together = {n for j in joints if {*j.inputs} & {*columns.covariates} for n in j.outputs}
     return columns._replace(covariance=sorted(together))

@@ -3,14 +3,14 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-from trueup.correction.calibration import Calibration
+from trueup.correction.calibration import Calibration, CalibrationSummary
+from trueup.correction.drift import AsFound
 from trueup.jobs.input_files import SHOWN
 from trueup.settings.gates import GateResult, failures
 from trueup.store import Published
 from trueup.store.decision import Notice, channel_of
-from trueup.summary import INLINE, Json, hidden, optional
+from trueup.summary import INLINE, hidden, optional
 
 #: A predecessor that was off by more standard uncertainties than this has left biased readings.
 _FAR_OFF = 4.0
@@ -20,12 +20,12 @@ _FAR_OFF = 4.0
 class Decided:
     """A calibration's summary, with what became of it."""
 
-    calibration: Json = field(metadata=INLINE)
+    calibration: CalibrationSummary = field(metadata=INLINE)
     #: "published", "unchanged", "held", "revoked" or "dry run".
     status: str
     gates: list[GateResult]
     failed_gates: list[str]
-    as_found: dict[str, Any] | None
+    as_found: AsFound | None
     file: str | None = optional()
     #: In a dry run, the status that the real run would give.
     would_be: str | None = optional()

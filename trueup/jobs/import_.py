@@ -8,7 +8,7 @@ from typing import Any
 
 from trueup.correction.calibration import Calibration
 from trueup.errors import InputError
-from trueup.fitting.importing import from_certificate
+from trueup.fitting.certificate import from_certificate
 from trueup.jobs.calibrate import lasting
 from trueup.jobs.decisions import Decided, describe, notices_of
 from trueup.settings.file import load_settings, store_folder

@@ -14,11 +14,9 @@ from trueup.readers.names import split_unit
 from trueup.readers.reader import Details, Reader
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.cells import as_text
-from trueup.schemas.checked import Checked
-from trueup.schemas.columns import BROKEN
+from trueup.schemas.columns import BROKEN, has_several
 from trueup.schemas.extras import decide_roles
-from trueup.schemas.screening import parse_column
-from trueup.schemas.several import has_several
+from trueup.schemas.screen import Checked, parse_column
 from trueup.settings.file import load_settings, store_folder
 from trueup.summary import Summary, optional
 

@@ -13,15 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from trueup.correction.feed import correct_feed
-from trueup.correction.spread import spread
+from trueup.correction.feed import correct_feed, spread
 from trueup.correction.timeline import Timeline
 from trueup.jobs.parallel import read_ahead
 from trueup.options import ReadOptions
-from trueup.schemas.checked import Checked
 from trueup.schemas.corrected import check_corrected
 from trueup.schemas.feed import check_feed
-from trueup.schemas.screening import Default
+from trueup.schemas.screen import Checked, Default
 from trueup.store import Committed, Input, Provenance, Store
 from trueup.store.changes.commit import Prepared, prepare
 

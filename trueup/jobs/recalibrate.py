@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from trueup.errors import InputError
-from trueup.fitting.campaign_points import has
+from trueup.fitting.campaign import has
 from trueup.jobs import Folder, Job, calibrate, inbox, reprocess, status
 from trueup.jobs.calibrate import Calibrated, Campaign, Failure, Plan, calibrate_share
 from trueup.jobs.input_files import read_options

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+from markupsafe import Markup
 
 from trueup.correction.units import relabelling
 from trueup.errors import InputError
 from trueup.jobs.exports import check_output
-from trueup.reports import standards
-from trueup.reports.calibration import assemble, section, when
-from trueup.reports.curves import own_rows
+from trueup.reports import curves
+from trueup.reports.calibration import Context, assemble, section, when
 from trueup.store import Store
 from trueup.store.registry import Listing
 from trueup.summary import Summary, optional
@@ -126,7 +125,7 @@ def _write_points(store: Store, rows: list[Listing], out: str | Path) -> Reporte
             cal = store.calibration(row.id)
             if cal.parents or (points := campaign(row.event)) is None:
                 continue
-            table = pa.Table.from_pandas(standards.table(cal, points), preserve_index=False)
+            table = pa.Table.from_pandas(curves.table(cal, points), preserve_index=False)
             own = (cal.id, row.state, cal.instrument_id, cal.quantity, cal.unit, cal.reference_unit)
             for place, (name, value) in enumerate(zip(_OF_POINTS, own, strict=True)):
                 column = pa.repeat(pa.scalar(value, pa.string()), len(table))
@@ -164,9 +163,7 @@ def _time(time: datetime | None) -> str:
     return when(time, "no limit")
 
 
-def _section(
-    store: Store, row: Listing, campaign: Callable[[int], pd.DataFrame | None]
-) -> dict[str, Any]:
+def _section(store: Store, row: Listing, campaign: Callable[[int], pd.DataFrame | None]) -> Markup:
     standing = store.standing(row.id)
     earlier = [
         each
@@ -187,7 +184,7 @@ def _section(
             f"{event.kind}, {when(event.time)}, by {facts.who} with trueup {facts.software}{why}"
         )
         provenance[f"Event {event.seq}'s hash"] = event.hash
-    context = {
+    context: Context = {
         "state": standing.state,
         "gates": standing.gates,
         "earlier": [store.calibration(id) for id in ids],
@@ -218,4 +215,4 @@ def _certificate(
         *relabelling("The reading", calibration.unit, options.get("unit")),
         *relabelling("The reference", calibration.reference_unit, options.get("reference_unit")),
     ]
-    return dcc.write(calibration, own_rows(calibration, campaign), **options), notices
+    return dcc.write(calibration, curves.own_rows(calibration, campaign), **options), notices

@@ -16,7 +16,7 @@ from trueup.readers.reader import Reader
 from trueup.schemas.cells import as_text, blank_out, mask, plain, repeated_name
 from trueup.schemas.columns import BROKEN, BROKEN_CAUSE, BROKEN_LINE, free_name
 from trueup.schemas.extras import split_extras, stray_notices
-from trueup.schemas.screening import (
+from trueup.schemas.screen import (
     NAMES,
     NUMBERS,
     TEXTS,

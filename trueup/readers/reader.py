@@ -32,7 +32,7 @@ from trueup.schemas.campaign import CAMPAIGN
 from trueup.schemas.columns import BROKEN, CHANNEL, OWN_NAME, WIDTH, check_names
 from trueup.schemas.extras import ROLE, decide_roles
 from trueup.schemas.feed import FEED
-from trueup.schemas.screening import NAMES, TEXTS
+from trueup.schemas.screen import NAMES, TEXTS
 
 BATCH_ROWS = 262_144
 _BATCH_BYTES = 64 << 20

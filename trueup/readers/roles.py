@@ -19,8 +19,7 @@ from trueup.readers.layout import Hints
 from trueup.readers.names import USUAL, find_named, find_standard, folded, matching, split_unit
 from trueup.readers.options import JobOptions, listed
 from trueup.schemas.cells import as_text, filled_text, plain
-from trueup.schemas.columns import REFERENCE_UNIT, free_name
-from trueup.schemas.several import has_several
+from trueup.schemas.columns import REFERENCE_UNIT, free_name, has_several
 
 #: Up to this many quantities, each is also a covariate of the others. The cost is its square.
 MUTUAL_COVARIATES = 12

@@ -1,21 +1,30 @@
-"""A calibration's plots."""
+"""The plots of a calibration, and how any plot becomes inline SVG without pyplot's global state."""
 
+import io
+import re
+import threading
+import warnings
 from collections.abc import Callable
 from functools import partial
 
+import matplotlib
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from trueup.correction.calibration import Calibration
-from trueup.correction.joint import JointCalibration
-from trueup.diagnostics.agreement import like_units
+from trueup.models.model import Array
 from trueup.reports import curves
-from trueup.reports.drawing import BLUE, INK, ORANGE, Sheet, label, thinned
-from trueup.reports.wording import with_unit
+from trueup.reports.notation import with_unit
 
 Panels = dict[str, Callable[[Axes], None]]
+BLUE, ORANGE, INK = "#0b5c9e", "#b45309", "#1c2530"
+MOST_POINTS = 1000
+# Matplotlib's settings are the process's, and a server draws from several threads.
+_DRAWING = threading.Lock()
 
 
 def panels(calibration: Calibration, dots: curves.Dots | None) -> Panels:
@@ -46,18 +55,6 @@ def plot(calibration: Calibration, campaign: pd.DataFrame | None = None) -> Figu
     return figure
 
 
-def reading_name(calibration: Calibration) -> str:
-    """The reading that the plots run along, with its unit."""
-    name = calibration.joint.inputs[0] if isinstance(calibration, JointCalibration) else "Reading"
-    return with_unit(name, calibration.unit)
-
-
-def _of(calibration: Calibration, name: str) -> str:
-    """The name of something in the reference's unit."""
-    name = name if calibration.quantity == "value" else f"{name}, {calibration.quantity}"
-    return with_unit(name, calibration.reference_unit)
-
-
 def _fit(
     cal: Calibration, bands: curves.Bands, dots: curves.Dots | None, flat: bool, axes: Axes
 ) -> None:
@@ -74,11 +71,7 @@ def _fit(
             if len(i := shown[dots.excluded[shown] == out]):
                 size = 6 if out else 3.5 if len(shown) < 200 else 1.5
                 axes.plot(dots.x[i], height[i], marker, color=color, ms=size, label=name)
-    names = [_of(cal, "Reference"), reading_name(cal)]
-    if isinstance(cal, JointCalibration):
-        names = [_of(cal, "Computed"), names[0]]
-    elif cal.direction == "inverse":
-        names.reverse()
+    names = list(curves.axis_names(cal))
     if flat and cal.direction == "inverse":
         names[1] = with_unit("Reference − fit", cal.reference_unit)
     elif flat:
@@ -93,16 +86,16 @@ def _correction(cal: Calibration, axes: Axes) -> None:
         known = np.flatnonzero(np.isfinite(results["corrected"]))
         ends = known[[0, -1]] if len(known) else [0, -1]
         slope = float((np.diff(x[ends]) / np.diff(results["corrected"][ends]))[0])
-    # Only values in one unit have a difference.
-    alike = like_units(cal.unit, cal.reference_unit, slope)
-    alike &= not isinstance(cal, JointCalibration)
+    alike = curves.comparable(cal, slope)
     value, lower, upper = (
         results[name] - (x if alike else 0) for name in ("corrected", "lower", "upper")
     )
     axes.plot(x, value, color=BLUE, linewidth=1.2)
     axes.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0, label="95%, one reading")
     difference = with_unit("Corrected − reading", cal.reference_unit)
-    label(axes, reading_name(cal), difference if alike else _of(cal, "Corrected"))
+    label(
+        axes, curves.reading_name(cal), difference if alike else curves.value_name(cal, "Corrected")
+    )
 
 
 def _uncertainty(cal: Calibration, axes: Axes) -> None:
@@ -114,4 +107,62 @@ def _uncertainty(cal: Calibration, axes: Axes) -> None:
     ):
         axes.plot(readings.reading, np.sqrt(results[column]), style, color=color, label=name)
     axes.set_ylim(0, axes.get_ylim()[1] * 1.05)
-    label(axes, reading_name(cal), _of(cal, "Standard uncertainty"))
+    label(axes, curves.reading_name(cal), curves.value_name(cal, "Standard uncertainty"))
+
+
+class Sheet(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_svg_(self) -> str:
+        return _saved(self)
+
+
+def label(axes: Axes, x: str, y: str) -> None:
+    """Name the axes, taking users' text literally, and give them the common look."""
+    axes.set_xlabel(_short(x), parse_math=False)
+    axes.set_ylabel(_short(y), parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6eaef", linewidth=0.6)
+    axes.set_axisbelow(True)
+    axes.locator_params(nbins=5)
+    axes.ticklabel_format(scilimits=(-3, 5))
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(
+            fontsize=8.5, frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98)
+        )
+
+
+def thinned(deviation: Array) -> NDArray[np.intp]:
+    """The points to draw: all, or an even sample together with the hundred furthest out."""
+    if len(deviation) <= MOST_POINTS:
+        return np.arange(len(deviation))
+    even = np.linspace(0, len(deviation) - 1, MOST_POINTS - 100).astype(np.intp)
+    return np.union1d(even, np.argsort(np.abs(deviation))[-100:])
+
+
+def svg(draw: Callable[[Axes], None]) -> Markup:
+    """One plot, as an element for a page."""
+    figure = Figure(figsize=(4.8, 3.5))
+    draw(figure.add_axes((0.18, 0.15, 0.79, 0.71)))
+    # Several plots share a page, where the groups' ids would repeat.
+    return Markup(re.sub(r'<g id="[^"]*"', "<g", _saved(figure)))
+
+
+def _saved(figure: Figure) -> str:
+    out = io.StringIO()
+    with (
+        _DRAWING,
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "trueup"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw them
+        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(out, format="svg", metadata=blank)
+    text = out.getvalue()
+    return text[text.index("<svg") :]
+
+
+def _short(text: str) -> str:
+    text = "".join(c if c.isprintable() else " " for c in text)
+    # A label's unit is at its end, so the cut is in the middle.
+    return text if len(text) <= 40 else f"{text[:24]}…{text[-15:]}"

@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from trueup.correction.calibration import Calibration
+from trueup.correction.drift import AsFound
 from trueup.errors import InputError
 from trueup.settings import gates as gating
 from trueup.settings.feeds import FEEDS, HttpSettings, InboxSettings, MqttSettings
@@ -111,7 +112,7 @@ class Settings(Section):
                 options |= block.model_dump(include=set(_FIT_FIELDS), exclude_none=True)
         return options | {name: value for name, value in overrides.items() if value is not None}
 
-    def judge(self, calibration: Calibration, as_found: dict[str, Any]) -> list[gating.GateResult]:
+    def judge(self, calibration: Calibration, as_found: AsFound) -> list[gating.GateResult]:
         """The results of the channel's gates: those of matching blocks, later over earlier."""
         limits: Json = {}
         for block in self.channel:

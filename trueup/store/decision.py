@@ -3,18 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from trueup.correction.calibration import Calibration
-from trueup.correction.drift import as_found, with_drift
+from trueup.correction.drift import AsFound, as_found, with_drift
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.settings.gates import GateResult
 
 #: Given a calibration and how far its predecessor was off, each gate's result.
-Judge = Callable[[Calibration, Any], list[GateResult]]
+Judge = Callable[[Calibration, AsFound], list[GateResult]]
 
 #: The clocks of two time zones are never further apart than this.
 _ZONES_APART = timedelta(hours=26)
@@ -39,7 +39,7 @@ class Published:
     new: bool
     state: str = "published"
     gates: list[GateResult] = field(default_factory=list)
-    as_found: dict[str, Any] = field(default_factory=dict)
+    as_found: AsFound = field(default_factory=AsFound)
     #: The id of the calibration that is revoked once this one is in force.
     replaces: str | None = field(default=None, repr=False, compare=False)
     #: Whether it is in force, or was before it was revoked.
@@ -132,7 +132,7 @@ def _is_sent_again(candidate: Calibration, stored: Published, replacing: bool) -
         same_period = not replacing or old.valid_from is None
     else:
         same_period = (candidate.valid_from, candidate.valid_to) == (old.valid_from, old.valid_to)
-    return same_period and candidate.fingerprint == old.fingerprint
+    return same_period and candidate.repeats(old)
 
 
 def _assess(
@@ -143,7 +143,7 @@ def _assess(
         earlier = []  # what replaces a calibration that held always has nothing before it
     if candidate.valid_from is None and not old and any(each.has_applied for each in past):
         candidate = _from_now(candidate, now)
-    calibration, found, previous = with_drift(candidate, earlier), {}, None
+    calibration, found, previous = with_drift(candidate, earlier), AsFound(), None
     if earlier:
         start = calibration.valid_from or now
         if previous := Timeline(earlier).in_force(*channel_of(calibration), start):
@@ -234,7 +234,7 @@ def _revoked_before(own: Calibration, past: Past, others: list[Calibration]) -> 
 
 def _is_shifted(a: Calibration, b: Calibration) -> bool:
     """Whether two calibrations come from the same values, at times that differ by a few hours."""
-    if a.period is None or b.period is None or (a.n_points, a.ranges) != (b.n_points, b.ranges):
+    if a.period is None or b.period is None or (a.n_points, a.range) != (b.n_points, b.range):
         return False
     shift = abs(a.period[1] - b.period[1])
     return bool(

@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 import sqlalchemy as sa
 
 from trueup.errors import StoreError
-from trueup.schemas.checked import REJECTED_ARROW
 from trueup.schemas.extras import NESTED, nested_names
 from trueup.schemas.feed import FEED_ARROW
+from trueup.schemas.screen import REJECTED_ARROW
 from trueup.store.change import Change
 from trueup.store.events import Input, storable
 from trueup.store.files import parquet

@@ -12,7 +12,6 @@ import numpy as np
 import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
-from trueup.correction.joint import JointCalibration
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.store.decision import Published
@@ -197,9 +196,7 @@ def joint_calibrations(db: sa.Connection) -> Timeline:
     """
     query = sa.select(_c.document).where(_c.line.is_(None))
     documents = db.scalars(query.order_by(_c.event, _c.position))
-    return Timeline(
-        e for e in map(Calibration.from_json, documents) if isinstance(e, JointCalibration)
-    )
+    return Timeline(e for e in map(Calibration.from_json, documents) if e.transform.inputs)
 
 
 def packed_line(calibration: Calibration) -> str | None:

@@ -20,7 +20,7 @@ from trueup.feeds.stdin import MAX_LINE, json_record
 from trueup.jobs.input_files import as_input, read_options
 from trueup.jobs.intake import validate
 from trueup.schemas.corrected import flatten
-from trueup.schemas.screening import check_default
+from trueup.schemas.screen import check_default
 from trueup.settings.file import Settings
 from trueup.store.inputs import date_of
 from trueup.web.answers import JSON, TABLES, document, table_file, wanted_format

@@ -13,7 +13,7 @@ import pyarrow as pa
 from trueup.readers.layout import Opened
 from trueup.readers.options import ReadOptions
 from trueup.schemas.columns import BROKEN, refuse_repeats
-from trueup.schemas.screening import NAMES
+from trueup.schemas.screen import NAMES
 
 BLOCK_ROWS = 65_536
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")

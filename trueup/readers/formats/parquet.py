@@ -11,7 +11,7 @@ from trueup.errors import InputError
 from trueup.readers.formats.arrow import BLOCK_ROWS, Columns, plain_schema
 from trueup.readers.layout import Opened
 from trueup.readers.options import ReadOptions
-from trueup.schemas.screening import NAMES
+from trueup.schemas.screen import NAMES
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 #: Delta Lake and Hudi keep replaced rows in the folder, and say here which files are current.

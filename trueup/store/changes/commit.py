@@ -10,8 +10,8 @@ import sqlalchemy as sa
 
 from trueup.correction.units import in_words
 from trueup.errors import InputError
-from trueup.schemas.checked import REJECTED_ARROW
 from trueup.schemas.corrected import CORRECTED_ARROW
+from trueup.schemas.screen import REJECTED_ARROW
 from trueup.store import quarantine
 from trueup.store.change import Encoded
 from trueup.store.changes import whole_rows

@@ -10,11 +10,9 @@ import pyarrow.compute as pc
 import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
-from trueup.correction.feed import correct_feed, groups
-from trueup.correction.interpolation import interpolations
+from trueup.correction.feed import correct_feed, groups, spread
 from trueup.correction.rules import mended, mends_since
-from trueup.correction.spread import spread
-from trueup.correction.timeline import Channel, Timeline
+from trueup.correction.timeline import Channel, Timeline, interpolations
 from trueup.errors import InputError, StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW, check_corrected
 from trueup.schemas.feed import FEED_ARROW

@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 
 from trueup.correction.calibration import DEFAULTS
 from trueup.errors import StoreError
+from trueup.schemas.columns import named
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.schemas.extras import ExtraColumns, nested_names
-from trueup.schemas.several import named
 from trueup.store.events import FileEntry
 from trueup.store.files.disk import Disk
 

@@ -1,9 +1,10 @@
-"""The steps that checking a campaign and checking a feed share: parse, apply rules, set aside."""
+"""Screening a raw table, campaign or feed: parse its cells, apply the rules, set bad rows aside."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,6 @@ from pandera.pyarrow import DataFrameSchema
 from trueup.errors import InputError
 from trueup.schemas import cells, times
 from trueup.schemas.cells import Faults, Parsed, as_text, mask, trimmed_text
-from trueup.schemas.checked import REJECTED_ARROW
 from trueup.schemas.columns import (
     BROKEN,
     BROKEN_CAUSE,
@@ -28,6 +28,26 @@ from trueup.schemas.columns import (
 )
 from trueup.schemas.rules import broken_rules
 from trueup.times import find_zone
+
+REJECTED_ARROW = pa.schema(
+    [("input_row", pa.int64()), ("cause", pa.string()), ("values", pa.string())]
+)
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A table split in two; every row that came in is in `rows` or in `rejected`.
+
+    `rows` is an Arrow table for a feed and a DataFrame for a campaign. `rejected` has the
+    schema `REJECTED_ARROW`, whose `values` is the raw row as a JSON object.
+    """
+
+    rows: Any
+    rejected: pa.Table = field(default_factory=REJECTED_ARROW.empty_table)
+    notices: list[str] = field(default_factory=list)
+    #: For a feed with several readings in a row, their columns, which are among the covariates.
+    inputs: tuple[str, ...] = ()
+
 
 NAMES = (*CHANNEL, "unit")
 TEXTS = ("reading_id", "series")

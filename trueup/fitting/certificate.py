@@ -1,15 +1,18 @@
 """A calibration from the numbers on a certificate."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.canonical import content_id
-from trueup.correction.drift import across, with_drift
+from trueup.correction.curve import Curve
+from trueup.correction.drift import with_drift
+from trueup.correction.recipe import Recipe
 from trueup.errors import InputError
-from trueup.fitting.campaign_points import unit_text
+from trueup.fitting.campaign import unit_text
 from trueup.fitting.channel import DIRECTIONS, stated_drift
 from trueup.methods.fit import Fit, root_of
 from trueup.methods.variances.scatter import Scatter
@@ -90,11 +93,18 @@ def from_certificate(
     beta = np.array([params[name] for name in names], float)
     guessed = covariance is None and np.count_nonzero(matrix) > 1
     notes = (_UNCORRELATED,) if guessed else ()
-    fit = Fit(
-        function, beta, root_of(matrix), dof, scatter, scatter.sds[0], 0.0, terms, warnings=notes
-    )
+    # The root of a covariance is computed, so the fingerprint can depend on the libraries.
+    stated = [[u.constant, u.gain] for u in terms], scatter.sds, scatter.relative
+    request = content_id([function.spec, direction, ranges, beta, matrix, float(dof), stated])
+    fit = Fit(function, beta, root_of(matrix), dof, scatter, scatter.sds[0], 0.0, terms)
+    fit = replace(fit, details=Recipe(request, request).as_details(), warnings=notes)
     calibration = Calibration(
-        *(fit, "imported", direction, ranges, 0, content_id([]), instrument_id, quantity),
+        Curve(fit, direction, ranges),
+        method="imported",
+        n_points=0,
+        points_sha256=content_id([]),
+        instrument_id=instrument_id,
+        quantity=quantity,
         unit=unit_text(unit, "unit"),
         reference_unit=unit_text(reference_unit),
         stated_drift=stated_drift(drift),
@@ -172,7 +182,7 @@ def _scatter(u_reading: float | str | None) -> Scatter:
 def _check_responds(calibration: Calibration) -> None:
     fit = calibration.fit
     with np.errstate(all="ignore"):
-        z = across(calibration).z
+        z = calibration.transform.across().z
         y = fit.model.value(np.linspace(*calibration.range, 21), fit.beta, z)
     if not np.isfinite(y).all() or np.ptp(y) == 0:
         raise InputError(

@@ -2,11 +2,13 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from trueup.correction.calibration import DEFAULTS
+from trueup.correction.recipe import rows_digest
 from trueup.correction.units import agree, relabelling
 from trueup.errors import FitError, InputError
 from trueup.methods.points import Points
@@ -14,13 +16,33 @@ from trueup.methods.variances.stated import Stated
 from trueup.models.model import Array, Model
 from trueup.times import parse_duration
 
+#: The columns that say how a co-location's means were made.
+_AVERAGING = ("n_averaged", "sd_averaged", "seconds_averaged")
 _NOT_COVARIATES = {
     *("reference", "reading", "u_reference", "u_reading", "weight", "series", "unit"),
     *("instrument_id", "quantity", "timestamp", "input_row", "reference_unit"),
-    *("n_averaged", "sd_averaged", "seconds_averaged"),
+    *_AVERAGING,
 }
 _EPOCH = pd.Timestamp(0, tz="UTC")
 _PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
+
+
+class ChannelFields(TypedDict):
+    """The fields of a calibration that say whose it is, and in which units."""
+
+    instrument_id: str
+    quantity: str
+    unit: str | None
+    reference_unit: str | None
+
+
+def channel_of(rows: pd.DataFrame, reference_unit: str | None) -> ChannelFields:
+    return ChannelFields(
+        instrument_id=only(rows, "instrument_id") or DEFAULTS["instrument_id"],
+        quantity=only(rows, "quantity") or DEFAULTS["quantity"],
+        unit=only(rows, "unit"),
+        reference_unit=reference_unit_of(rows, reference_unit),
+    )
 
 
 def only(rows: pd.DataFrame, name: str) -> str | None:
@@ -40,7 +62,7 @@ def unit_text(unit: object, option: str = "reference_unit") -> str | None:
     return (unit or "").strip() or None
 
 
-def reference_unit(rows: pd.DataFrame, stated: str | None) -> str | None:
+def reference_unit_of(rows: pd.DataFrame, stated: str | None) -> str | None:
     """The option's unit, or else the column's."""
     found = only(rows, "reference_unit")  # mixed units are a fault whatever the option says
     return unit_text(stated) or found
@@ -81,7 +103,10 @@ def with_unit(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
 
 
 def to_points(rows: pd.DataFrame, inverse: bool, u_reading: Stated | None) -> Points:
-    """`z` holds every numeric column that a model could use. `u_reading` fills what is unstated."""
+    """The points, with every numeric column that a model could use in their `z`.
+
+    `u_reading` is for the rows that state no uncertainty of their own.
+    """
 
     def column(name: str, default: Array | None = None) -> Array | None:
         values = rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
@@ -122,7 +147,7 @@ def has(rows: pd.DataFrame, name: str) -> bool:
     return name in rows and not pd.isna(rows[name].array).all()
 
 
-def period(rows: pd.DataFrame) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+def period_of(rows: pd.DataFrame) -> tuple[pd.Timestamp, pd.Timestamp] | None:
     """The first and last time, if any row has one."""
     if not has(rows, "timestamp"):
         return None
@@ -187,3 +212,13 @@ def with_series(rows: pd.DataFrame, period: str, timezone: str | None) -> pd.Dat
         starts = local.dt.floor(parse_duration(period, f"series ({', '.join(_PERIODS)}, or)"))
     codes, labels = pd.factorize(starts)
     return rows.assign(series=np.array([str(label) for label in labels])[codes])
+
+
+def points_digest(points: Points, rows: pd.DataFrame) -> list[str]:
+    """Hashes of all that a fit uses of `rows`, which gave these sorted points."""
+    own = ("x", "y", "u_x", "u_y", "weight", "time", "series")
+    columns = {name: getattr(points, name) for name in own}
+    digests = [rows_digest(columns | {f"z {name}": z for name, z in points.z.items()}, sort=False)]
+    if has(rows, "n_averaged"):
+        digests.append(rows_digest({name: rows[name].to_numpy(float) for name in _AVERAGING}))
+    return digests

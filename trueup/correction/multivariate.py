@@ -1,0 +1,155 @@
+"""The transform that computes a quantity from several readings at once, and groups of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trueup.correction.budget import Part
+from trueup.correction.curve import Curve
+from trueup.correction.flags import Reason, Reasons, mark
+from trueup.correction.readings import Readings, Results
+from trueup.correction.transform import Column, DriftPart, Origin, Parameters, Transform
+from trueup.correction.units import conversion
+from trueup.errors import InputError
+from trueup.methods.fit import root_of
+from trueup.methods.joint import Joint
+from trueup.models.model import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Multivariate(Curve):
+    """Gives the quantity `output` of `joint`. Its readings are the covariates of its fit."""
+
+    joint: Joint
+    output: str
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.joint.inputs
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.joint.outputs
+
+    @property
+    def formula(self) -> str:
+        return f"reference_{self.output} = {self.fit.model.text(self.fit.beta)}"
+
+    def correct(self, readings: Readings, level: float, drift: DriftPart | None = None) -> Results:
+        return super().correct(self._led(readings), level, drift)
+
+    def budget(self, readings: Readings, origin: Origin) -> list[Part]:
+        readings = self._led(readings)
+        scatter, fitted = super().budget(readings, origin)
+        # Written over the errors of all the quantities, so that two of them can be combined.
+        each = self.fit.model.gradient(readings.reading, self.fit.beta, readings.z)
+        loadings = np.kron(root_of(self.joint.W)[self._index], each @ root_of(self.joint.design()))
+        return [scatter, replace(fitted, loadings=loadings)]
+
+    def estimate(self, readings: Readings) -> tuple[Array, Array]:
+        return super().estimate(self._led(readings))
+
+    def predict(self, column: Column, level: float) -> Results:
+        raise InputError(
+            "A multivariate calibration gives references from readings, and cannot predict "
+            "readings. For that, fit each reading on its own with the references as covariates."
+        )
+
+    def covariances(self, readings: Readings, variance: Array) -> Array:
+        with np.errstate(all="ignore"):
+            row: Array = np.add(*self._random_and_systematic(readings))
+        row[:, self._index] = variance  # which may include drift
+        return row
+
+    def gather(self, readings: Readings, column: Column) -> Readings:
+        readings = self._led(super().gather(readings, column))
+        u = np.stack([column(f"u_{name}") for name in self.inputs], axis=1)
+        return readings if np.isnan(u).all() else replace(readings, u_inputs=u)
+
+    def converted(
+        self, readings: Readings, which: NDArray[np.intp], stated: Sequence[str], unit: str
+    ) -> Readings:
+        """One unit cannot say how to convert several readings, so any other is a mismatch."""
+        other = [conversion(each, unit) != (1.0, 0.0) for each in stated]
+        return replace(readings, wrong_unit=np.array([*other, False])[which])
+
+    def across(self, points: int = 21) -> Readings:
+        """All the readings rise together through their ranges."""
+        z = {name: np.linspace(*self.ranges[name], points) for name in self.inputs}
+        return Readings(z[self.inputs[0]], z)
+
+    def content(self) -> dict[str, object]:
+        # The function follows from `joint`, so it is not written twice.
+        commentary = {"details": self.fit.details, "warnings": self.fit.warnings}
+        own = {"fit": commentary, "joint": self.joint.to_dict(), "group": False}
+        return {"direction": self.direction, "ranges": self.ranges, **own}
+
+    @property
+    def _index(self) -> int:
+        return self.outputs.index(self.output)
+
+    def _led(self, readings: Readings) -> Readings:
+        """The rows with their first input as `reading`, since its range is the fit's "x"."""
+        return replace(readings, reading=readings.z[self.inputs[0]])
+
+    def _stacked(self, readings: Readings) -> Array:
+        return np.stack([readings.z[name] for name in self.inputs], axis=1)
+
+    def _random_and_systematic(self, readings: Readings) -> tuple[Array, Array]:
+        """The two parts of each row's covariance with every output."""
+        y = self._stacked(readings)
+        random = self.joint.random(self._index, y, readings.u_inputs)
+        if readings.n_readings is not None:
+            random = random / np.nan_to_num(readings.n_readings, nan=1.0)[:, None]
+        return random, self.joint.systematic(self._index, y)
+
+    def _parts(self, x: Array, slope: Array, readings: Readings) -> list[Part]:
+        random, systematic = (p[:, self._index] for p in self._random_and_systematic(readings))
+        scatter = self.fit.scatter
+        return [
+            Part("scatter", random, scatter.dof, True, "fit" if scatter.pooled else "scatter"),
+            Part("calibration", systematic, self.fit.root_dof, False, "fit"),
+        ]
+
+    def _doubts(self, readings: Readings) -> Reasons:
+        apart = self.joint.disagree(self._stacked(readings), readings.u_inputs)
+        return mark(apart, Reason.EXTRAPOLATED)
+
+    def _source(self, part: Part, origin: Origin) -> str:
+        """The same name for every quantity of the fit, since they share its errors."""
+        return f"{origin.instrument_id} {origin.points_sha256} {self.joint.dof} {part.name}"
+
+
+class Group(Multivariate):
+    """All the quantities of a multivariate fit. Its `fit` and `output` are those of the first."""
+
+    def split(self) -> dict[str, Transform]:
+        fit, joint, shared = self.fit, self.joint, (self.direction, self.ranges)
+        return {
+            name: Multivariate(joint.fit(name, fit.details, fit.warnings), *shared, joint, name)
+            for name in self.outputs
+        }
+
+    @property
+    def formula(self) -> str:
+        return "; ".join(member.formula for member in self.split().values())
+
+    def parameters(self) -> Parameters:
+        """They are named `<quantity>.b0` and so on."""
+        members, matrix = self.split(), self.fit.model.reporting()
+        own = [member.parameters() for member in members.values()]
+        return Parameters(
+            [f"{quantity}.{name}" for quantity in members for name in self.fit.model.names],
+            np.concatenate([each.values for each in own]),
+            np.concatenate([each.std_errors for each in own]),
+            np.kron(self.joint.W, matrix @ self.joint.design() @ matrix.T).astype(float),
+            {quantity: member.fit.sigma for quantity, member in members.items()},
+        )
+
+    def content(self) -> dict[str, object]:
+        return super().content() | {"group": True}
+
+    def _led(self, readings: Readings) -> Readings:
+        raise InputError("A group has a corrector for each quantity: use one of its `members`.")
