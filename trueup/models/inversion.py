@@ -37,8 +37,12 @@ class Inverse:
         self.model, self.beta, self.low, self.high = model, beta, low, high
         self.span = (high - low) or abs(low) or 1.0
 
-    def solve(self, y: Array, z: Covariates) -> tuple[Array, Counts]:
-        """Each reading's root, and the number of candidates. The root is NaN unless that is 1."""
+    def solve(self, y: Array, z: Covariates, strict: bool = False) -> tuple[Array, Counts]:
+        """Each reading's root, and the number of candidates. The root is NaN unless that is 1.
+
+        strict: make no allowance for rounding, which loses some roots on a narrow range far from
+            zero and changes no other. Stored results of trueup 0.1.0 rest on this rule.
+        """
         with np.errstate(all="ignore"):
             if self.model.straight:
                 # Without covariates one evaluation serves every row.
@@ -51,7 +55,7 @@ class Inverse:
                 y, z = y[rest], take(z, rest)
                 bracket, count[rest] = self._scan(y, z) if z else self._look_up(y)
                 one = np.flatnonzero(count[rest] == 1)
-                x[rest[one]] = self._newton(y[one], take(z, one), *(part[one] for part in bracket))
+                x[rest[one]] = self._roots(y[one], take(z, one), bracket[:, one], strict)
                 count[np.isnan(x) & (count == 1)] = 0
             return x, count
 
@@ -119,7 +123,8 @@ class Inverse:
         if len(inner) != 1:
             return None
         levels = np.linspace(inner[0][1][0], inner[0][1][-1], _STEPS + 1)
-        x = self._newton(levels, {}, *self._look_up(levels)[0])
+        # Where x is too coarse to interpolate in, the table has NaN and rows take the long way.
+        x = self._roots(levels, {}, self._look_up(levels)[0], strict=True)
         return levels[0], (levels[-1] - levels[0]) / _STEPS, x
 
     def _polish(self, y: Array) -> Array:
@@ -191,25 +196,49 @@ class Inverse:
                 a, fa, going = b, fb, whole & ((y[rows] - fb) * way > 0)
         return bracket, count
 
-    def _newton(self, y: Array, z: Covariates, a: Array, b: Array, fa: Array, fb: Array) -> Array:
-        """Newton's method, which bisects whenever a step would leave the bracket."""
-        root, rows = np.full(len(y), np.nan), np.arange(len(y))
+    def _roots(self, y: Array, z: Covariates, bracket: Array, strict: bool) -> Array:
+        """The root in each bracket (a, b, f(a), f(b)); NaN where the curve jumps over y."""
+        a, b, fa, fb = bracket
+        x, gap = self._newton(y, z, a, b, fa, fb)
+        missed = np.flatnonzero(~(gap <= 1e-6 * np.abs(fb - fa) + 1e-12 * np.abs(y)))
+        if len(missed) and not strict:
+            way = (np.sign(fb - fa) * np.sign(b - a))[missed]
+            missed = missed[~(gap[missed] <= self._rounding(x[missed], take(z, missed), way))]
+        x[missed] = np.nan
+        return x
+
+    def _rounding(self, x: Array, z: Covariates, way: Array) -> Array:
+        """How far rounding alone can leave f from a reading, on a curve that runs in `way`.
+
+        Far from zero, f moves noticeably from one floating-point x to the next, and a formula's
+        terms can be much larger than their sum. Beside a pole both are huge, but there the slope
+        runs against `way`, and nothing is allowed.
+        """
+        slope = self._d(x, z) * way
+        terms = np.abs(self.model.gradient(x, self.beta, z) * self.beta).sum(axis=1)
+        return np.where(slope > 0, 4 * slope * self._resolution(x) + 8 * _EPS * terms, 0.0)
+
+    def _resolution(self, x: Array) -> Array:
+        """The step in x at which the search for a root ends."""
+        return 4 * _EPS * np.abs(x) + 1e-20 * self.span
+
+    def _newton(
+        self, y: Array, z: Covariates, a: Array, b: Array, fa: Array, fb: Array
+    ) -> tuple[Array, Array]:
+        """Where Newton's method ends, and |f − y| there. It bisects to stay in the bracket."""
+        (ends, gaps), rows = np.full((2, len(y)), np.nan), np.arange(len(y))
         x = a + (b - a) * np.where(fa == fb, 0.0, (y - fa) / (fb - fa))
-        # A bracket that closes on a jump leaves a gap far larger than rounding does.
-        slack = 1e-6 * np.abs(fb - fa) + 1e-12 * np.abs(y)
         below, above = np.where(fa <= fb, a, b), np.where(fa <= fb, b, a)
         for _ in range(200):
             gap = self._f(x, z) - y
             below, above = np.where(gap <= 0, x, below), np.where(gap >= 0, x, above)
             step = x - gap / self._d(x, z)
             step = np.where((step - below) * (step - above) < 0, step, (below + above) / 2)
-            settled = np.abs(gap) <= 2 * _EPS * np.abs(y)
-            done = settled | (np.abs(step - x) <= 4 * _EPS * np.abs(x) + 1e-20 * self.span)
-            good = done & (np.abs(gap) <= slack)
-            root[rows[good]] = x[good]
+            done = (np.abs(gap) <= 2 * _EPS * np.abs(y)) | (np.abs(step - x) <= self._resolution(x))
+            ends[rows[done]], gaps[rows[done]] = x[done], np.abs(gap[done])
             if done.all():
                 break
             left = np.flatnonzero(~done)
             rows, x, y, z = rows[left], step[left], y[left], take(z, left)
-            below, above, slack = below[left], above[left], slack[left]
-        return root
+            below, above = below[left], above[left]
+        return ends, gaps
