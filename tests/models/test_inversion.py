@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,3 +116,18 @@ def test_strict_roots_are_some_of_the_roots_to_the_last_bit():
     kept = np.isfinite(strict)
     assert 0 < kept.sum() < np.isfinite(every).sum() == len(y)
     np.testing.assert_array_equal(strict[kept], every[kept])
+
+
+@pytest.mark.parametrize("line", [0, 1], ids=["drift", "interpolation"])
+def test_results_that_rest_on_another_calibrations_roots_stay_as_released(line):
+    """The file has what trueup 0.1.0 gave for cubics on 1e7 to 1e7 + 10, and what it refused."""
+    stored = json.loads(
+        Path(__file__).with_name("narrow_range.jsonl").read_text().split("\n")[line]
+    )
+    calibration = trueup.Calibration.from_json(json.dumps(stored["calibration"]))
+    feed = pd.DataFrame({"reading": stored["reading"] + stored["refused"]})
+    out = calibration.correct(feed.assign(timestamp=pd.Timestamp(stored["timestamp"])))
+    assert out["corrected"].notna().all()
+    kept = out[: len(stored["reading"])]
+    np.testing.assert_allclose(kept["corrected"], stored["corrected"], rtol=1e-14)
+    np.testing.assert_allclose(kept["variance"], stored["variance"], rtol=1e-9)

@@ -63,14 +63,17 @@ class Corrector:
             gain = np.ones(len(x)) if self.inverse else 1 / slope
             return [part.weighted(gain) for part in self._budget(x, slope, readings)]
 
-    def estimate(self, readings: Readings) -> tuple[Array, Array]:
-        """The corrected values, with only the variance that the parameters give them."""
+    def estimate(self, readings: Readings, strict: bool = False) -> tuple[Array, Array]:
+        """The corrected values, with only the variance that the parameters give them.
+
+        strict: as in `Inverse.solve`.
+        """
         fit, z = self.fit, {name: readings.z[name] for name in self.fit.model.covariates}
         with np.errstate(all="ignore"):
             if self.inverse:
                 x = readings.reading
                 return fit.model.value(x, fit.beta, z), squares(fit.loadings(x, z))
-            x = self.solver.solve(readings.reading, z)[0]
+            x = self.solver.solve(readings.reading, z, strict)[0]
             return x, squares(fit.loadings(x, z)) / fit.model.slope(x, fit.beta, z) ** 2
 
     def _correct(self, readings: Readings, level: float, further: Further, out: Results) -> None:

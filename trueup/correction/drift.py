@@ -49,18 +49,22 @@ class Drift:
             return (
                 constant + relative * np.abs(own.corrector.estimate(readings)[0])
             ) ** 2 / seconds
-        rate = observed_rate([*self.earlier, own], readings)
+        # Stored variances rest on the pairs that have strict roots.
+        history = [*self.earlier, own]
+        rate = observed_rate(history, readings, strict=True)
         if (unknown := np.isnan(rate)).any():  # no two neighbours reach these readings
             rate[unknown] = np.fmax.reduce(
-                observed_rate([*self.earlier, own], across(own)), initial=0
+                observed_rate(history, across(own), strict=True), initial=0
             )
         return rate
 
 
-def observed_rate(calibrations: Sequence["Calibration"], readings: Readings) -> Array:
+def observed_rate(
+    calibrations: Sequence["Calibration"], readings: Readings, strict: bool = False
+) -> Array:
     """max(0, mean((Δ² − v1 − v2) / Δt)) over successive pairs; NaN where no pair has values."""
     total, count = np.zeros(len(readings)), np.zeros(len(readings))
-    states = ((c.corrector.estimate(readings), _seconds(c)) for c in calibrations)
+    states = ((c.corrector.estimate(readings, strict), _seconds(c)) for c in calibrations)
     with np.errstate(all="ignore"):
         for ((a, va), ta), ((b, vb), tb) in pairwise(states):
             change = ((b - a) ** 2 - va - vb) / (tb - ta)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from trueup.correction.budget import Part, effective_dof, total
 from trueup.correction.calibration import Calibration
@@ -76,7 +77,7 @@ class Interpolation(Calibration):
 
     def apply(self, readings: Readings, level: float) -> Results:
         a, b = (parent.apply(_for(parent, readings), level) for parent in self.parents)
-        both = np.flatnonzero(~a.absent() & ~b.absent())
+        both = np.flatnonzero(~a.absent() & ~b.absent() & ~self._first_alone(readings))
         rows = readings.take(both)
         w, parts = self.weight(rows), self._blend(rows)
         value = (1 - w) * a["corrected"][both] + w * b["corrected"][both]
@@ -98,11 +99,20 @@ class Interpolation(Calibration):
         return a
 
     def budget(self, readings: Readings) -> list[Part]:
-        alone = ~np.isfinite(self.second.corrector.estimate(_for(self.second, readings))[0])
+        alone = self._first_alone(readings)
         parts = [part.weighted(~alone) for part in self._blend(readings)]
         if alone.any():
             parts += [p.weighted(alone) for p in self.first.budget(_for(self.first, readings))]
         return parts
+
+    def _first_alone(self, readings: Readings) -> NDArray[np.bool_]:
+        """Where the second has no root, or, as in stored results, only the first a strict one."""
+        first, second = self.first.corrector, self.second.corrector
+        alone = ~np.isfinite(second.estimate(readings, strict=True)[0])
+        rest = readings.take(alone)
+        stored = np.isfinite(first.estimate(rest, strict=True)[0])
+        alone[alone] = stored | ~np.isfinite(second.estimate(rest)[0])
+        return alone
 
     def _blend(self, readings: Readings) -> list[Part]:
         w, parts, standard = self.weight(readings), [], []

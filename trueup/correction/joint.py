@@ -31,7 +31,7 @@ class JointCorrector(Corrector):
     def correct(self, readings: Readings, level: float, further: Further = None) -> Results:
         return super().correct(self.led(readings), level, further)
 
-    def estimate(self, readings: Readings) -> tuple[Array, Array]:
+    def estimate(self, readings: Readings, strict: bool = False) -> tuple[Array, Array]:
         return super().estimate(self.led(readings))
 
     def terms(self, readings: Readings) -> list[Part]:
