@@ -8,8 +8,7 @@ from scipy import linalg
 import trueup
 from benchmarks.scenarios.multivariate import COV_READING, COV_REFERENCE, SLOPES, given, sensors
 from tests.known import load
-from trueup.methods.multivariate import estimate
-from trueup.methods.variances.error_covariance import Side
+from trueup.methods.multivariate import Side, estimate
 
 
 def drawn(p=2, q=2, n=30, **design):

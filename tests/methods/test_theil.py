@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import trueup
-from trueup.methods.lines.rank_tests import kendall_rank, kendall_sd
+from trueup.methods.lines.median_line import kendall_rank, kendall_sd
 
 
 def theil(x, y, **options):

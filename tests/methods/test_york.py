@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 import trueup
 from tests.known import load
 from trueup.methods.points import Points
-from trueup.methods.solvers.distance import minimise
+from trueup.methods.york import minimise
 from trueup.models.formula import Formula
 
 

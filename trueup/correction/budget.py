@@ -8,7 +8,7 @@ import numpy as np
 
 from trueup.correction.readings import Readings
 from trueup.methods.fit import Fit, squares
-from trueup.methods.variances.scatter import Scatter
+from trueup.methods.scatter import Scatter
 from trueup.models.model import Array
 
 Values = Array | float

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from trueup.diagnostics.agreement import agreement, error_before, harm
-from trueup.diagnostics.autocorrelation import autocorrelation
 from trueup.diagnostics.cross_validation import cross_validation, poor_coverage
+from trueup.diagnostics.defects import autocorrelation, examine
 from trueup.diagnostics.detection import detection_limit
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, labels
-from trueup.diagnostics.suspects import examine
 from trueup.methods import METHODS
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points

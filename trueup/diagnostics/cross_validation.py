@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from trueup.diagnostics.finding import skipped
+from trueup.diagnostics.defects import skipped
 from trueup.diagnostics.residuals import Labels, Residuals, labels, timed
 from trueup.models.model import Array
 

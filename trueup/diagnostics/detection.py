@@ -7,7 +7,7 @@ from scipy import special
 
 from trueup.correction.budget import budget, effective_dof, total
 from trueup.correction.readings import Readings
-from trueup.diagnostics.finding import skipped
+from trueup.diagnostics.defects import skipped
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
 from trueup.models.model import Array

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from trueup.diagnostics.finding import skipped
+from trueup.diagnostics.defects import skipped
 from trueup.diagnostics.residuals import Residuals
 
 #: A point is far when its distance from the others is this many times their whole range.

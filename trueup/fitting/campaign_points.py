@@ -10,7 +10,7 @@ import pandas as pd
 from trueup.correction.units import agree, relabelling
 from trueup.errors import FitError, InputError
 from trueup.methods.points import Points
-from trueup.methods.variances.stated import Stated
+from trueup.methods.scatter import Stated
 from trueup.models.model import Array, Model
 from trueup.times import parse_duration
 

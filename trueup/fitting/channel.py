@@ -15,12 +15,10 @@ from trueup.fitting import campaign_points
 from trueup.fitting.specifying import specify
 from trueup.fitting.usability import check_usable
 from trueup.methods import curve_methods, estimator
-from trueup.methods.fit import Fit
+from trueup.methods.autocorrelation import correlation_time
+from trueup.methods.fit import Fit, Term
 from trueup.methods.points import Points
-from trueup.methods.variances.autocorrelation import correlation_time
-from trueup.methods.variances.scatter import Scatter
-from trueup.methods.variances.stated import Stated
-from trueup.methods.variances.terms import Term
+from trueup.methods.scatter import Scatter, Stated
 from trueup.models.model import Model
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.several import has_several

@@ -10,10 +10,10 @@ from scipy import special
 
 from trueup.errors import FitError, InputError
 from trueup.methods import METHODS, curve_methods, option_names
+from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.points import Points
-from trueup.methods.solvers.solving import Solution, solve
-from trueup.methods.variances.autocorrelation import correlation_time
-from trueup.methods.variances.growing_scatter import estimate_growth, growth_p_value
+from trueup.methods.scatter_growth import estimate_growth, growth_p_value
+from trueup.methods.solver import Solution, solve
 from trueup.models.model import Array, Model
 
 #: From the simplest on.

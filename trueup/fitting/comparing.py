@@ -16,8 +16,8 @@ from trueup.errors import InputError
 from trueup.fitting import campaign_points
 from trueup.fitting.aligning import Aligned, align
 from trueup.fitting.usability import check_usable
+from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.comparison.analysis import Analysis
-from trueup.methods.variances.autocorrelation import correlation_time
 from trueup.models.model import Array
 from trueup.schemas.screening import as_arrow
 

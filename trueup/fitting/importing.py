@@ -11,10 +11,8 @@ from trueup.correction.drift import across, with_drift
 from trueup.errors import InputError
 from trueup.fitting.campaign_points import unit_text
 from trueup.fitting.channel import DIRECTIONS, stated_drift
-from trueup.methods.fit import Fit, root_of
-from trueup.methods.variances.scatter import Scatter
-from trueup.methods.variances.stated import Stated
-from trueup.methods.variances.terms import Term
+from trueup.methods.fit import Fit, Term, root_of
+from trueup.methods.scatter import Scatter, Stated
 from trueup.models import build_model, is_named
 from trueup.models.model import Array, Model
 from trueup.models.polynomial import Polynomial

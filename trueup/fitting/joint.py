@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from trueup.correction.joint import CalibrationGroup, JointCalibration
-from trueup.diagnostics.several import diagnose_several
+from trueup.diagnostics.multivariate import diagnose_several
 from trueup.errors import InputError
-from trueup.methods.multivariate import estimate
-from trueup.methods.variances.autocorrelation import correlation_time
-from trueup.methods.variances.error_covariance import Side
+from trueup.methods.autocorrelation import correlation_time
+from trueup.methods.multivariate import Side, estimate
 from trueup.schemas.several import named
 
 

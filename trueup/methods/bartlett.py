@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from trueup.methods.lines.grouping import Contrast, contrast_method, midranks
+from trueup.methods.lines.contrast import Contrast, contrast_method, midranks
 from trueup.methods.points import Points
 
 

@@ -15,7 +15,7 @@ from scipy import special
 
 from trueup.errors import FitError, InputError
 from trueup.methods.fit import Fit
-from trueup.methods.lines.grouping import Mask
+from trueup.methods.lines.contrast import Mask
 from trueup.methods.lines.line import (
     check_options,
     line_fit,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from trueup.errors import InputError
-from trueup.methods.lines.grouping import Contrast, contrast_method, midranks
+from trueup.methods.lines.contrast import Contrast, contrast_method, midranks
 from trueup.methods.lines.line import bootstrap, student_interval
 from trueup.methods.points import Points
 from trueup.models.model import Array

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from trueup.methods.fit import Fit, root_of, squares
-from trueup.methods.variances.scatter import Scatter
+from trueup.methods.scatter import Scatter
 from trueup.models.model import Array
 from trueup.models.plane import Plane
 

@@ -8,13 +8,12 @@ import numpy as np
 from scipy import special
 
 from trueup.errors import FitError, InputError
+from trueup.methods.autocorrelation import allow_for_autocorrelation
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
-from trueup.methods.solvers.solving import Solution, solve
-from trueup.methods.variances.consistency import chi_squared_test, sigma_test
-from trueup.methods.variances.growing_scatter import KINDS, estimate_growth
-from trueup.methods.variances.scatter import Scatter
-from trueup.methods.variances.serial_covariance import allow_for_autocorrelation
+from trueup.methods.scatter import Scatter
+from trueup.methods.scatter_growth import KINDS, estimate_growth
+from trueup.methods.solver import Solution, chi_squared_test, sigma_test, solve
 from trueup.models.model import Array, Model
 
 

@@ -15,11 +15,18 @@ from trueup.methods.lines.line import (
     require_line,
     residual_variance,
     split,
+    straightness,
 )
-from trueup.methods.lines.median_line import Slope, require_rank
+from trueup.methods.lines.median_line import (
+    Slope,
+    kendall_p,
+    kendall_rank,
+    kendall_score,
+    kendall_sd,
+    plus,
+    require_rank,
+)
 from trueup.methods.lines.pair_slopes import PairSlopes, pairs_apart
-from trueup.methods.lines.rank_tests import kendall_p, kendall_rank, kendall_score, kendall_sd, plus
-from trueup.methods.lines.straightness import straightness
 from trueup.methods.points import Points
 from trueup.models.model import Array, Model
 

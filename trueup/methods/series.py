@@ -10,14 +10,11 @@ from typing import Any
 import numpy as np
 
 from trueup.errors import FitError, InputError
-from trueup.methods.fit import Fit, squares
+from trueup.methods.fit import Fit, Sensitivity, Term, squares
 from trueup.methods.points import Points
-from trueup.methods.solvers.likelihood import Likelihood, State, whiten
-from trueup.methods.solvers.solving import solve, within_bounds
-from trueup.methods.solvers.strata import Rows, Strata
-from trueup.methods.variances.consistency import chi_squared_test
-from trueup.methods.variances.scatter import Scatter
-from trueup.methods.variances.terms import Sensitivity, Term
+from trueup.methods.scatter import Scatter
+from trueup.methods.series_likelihood import Likelihood, Rows, State, Strata, whiten
+from trueup.methods.solver import chi_squared_test, solve, within_bounds
 from trueup.models.model import Array, Model
 
 #: With one scatter for each series, the work grows as the cube of their number.

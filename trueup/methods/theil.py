@@ -7,18 +7,25 @@ import numpy as np
 
 from trueup.methods.fit import Fit
 from trueup.methods.lines import median_line
-from trueup.methods.lines.line import check_options, line_fit, order_warning, require_line
-from trueup.methods.lines.median_line import Slope, require_rank
-from trueup.methods.lines.pair_slopes import Index, PairSlopes, pairs_apart
-from trueup.methods.lines.rank_tests import (
+from trueup.methods.lines.line import (
+    ascending,
+    check_options,
+    line_fit,
+    order_warning,
+    require_line,
+    straightness,
+)
+from trueup.methods.lines.median_line import (
+    Slope,
     kendall_p,
     kendall_rank,
     kendall_sd,
     plus,
+    require_rank,
     sign_p,
     sign_rank,
 )
-from trueup.methods.lines.straightness import ascending, straightness
+from trueup.methods.lines.pair_slopes import Index, PairSlopes, pairs_apart
 from trueup.methods.points import Points
 from trueup.models.model import Array, Model
 

@@ -6,7 +6,7 @@ from tests.known import load
 from trueup import FitError, compare
 from trueup.methods.comparison import bias
 from trueup.methods.comparison.analysis import Analysis
-from trueup.methods.comparison.moments import Moments
+from trueup.methods.comparison.estimate import Moments
 
 
 def printed(values, decimals):

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import special
 
 from trueup.errors import FitError, InputError
-from trueup.methods.comparison import barnett, bias, free_variances, known_ratios
-from trueup.methods.comparison.bias import Outcome
-from trueup.methods.comparison.moments import Moments
-from trueup.methods.comparison.verdicts import verdict
+from trueup.methods.comparison import bias, free_variances, known_ratios
+from trueup.methods.comparison.bias import Outcome, verdict
+from trueup.methods.comparison.estimate import Moments
 from trueup.methods.fit import Fit
-from trueup.methods.variances.scatter import Scatter
+from trueup.methods.scatter import Scatter
 from trueup.models.model import Array
 from trueup.models.polynomial import Polynomial
 
@@ -46,7 +45,7 @@ class Analysis:
         else:
             self.estimates["corrected-score"] = known_ratios.corrected_score(self.moments, ratios)
             ml = known_ratios.maximum_likelihood(self.moments, ratios)
-        self.estimates |= {"ml": ml, "moments": barnett.method_of_moments(ml)}
+        self.estimates |= {"ml": ml, "moments": free_variances.method_of_moments(ml)}
         self.chosen = self.estimates[self.estimator]
         self.model_test = bias.model_test(ml, free=ratios is None)
 

@@ -1,18 +1,19 @@
-"""Maximum likelihood with an error variance for each instrument: a one-factor analysis.
+"""Estimators that need no known error variances: maximum likelihood, and Barnett's moments.
 
-The m columns have mean a + λ μ and covariance v² λλ' + diag(ψ), with a = 0 and λ = 1 for the
-reference. The parameters θ are (μ, a_1 … a_p, v², λ_1 … λ_p, ψ_0 … ψ_p). Each column is measured
-from the reference's mean, in its own standard deviation.
+Maximum likelihood is a one-factor analysis. The m columns have mean a + λ μ and covariance
+v² λλ' + diag(ψ), with a = 0 and λ = 1 for the reference. The parameters θ are
+(μ, a_1 … a_p, v², λ_1 … λ_p, ψ_0 … ψ_p). Each column is measured from the reference's mean, in
+units of its own standard deviation.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from trueup.errors import FitError
-from trueup.methods.comparison.estimate import Estimate
-from trueup.methods.comparison.moments import Moments
+from trueup.methods.comparison.estimate import Estimate, Moments
 from trueup.models.model import Array
 
 _STEPS = 500
@@ -146,3 +147,26 @@ class _Factor:
 def _inverse(information: Array) -> Array:
     scale = np.sqrt(np.outer(np.diag(information), np.diag(information)))
     return np.linalg.inv(information / scale) / scale
+
+
+def method_of_moments(likelihood: Estimate) -> Estimate:
+    """β_k = cov(y_k, t_k) / cov(x, t_k), where t_k is a weighted sum of the other instruments.
+
+    Their errors are independent of both x's and y_k's, so they cancel from the ratio. The error
+    variances stay those of `likelihood`. With one instrument there is no other, and the moment
+    estimate is the maximum-likelihood one.
+    """
+    moments = likelihood.moments
+    s, p = moments.s, moments.p
+    if p == 1:
+        return likelihood
+    # The weights make the sum the same in any units.
+    t = np.c_[np.zeros(p), (1 - np.eye(p)) * s[0, 1:] / np.diag(s)[1:]]
+    with_x = t @ s[0]
+    if not with_x.all():
+        raise FitError("Only one instrument follows the reference. Compare that one alone.")
+    beta = np.diag(t @ s[:, 1:]) / with_x
+    e = np.c_[-beta, np.eye(p)]  # the residuals y_k − β_k x
+    cross = e @ s @ t.T
+    spread = ((e @ s @ e.T) * (t @ s @ t.T) + cross * cross.T) / np.outer(with_x, with_x)
+    return replace(likelihood, beta=beta, beta_covariance=spread / (moments.n - 2))

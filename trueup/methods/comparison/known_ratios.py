@@ -6,8 +6,7 @@ Dividing each instrument by the root of its ratio gives the paper's case of equa
 import numpy as np
 
 from trueup.errors import FitError
-from trueup.methods.comparison.estimate import Estimate
-from trueup.methods.comparison.moments import Moments
+from trueup.methods.comparison.estimate import Estimate, Moments
 from trueup.models.model import Array
 
 UNRELATED = (

@@ -10,7 +10,7 @@ from trueup.correction.feed import FeedColumns
 from trueup.correction.interpolation import Interpolation
 from trueup.correction.readings import Readings
 from trueup.correction.units import in_words
-from trueup.models.expression import rename
+from trueup.models.formula import rename
 
 
 def formula(calibration: Calibration, row: pa.Table) -> list[str]:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from trueup.methods.lines.straightness import straightness
+from trueup.methods.lines.line import straightness
 
 ERRORS = {
     "normal": lambda rng, x: rng.normal(size=len(x)),

@@ -11,7 +11,7 @@ from trueup.correction.band import invert_band
 from trueup.correction.student import coverage_factor
 from trueup.fitting.specifying import specify
 from trueup.methods.points import Points
-from trueup.methods.solvers.solving import solve
+from trueup.methods.solver import solve
 
 NIST = [
     *("bennett5", "boxbod", "chwirut1", "chwirut2", "danwood", "eckerle4", "enso", "gauss1"),

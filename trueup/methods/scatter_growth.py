@@ -8,8 +8,8 @@ from scipy import special
 from trueup.errors import FitError
 from trueup.methods.fit import squares
 from trueup.methods.points import Points
-from trueup.methods.solvers.solving import Solution, solve
-from trueup.methods.variances.scatter import Scatter
+from trueup.methods.scatter import Scatter
+from trueup.methods.solver import Solution, solve
 from trueup.models.model import Array, Model
 
 KINDS = ("constant", "proportional", "both")

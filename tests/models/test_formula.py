@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from trueup import InputError
-from trueup.models.expression import Program, derivative, names, parse
+from trueup.models.formula import Program, derivative, names, parse
 
 
 def evaluate(expression, values):

@@ -7,13 +7,12 @@ from numpy.typing import NDArray
 
 from trueup.diagnostics.agreement import raw_agreement
 from trueup.diagnostics.cross_validation import cross_validation
-from trueup.diagnostics.finding import skipped
+from trueup.diagnostics.defects import ALPHA, examine, skipped
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, in_order
-from trueup.diagnostics.suspects import ALPHA, examine
 from trueup.methods.joint import Joint
+from trueup.methods.multivariate import Side
 from trueup.methods.points import Points
-from trueup.methods.variances.error_covariance import Side
 from trueup.models.model import Array
 
 #: What to do about each defect. The options for one quantity do not exist for several.

@@ -1,1 +1,0 @@
-"""The optimisers that the estimators share."""

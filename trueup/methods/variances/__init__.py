@@ -1,1 +1,0 @@
-"""The errors of a campaign: how large they are, and what they have in common."""
