@@ -1,7 +1,8 @@
 """Whether a fit can be trusted: the checks made on every calibration, and their warnings."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -11,12 +12,18 @@ from trueup.diagnostics.defects import autocorrelation, examine
 from trueup.diagnostics.detection import detection_limit
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, labels
-from trueup.methods import METHODS
+from trueup.methods import METHODS, Method
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
 from trueup.models.inversion import Inverse
 
 __all__ = ["diagnose"]
+
+
+class Monotonic(TypedDict):
+    warned: bool
+    #: The x at which the curve changes direction.
+    turns: list[float]
 
 
 def diagnose(
@@ -25,39 +32,43 @@ def diagnose(
     method: str,
     unit: str | None = None,
     reference_unit: str | None = None,
-) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """Each check's report, as JSON values, and the warnings that the method has not given."""
+) -> tuple[dict[str, Mapping[str, object]], tuple[str, ...]]:
+    """Each check's report by its name, and the warnings that the method has not given itself."""
+    declared = METHODS[method]
     with np.errstate(all="ignore"):
-        plain = Residuals.of(points, fit, method)
-        residuals, skip = _allowing(plain, fit, method)
+        plain = Residuals.of(points, fit, declared)
+        residuals, skip = _allowing(plain, fit, declared)
         bend = fit.details.get("straightness", {}).get("p_value")
         told = ["lack_of_fit"] if bend is not None and bend < 0.01 else []
-        report, warnings = examine(residuals, skip, told)
-        report["leverage"], far = leverage(plain, intended=method == "hemelrijk")
-        report["monotonic"], turns = _monotonic(points, fit)
+        defects, warnings = examine(residuals, skip, told)
+        influence, far = leverage(plain, intended=declared.far_points)
+        monotonic, turns = _monotonic(points, fit)
         exact = fit.scatter.dof == fit.root_dof == np.inf
-        stated = exact and METHODS[method].weights and not fit.terms
-        validated = cross_validation(plain, stated)
-        # Poor coverage is a symptom, worth a word only where nothing has named its cause.
+        validated = cross_validation(plain, stated=exact and declared.weights and not fit.terms)
+        # Poor coverage is a symptom, so it is reported only where nothing has named its cause.
         if not (warnings or fit.warnings or residuals is not plain):
             warnings = poor_coverage(validated)
             validated["warned"] = bool(warnings)
-        report["cross_validation"] = validated
-        report["detection_limit"] = detection_limit(points, fit)
-        report["agreement"] = agreement(points, fit, plain)
-    before = error_before(report, unit, reference_unit)
-    if worse := harm(report, before, plain):
+        report: dict[str, Mapping[str, object]] = {
+            **defects,
+            "leverage": influence,
+            "monotonic": monotonic,
+            "cross_validation": validated,
+            "detection_limit": detection_limit(points, fit),
+            "agreement": agreement(points, fit, plain),
+        }
+    if worse := harm(validated, error_before(report, unit, reference_unit), plain):
         validated["warned"] = True
     return report, (*warnings, *far, *turns, *worse)
 
 
-def _allowing(residuals: Residuals, fit: Fit, method: str) -> tuple[Residuals, dict[str, str]]:
+def _allowing(residuals: Residuals, fit: Fit, method: Method) -> tuple[Residuals, dict[str, str]]:
     """The residuals less what the fit allows for, and the tests that this makes pointless."""
     series, skip = residuals.points.series, {}
-    if method == "series" and series is not None:
+    if method.series_are == "effects" and series is not None:
         residuals = replace(residuals, groups=labels(series), tilts=True)
         skip["series_effects"] = "the method allows for them"
-    elif "replicates" in fit.details or (method == "multivariate" and series is not None):
+    elif "replicates" in fit.details or (method.series_are == "repeats" and series is not None):
         skip["series_effects"] = "the series are repeats of one sample"
         skip["lack_of_fit"] = skip["autocorrelation"] = "the method tests its samples' scatter"
     if fit.details.get("autocorrelated"):
@@ -67,10 +78,10 @@ def _allowing(residuals: Residuals, fit: Fit, method: str) -> tuple[Residuals, d
     return residuals, skip
 
 
-def _monotonic(points: Points, fit: Fit) -> tuple[dict[str, Any], list[str]]:
+def _monotonic(points: Points, fit: Fit) -> tuple[Monotonic, list[str]]:
     inverse = Inverse(fit.model, fit.beta, float(points.x.min()), float(points.x.max()))
     turns = [] if fit.model.straight else inverse.turns(points.typical())[:10]
-    report = {"warned": bool(turns), "turns": turns}
+    report = Monotonic(warned=bool(turns), turns=turns)
     if not (turns and points.inverse):  # `check_usable` warns in the classical direction
         return report, []
     return report, [

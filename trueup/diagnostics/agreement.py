@@ -1,11 +1,12 @@
 """How the instrument agrees with the reference, before correction and after."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from trueup.correction.units import agree
+from trueup.diagnostics.cross_validation import CrossValidation
 from trueup.diagnostics.residuals import Residuals
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
@@ -16,7 +17,19 @@ from trueup.models.model import Array
 _LIKE_GAIN = 5.0
 
 
-def agreement(points: Points, fit: Fit, residuals: Residuals) -> dict[str, Any]:
+class Agreement(TypedDict, total=False):
+    """The line and `rmse` are of the raw readings against the reference."""
+
+    n: int
+    slope: float | None
+    intercept: float | None
+    r_squared: float | None
+    rmse: float
+    corrected_rmse: float | None
+    uncorrected: int
+
+
+def agreement(points: Points, fit: Fit, residuals: Residuals) -> Agreement:
     """`raw_agreement`, and the corrected values' root mean square error.
 
     `uncorrected` counts the points that the curve cannot invert, which that error leaves out.
@@ -53,9 +66,8 @@ def error_before(
     return float(found["rmse"])
 
 
-def harm(checks: Mapping[str, Any], before: float | None, residuals: Residuals) -> list[str]:
+def harm(held: CrossValidation, before: float | None, residuals: Residuals) -> list[str]:
     """A warning if points left out of the fit are further off corrected than raw."""
-    held = checks["cross_validation"]
     if not before or not (after := held.get("rmse")):
         return []
     # Fitting costs a little even where there is nothing to correct, and more with few points.
@@ -68,7 +80,7 @@ def harm(checks: Mapping[str, Any], before: float | None, residuals: Residuals) 
     ]
 
 
-def raw_agreement(reference: Array, reading: Array) -> dict[str, Any]:
+def raw_agreement(reference: Array, reading: Array) -> Agreement:
     """The ordinary least-squares line of reading on reference; `rmse` is of their difference."""
     dx, dy = reference - reference.mean(), reading - reading.mean()
     sxx, sxy, syy = float(dx @ dx), float(dx @ dy), float(dy @ dy)

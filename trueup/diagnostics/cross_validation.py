@@ -5,12 +5,11 @@ residuals w_b to w_b + Q_b (I − Q_b'Q_b)⁻¹ Q_b'w_b. That is exact for weigh
 model linear in its parameters, and a first-order approximation for any other fit.
 """
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from scipy import special
 
-from trueup.diagnostics.defects import skipped
 from trueup.diagnostics.residuals import Labels, Residuals, labels, timed
 from trueup.models.model import Array
 
@@ -18,14 +17,28 @@ LEVEL = 0.95
 _BLOCKS, _FEWEST_FOR_BLOCKS = 10, 30
 
 
-def cross_validation(residuals: Residuals, stated: bool = False) -> dict[str, Any]:
+class CrossValidation(TypedDict, total=False):
+    """`rmse` is in the reference's unit, and `response_rmse` in that of the model's response."""
+
+    warned: bool
+    skipped: str
+    by: str
+    folds: int
+    n: int
+    rmse: float
+    response_rmse: float
+    level: float
+    coverage: float | None
+
+
+def cross_validation(residuals: Residuals, stated: bool = False) -> CrossValidation:
     """The held-out error, and the share of held-out points inside their 95% interval.
 
     stated: `residuals.sd` is absolute, so the intervals do not rest on the remaining residuals.
     """
     points, n = residuals.points, len(residuals)
     if residuals.dof < 2:
-        return skipped("too few points beyond the model's parameters")
+        return {"warned": False, "skipped": "too few points beyond the model's parameters"}
     by, folds, held = "point", np.arange(n), None
     if points.series is not None and (series := labels(points.series)).max() > 0:
         by, folds = "series", series
@@ -62,12 +75,13 @@ def cross_validation(residuals: Residuals, stated: bool = False) -> dict[str, An
     }
 
 
-def poor_coverage(report: dict[str, Any]) -> list[str]:
+def poor_coverage(report: CrossValidation) -> list[str]:
     """A warning if far fewer held-out points are covered than chance explains."""
     coverage, n = report.get("coverage"), report.get("n", 0)
     if coverage is None or coverage >= 0.8 or n < _FEWEST_FOR_BLOCKS:
         return []
-    if special.bdtr(round(coverage * n), n, LEVEL) > 1e-6:  # strict: a fold's misses go together
+    # The level is strict because the misses within one fold are not independent.
+    if special.bdtr(round(coverage * n), n, LEVEL) > 1e-6:
         return []
     return [
         f"Only {coverage:.0%} of points fall inside their 95% interval when their {report['by']} "

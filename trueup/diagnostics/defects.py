@@ -7,7 +7,7 @@ Each test returns a `Finding`, or the reason why it cannot be made.
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -18,36 +18,65 @@ from trueup.models.model import Array
 
 #: The most rows that a report or a warning lists.
 LISTED = 20
-#: Each test's level. Six of them, and a method's own, stay under one false alarm in ten.
+#: Each test's level. The six tests and a method's own then warn on under a tenth of sound fits.
 ALPHA = 0.008
 #: Allowing for a defect leaves traces of it, so a further one needs stronger evidence.
 _FURTHER = 0.1
 
+#: The highest power of x that the test of lack of fit tries.
 _MAX_DEGREE = 19
 #: The chance that a campaign with one outlier has a sound point named beside it.
 _NAMING = 0.005
 #: Candidate ratios of the scatter at one end of the range to that at the other.
 _RATIOS = np.geomspace(1.1, 100, 24)[:, None]
+#: The ratio is estimated from at most about this many points.
 _SAMPLE = 20_000
 _DAY = 86_400
 
 
+class Check(TypedDict, total=False):
+    """One test's report: `warned`, with its figures or with the reason why it was `skipped`."""
+
+    warned: bool
+    skipped: str
+    p_value: float
+    #: The defects that were found first.
+    allowing_for: list[str]
+    # lack_of_fit
+    against: str
+    misfit_in_sd: float
+    pure_error_p_value: float
+    # outliers
+    largest_t: float
+    count: int
+    rows: list[int]
+    # unequal_scatter
+    high_over_low: float
+    # autocorrelation
+    lag_1: float
+    durbin_watson: float
+    effective_points: float
+    order: str
+    # series_effects, which also has a `count`
+    by: str
+    effect_in_sd: float
+    # hysteresis
+    rising_minus_falling: float
+
+
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one test."""
+
     p_value: float
-    figures: dict[str, Any]
+    figures: Check
     #: The defect is large enough to matter; in a big campaign any trifle is significant.
     material: bool
-    #: Twice the log-likelihood gained by allowing for the defect, less a charge for its freedom.
+    #: Twice the log-likelihood gained by allowing for the defect, less the parameters that takes.
     gain: float
-    #: The warning, and the residuals with the defect allowed for. Few findings need either.
+    #: The warning, and the residuals with the defect allowed for. They are worked out on demand.
     advice: Callable[[], str]
     without: Callable[[], Residuals]
-
-
-def skipped(why: str) -> dict[str, Any]:
-    """The report of a check that could not be made."""
-    return {"warned": False, "skipped": why}
 
 
 @dataclass(frozen=True)
@@ -69,13 +98,13 @@ class Extension:
         return cls(float(special.fdtrc(added, dof, f)), float(gain), float(effect))
 
 
-def strongest(tests: Sequence[Extension]) -> tuple[int, float]:
+def _strongest(tests: Sequence[Extension]) -> tuple[int, float]:
     """Which of several tests of one defect says most, and their joint p-value (Bonferroni)."""
     best = min(range(len(tests)), key=lambda i: (tests[i].p_value, -tests[i].gain))
     return best, min(tests[best].p_value * len(tests), 1.0)
 
 
-def ratio_tails(value: float, trace: float, trace_2: float, dof: int) -> tuple[float, float]:
+def _ratio_tails(value: float, trace: float, trace_2: float, dof: int) -> tuple[float, float]:
     """The chances that w'Aw / w'w is below and above `value`, for A with eigenvalues in [0, 1].
 
     The law is the beta with the ratio's exact mean and variance, as Durbin and Watson proposed.
@@ -92,13 +121,13 @@ def ratio_tails(value: float, trace: float, trace_2: float, dof: int) -> tuple[f
 
 def examine(
     residuals: Residuals, skip: Mapping[str, str], told: Collection[str] = (), alpha: float = ALPHA
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Check], list[str]]:
     """Each test's report, and the warnings.
 
     skip: tests to leave out, each with the reason.
     told: defects of which the method has warned already.
     """
-    report = {name: skipped(skip.get(name) or _untestable(residuals)) for name in TESTS}
+    report = {name: _skipped(skip.get(name) or _untestable(residuals)) for name in TESTS}
     waiting = [name for name in TESTS if name not in skip]
     found: list[str] = []
     ordered = [name for name in ("autocorrelation", "hysteresis") if name in waiting]
@@ -109,7 +138,7 @@ def examine(
         for name in waiting:
             finding = TESTS[name](residuals)
             if isinstance(finding, str):
-                report[name] = skipped(finding)
+                report[name] = _skipped(finding)
                 continue
             report[name] = {"warned": False, "p_value": finding.p_value, **finding.figures}
             if found:
@@ -125,11 +154,15 @@ def examine(
         found.append(name)
         waiting.remove(name)
         residuals = suspects[name].without()
-    # Rows may have been sorted or shuffled, so their order can show a defect but not clear of one.
+    # Rows may have been sorted or shuffled, so their order can show a defect but not rule it out.
     for name in ordered:
         if by_row and name not in found:
-            report[name] = skipped("no timestamps order the points, and row order shows nothing")
+            report[name] = _skipped("no timestamps order the points, and row order shows nothing")
     return report, warnings
+
+
+def _skipped(why: str) -> Check:
+    return {"warned": False, "skipped": why}
 
 
 def _untestable(residuals: Residuals) -> str:
@@ -150,9 +183,9 @@ def lack_of_fit(residuals: Residuals) -> Finding | str:
         tests.append(Extension.of(residuals, pure.rss, pure.dof))
     if not tests:
         return "too few distinct levels beyond the model's parameters"
-    best, p = strongest(tests)
+    best, p = _strongest(tests)
     smooth, effect = best < len(counts), tests[best].effect
-    figures = {"against": "curve" if smooth else "replicates", "misfit_in_sd": effect}
+    figures: Check = {"against": "curve" if smooth else "replicates", "misfit_in_sd": effect}
     if pure is not None:
         figures["pure_error_p_value"] = tests[-1].p_value
 
@@ -287,7 +320,7 @@ def unequal_scatter(residuals: Residuals) -> Finding | str:
     h, inner = residuals.leverage, (q.T * g) @ q
     trace_2 = g**2 @ (1 - 2 * h + sum(b**2 for b in residuals.group_basis)) + np.sum(inner**2)
     share, trace = float(g @ w**2) / residuals.rss, float(g @ (1 - h))
-    below, above = ratio_tails(share, trace, float(trace_2), round(n - h.sum()))
+    below, above = _ratio_tails(share, trace, float(trace_2), round(n - h.sum()))
     p, grows = min(2 * min(below, above), 1.0), above <= below
 
     u = (size - size.min() if grows else size.max() - size) / np.ptp(size)
@@ -333,11 +366,11 @@ def autocorrelation(residuals: Residuals) -> Finding | str:
     aq[:-1] += q[1:] / 2
     inner = q.T @ aq
     trace, trace_2 = -np.trace(inner), (n - 1) / 2 - 2 * np.sum(aq**2) + np.sum(inner**2)
-    if residuals.groups is not None:  # the first moment stays exact; the second errs wide
+    if residuals.groups is not None:  # the mean stays exact, and the variance errs large
         same = residuals.groups[1:] == residuals.groups[:-1]
         trace -= sum((b[1:] * b[:-1]) @ same for b in residuals.group_basis)
     # (I + A) / 2 has its eigenvalues in [0, 1].
-    p = ratio_tails((1 + r) / 2, (dof + trace) / 2, (dof + 2 * trace + trace_2) / 4, dof)[1]
+    p = _ratio_tails((1 + r) / 2, (dof + trace) / 2, (dof + 2 * trace + trace_2) / 4, dof)[1]
     rho = float(np.clip(r - trace / dof * (1 + max(r, 0)) + 2 * r / n, -0.99, 0.99))
     effective = max(n * (1 - max(rho, 0)) / (1 + max(rho, 0)), 1.0)
     by_time = timed(residuals.points)
@@ -375,7 +408,7 @@ def series_effects(residuals: Residuals) -> Finding | str:
     if not wider:
         return f"there is only one {by}, or too few points in each"
     tests = [Extension.of(residuals, each.rss, each.dof) for each in wider]
-    best, p = strongest(tests)
+    best, p = _strongest(tests)
     effect = tests[best].effect
     option = "--method series" if by == "series" else "--method series --series day"
     return Finding(
@@ -409,7 +442,7 @@ def hysteresis(residuals: Residuals) -> Finding | str:
             tests.append(Extension.of(residuals, rss, residuals.dof - 1))
     if not tests:
         return "the direction cannot be told apart from the model's own terms"
-    best, p = strongest(tests)
+    best, p = _strongest(tests)
     # In the inverse direction a reading that is too high leaves a negative residual.
     gap = gaps[best] * (-1 / float(np.median(residuals.slope)) if points.inverse else 1)
     return Finding(

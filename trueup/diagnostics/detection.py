@@ -1,13 +1,12 @@
 """The least amounts that can be told from none, and measured (ISO 11843-2, DIN 32645)."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from scipy import special
 
 from trueup.correction.budget import budget, effective_dof, total
 from trueup.correction.readings import Readings
-from trueup.diagnostics.defects import skipped
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
 from trueup.models.model import Array
@@ -16,19 +15,32 @@ from trueup.models.model import Array
 _GRID = np.concatenate([[0.0], np.geomspace(1e-9, 1, 700)])
 
 
+class DetectionLimit(TypedDict, total=False):
+    """The limits are in the reference's unit, and None if they lie beyond the range."""
+
+    warned: bool
+    skipped: str
+    alpha: float
+    beta: float
+    critical_reading: float
+    decision_limit: float | None
+    detection_limit: float | None
+    quantification_limit: float | None
+
+
 def detection_limit(
     points: Points, fit: Fit, alpha: float = 0.05, beta: float = 0.05
-) -> dict[str, Any]:
-    """The limits for one reading, in the reference's unit; None for one beyond the range.
+) -> DetectionLimit:
+    """The limits for one reading.
 
     alpha, beta: the chances of detecting what is absent, and of missing the detection limit.
     ISO's noncentrality δ is taken as t(1 − α) + t(1 − β), as in DIN 32645.
     """
     low, high = float(points.x.min()), float(points.x.max())
     if points.inverse:
-        return skipped("it needs the classical direction")
+        return {"warned": False, "skipped": "it needs the classical direction"}
     if not (high > 0 and -0.05 * high <= low <= high / 4):
-        return skipped("the references do not start near zero")
+        return {"warned": False, "skipped": "the references do not start near zero"}
     x = high * _GRID
     z = points.typical(len(x))
     f, slope = fit.model.value(x, fit.beta, z), fit.model.slope(x, fit.beta, z)
@@ -36,7 +48,7 @@ def detection_limit(
     random, systematic = (total(parts, random=each) + np.zeros(len(x)) for each in (True, False))
     blank = np.sqrt(random[0] + systematic[0])
     if not (np.isfinite(f[0]) and 0 < blank < np.inf):
-        return skipped("the curve or its scatter is not defined at zero")
+        return {"warned": False, "skipped": "the curve or its scatter is not defined at zero"}
     dof = min(float(np.ravel(effective_dof(parts))[0]), 1e9)
     t_alpha, t_beta, t_both = special.stdtrit(dof, [1 - alpha, 1 - beta, 1 - alpha / 2])
     signal, critical = np.abs(f - f[0]), t_alpha * blank

@@ -1,23 +1,33 @@
 """Whether the curve rests on one far point, whose error nothing could reveal."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
-from trueup.diagnostics.defects import skipped
 from trueup.diagnostics.residuals import Residuals
 
 #: A point is far when its distance from the others is this many times their whole range.
 _FAR = 3.0
 
 
-def leverage(residuals: Residuals, intended: bool = False) -> tuple[dict[str, Any], list[str]]:
+class Leverage(TypedDict, total=False):
+    """`largest` and `mean` are hat values, and `rows` holds the far point."""
+
+    warned: bool
+    skipped: str
+    largest: float
+    mean: float
+    largest_cooks_distance: float
+    rows: list[int]
+
+
+def leverage(residuals: Residuals, intended: bool = False) -> tuple[Leverage, list[str]]:
     """The largest hat value and Cook's distance. `intended`: the method wants far points."""
     p, h, points = residuals.basis.shape[1], residuals.leverage, residuals.points
     if residuals.dof < 1 or not p:
-        return skipped("no points beyond the model's parameters"), []
+        return {"warned": False, "skipped": "no points beyond the model's parameters"}, []
     i = int(h.argmax())
-    report: dict[str, Any] = {"warned": False, "largest": float(h[i]), "mean": p / len(h)}
+    report: Leverage = {"warned": False, "largest": float(h[i]), "mean": p / len(h)}
     if not residuals.exact:
         cook = np.where(h < 1 - 1e-8, residuals.w**2 * h / (1 - h) ** 2, 0.0)
         report["largest_cooks_distance"] = float(cook.max()) * residuals.dof / (p * residuals.rss)

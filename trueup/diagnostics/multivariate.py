@@ -1,13 +1,14 @@
 """The checks of a fit of several quantities at once: each quantity's residuals on their own."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trueup.diagnostics.agreement import raw_agreement
+from trueup.diagnostics.agreement import Agreement, raw_agreement
 from trueup.diagnostics.cross_validation import cross_validation
-from trueup.diagnostics.defects import ALPHA, examine, skipped
+from trueup.diagnostics.defects import ALPHA, Check, examine
+from trueup.diagnostics.detection import DetectionLimit
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, in_order
 from trueup.methods.joint import Joint
@@ -35,7 +36,7 @@ def diagnose_several(
     row: NDArray[np.int64],
     time: Array | None,
     series: NDArray[np.str_] | None,
-) -> tuple[dict[str, Any], tuple[str, ...]]:
+) -> tuple[Mapping[str, object], tuple[str, ...]]:
     """`{"quantities": {name: checks}}` and the warnings. The quantities share one test level."""
     columns = dict(zip(readings.columns, readings.values.T, strict=True))
     fitted = joint.x_mean + (readings.values - joint.y_mean) @ joint.B.T
@@ -50,18 +51,25 @@ def diagnose_several(
         with np.errstate(all="ignore"):
             report = examine(residuals, skip, alpha=ALPHA / len(joint.outputs))[0]
             warnings += [_warning(name, n, check) for n, check in report.items() if check["warned"]]
-            report["leverage"] = leverage(residuals, intended=True)[0]
-            report["cross_validation"] = cross_validation(residuals)
+            influence, validated = (
+                leverage(residuals, intended=True)[0],
+                cross_validation(residuals),
+            )
         own = columns.get(f"reading_{name}")
-        raw = {"n": len(y)} if own is None else raw_agreement(y, own)
-        reports[name] = report | {
+        raw = Agreement(n=len(y)) if own is None else raw_agreement(y, own)
+        reports[name] = {
+            **report,
+            "leverage": influence,
+            "cross_validation": validated,
             "monotonic": {"warned": False, "turns": []},
-            "detection_limit": skipped("it needs the classical direction"),
+            "detection_limit": DetectionLimit(
+                warned=False, skipped="it needs the classical direction"
+            ),
             "agreement": raw | {"corrected_rmse": float(np.sqrt(np.mean(residuals.e**2)))},
         }
     return {"quantities": reports}, tuple(warnings)
 
 
-def _warning(quantity: str, defect: str, check: dict[str, Any]) -> str:
+def _warning(quantity: str, defect: str, check: Check) -> str:
     rows = f"rows {','.join(map(str, check['rows']))}; " if check.get("rows") else ""
     return f"reference_{quantity} ({rows}p = {check['p_value']:.2g}) {_REMEDIES[defect]}."

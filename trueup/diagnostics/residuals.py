@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from trueup.methods import METHODS
+from trueup.methods import Method
 from trueup.methods.fit import Fit, squares
 from trueup.methods.points import Points
 from trueup.models.model import Array
@@ -40,14 +40,14 @@ class Residuals:
     spent: int = 0
 
     @classmethod
-    def of(cls, points: Points, fit: Fit, method: str) -> "Residuals":
+    def of(cls, points: Points, fit: Fit, method: Method) -> "Residuals":
         """The residuals of `fit`, standardised by the scatter that it assumed."""
         points = in_order(points)
         f = fit.model.value(points.x, fit.beta, points.z)
         slope = fit.model.slope(points.x, fit.beta, points.z)
         size = np.abs(points.x if points.inverse else f)
         sd = np.sqrt(_variance(points, fit, method, f, slope))
-        if method == "series" and points.series is not None and points.u_y is None:
+        if method.series_are == "effects" and points.series is not None and points.u_y is None:
             own = {each["name"]: each["sigma"] for each in fit.details.get("series", ())}
             if len(set(own.values())) > 1:  # each series has a scatter of its own
                 sd *= [own.get(name, fit.sigma) / fit.sigma for name in points.series.tolist()]
@@ -105,7 +105,10 @@ class Residuals:
 
     @cached_property
     def group_basis(self) -> list[Array]:
-        """Each group's shift and tilt, orthonormal within the group; never a matrix by group."""
+        """The shift and the tilt, orthonormal within each group.
+
+        One column serves all the groups, so the memory does not grow with their number.
+        """
         found: list[Array] = []
         if self.groups is None:
             return found
@@ -166,7 +169,7 @@ def timed(points: Points) -> bool:
 
 
 def in_order(points: Points) -> Points:
-    """The points by time. Ties keep their order by content, so shuffled rows sum alike."""
+    """The points by time. Ties stay sorted by content, so the order of rows changes no result."""
     if points.time is not None and timed(points):
         return points.take(np.argsort(points.time, kind="stable"))
     return points
@@ -178,10 +181,10 @@ def labels(values: NDArray[np.generic]) -> Labels:
     return np.unique(values[starts], return_inverse=True)[1][np.cumsum(starts) - 1]
 
 
-def _variance(points: Points, fit: Fit, method: str, f: Array, slope: Array) -> Array:
+def _variance(points: Points, fit: Fit, method: Method, f: Array, slope: Array) -> Array:
     scatter, zero = fit.scatter, np.zeros(len(points))
     of_x = zero if points.u_x is None else np.where(points.u_x > 0, slope * points.u_x, 0.0) ** 2
-    if METHODS[method].weights:
+    if method.weights:
         if points.u_y is not None:
             return points.u_y**2 + of_x + scatter.unexplained
         if points.inverse and points.u_x is not None:

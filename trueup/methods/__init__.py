@@ -23,11 +23,24 @@ class Method:
 
     curves: it fits any model, and can hold or bound a parameter.
     weights: it weights each point by its own stated uncertainty or weight.
-    options: the keywords of its `fit` that are not yet options; each becomes one, and a setting.
+    series_are: what it takes the rows of one series for: "effects" if they share a shift and tilt
+        of their own, or "repeats" if they measure one sample. The diagnostics then allow for it.
+    far_points: it is meant to rest on far points, so their leverage draws no warning.
+    options: the keywords of its `fit` that no other method has. Each becomes an option of the
+        commands, and a setting.
     """
 
-    def __init__(self, *, curves: bool = False, weights: bool = False, **options: FitOption):
+    def __init__(
+        self,
+        *,
+        curves: bool = False,
+        weights: bool = False,
+        series_are: Literal["effects", "repeats"] | None = None,
+        far_points: bool = False,
+        **options: FitOption,
+    ):
         self.curves, self.weights, self.options = curves, weights, options
+        self.series_are, self.far_points = series_are, far_points
 
 
 #: A method's module has its name, with _ for -. It is imported on first use, as correcting needs
@@ -45,18 +58,21 @@ METHODS = {
     "housner-brennan": Method(),
     "theil": Method(incomplete=switch("pair each point with one other only.")),
     "hemelrijk": Method(
-        anchors=FitOption(list[float], "A,B", "the two points of the line.", numbers)
+        far_points=True,
+        anchors=FitOption(list[float], "A,B", "the two points of the line.", numbers),
     ),
     "passing-bablok": Method(equivariant=switch("the form that no unit changes.")),
     "series": Method(
         curves=True,
         weights=True,
+        series_are="effects",
         estimator=FitOption(Literal["reml", "ml"], "NAME", "reml (default) or ml.", str),
         shift=FitOption(bool | float, "on|off|SD", "each one's own offset.", on_off_or_number),
         tilt=FitOption(bool | float, "on|off|SD", "each one's own slope.", on_off_or_number),
         per_series=switch("each one has its own scatter."),
     ),
     "multivariate": Method(
+        series_are="repeats",
         cov_reference=FitOption(
             list[list[float]], "JSON", "the references' error covariance.", json.loads
         ),

@@ -41,7 +41,14 @@ def correlation_time(time: Array | None, residuals: Array) -> float | None:
 
 
 def allow_for_autocorrelation(points: Points, fit: Fit, sd: Array) -> Fit:
-    """`fit` with that covariance. `sd` are the standard deviations that `fit.root` rests on."""
+    """`fit` with a covariance that allows for autocorrelated residuals.
+
+    It is a sandwich whose filling is the equal-weighted cosine estimate: the scores, in order of
+    time, are projected on the ν slowest cosines, which gives ν degrees of freedom. It assumes no
+    law for the correlation, only that the campaign is much longer than the correlation time.
+
+    sd: the standard deviations that `fit.root` rests on.
+    """
     from scipy.fft import dct
 
     n, p = len(points), fit.root.shape[1]

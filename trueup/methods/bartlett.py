@@ -1,14 +1,13 @@
 """Bartlett's line: the slope of the outer thirds, through the centroid (Hemelrijk, §5.5)."""
 
-from typing import Any
-
 import numpy as np
 
 from trueup.methods.lines.contrast import Contrast, contrast_method, midranks
+from trueup.methods.lines.line import LineDetails
 from trueup.methods.points import Points
 
 
-def _thirds(points: Points, level: float) -> tuple[Contrast, dict[str, Any]]:
+def _thirds(points: Points, level: float) -> tuple[Contrast, LineDetails]:
     """Points tied in x stay together, in the third that holds their mean rank."""
     n, rank = len(points), midranks(points.x)
     k = round(n / 3)
@@ -16,7 +15,7 @@ def _thirds(points: Points, level: float) -> tuple[Contrast, dict[str, Any]]:
     low = (rank < k + 0.5) | (rank == rank.min())
     high = (rank > n - k + 0.5) | (rank == rank.max())
     thirds = Contrast.between(points, low, high, used=np.ones(n, bool))
-    details = {
+    details: LineDetails = {
         "groups": [int(group.sum()) for group in (low, ~low & ~high, high)],
         "slope_interval": thirds.slope_interval(level),
     }

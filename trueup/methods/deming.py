@@ -143,10 +143,10 @@ def fit(
     best, size = _solve(samples, k, repeats, weighted)
     ratio = None if source == "assumed" else ratio or stated or line.axis_ratio(points, best.k)
     covariance = _jackknife(best) if jackknife else _analytic(best)
-    details = _inference(best, covariance, level, tested) | {
+    details = {
+        **_inference(best, covariance, level, tested),
         "ratio_source": source,
         "covariance": "jackknife" if jackknife else "analytic",
-        "straightness": line.straightness(samples.x, samples.y),
     }
     variance = float(best.weight @ best.residuals**2) / best.dof
     result = line.line_fit(
@@ -272,13 +272,13 @@ def _jackknife(best: _Line) -> Array:
 
 def _inference(
     best: _Line, covariance: Array, level: float, tested: tuple[float, float]
-) -> dict[str, Any]:
+) -> line.LineDetails:
     """Student's intervals, and the joint F test of the line `tested`."""
     to_zero = np.array([1.0, -best.centre])
     sd_intercept, sd_slope = np.sqrt([max(to_zero @ covariance @ to_zero, 0.0), covariance[1, 1]])
     a, b = tested
     gap = np.array([best.height - a - b * best.centre, best.slope - b])
-    # Rounding is the least that the line can be off, which keeps an exact line testable.
+    # The line is uncertain by its rounding error at least, so even an exact one can be tested.
     grain = 1e-13 * (abs(best.height) + abs(best.slope * best.centre) + np.abs(best.dy).max())
     floor = np.diag(np.array([grain, grain / np.abs(best.dx).max()]) ** 2)
     statistic = gap @ np.linalg.solve(covariance * (1 + 1e-12 * np.eye(2)) + floor, gap) / 2

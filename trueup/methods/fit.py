@@ -13,9 +13,10 @@ from trueup.models.model import Array, Covariates, Model
 
 @dataclass(frozen=True)
 class Term:
-    """One unknown error with the standard deviation `constant` + `gain` · (v − `centre`).
+    """A systematic error that every reading shares, other than the fitted parameters'.
 
-    The sign matters: two readings' covariance is the product of their values.
+    Its standard deviation is `constant` + `gain` · (v − `centre`). The sign matters, because the
+    covariance of two readings is the product of their two standard deviations.
     """
 
     name: str

@@ -1,12 +1,10 @@
 """Housner and Brennan's line: b = Σ i (y − ȳ) / Σ i (x − x̄), i the rank in x (Hemelrijk, §6)."""
 
-from typing import Any
-
 import numpy as np
 
 from trueup.errors import InputError
 from trueup.methods.lines.contrast import Contrast, contrast_method, midranks
-from trueup.methods.lines.line import bootstrap, student_interval
+from trueup.methods.lines.line import LineDetails, bootstrap, student_interval
 from trueup.methods.points import Points
 from trueup.models.model import Array
 
@@ -15,7 +13,7 @@ _MAX_LEVEL = 0.999
 _FEWEST = 6
 
 
-def _ranks(points: Points, level: float) -> tuple[Contrast, dict[str, Any]]:
+def _ranks(points: Points, level: float) -> tuple[Contrast, LineDetails]:
     """Points tied in x share their mean rank."""
     if level > _MAX_LEVEL:
         raise InputError(
@@ -25,7 +23,7 @@ def _ranks(points: Points, level: float) -> tuple[Contrast, dict[str, Any]]:
     n = len(points)
     w, gap = midranks(points.x) - (n + 1) / 2, float(np.diff(np.unique(points.x)).min())
     ranks = Contrast(points, w, np.ones(n, bool), np.column_stack([np.ones(n), w]), gap)
-    details = {"slope_interval": _slope_interval(ranks, level)}
+    details: LineDetails = {"slope_interval": _slope_interval(ranks, level)}
     return ranks, details
 
 

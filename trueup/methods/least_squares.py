@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from scipy import special
@@ -13,7 +13,7 @@ from trueup.methods.fit import Fit
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
 from trueup.methods.scatter_growth import KINDS, estimate_growth
-from trueup.methods.solver import Solution, chi_squared_test, sigma_test, solve
+from trueup.methods.solver import Solution, chi_squared_test, solve
 from trueup.models.model import Array, Model
 
 
@@ -43,12 +43,34 @@ def fit(
     result = refit({})
     if eliminate:
         result = _eliminate(refit, result, 0.05 if eliminate is True else eliminate)
-    details, warnings = dict(result.details), result.warnings
-    if result.dof > 0:
-        tested, notes = sigma_test(details["residual_sd"], result.dof, spec_sigma)
-        details, warnings = details | tested, warnings + notes
-    elif spec_sigma is not None:
-        raise FitError("spec_sigma cannot be tested: there are no more points than parameters.")
+    return _with_sigma_test(result, spec_sigma)
+
+
+def _with_sigma_test(result: Fit, spec_sigma: float | None) -> Fit:
+    """Add the one-sided 95% upper bound of σ, and the test of σ̂ against a specification, if any."""
+    sigma, dof = result.details["residual_sd"], result.dof
+    if dof <= 0:
+        if spec_sigma is not None:
+            raise FitError("spec_sigma cannot be tested: there are no more points than parameters.")
+        return result
+    details = {**result.details, "sigma_upper": sigma * np.sqrt(dof / special.chdtri(dof, 0.95))}
+    if spec_sigma is None:
+        return replace(result, details=details)
+    if not 0 < spec_sigma < np.inf:
+        raise InputError(f"spec_sigma must be a positive number, not {spec_sigma!r}.")
+    statistic = dof * (sigma / spec_sigma) ** 2
+    p, warnings = float(special.chdtrc(dof, statistic)), result.warnings
+    details["spec_test"] = {
+        "spec_sigma": spec_sigma,
+        "chi_squared": statistic,
+        "p_value": p,
+        "passed": p >= 0.05,
+    }
+    if not p >= 0.05:
+        warnings += (
+            f"The scatter, {sigma:.3g}, is significantly above the specified {spec_sigma:g} "
+            f"(p = {p:.2g}). Check the model, then have the instrument serviced.",
+        )
     return replace(result, details=details, warnings=warnings)
 
 
@@ -83,7 +105,7 @@ def _estimated(
     points: Points, model: Model, held: Mapping[str, float], kind: str
 ) -> tuple[Fit, Array]:
     """No uncertainty is stated: σ comes from the residuals, and weights are relative."""
-    details: dict[str, Any] = {}
+    details = {}
     if kind == "constant":
         shape = np.ones(len(points)) if points.weight is None else points.weight**-0.5
         solution = solve(points, model, shape, held)
@@ -103,7 +125,6 @@ def _estimated(
             "The points lie exactly on the curve, so every variance will be zero. State the "
             "readings' uncertainty (their resolution, at least) with u_reading.",
         )
-    details |= _summary(points, solution, shape) | {"residual_sd": sigma}
     return Fit(
         model=model,
         beta=solution.beta,
@@ -112,7 +133,7 @@ def _estimated(
         scatter=replace(scatter, lumped=points.inverse),
         sigma=sigma,
         dof=solution.dof,
-        details=details,
+        details={**details, **_summary(points, solution, shape), "residual_sd": sigma},
         warnings=warnings,
     ), scale * shape
 
@@ -130,7 +151,7 @@ def _stated(points: Points, model: Model, held: Mapping[str, float]) -> tuple[Fi
         scatter=Scatter.through(points.x, points.u_y),
         sigma=float(np.sqrt(np.mean(points.u_y**2))),
         dof=solution.dof,
-        details=_summary(points, solution, sd) | tested,
+        details={**_summary(points, solution, sd), **tested},
         warnings=warnings,
     ), sd
 
@@ -155,7 +176,7 @@ def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> 
     total = float(np.mean(sd**2))
     own = 0.0 if points.u_y is None else float(np.mean(points.u_y**2))
     if points.u_x is None and tau2 < (floor := own * min(1.0, np.sqrt(2 / dof))):
-        # A difference of variances below its own standard error is not evidence of none.
+        # τ² is a difference of variances. Below its own standard error it cannot be trusted.
         tau2 = floor
         warnings.append(
             "u_reference explains about all of the residuals, so the reading's own scatter "
@@ -167,7 +188,7 @@ def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> 
         else Scatter.through(points.x, points.u_x)
     )
     root_dof = np.inf
-    if tau2 > 0:  # Satterthwaite: taking away the reference's share leaves a less certain rest
+    if tau2 > 0:  # Satterthwaite: what is left without the reference's share is less certain
         kept = max(total - own, tau2) / total
         root_dof = max(dof * kept**2, min(dof, 3))
     return Fit(
@@ -218,7 +239,12 @@ def _need_residuals(solution: Solution) -> None:
         )
 
 
-def _summary(points: Points, solution: Solution, sd: Array) -> dict[str, Any]:
+class _Summary(TypedDict):
+    r_squared: float | None
+    residual_sd: float | None
+
+
+def _summary(points: Points, solution: Solution, sd: Array) -> _Summary:
     weight = sd**-2
     spread = np.sum(weight * (points.y - np.average(points.y, weights=weight)) ** 2)
     squares = float(np.sum(solution.residuals**2))

@@ -7,7 +7,7 @@ error". References x = ξ + u and readings y = η + v have error covariances Σu
 
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,84 +43,6 @@ class Side:
     @property
     def stated(self) -> bool:
         return self.given is not None or self.u is not None
-
-
-def group_means(values: Array, group: NDArray[np.intp]) -> Array:
-    sums = np.stack([np.bincount(group, column) for column in values.T], axis=1)
-    return sums / np.bincount(group)[:, None]
-
-
-def error_covariance(side: Side, group: NDArray[np.intp]) -> tuple[Array, float, list[str]]:
-    """The matrix, its degrees of freedom and any warnings. Replicates share a `group`."""
-    option, u_columns = f"cov_{side.role}", ", ".join(f"u_{name}" for name in side.columns)
-    if side.given is not None and side.u is not None:
-        raise InputError(f"Both {option} and the columns {u_columns} are given. Keep one of them.")
-    if side.given is not None:
-        return _given(side), np.inf, []
-    if side.u is not None:
-        uneven = (side.u.max(axis=0) > 1.2 * side.u.min(axis=0)).any()
-        warning = (
-            f"The uncertainties in {u_columns} differ from row to row, but this method has one "
-            "for all rows: their root mean square was used. Intervals are too narrow where the "
-            f"{side.role}s are worse than that; calibrate over a narrower range."
-        )
-        return np.diag(np.mean(side.u**2, axis=0)), np.inf, [warning] if uneven else []
-
-    dof, needed = len(group) - int(group.max()) - 1, len(side.columns) + 2
-    fix = f"Give {option}, or the columns {u_columns}"
-    if not dof:
-        raise InputError(
-            f"The multivariate method needs the errors of the {side.role}s. {fix}, or repeat "
-            "samples and give the repeats of each the same value in a column 'series'."
-        )
-    if dof < needed:
-        raise FitError(
-            f"Too few replicates: the errors of the {side.role}s need {needed} repeated rows, "
-            f"and the campaign has {dof}. {fix}, or repeat more samples."
-        )
-    centred = side.values - side.values[np.unique(group, return_index=True)[1]][group]
-    within = centred - group_means(centred, group)[group]
-    matrix = within.T @ within / dof
-    if side.role == "reading" and _least_eigenvalue(matrix) < 1e-10:
-        raise FitError(
-            "The replicates do not show the readings' errors: a reading, or a combination of "
-            f"readings, is the same in every repeat. Drop any column computed from others. {fix}."
-        )
-    if constant := [n for n, v in zip(side.columns, np.diag(matrix), strict=True) if v == 0]:
-        warning = f"{', '.join(constant)}: the same in every repeat, so taken as exact."
-        return matrix, float(dof), [f"{warning} {fix} if that is not so."]
-    return matrix, float(dof), []
-
-
-def _given(side: Side) -> Array:
-    option, size, given = f"cov_{side.role}", len(side.columns), side.given
-    shape = f"{option} must be a {size} × {size} matrix of numbers, for {', '.join(side.columns)}"
-    try:
-        if hasattr(given, "loc"):  # a labelled matrix is read by its labels
-            names = [n if n in given else n.removeprefix(f"{side.role}_") for n in side.columns]
-            given = given.loc[names, names]
-        matrix = np.atleast_2d(np.array(json.loads(given) if isinstance(given, str) else given))
-        matrix = matrix.astype(float)
-    except (ValueError, TypeError, KeyError):
-        raise InputError(f"{shape}, such as {np.eye(min(size, 2)).tolist()}.") from None
-    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
-        raise InputError(f"{shape}, in that order, with the variances on its diagonal.")
-    if not np.allclose(matrix, matrix.T, rtol=1e-8, atol=0):
-        raise InputError(f"{option} is not symmetric. Check the entries off its diagonal.")
-    # A reference may be exact, but a reading's error is what its variance is made from.
-    if _least_eigenvalue(matrix) < (1e-10 if side.role == "reading" else -1e-10):
-        raise InputError(
-            f"{option} is not a covariance matrix: its variances must be positive, and its "
-            "correlations between -1 and 1 and consistent with each other. Check its entries."
-        )
-    return (matrix + matrix.T) / 2
-
-
-def _least_eigenvalue(matrix: Array) -> float:
-    """Of the matrix scaled to a unit diagonal, so that units do not matter."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale == 0] = 1.0
-    return float(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0])
 
 
 def fit(points: Points, model: Model, *, cov_reference: Any = None, cov_reading: Any = None) -> Fit:
@@ -159,9 +81,22 @@ def fit(points: Points, model: Model, *, cov_reference: Any = None, cov_reading:
     )
 
 
+class Details(TypedDict):
+    #: The rank of the true readings, and the p-values of the ranks 0, 1, …
+    rank: int
+    rank_p_values: list[float]
+    samples: int
+    dof: int
+    chi_squared: float
+    chi_squared_dof: int
+    chi_squared_p_value: float
+    cov_reference: list[list[float]]
+    cov_reading: list[list[float]]
+
+
 def estimate(
     references: Side, readings: Side, series: NDArray[np.str_] | None
-) -> tuple[Joint, dict[str, Any], tuple[str, ...]]:
+) -> tuple[Joint, Details, tuple[str, ...]]:
     """The maximum-likelihood relation, the results of its tests, and warnings.
 
     Unless both sides state their errors, rows that share a `series` are repeats of one sample.
@@ -171,8 +106,8 @@ def estimate(
         raise InputError(f"The campaign has {p + q} references and readings; keep {MAX_COLUMNS}.")
     z = np.hstack([references.values, readings.values])
     group = _samples(None if references.stated and readings.stated else series, len(z))
-    su, u_dof, warnings = error_covariance(references, group)
-    sv, v_dof, more = error_covariance(readings, group)
+    su, u_dof, warnings = _error_covariance(references, group)
+    sv, v_dof, more = _error_covariance(readings, group)
     warnings += more
     counts, mean, dof = np.bincount(group), z.mean(axis=0), min(u_dof, v_dof)
     n = len(counts)
@@ -182,7 +117,7 @@ def estimate(
         if spread == 0:
             raise FitError(f"Column {name!r} never changes. Calibrate over a range of values.")
     # Times √count, the mean of any number of repeats has the error covariance of one row.
-    scaled = group_means(z - mean, group) * np.sqrt(counts)[:, None]
+    scaled = _group_means(z - mean, group) * np.sqrt(counts)[:, None]
     s = scaled.T @ scaled / (n - 1)
     if not np.isfinite(s).all():
         raise FitError("The fit gave no finite result. Look for extreme values in the campaign.")
@@ -245,7 +180,7 @@ def estimate(
         reading_dof=float(v_dof - k),
         dof=float(min(u_dof, v_dof - k)),
     )
-    details = {
+    details: Details = {
         "rank": r,
         "rank_p_values": rank_p,
         "samples": n,
@@ -314,3 +249,81 @@ def _p_value(squares: float, k: int, h: int, dof: float) -> float:
     # The F law with the mean and variance of the Lawley–Hotelling trace.
     b = 4 + (a + 2) / ((dof + h - k - 1) * (dof - 1) / ((dof - k - 3) * (dof - k)) - 1)
     return float(special.fdtrc(a, b, squares / dof * b * (dof - k - 1) / (a * (b - 2))))
+
+
+def _group_means(values: Array, group: NDArray[np.intp]) -> Array:
+    sums = np.stack([np.bincount(group, column) for column in values.T], axis=1)
+    return sums / np.bincount(group)[:, None]
+
+
+def _error_covariance(side: Side, group: NDArray[np.intp]) -> tuple[Array, float, list[str]]:
+    """The matrix, its degrees of freedom and any warnings. Replicates share a `group`."""
+    option, u_columns = f"cov_{side.role}", ", ".join(f"u_{name}" for name in side.columns)
+    if side.given is not None and side.u is not None:
+        raise InputError(f"Both {option} and the columns {u_columns} are given. Keep one of them.")
+    if side.given is not None:
+        return _given(side), np.inf, []
+    if side.u is not None:
+        uneven = (side.u.max(axis=0) > 1.2 * side.u.min(axis=0)).any()
+        warning = (
+            f"The uncertainties in {u_columns} differ from row to row, but this method has one "
+            "for all rows: their root mean square was used. Intervals are too narrow where the "
+            f"{side.role}s are worse than that; calibrate over a narrower range."
+        )
+        return np.diag(np.mean(side.u**2, axis=0)), np.inf, [warning] if uneven else []
+
+    dof, needed = len(group) - int(group.max()) - 1, len(side.columns) + 2
+    fix = f"Give {option}, or the columns {u_columns}"
+    if not dof:
+        raise InputError(
+            f"The multivariate method needs the errors of the {side.role}s. {fix}, or repeat "
+            "samples and give the repeats of each the same value in a column 'series'."
+        )
+    if dof < needed:
+        raise FitError(
+            f"Too few replicates: the errors of the {side.role}s need {needed} repeated rows, "
+            f"and the campaign has {dof}. {fix}, or repeat more samples."
+        )
+    centred = side.values - side.values[np.unique(group, return_index=True)[1]][group]
+    within = centred - _group_means(centred, group)[group]
+    matrix = within.T @ within / dof
+    if side.role == "reading" and _least_eigenvalue(matrix) < 1e-10:
+        raise FitError(
+            "The replicates do not show the readings' errors: a reading, or a combination of "
+            f"readings, is the same in every repeat. Drop any column computed from others. {fix}."
+        )
+    if constant := [n for n, v in zip(side.columns, np.diag(matrix), strict=True) if v == 0]:
+        warning = f"{', '.join(constant)}: the same in every repeat, so taken as exact."
+        return matrix, float(dof), [f"{warning} {fix} if that is not so."]
+    return matrix, float(dof), []
+
+
+def _given(side: Side) -> Array:
+    option, size, given = f"cov_{side.role}", len(side.columns), side.given
+    shape = f"{option} must be a {size} × {size} matrix of numbers, for {', '.join(side.columns)}"
+    try:
+        if hasattr(given, "loc"):  # a labelled matrix is read by its labels
+            names = [n if n in given else n.removeprefix(f"{side.role}_") for n in side.columns]
+            given = given.loc[names, names]
+        matrix = np.atleast_2d(np.array(json.loads(given) if isinstance(given, str) else given))
+        matrix = matrix.astype(float)
+    except (ValueError, TypeError, KeyError):
+        raise InputError(f"{shape}, such as {np.eye(min(size, 2)).tolist()}.") from None
+    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+        raise InputError(f"{shape}, in that order, with the variances on its diagonal.")
+    if not np.allclose(matrix, matrix.T, rtol=1e-8, atol=0):
+        raise InputError(f"{option} is not symmetric. Check the entries off its diagonal.")
+    # A reference may be exact, but a reading's error is what its variance is made from.
+    if _least_eigenvalue(matrix) < (1e-10 if side.role == "reading" else -1e-10):
+        raise InputError(
+            f"{option} is not a covariance matrix: its variances must be positive, and its "
+            "correlations between -1 and 1 and consistent with each other. Check its entries."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _least_eigenvalue(matrix: Array) -> float:
+    """Of the matrix scaled to a unit diagonal, so that units do not matter."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1.0
+    return float(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0])

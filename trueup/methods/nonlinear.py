@@ -15,8 +15,8 @@ from trueup.models.curves import guesses
 from trueup.models.model import Array, Model, take
 
 _ROUNDING = 8 * np.finfo(float).eps
-# The share of the residuals that a further step could explain: the aim, and what is accepted if
-# rounding prevails. The remaining error is that share of √n standard errors.
+# A descent ends when a further step could explain only `_AIM` of the residuals, or `_ENOUGH` if
+# rounding errors stop it sooner. The parameters are then within that share of √n standard errors.
 _AIM, _ENOUGH = 1e-9, 1e-6
 # The search looks at no more points than this; the final descent uses them all.
 _POINTS = 256
@@ -66,7 +66,16 @@ class _Place:
 
 @np.errstate(all="ignore")  # a trial that is not finite is rejected
 def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
-    """The nearest minimum downhill of `start`, or how far `steps` steps came."""
+    """The nearest minimum downhill of `start`, or the place reached after `steps` steps.
+
+    This is Levenberg–Marquardt with variable projection: parameters that enter linearly are solved
+    for exactly at every trial, so the search moves in the others alone. That straightens the long
+    curved valleys of exponentials and rational functions.
+
+    SciPy's `least_squares` has no such projection, and refuses curves that this fits. Wrapped in
+    the projection it takes about as much code, and is slower. `benchmarks/optimiser.py` measures
+    both, and docs/evidence/accuracy.md has the figures.
+    """
     linear, low, high = problem.linear, problem.low, problem.high
     here = _settle(problem, np.clip(start, low, high), linear)
     if here is None:
@@ -80,7 +89,7 @@ def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
         moving = ~linear & ~blocked & (norms > 1e-13 * np.linalg.norm(here.design, axis=0))
         if not moving.any():
             return Descent(here.beta, here.chi_squared, True)
-        # A column that has just shrunk must not let its parameter fly off.
+        # Scales fall by half at most, or a column that has just shrunk would allow a huge step.
         scale = np.maximum(norms, scale / 2)
         u, s, vt = np.linalg.svd(design[:, moving] / scale[moving], full_matrices=False)
         along = np.where(s > 1e-13 * s[0], here.residuals @ u, 0.0)

@@ -11,11 +11,9 @@ from trueup.methods.lines import median_line
 from trueup.methods.lines.line import (
     axis_names,
     check_options,
-    line_fit,
     require_line,
     residual_variance,
     split,
-    straightness,
 )
 from trueup.methods.lines.median_line import (
     Slope,
@@ -86,12 +84,8 @@ def fit(
         "slope_interval": [slope.low, slope.high],
         "intercept_interval": _intercept_interval(points, slope, level),
         "line_test": median_line.line_test(given, residuals, kendall_p(along, residuals), level),
-        "straightness": straightness(x, y),
     }
-    if details["intercept_interval"] is None:
-        notes += (median_line.NO_INTERCEPT_INTERVAL,)
-    a, centre = float(np.median(y - b * x)), float(x.mean())
-    return line_fit(points, model, a, b, covariance, ratio, details, warnings=notes, centre=centre)
+    return median_line.median_fit(points, model, b, covariance, ratio, details, notes)
 
 
 def _score_sd(n: int) -> float:
@@ -153,7 +147,7 @@ def _ratio_warning(
     if b == 0:
         return ()
     w, s2 = b if equivariant else 1.0, residual_variance(points, 0.0, b)
-    # With no ratio the worse extreme is taken, and it has to be twice as bad to be worth a word.
+    # With no ratio the worse extreme is assumed, so the threshold for a warning is twice as high.
     shares = [(0.0, s2), (s2 / b**2, 0.0)] if ratio is None else [split(points, b, s2, ratio)]
     bias = max(abs(vy - w * b * vx) for vx, vy in shares) / ((w + b) * np.var(points.x, ddof=1))
     if bias <= max(np.sqrt(variance) * (1 if ratio is None else 0.5), 1e-12 * b):

@@ -1,4 +1,4 @@
-"""How far one reading scatters, which is the source of a corrected value's random variance."""
+"""How far one reading scatters, as estimated or as stated: the source of the random variance."""
 
 import re
 from dataclasses import dataclass, replace
@@ -98,7 +98,7 @@ class Scatter:
 
 @dataclass(frozen=True)
 class Stated:
-    """The standard uncertainty `constant` + `relative` · |value|."""
+    """A standard uncertainty as data sheets state it: `constant` + `relative` · |value|."""
 
     constant: float
     relative: float

@@ -5,9 +5,10 @@ A field reading is taken to come from a new series, so it carries both as system
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trueup.errors import FitError, InputError
 from trueup.methods.fit import Fit, Sensitivity, Term, squares
@@ -90,7 +91,7 @@ def _check_input(points: Points, estimator: str, per_series: bool) -> None:
         raise InputError(f"u_reading and {other} both set the readings' scatter. Drop one.")
 
 
-def _check_design(strata: Strata, free: Any, per_series: bool) -> None:
+def _check_design(strata: Strata, free: NDArray[np.bool_], per_series: bool) -> None:
     if free[-2:].any() and strata.k < 2:
         raise FitError(
             "One series cannot show how series differ. Add series, or give shift and tilt as "
@@ -249,9 +250,18 @@ def _sensitivity(
     )
 
 
+class _Series(TypedDict):
+    name: str
+    n_points: int
+    centre: float
+    shift: float
+    tilt: float
+    sigma: float
+
+
 def _each_series(
     points: Points, model: Model, likelihood: Likelihood, beta: Array, state: State
-) -> list[dict[str, Any]]:
+) -> list[_Series]:
     """The best linear unbiased predictions of each series' shift and tilt."""
     strata, k = likelihood.strata, likelihood.strata.k
     residuals = points.y - model.value(points.x, beta, points.z)
@@ -264,10 +274,12 @@ def _each_series(
     effects = (np.outer(scatters, state.theta[-2:]) + likelihood.fixed) * along.reshape(2, k).T
     if points.u_y is not None:
         scatters = np.bincount(strata.index, points.u_y**2) / strata.sizes
-    keys = ("name", "n_points", "centre", "shift", "tilt", "sigma")
     columns = (strata.names, strata.sizes, strata.pivots, *effects.T, np.sqrt(scatters))
     rows = zip(*(column.tolist() for column in columns), strict=True)
-    return [dict(zip(keys, row, strict=True)) for row in rows]
+    return [
+        _Series(name=name, n_points=n, centre=centre, shift=shift, tilt=tilt, sigma=sigma)
+        for name, n, centre, shift, tilt, sigma in rows
+    ]
 
 
 def _advice(points: Points, result: Fit, likelihood: Likelihood) -> list[str]:

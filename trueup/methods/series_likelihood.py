@@ -31,7 +31,9 @@ class Rows:
 
 
 class Strata:
-    """With k series, strata 0 to k − 1 are the levels, the next k the slopes, then the rests.
+    """The series rotated into independent rows.
+
+    With k series, strata 0 to k − 1 are the levels, the next k the slopes, then the rests.
 
     sd: each point's standard deviation up to a factor. per_series: one rest for each series.
     """
@@ -207,7 +209,7 @@ class Likelihood:
                 return state
             trial = self._advance(state, step, rows)
             if gain < 1e-6 and trial.deviance >= state.deviance and trial.score @ step > 0.9 * gain:
-                return state  # rounding error has the last word
+                return state  # rounding errors hide any further gain
             state = trial
         raise FitError(
             "The variances of the series did not converge. Add series or points, or switch off "

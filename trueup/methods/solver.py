@@ -2,19 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from scipy import special
 
-from trueup.errors import FitError, InputError
+from trueup.errors import FitError
 from trueup.methods.nonlinear import Problem, descend, lowest
 from trueup.methods.points import Points
 from trueup.models.model import Array, Model
 
 # Past this condition number (of the scaled design) fewer than four digits are left.
 _MAX_CONDITION = 1e12
-Finding = tuple[dict[str, Any], tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,8 @@ def solve(
             found = lowest(problem)
         beta, converged = found.beta, found.converged
     gradient = model.gradient(points.x, beta, points.z)
-    gradient[:, ~free.any(axis=1) & (not model.linear)] = 0.0  # held: may be undefined, harmlessly
+    if not model.linear:  # a held parameter's derivative may be undefined, and is not needed
+        gradient[:, ~free.any(axis=1)] = 0.0
     residuals = points.y - model.value(points.x, beta, points.z)
     undefined = ~np.isfinite(gradient).all(axis=1) | ~np.isfinite(residuals)
     if undefined.any():
@@ -153,39 +153,23 @@ def _no_convergence(model: Model, beta: Array, design: Array, free: Array) -> Fi
     )
 
 
-def chi_squared_test(chi_squared: float, dof: float) -> Finding:
+class ChiSquared(TypedDict, total=False):
+    """Empty where there are no more points than parameters."""
+
+    chi_squared: float
+    chi_squared_p: float
+
+
+def chi_squared_test(chi_squared: float, dof: float) -> tuple[ChiSquared, tuple[str, ...]]:
     """Details and warnings for a fit whose uncertainties were stated."""
     if dof <= 0:
         return {}, ()
     p = float(special.chdtrc(dof, chi_squared))
-    details = {"chi_squared": chi_squared, "chi_squared_p": p}
+    details = ChiSquared(chi_squared=chi_squared, chi_squared_p=p)
     if p >= 0.01:
         return details, ()
     return details, (
         f"χ² is {chi_squared:.4g} on {dof:g} degrees of freedom: the residuals are "
         f"{np.sqrt(chi_squared / dof):.2g} times the stated uncertainties, so the intervals are "
         "too narrow. Check the model and the points, or state larger uncertainties.",
-    )
-
-
-def sigma_test(sigma: float, dof: float, spec_sigma: float | None) -> Finding:
-    """The one-sided 95% upper bound of σ, and the test of σ̂ against a specification, if any."""
-    details: dict[str, Any] = {"sigma_upper": sigma * np.sqrt(dof / special.chdtri(dof, 0.95))}
-    if spec_sigma is None:
-        return details, ()
-    if not 0 < spec_sigma < np.inf:
-        raise InputError(f"spec_sigma must be a positive number, not {spec_sigma!r}.")
-    statistic = dof * (sigma / spec_sigma) ** 2
-    p = float(special.chdtrc(dof, statistic))
-    details["spec_test"] = {
-        "spec_sigma": spec_sigma,
-        "chi_squared": statistic,
-        "p_value": p,
-        "passed": p >= 0.05,
-    }
-    if p >= 0.05:
-        return details, ()
-    return details, (
-        f"The scatter, {sigma:.3g}, is significantly above the specified {spec_sigma:g} "
-        f"(p = {p:.2g}). Check the model, then have the instrument serviced.",
     )

@@ -10,10 +10,8 @@ from trueup.methods.lines import median_line
 from trueup.methods.lines.line import (
     ascending,
     check_options,
-    line_fit,
     order_warning,
     require_line,
-    straightness,
 )
 from trueup.methods.lines.median_line import (
     Slope,
@@ -74,13 +72,9 @@ def fit(
         "slope_interval": [slope.low, slope.high],
         **median_line.intercept_limits(points, slope, level),
         "line_test": median_line.line_test(given, residuals, slope_p, level),
-        "straightness": straightness(x, y),
     }
     notes += doubts + order_warning(points, b, float(np.sqrt(covariance[1, 1])), ratio)
-    if details["intercept_interval"] is None:
-        notes += (median_line.NO_INTERCEPT_INTERVAL,)
-    a, centre = float(np.median(y - b * x)), float(x.mean())
-    return line_fit(points, model, a, b, covariance, ratio, details, warnings=notes, centre=centre)
+    return median_line.median_fit(points, model, b, covariance, ratio, details, notes)
 
 
 def _complete(points: Points, y: Array, level: float) -> Slope:

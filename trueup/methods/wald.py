@@ -1,19 +1,17 @@
 """Wald's line, through the centroids of the lower and the upper half (Hemelrijk, §5)."""
 
-from typing import Any
-
 import numpy as np
 
 from trueup.methods.lines.contrast import Contrast, contrast_method, midranks
-from trueup.methods.lines.line import axis_names
+from trueup.methods.lines.line import LineDetails, axis_names
 from trueup.methods.points import Points
 
 
-def _halves(points: Points, level: float) -> tuple[Contrast, dict[str, Any]]:
+def _halves(points: Points, level: float) -> tuple[Contrast, LineDetails]:
     """Points tied in x stay together; those at the very middle join neither half."""
     side = midranks(points.x) - (len(points) + 1) / 2
     halves = Contrast.between(points, side < 0, side > 0, used=side != 0)
-    details = {
+    details: LineDetails = {
         "groups": [int(np.sum(side < 0)), int(np.sum(side > 0))],
         "slope_interval": halves.slope_interval(level),
         "error_variances": _error_variances(points.take(halves.used), halves.line()[1]),

@@ -23,7 +23,7 @@ from trueup.models.polynomial import Polynomial
 
 _SCAN_ANGLES, _SCAN_POINTS = 90, 2000
 _ROUNDING = 8 * np.finfo(float).eps
-# Steps are measured in standard uncertainties: the aim, and what is accepted if rounding prevails.
+# The fit ends at a step of `_AIM` standard uncertainties, or `_ENOUGH` if rounding stops it sooner.
 _AIM, _ENOUGH = 1e-10, 1e-4
 
 
@@ -63,7 +63,7 @@ def fit(points: Points, model: Model) -> Fit:
         sigma=float(np.sqrt(np.mean(nearest.sd**2))),
         dof=dof,
         held=dict(model.fixed),
-        details=tested | {"max_weighted_deviation": float(deviations.max())},
+        details={**tested, "max_weighted_deviation": float(deviations.max())},
         warnings=(*warnings, *notes),
     )
 
@@ -110,7 +110,11 @@ class Projection:
 def minimise(
     points: Points, model: Model, u_x: Array, u_y: Array, start: Array
 ) -> tuple[Projection, Array]:
-    """The nearest curve, and R with R R' = (J'J)⁻¹ at the adjusted x (ISO/TS 28037's Σβ)."""
+    """The nearest curve, and R with R R' = (J'J)⁻¹ at the adjusted x (ISO/TS 28037's Σβ).
+
+    SciPy's `least_squares` cannot take these steps: a polynomial's bounds and fixed values are on
+    its reported parameters, which are linear combinations of β, and it bounds only β itself.
+    """
     best = _project(points, model, u_x, u_y, start, points.x)
     if (lost := ~np.isfinite(best.distance)).any():
         first = int(np.argmax(lost))

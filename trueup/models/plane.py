@@ -10,7 +10,7 @@ from trueup.models.model import Array, Covariates, Model, columns
 
 @dataclass
 class Plane(Model):
-    """b0 + b1 z1 + … + bq zq, held about `centre`. The readings are all covariates: x is idle."""
+    """b0 + b1 z1 + … + bq zq, held about `centre`. Its readings are covariates; x is not used."""
 
     kind: ClassVar[str] = "plane"
     inputs: tuple[str, ...]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -143,7 +142,7 @@ class Analysis:
         basis = np.array([[1.0, model.centre - self.moments.mean[0]], [0.0, model.scale]])
         t = special.stdtrit(dof, (1 + self.level) / 2) * np.array([-1, 1])
         alpha_se = np.sqrt(variances @ [1, self.moments.mean[0] ** 2])
-        details: dict[str, Any] = {
+        details = {
             "estimator": self.estimator,
             "reference": self.names[0],
             "instruments": self.names[1:],

@@ -6,7 +6,6 @@ the two error variances are. Student's and Fisher's tests on it are then exact f
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +14,8 @@ from scipy import special
 from trueup.errors import FitError
 from trueup.methods.fit import Fit
 from trueup.methods.lines.line import (
+    LineDetails,
+    LineTest,
     check_options,
     line_fit,
     order_warning,
@@ -29,7 +30,7 @@ Mask = NDArray[np.bool_]
 
 
 def midranks(x: Array) -> Array:
-    """Ranks from 1. Tied values share theirs, so that neither y nor the row order parts them."""
+    """Ranks from 1. Tied values share a rank, so the order of the rows does not matter."""
     _, level, count = np.unique(x, return_inverse=True, return_counts=True)
     return (np.cumsum(count) - (count - 1) / 2)[level]
 
@@ -88,7 +89,7 @@ class Contrast:
         half = np.sqrt(cross**2 + lead * c * (r @ r))
         return [float(slope - (cross + half) / lead), float(slope - (cross - half) / lead)]
 
-    def line_test(self, intercept: float, slope: float) -> dict[str, float]:
+    def line_test(self, intercept: float, slope: float) -> LineTest:
         """Fisher's test that y − a − b x has neither a mean nor a contrast."""
         x, y = self.points.x, self.points.y
         r = y - intercept - slope * x
@@ -105,12 +106,12 @@ class Contrast:
         return values - self.design @ (values @ self.design / np.sum(self.design**2, axis=0))
 
 
-#: From the points and the level to the contrast, and its details with the `slope_interval`.
-Contrasting = Callable[[Points, float], tuple[Contrast, dict[str, Any]]]
+#: Takes the points and the level. Returns the contrast, and details with the `slope_interval`.
+Contrasting = Callable[[Points, float], tuple[Contrast, LineDetails]]
 
 
 def contrast_method(name: str, contrasting: Contrasting, least: int) -> Callable[..., Fit]:
-    """The `fit` of the method that takes this contrast of `least` points or more."""
+    """Build the `fit` function of a method that uses this contrast, and needs `least` points."""
 
     def fit(
         points: Points,
@@ -134,7 +135,7 @@ def contrast_method(name: str, contrasting: Contrasting, least: int) -> Callable
         centre = float(points.x[contrast.used].mean())
         height_variance = residual_variance(points, intercept, slope) / contrast.used.sum()
         intercept_sd = float(np.sqrt(height_variance + (centre * slope_sd) ** 2))
-        own = {
+        own: LineDetails = {
             "level": level,
             "intercept_interval": student_interval(intercept, intercept_sd, len(points) - 2, level),
             "line_test": contrast.line_test(*tested),

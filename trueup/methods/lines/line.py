@@ -6,7 +6,7 @@ The line is y = a + b x. Its residuals have the variance s² = σy² + b² σx²
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,11 +18,36 @@ from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
 from trueup.models.model import Array, Model
 
+#: Resampling is seeded, so that the same campaign always gives the same calibration.
 _SEED = 1949
 #: Values resampled at a time, which bounds the bootstrap's memory.
 _BLOCK = 2_000_000
 #: With fewer triples no pattern of signs is rarer than 5%.
 _FEWEST_TRIPLES = 6
+
+
+class LineTest(TypedDict):
+    """The test of a given line. Not every method has a p-value, or states a verdict."""
+
+    intercept: float
+    slope: float
+    p_value: NotRequired[float]
+    rejected: NotRequired[bool]
+
+
+class LineDetails(TypedDict, total=False):
+    """The entries of `Fit.details` that several of the line methods give."""
+
+    level: float
+    slope_interval: list[float]
+    #: None where there are too few points for one.
+    intercept_interval: list[float] | None
+    #: The level at which both intervals hold at once.
+    joint_level: float | None
+    line_test: LineTest
+    #: The sizes of the groups of points, from the lowest x to the highest.
+    groups: list[int]
+    error_variances: dict[str, float]
 
 
 def require_line(
@@ -143,7 +168,7 @@ def order_warning(
     variance = residual_variance(points, 0.0, slope)
     if slope == 0 or variance <= (1e-13 * np.abs(points.y).max()) ** 2:
         return ()
-    # With no ratio the worst case is taken, and it has to be twice as bad to be worth a word.
+    # With no ratio the worst case is assumed, so the threshold for a warning is twice as high.
     error = variance / slope**2 if ratio is None else split(points, slope, variance, ratio)[0]
     flattening = min(error / float(np.var(points.x, ddof=1)), 1.0)
     if gap**2 > 16 * error or flattening * abs(slope) <= slope_sd * (1 if ratio is None else 0.5):
@@ -261,7 +286,7 @@ def straightness(x: Array, y: Array) -> dict[str, float | None]:
         return {"p_value": None}
     share = (x[middle] - x[low]) / (x[high] - x[low])
     height = y[middle] - y[low] - share * (y[high] - y[low])
-    # What floating point alone leaves is no bend, and breaks no tie.
+    # Differences as small as rounding errors count as zero, so they fake no bend and break no tie.
     gain = np.abs((y[high] - y[low]) / (x[high] - x[low])).max()
     grain = 1e-13 * (np.abs(y).max() + gain * np.abs(x).max())
     return {"p_value": _signed_rank(height[np.abs(height) > grain], grain)}

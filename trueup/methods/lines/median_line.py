@@ -3,7 +3,7 @@
 Its limits come from inverting Kendall's test and the sign test, which are at the end of this file.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +11,23 @@ import numpy as np
 from scipy import special
 
 from trueup.errors import FitError
-from trueup.methods.lines.line import axis_names, bootstrap, residual_variance
+from trueup.methods.fit import Fit
+from trueup.methods.lines.line import (
+    LineDetails,
+    LineTest,
+    axis_names,
+    bootstrap,
+    line_fit,
+    residual_variance,
+)
 from trueup.methods.lines.pair_slopes import inversions, pairs_apart
 from trueup.methods.points import Points
-from trueup.models.model import Array
+from trueup.models.model import Array, Model
 
 #: Pair slopes that a bootstrap may compute; a campaign too large for that is treated analytically.
 _RESAMPLED = 400_000
 _FEWEST_DRAWS, _MOST_DRAWS = 200, 1000
 _USUAL = 0.95
-
-NO_INTERCEPT_INTERVAL = (
-    "There are too few points for an interval on the intercept at this level. Add points or lower "
-    "the level."
-)
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,38 @@ class Slope:
     count: int
 
 
+def median_fit(
+    points: Points,
+    model: Model,
+    slope: float,
+    covariance: Array,
+    ratio: float | None,
+    details: Mapping[str, Any],
+    warnings: tuple[str, ...],
+) -> Fit:
+    """The `Fit` of the line with this slope that has as many points above it as below."""
+    if details["intercept_interval"] is None:
+        warnings += (
+            "There are too few points for an interval on the intercept at this level. Add points "
+            "or lower the level.",
+        )
+    intercept, centre = float(np.median(points.y - slope * points.x)), float(points.x.mean())
+    return line_fit(
+        points, model, intercept, slope, covariance, ratio, details,
+        warnings=warnings, centre=centre,
+    )  # fmt: skip
+
+
 def ranks(count: int, r: int) -> list[int]:
-    """From 0: the r-th of `count` values, the middle two (or one, twice), and the r-th last."""
+    """The places, from 0, of the r-th of `count` values, the middle two, and the r-th last.
+
+    With an odd count the middle one is given twice.
+    """
     return [r - 1, (count - 1) // 2, count // 2, count - r]
 
 
 def middle(rows: Array, count: int) -> Array:
-    """Each row's median, were it filled up to `count` values with large ones."""
+    """Each row's median, as if it were padded to `count` values with very large ones."""
     return np.sort(rows, axis=1)[:, [(count - 1) // 2, count // 2]].mean(axis=1)
 
 
@@ -58,7 +86,7 @@ def require_rank(rank: int, points: Points, level: float) -> None:
         )
 
 
-def intercept_limits(points: Points, slope: Slope, level: float) -> dict[str, Any]:
+def intercept_limits(points: Points, slope: Slope, level: float) -> LineDetails:
     """The sign test's limits for the intercept, over every slope within the slope's limits.
 
     Both intervals hold at once with probability `joint_level` or more (Hemelrijk, equation 42).
@@ -73,7 +101,7 @@ def intercept_limits(points: Points, slope: Slope, level: float) -> dict[str, An
 
 def line_test(
     line: tuple[float, float], residuals: Array, slope_p: float, level: float
-) -> dict[str, Any]:
+) -> LineTest:
     """Join a test of the slope and the sign test on the residuals, by Bonferroni's rule."""
     p = min(1.0, 2 * min(slope_p, sign_p(residuals)))
     return {"intercept": line[0], "slope": line[1], "p_value": p, "rejected": p <= 1 - level}
