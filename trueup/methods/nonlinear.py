@@ -5,19 +5,22 @@ need not give any: a named curve brings its own trial values, and a formula gets
 over the sizes that its parameters could have, given those of x, y and the covariates.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
+from trueup.methods.fit import squares
 from trueup.methods.points import Points
 from trueup.models.curves import guesses
 from trueup.models.model import Array, Model, take
 
 _ROUNDING = 8 * np.finfo(float).eps
-# A descent ends when a further step could explain only `_AIM` of the residuals, or `_ENOUGH` if
-# rounding errors stop it sooner. The parameters are then within that share of √n standard errors.
-_AIM, _ENOUGH = 1e-9, 1e-6
+# Shares of the residuals that a further step could explain. Below `_AIM` no descent is begun, and
+# below `_ENOUGH` one has converged: the parameters are within that share of √n standard errors.
+_AIM, _ENOUGH = 1e-7, 1e-6
 # The search looks at no more points than this; the final descent uses them all.
 _POINTS = 256
 _TRIALS, _FAMILIES, _ROUNDS, _STAGES = 240, 4, 5, 10
@@ -33,11 +36,16 @@ class Problem:
     low: Array
     high: Array
 
-    @property
+    @cached_property
     def linear(self) -> NDArray[np.bool_]:
         """The parameters that are solved for, not searched for."""
         unbounded = np.isinf(self.low) & np.isinf(self.high)
         return unbounded & np.array([name in self.model.linear_in for name in self.model.names])
+
+    @cached_property
+    def searched(self) -> NDArray[np.bool_]:
+        """The parameters that are neither solved for nor held."""
+        return ~self.linear & (self.low < self.high)
 
     def residuals(self, beta: Array) -> Array:
         return (self.points.y - self.model.value(self.points.x, beta, self.points.z)) / self.sd
@@ -54,89 +62,87 @@ class Descent:
     converged: bool
 
 
-@dataclass(frozen=True)
-class _Place:
-    beta: Array
-    residuals: Array
-    design: Array
-    #: An orthonormal basis of the linear parameters' columns.
-    basis: Array
-    chi_squared: float
-
-
 @np.errstate(all="ignore")  # a trial that is not finite is rejected
 def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
-    """The nearest minimum downhill of `start`, or the place reached after `steps` steps.
+    """The nearest minimum downhill of `start`, or the place reached after `steps` trials.
 
-    This is Levenberg–Marquardt with variable projection: parameters that enter linearly are solved
-    for exactly at every trial, so the search moves in the others alone. That straightens the long
-    curved valleys of exponentials and rational functions.
-
-    SciPy's `least_squares` has no such projection, and refuses curves that this fits. Wrapped in
-    the projection it takes about as much code, and is slower. `benchmarks/optimiser.py` measures
-    both, and docs/evidence/accuracy.md has the figures.
+    SciPy moves the searched parameters, and the linear ones are solved for at every trial
+    (variable projection). Without that it stalls in the long curved valley of a nearly straight
+    exponential, or of a logistic whose standards stop short of its plateau.
     """
-    linear, low, high = problem.linear, problem.low, problem.high
-    here = _settle(problem, np.clip(start, low, high), linear)
-    if here is None:
-        return Descent(start, np.inf, False)
+    from scipy.optimize import least_squares, lsq_linear  # slow to load, and a line needs neither
+
+    start, searched = np.clip(start, problem.low, problem.high), problem.searched
+    # SciPy's tolerances suit numbers near 1, so each parameter is measured in its starting size.
+    unit = np.where(start == 0, 1.0, np.abs(start))[searched]
+    low, high = problem.low[searched] / unit, problem.high[searched] / unit
     noise = _ROUNDING * float(np.linalg.norm(problem.points.y / problem.sd))
-    damping, scale, last = 1e-3, np.zeros(len(start)), np.inf
-    for left in range(steps, -1, -1):
-        design = here.design - here.basis @ (here.basis.T @ here.design)
-        norms, pull = np.linalg.norm(design, axis=0), here.residuals @ design
-        blocked = ((here.beta <= low) & (pull <= 0)) | ((here.beta >= high) & (pull >= 0))
-        moving = ~linear & ~blocked & (norms > 1e-13 * np.linalg.norm(here.design, axis=0))
-        if not moving.any():
-            return Descent(here.beta, here.chi_squared, True)
-        # Scales fall by half at most, or a column that has just shrunk would allow a huge step.
-        scale = np.maximum(norms, scale / 2)
-        u, s, vt = np.linalg.svd(design[:, moving] / scale[moving], full_matrices=False)
-        along = np.where(s > 1e-13 * s[0], here.residuals @ u, 0.0)
-        size, length = float(np.linalg.norm(along)), np.sqrt(here.chi_squared)
-        enough = size <= _ENOUGH * length + 10 * noise
-        if size <= _AIM * length + noise / 8 or (enough and size >= last) or not left:
-            break
-        last = size
-        for attempt in range(12):
-            beta = here.beta.copy()
-            beta[moving] += (along * s / (s**2 + damping)) @ vt / scale[moving]
-            trial = _settle(problem, np.clip(beta, low, high), linear)
-            if trial and trial.chi_squared <= here.chi_squared + length * noise:
-                break
-            damping = max(damping, 1e-2 * s[-1] ** 2, 1e-30) * 4 * 2**attempt
-        else:
-            break
-        promised = np.sum(along**2 * (1 - (damping / (s**2 + damping)) ** 2))
-        if here.chi_squared - trial.chi_squared + length * noise > promised / 4:
-            damping /= 5
-        else:  # the step overshot, as it does where the residuals are large
-            damping = max(damping, 0.1 * s[-1] ** 2) * 3
-        here = trial
-    return Descent(here.beta, here.chi_squared, bool(enough))
+
+    @lru_cache(maxsize=2)
+    def at(*values: float) -> tuple[Array, Array, Array]:
+        beta = start.copy()
+        beta[searched] = unit * values
+        beta, residuals, jacobian = _project(problem, beta)
+        return beta, residuals, jacobian * unit
+
+    def within(values: Array, share: float, slack: float) -> bool:
+        """SciPy also stops where a parameter is running off to infinity; this test does not."""
+        _, residuals, jacobian = at(*values)
+        if not (norms := np.linalg.norm(jacobian, axis=0)).any():
+            return True
+        norms[norms == 0] = 1.0
+        length = float(np.linalg.norm(residuals)) or 1.0
+        room = (low - values) * norms / length, (high - values) * norms / length
+        step = lsq_linear(jacobian / norms, -residuals / length, room, "bvls").x
+        return bool(np.linalg.norm(jacobian / norms @ step) <= share + slack / length)
+
+    path = [start[searched] / unit]
+    if not np.isfinite(at(*path[0])[1]).all():
+        return Descent(start, np.inf, False)
+    if not within(path[0], _AIM, noise):
+        with suppress(ValueError):  # SciPy's step is not finite, so the descent ends where it is
+            least_squares(
+                lambda values: at(*values)[1],
+                path[0],
+                lambda values: at(*values)[2],
+                (low, high),
+                ftol=1e-15,
+                xtol=1e-15,
+                gtol=None,
+                x_scale="jac",
+                max_nfev=steps,
+                callback=lambda values: path.append(values),
+            )
+    beta, residuals, _ = at(*path[-1])
+    return Descent(beta, float(residuals @ residuals), within(path[-1], _ENOUGH, 10 * noise))
 
 
-def _settle(problem: Problem, beta: Array, linear: NDArray[np.bool_]) -> _Place | None:
-    """`beta` with its linear parameters at their best; None where the model is not finite."""
-    basis = np.empty((len(problem.points), 0))
+def _project(problem: Problem, beta: Array) -> tuple[Array, Array, Array]:
+    """`beta` with its linear parameters at their best, the residuals, and their Jacobian.
+
+    The Jacobian is by the searched parameters. The residuals are infinite where it is undefined.
+    """
+    linear, n = problem.linear, len(problem.points)
+    basis, undefined = np.empty((n, 0)), (beta, np.full(n, np.inf), np.zeros((n, 1)))
     if linear.any():
         beta = np.where(linear, 0.0, beta)
         design = problem.design(beta)[:, linear]
         norms = np.linalg.norm(design, axis=0)
         if not np.isfinite(norms).all():
-            return None
+            return undefined
         norms[norms == 0] = 1.0
         u, s, vt = np.linalg.svd(design / norms, full_matrices=False)
         kept = s > 1e-13 * s[0]
         basis = u[:, kept]
         for _ in range(2):  # the second pass recovers the digits that the first lost to rounding
             beta[linear] += (problem.residuals(beta) @ basis / s[kept]) @ vt[kept] / norms
-    residuals, design = problem.residuals(beta), problem.design(beta)
-    design[:, problem.low == problem.high] = 0.0
-    chi_squared = float(residuals @ residuals)
-    if not np.isfinite(chi_squared + np.sum(design**2)):
-        return None
-    return _Place(beta, residuals, design, basis, chi_squared)
+    residuals, design = problem.residuals(beta), problem.design(beta)[:, problem.searched]
+    if not np.isfinite(residuals @ residuals + np.sum(design**2)):
+        return undefined
+    jacobian = basis @ (basis.T @ design) - design
+    # A column that the linear parameters can stand in for is left with only rounding errors.
+    jacobian[:, squares(jacobian.T) <= 1e-26 * squares(design.T)] = 0.0
+    return beta, residuals, jacobian
 
 
 @np.errstate(all="ignore")  # most trials are far off, and many overflow
@@ -149,7 +155,7 @@ def lowest(problem: Problem) -> Descent:
         few = replace(problem, points=problem.points.take(rows), sd=problem.sd[rows])
     given = np.array([model.start.get(name, np.nan) for name in model.names])
     given = np.where(problem.low == problem.high, problem.low, given)
-    searched = ~problem.linear & (problem.low < problem.high)
+    searched = problem.searched
     if not searched.any():
         return descend(problem, np.nan_to_num(given))
 
