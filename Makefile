@@ -1,14 +1,18 @@
 # Each target sets up .venv first, with the versions pinned in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist loadfile -ra
 
-.PHONY: demo test check
+.PHONY: demo test test-slow check
 
 demo: .venv/.installed
 	$(BIN)/trueup demo
 
 test: .venv/.tools
-	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist loadfile -ra
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/.tools
+	$(PYTEST) -m slow
 
 check: .venv/.tools
 	$(BIN)/ruff check .

@@ -34,6 +34,18 @@ class Option:
     opposite: str | None = None
 
 
+def switch(help: str) -> Option:
+    return Option(bool, None, help)
+
+
+def numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def on_off_or_number(text: str) -> bool | float:
+    return text == "on" if text in ("on", "off") else float(text)
+
+
 def declare(kind: Any, metavar: str | None, help: str, default: Any = None, **more: Any) -> Any:
     """A field of a record of options."""
     return field(default=default, metadata={"option": Option(kind, metavar, help, **more)})

@@ -14,10 +14,10 @@ from trueup.settings.fit_options import _SHARED, FIT_OPTIONS
 PROGRAM = """
 import json, sys
 from trueup import methods
-from trueup.methods import METHODS, FitOption, Method
+from trueup.methods import METHODS, Option, Method
 
 methods.__path__.append(sys.argv[1])
-METHODS["trimmed"] = Method(trim=FitOption(float, "SHARE", "the share to drop.", below=1))
+METHODS["trimmed"] = Method(trim=Option(float, "SHARE", "the share to drop.", below=1))
 
 from typer.testing import CliRunner
 from trueup.cli import app

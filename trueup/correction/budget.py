@@ -10,7 +10,7 @@ from scipy import special
 from trueup.correction.readings import Readings
 from trueup.errors import InputError
 from trueup.methods.fit import Fit, squares
-from trueup.methods.variances.scatter import Scatter
+from trueup.methods.scatter import Scatter
 from trueup.models.model import Array
 
 Values = Array | float

@@ -1,46 +1,39 @@
 """The version of the rules of correcting, and what each later version has mended.
 
-The ledger notes which version made a file's rows. A row that an older version made may come out
-otherwise today. If a mend explains the difference, the row is out of date and not faulty:
-`verify --replay` passes it, and `reprocess` renews it.
+The ledger notes which version made a file's rows. A row that comes out otherwise today, but just
+as it was stored under that version, is out of date and not faulty: `verify --replay` passes it,
+and `reprocess` renews it.
+
+To mend a rule, keep the old behaviour behind a context variable, and add a line to `MENDS`.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from trueup.correction.calibration import Calibration
 from trueup.correction.flags import FAIL
-
-Mask = NDArray[np.bool_]
+from trueup.models.inversion import STRICT
 
 
 @dataclass(frozen=True)
 class Mend:
-    """One change to the rules. It should explain as few differences as it can."""
+    """One change to the rules."""
 
     #: The first version that has it.
     version: int
     #: What it does, to follow "trueup now ...".
     words: str
-    #: The flags of the stored rows that it may concern, so that other files need not be opened.
-    flags: tuple[int, ...]
-    #: Given rows as they are stored and as they come out today, which differences it explains.
-    explains: Callable[[pa.Table, pa.Table], Mask]
+    #: While this is true, the rule is as it was before.
+    undone: ContextVar[bool]
+    #: The flags that the old rule gave by mistake. Files that have them are looked at again.
+    flags: tuple[int, ...] = ()
 
 
-def _root_found(stored: pa.Table, today: pa.Table) -> Mask:
-    before, now = (
-        pc.equal(rows["reasons"].cast(pa.string()), "no_solution").to_numpy()
-        for rows in (stored, today)
-    )
-    return np.asarray(before & ~now & stored["corrected"].is_null().to_numpy())
-
-
-MENDS = (Mend(2, "finds a root on a narrow range far from zero", (FAIL,), _root_found),)
+MENDS = (Mend(2, "finds roots on a narrow range far from zero", STRICT, (FAIL,)),)
 
 #: The present version. Files whose event names none were made by version 1.
 RULES = MENDS[-1].version
@@ -51,9 +44,21 @@ def mends_since(version: int) -> list[Mend]:
     return [mend for mend in MENDS if mend.version > version]
 
 
-def mended(stored: pa.Table, today: pa.Table, version: int) -> Mask:
-    """Which of the rows that `version` made are out of date because the rules were mended."""
-    found = np.zeros(len(stored), bool)
-    for mend in mends_since(version):
-        found |= np.isin(stored["flag"].to_numpy(), mend.flags) & mend.explains(stored, today)
-    return found
+@contextmanager
+def as_in(version: int) -> Iterator[None]:
+    """Correct as this version of the rules did, on the present thread."""
+    tokens = [mend.undone.set(True) for mend in mends_since(version)]
+    try:
+        yield
+    finally:
+        for token in tokens:
+            token.var.reset(token)
+
+
+def is_affected(calibration: Calibration) -> bool:
+    """Whether the mends change any result of this calibration across its range."""
+    readings = calibration.transform.across(201)
+    readings = replace(readings, time=np.full(len(readings), (calibration.start or 0) + 10**11))
+    today = calibration.apply(readings, 0.95).numbers
+    with as_in(1):
+        return not np.array_equal(today, calibration.apply(readings, 0.95).numbers, equal_nan=True)

@@ -36,12 +36,10 @@ from trueup.fitting.campaign import (
 from trueup.fitting.multivariate import fit_group
 from trueup.fitting.specification import MODEL_OPTIONS, chosen_options, specify
 from trueup.methods import curve_methods, estimator
-from trueup.methods.fit import Fit, squares
+from trueup.methods.autocorrelation import correlation_time
+from trueup.methods.fit import Fit, Term, squares
 from trueup.methods.points import Points
-from trueup.methods.variances.autocorrelation import correlation_time
-from trueup.methods.variances.scatter import Scatter
-from trueup.methods.variances.stated import Stated
-from trueup.methods.variances.terms import Term
+from trueup.methods.scatter import Scatter, Stated
 from trueup.models.inversion import Inverse
 from trueup.models.model import Model
 from trueup.schemas.campaign import check_campaign

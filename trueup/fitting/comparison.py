@@ -26,8 +26,8 @@ from trueup.fitting.campaign import (
     to_points,
 )
 from trueup.fitting.channel import check_usable
+from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.comparison.analysis import Analysis
-from trueup.methods.variances.autocorrelation import correlation_time
 from trueup.models.model import Array
 from trueup.schemas.campaign import CAMPAIGN, check_campaign
 from trueup.schemas.cells import as_text, parse_numbers, trimmed_text

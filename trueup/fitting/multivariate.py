@@ -11,14 +11,13 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import content_id
 from trueup.correction.multivariate import Group
 from trueup.correction.recipe import Recipe, rows_digest
-from trueup.diagnostics.several import diagnose_several
+from trueup.diagnostics.multivariate import diagnose_several
 from trueup.errors import InputError
 from trueup.fitting.campaign import ChannelFields
 from trueup.fitting.specification import MODEL_OPTIONS, chosen_options
 from trueup.methods import estimator
-from trueup.methods.multivariate import estimate
-from trueup.methods.variances.autocorrelation import correlation_time
-from trueup.methods.variances.error_covariance import Side
+from trueup.methods.autocorrelation import correlation_time
+from trueup.methods.multivariate import Side, estimate
 from trueup.schemas.columns import named
 
 

@@ -10,16 +10,64 @@ from scipy import special
 from trueup.errors import FitError, InputError
 from trueup.methods.fit import Fit
 from trueup.methods.lines import line
-from trueup.methods.lines.replicates import Replicates
-from trueup.methods.lines.straightness import straightness
 from trueup.methods.points import Points
-from trueup.methods.variances.scatter import Scatter
+from trueup.methods.scatter import Scatter
 from trueup.models.model import Array, Model
 
 _FLAT = (
     "The fitted line is flat or vertical: the reading does not follow the reference, so it cannot "
     "correct anything. Check the columns, or calibrate over a wider range."
 )
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Rows that share a `series` label, reduced to one point for each sample."""
+
+    #: The samples' means. Their weight is the sum of their rows', each 1 unless given.
+    means: Points
+    #: Each sample's weighted sum of squares about its mean.
+    squares_x: Array
+    squares_y: Array
+    dof: int
+    mean_weight: float
+
+    @classmethod
+    def of(cls, points: Points) -> "Replicates":
+        if points.series is None or (points.series == "").any():
+            where = "" if points.series is None else f"Row {points.row[points.series == ''][0]}: "
+            raise InputError(
+                f"{where}replicates needs a label in column 'series' on every row. Give the "
+                "repeats of one sample the same label, or give ratio instead."
+            )
+        _, first, group = np.unique(points.series, return_index=True, return_inverse=True)
+        if not 3 <= len(first) < len(points):
+            raise FitError(
+                "Too few points: replicates needs at least 3 samples, some of them repeated, and "
+                f"column 'series' has {len(first)} labels on {len(points)} rows. Give the repeats "
+                "of one sample the same label, or give ratio instead."
+            )
+        weight = np.ones(len(points)) if points.weight is None else points.weight
+        total = np.bincount(group, weight).astype(float)
+        means: list[Array] = []
+        squares: list[Array] = []
+        for values, name in zip((points.x, points.y), line.axis_names(points), strict=True):
+            if (values == values[first][group]).all():
+                raise FitError(
+                    f"The {name} is the same in all repeats of each sample, so they do not show "
+                    "its scatter. Give ratio instead, or use 'least-squares' if the reference "
+                    "is exact."
+                )
+            means.append(np.bincount(group, weight * values) / total)
+            deviations = values - means[-1][group]
+            squares.append(np.bincount(group, weight * deviations**2).astype(float))
+        samples = replace(points.take(first), x=means[0], y=means[1], weight=total)
+        return cls(samples, squares[0], squares[1], len(points) - len(first), float(total.mean()))
+
+    def variances(self, size: Array) -> tuple[float, float]:
+        """(σx², σy²) of one row of weight 1, where each sample's errors grow with its `size`."""
+        x, y = (float(s @ size**-2) / self.dof for s in (self.squares_x, self.squares_y))
+        return x, y
 
 
 @dataclass(frozen=True)
@@ -95,10 +143,10 @@ def fit(
     best, size = _solve(samples, k, repeats, weighted)
     ratio = None if source == "assumed" else ratio or stated or line.axis_ratio(points, best.k)
     covariance = _jackknife(best) if jackknife else _analytic(best)
-    details = _inference(best, covariance, level, tested) | {
+    details = {
+        **_inference(best, covariance, level, tested),
         "ratio_source": source,
         "covariance": "jackknife" if jackknife else "analytic",
-        "straightness": straightness(samples.x, samples.y),
     }
     variance = float(best.weight @ best.residuals**2) / best.dof
     result = line.line_fit(
@@ -224,13 +272,13 @@ def _jackknife(best: _Line) -> Array:
 
 def _inference(
     best: _Line, covariance: Array, level: float, tested: tuple[float, float]
-) -> dict[str, Any]:
+) -> line.LineDetails:
     """Student's intervals, and the joint F test of the line `tested`."""
     to_zero = np.array([1.0, -best.centre])
     sd_intercept, sd_slope = np.sqrt([max(to_zero @ covariance @ to_zero, 0.0), covariance[1, 1]])
     a, b = tested
     gap = np.array([best.height - a - b * best.centre, best.slope - b])
-    # Rounding is the least that the line can be off, which keeps an exact line testable.
+    # The line is uncertain by its rounding error at least, so even an exact one can be tested.
     grain = 1e-13 * (abs(best.height) + abs(best.slope * best.centre) + np.abs(best.dy).max())
     floor = np.diag(np.array([grain, grain / np.abs(best.dx).max()]) ** 2)
     statistic = gap @ np.linalg.solve(covariance * (1 + 1e-12 * np.eye(2)) + floor, gap) / 2

@@ -7,8 +7,7 @@ from dataclasses import replace
 from typing import Literal
 
 from trueup.methods import METHODS
-from trueup.methods.option import numbers
-from trueup.options import Option
+from trueup.options import Option, numbers
 
 
 def _rows(text: str) -> list[int]:

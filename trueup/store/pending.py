@@ -9,7 +9,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from trueup.correction.calibration import DEFAULTS
-from trueup.correction.rules import MENDS, mends_since
+from trueup.correction.rules import MENDS, RULES, is_affected
 from trueup.correction.timeline import Channel, Timeline
 from trueup.store.events import FileEntry
 from trueup.store.ledger import catalogue, tables
@@ -40,17 +40,21 @@ def pending(db: sa.Connection, timeline: Timeline, instrument: str | None = None
     return compare(db, catalogue.entries_within(db, first, last), timeline, instrument)
 
 
-def under_old_rules(db: sa.Connection, instrument: str | None) -> list[str]:
+def under_old_rules(db: sa.Connection, timeline: Timeline, instrument: str | None) -> list[str]:
     """The current files that may hold rows which a mend of the rules has put out of date."""
-    c, concerned = tables.channels.c, {flag for mend in MENDS for flag in mend.flags}
-    query = sa.select(c.instrument_id).where(sa.or_(*(c[f"flag_{f}"] > 0 for f in concerned)))
-    if db.execute(query.limit(1)).first() is None:
+    c, flags = tables.channels.c, {flag for mend in MENDS for flag in mend.flags}
+    flagged = sa.select(c.instrument_id).where(sa.or_(*(c[f"flag_{f}"] > 0 for f in flags)))
+    affected = {each.id for each in timeline.calibrations if not each.line and is_affected(each)}
+    if not affected and db.execute(flagged.limit(1)).first() is None:
         return []
     return [
         entry.name
         for entry in catalogue.current_entries(db)
-        if (flags := {flag for mend in mends_since(entry.rules) for flag in mend.flags})
-        and any(instrument in (None, i) and flag in flags for i, _, flag, *_ in entry.channels)
+        if entry.rules < RULES
+        and any(
+            instrument in (None, owner) and (flag in flags or affected & {*entry.calibrations})
+            for owner, _, flag, *_ in entry.channels
+        )
     ]
 
 

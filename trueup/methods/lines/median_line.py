@@ -1,6 +1,9 @@
-"""From a median of pair slopes to a fitted line: what Theil's and Passing–Bablok's share."""
+"""What Theil's and Passing and Bablok's methods share: a line from a median of pair slopes.
 
-from collections.abc import Callable
+Its limits come from inverting Kendall's test and the sign test, which are at the end of this file.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,20 +11,23 @@ import numpy as np
 from scipy import special
 
 from trueup.errors import FitError
-from trueup.methods.lines.line import axis_names, bootstrap, residual_variance
-from trueup.methods.lines.rank_tests import kendall_p, sign_p, sign_rank
+from trueup.methods.fit import Fit
+from trueup.methods.lines.line import (
+    LineDetails,
+    LineTest,
+    axis_names,
+    bootstrap,
+    line_fit,
+    residual_variance,
+)
+from trueup.methods.lines.pair_slopes import inversions, pairs_apart
 from trueup.methods.points import Points
-from trueup.models.model import Array
+from trueup.models.model import Array, Model
 
 #: Pair slopes that a bootstrap may compute; a campaign too large for that is treated analytically.
 _RESAMPLED = 400_000
 _FEWEST_DRAWS, _MOST_DRAWS = 200, 1000
 _USUAL = 0.95
-
-NO_INTERCEPT_INTERVAL = (
-    "There are too few points for an interval on the intercept at this level. Add points or lower "
-    "the level."
-)
 
 
 @dataclass(frozen=True)
@@ -35,13 +41,38 @@ class Slope:
     count: int
 
 
+def median_fit(
+    points: Points,
+    model: Model,
+    slope: float,
+    covariance: Array,
+    ratio: float | None,
+    details: Mapping[str, Any],
+    warnings: tuple[str, ...],
+) -> Fit:
+    """The `Fit` of the line with this slope that has as many points above it as below."""
+    if details["intercept_interval"] is None:
+        warnings += (
+            "There are too few points for an interval on the intercept at this level. Add points "
+            "or lower the level.",
+        )
+    intercept, centre = float(np.median(points.y - slope * points.x)), float(points.x.mean())
+    return line_fit(
+        points, model, intercept, slope, covariance, ratio, details,
+        warnings=warnings, centre=centre,
+    )  # fmt: skip
+
+
 def ranks(count: int, r: int) -> list[int]:
-    """From 0: the r-th of `count` values, the middle two (or one, twice), and the r-th last."""
+    """The places, from 0, of the r-th of `count` values, the middle two, and the r-th last.
+
+    With an odd count the middle one is given twice.
+    """
     return [r - 1, (count - 1) // 2, count // 2, count - r]
 
 
 def middle(rows: Array, count: int) -> Array:
-    """Each row's median, were it filled up to `count` values with large ones."""
+    """Each row's median, as if it were padded to `count` values with very large ones."""
     return np.sort(rows, axis=1)[:, [(count - 1) // 2, count // 2]].mean(axis=1)
 
 
@@ -55,7 +86,7 @@ def require_rank(rank: int, points: Points, level: float) -> None:
         )
 
 
-def intercept_limits(points: Points, slope: Slope, level: float) -> dict[str, Any]:
+def intercept_limits(points: Points, slope: Slope, level: float) -> LineDetails:
     """The sign test's limits for the intercept, over every slope within the slope's limits.
 
     Both intervals hold at once with probability `joint_level` or more (Hemelrijk, equation 42).
@@ -70,7 +101,7 @@ def intercept_limits(points: Points, slope: Slope, level: float) -> dict[str, An
 
 def line_test(
     line: tuple[float, float], residuals: Array, slope_p: float, level: float
-) -> dict[str, Any]:
+) -> LineTest:
     """Join a test of the slope and the sign test on the residuals, by Bonferroni's rule."""
     p = min(1.0, 2 * min(slope_p, sign_p(residuals)))
     return {"intercept": line[0], "slope": line[1], "p_value": p, "rejected": p <= 1 - level}
@@ -163,3 +194,59 @@ def _uneven_scatter(points: Points, slope: float) -> tuple[str, ...]:
         "The scatter changes with the level, but this method gives every reading the same, so "
         "intervals are too narrow at one end. Use the method 'deming' with weighted, or 'york'.",
     )
+
+
+def kendall_score(u: Array, v: Array) -> int:
+    """Kendall's S: the pairs that rise less those that fall."""
+    falling = inversions(np.argsort(v[np.lexsort((v, u))], kind="stable"))
+    return pairs_apart(u) + pairs_apart(v) - pairs_apart(u + 1j * v) - 2 * falling
+
+
+def kendall_sd(u: Array) -> float:
+    """The standard deviation of S between u, which may have ties, and continuous noise."""
+    sizes = np.append(len(u), np.unique(u, return_counts=True)[1]).astype(float)
+    terms = sizes * (sizes - 1) * (2 * sizes + 5) / 18
+    return float(np.sqrt(terms[0] - terms[1:].sum()))
+
+
+def kendall_p(u: Array, v: Array) -> float:
+    """The two-sided p-value of no trend in v along u. Ties in v make it err large."""
+    excess = abs(kendall_score(u, v)) - 1
+    return 2 * float(special.ndtr(-excess / kendall_sd(u))) if excess > 0 else 1.0
+
+
+def kendall_rank(count: int, sd: float, level: float) -> int:
+    """r for which the r-th of `count` slopes from each end bound the slope; below 1 if none do.
+
+    This is the normal approximation. It errs wide at 95% and 99%; at 90% it can fall just short.
+    """
+    return round(float(count - special.ndtri((1 + level) / 2) * sd) / 2)
+
+
+def sign_p(values: Array) -> float:
+    """The two-sided p-value of a median of zero."""
+    above, below = int(np.sum(values > 0)), int(np.sum(values < 0))
+    if above == below:
+        return 1.0
+    return min(1.0, 2 * float(special.bdtr(min(above, below), above + below, 0.5)))
+
+
+def sign_rank(m: int, level: float) -> tuple[int, float]:
+    """r for which the r-th of m values from each end bound their median, and the level reached.
+
+    The chance of a miss is 2^(1−m) Σ_{j<r} C(m, j). r is 0 if m is too small for the level.
+    """
+    misses = 2 * special.bdtr(np.arange(m // 2), m, 0.5)
+    r = int(np.sum(misses <= 1 - level))
+    return r, 1 - float(misses[r - 1]) if r else 1.0
+
+
+def plus(y: Array, term: Array) -> Array:
+    """y + term, with the ties and zeros restored that binary fractions lose (0.1 + 0.2 ≠ 0.3)."""
+    values = np.append(0.0, y + term)
+    grain = np.append(0.0, 2e-15 * (np.abs(y) + np.abs(term)))
+    order = np.argsort(values)
+    steps = np.diff(values[order]) > np.maximum(grain[order][1:], grain[order][:-1])
+    first = np.append(True, steps)
+    values[order] = values[order][first][np.cumsum(first) - 1]
+    return np.where(values[1:] == values[0], 0.0, values[1:])

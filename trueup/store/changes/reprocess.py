@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.feed import correct_feed, groups, spread
-from trueup.correction.rules import mended, mends_since
+from trueup.correction.rules import RULES
 from trueup.correction.timeline import Channel, Timeline, interpolations
 from trueup.errors import InputError, StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW, check_corrected
@@ -28,6 +28,7 @@ from trueup.store.pending import pending, under_old_rules
 from trueup.store.registry import Registry, joint_calibrations
 from trueup.store.state import State
 from trueup.store.storage import Storage
+from trueup.store.verification.replay import differences
 from trueup.summary import Summary
 
 _SENT = [*FEED_ARROW.names, "input_id"]
@@ -148,7 +149,10 @@ def plan(
     found = Plan([], storage.head()[0], new, instrument, provenance, dry_run)
     timeline = found.timeline(registry)
     with storage.reading() as db:
-        names = {*pending(db, timeline, instrument).files, *under_old_rules(db, instrument)}
+        names = {
+            *pending(db, timeline, instrument).files,
+            *under_old_rules(db, timeline, instrument),
+        }
     return replace(found, files=sorted(names))
 
 
@@ -215,11 +219,10 @@ def _revise(
         chosen = pc.equal(old["instrument_id"].cast(pa.string()), instrument).to_numpy()
     stale = chosen & _out_of_date(old, timeline)
     only_mended = not stale.any()
-    if flags := [flag for mend in mends_since(entry.rules) for flag in mend.flags]:
-        doubtful = np.flatnonzero(chosen & ~stale & np.isin(old["flag"].to_numpy(), flags))
-        stored = old.take(doubtful)
-        stale[doubtful] = mended(stored, _corrected(stored, timeline, levels[0]), entry.rules)
-
+    if entry.rules < RULES:
+        used = set(entry.calibrations)
+        known = {each.id: each for each in timeline.calibrations if each.id in used}
+        stale |= chosen & differences(old, known, levels[0], entry.rules)[1]
     parts, filled, blocked = [], {}, 0
     whole = np.flatnonzero(chosen & parquet.stored_whole(old))
     rows, origin = _spread(db, old, whole)

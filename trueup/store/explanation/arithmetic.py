@@ -11,7 +11,7 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.feed import FeedColumns
 from trueup.correction.readings import Readings
 from trueup.correction.units import in_words
-from trueup.models.expression import rename
+from trueup.models.formula import rename
 
 
 class Term(TypedDict):

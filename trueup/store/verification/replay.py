@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from trueup.correction.calibration import Calibration
 from trueup.correction.feed import correct_feed
 from trueup.correction.readings import NUMBERS
-from trueup.correction.rules import RULES, Mask, mended, mends_since
+from trueup.correction.rules import RULES, as_in, mends_since
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import TrueupError
 from trueup.progress import tracked
@@ -28,6 +28,8 @@ from trueup.store.verification.ledger import NONSENSE
 
 #: Room for another processor's rounding, and far below any measurement's precision.
 TOLERANCE = 1e-9
+
+Mask = NDArray[np.bool_]
 
 
 class _Named(Timeline):
@@ -56,6 +58,19 @@ def differences(
     Left out of those, and given second, are the rows that differ only because the rules have been
     mended since the version `rules` made them.
     """
+    wrong, outdated = _differences(rows, known, level), np.zeros(len(rows), bool)
+    # A file that was joined or rewritten may have rows of any version since its oldest.
+    for version in range(rules, RULES) if wrong else ():
+        with as_in(version):
+            outdated |= _any(wrong, len(rows)) & ~_any(_differences(rows, known, level), len(rows))
+    return {n: left for n, mask in wrong.items() if (left := mask & ~outdated).any()}, outdated
+
+
+def _any(wrong: dict[str, Mask], rows: int) -> Mask:
+    return np.asarray(np.logical_or.reduce([np.zeros(rows, bool), *wrong.values()]))
+
+
+def _differences(rows: pa.Table, known: dict[str, Calibration], level: float) -> dict[str, Mask]:
     again = correct_feed(rows.select(FEED_ARROW.names), _Named(rows, known), level)
     u = np.sqrt(np.nan_to_num(again["variance"].to_numpy()))
     # A value near zero is known no better than its neighbours, so its uncertainty sets a floor.
@@ -69,8 +84,7 @@ def differences(
     for name in {*nested_names(rows["covariance"]), *nested_names(again["covariance"])}:
         a, b = (pc.map_lookup(table["covariance"], name, "first") for table in (rows, again))
         wrong[f"covariance_{name}"] = _apart(a, b, u**2)
-    outdated = mended(rows, again, rules)
-    return {n: left for n, mask in wrong.items() if (left := mask & ~outdated).any()}, outdated
+    return {name: mask for name, mask in wrong.items() if mask.any()}
 
 
 def _apart(stored: pa.ChunkedArray, again: pa.ChunkedArray, floor: Any) -> Mask:
@@ -128,7 +142,7 @@ def _replay(
         outdated += int(mends.sum())
         if not wrong:
             return None, outdated
-        rows = rows.filter(np.logical_or.reduce(list(wrong.values())))
+        rows = rows.filter(_any(wrong, len(rows)))
         always = set(wrong) if always is None else always & set(wrong)
     first = rows.slice(0, 1).to_pylist()[0]
     message = (

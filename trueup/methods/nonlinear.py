@@ -1,20 +1,148 @@
-"""The lowest minimum of a nonlinear fit, from starting values that the user need not give.
+"""The lowest minimum of a fit that is not linear in its parameters.
 
-A named curve brings its own trial values. A free formula gets a seeded search over the sizes that
-its parameters could have, given those of x, y and the covariates.
+`descend` goes from one start to the nearest minimum. `lowest` finds the starts, so that the user
+need not give any: a named curve brings its own trial values, and a formula gets a seeded search
+over the sizes that its parameters could have, given those of x, y and the covariates.
 """
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from trueup.methods.solvers.descent import Descent, Problem, descend
+from trueup.methods.fit import squares
+from trueup.methods.points import Points
 from trueup.models.curves import guesses
-from trueup.models.model import Array, take
+from trueup.models.model import Array, Model, take
 
+_ROUNDING = 8 * np.finfo(float).eps
+# Shares of the residuals that a further step could explain. Below `_AIM` no descent is begun, and
+# below `_ENOUGH` one has converged: the parameters are within that share of √n standard errors.
+_AIM, _ENOUGH = 1e-7, 1e-6
 # The search looks at no more points than this; the final descent uses them all.
 _POINTS = 256
 _TRIALS, _FAMILIES, _ROUNDS, _STAGES = 240, 4, 5, 10
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise Σ ((y − f(x; β)) / sd)² between `low` and `high`, which are equal where held."""
+
+    points: Points
+    model: Model
+    sd: Array
+    low: Array
+    high: Array
+
+    @cached_property
+    def linear(self) -> NDArray[np.bool_]:
+        """The parameters that are solved for, not searched for."""
+        unbounded = np.isinf(self.low) & np.isinf(self.high)
+        return unbounded & np.array([name in self.model.linear_in for name in self.model.names])
+
+    @cached_property
+    def searched(self) -> NDArray[np.bool_]:
+        """The parameters that are neither solved for nor held."""
+        return ~self.linear & (self.low < self.high)
+
+    def residuals(self, beta: Array) -> Array:
+        return (self.points.y - self.model.value(self.points.x, beta, self.points.z)) / self.sd
+
+    def design(self, beta: Array) -> Array:
+        return self.model.gradient(self.points.x, beta, self.points.z) / self.sd[:, None]
+
+
+@dataclass(frozen=True)
+class Descent:
+    beta: Array
+    #: Infinite if the model is not defined at the start.
+    chi_squared: float
+    converged: bool
+
+
+@np.errstate(all="ignore")  # a trial that is not finite is rejected
+def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
+    """The nearest minimum downhill of `start`, or the place reached after `steps` trials.
+
+    SciPy moves the searched parameters, and the linear ones are solved for at every trial
+    (variable projection). Without that it stalls in the long curved valley of a nearly straight
+    exponential, or of a logistic whose standards stop short of its plateau.
+    """
+    from scipy.optimize import least_squares, lsq_linear  # slow to load, and a line needs neither
+
+    start, searched = np.clip(start, problem.low, problem.high), problem.searched
+    # SciPy's tolerances suit numbers near 1, so each parameter is measured in its starting size.
+    unit = np.where(start == 0, 1.0, np.abs(start))[searched]
+    low, high = problem.low[searched] / unit, problem.high[searched] / unit
+    noise = _ROUNDING * float(np.linalg.norm(problem.points.y / problem.sd))
+
+    @lru_cache(maxsize=2)
+    def at(*values: float) -> tuple[Array, Array, Array]:
+        beta = start.copy()
+        beta[searched] = unit * values
+        beta, residuals, jacobian = _project(problem, beta)
+        return beta, residuals, jacobian * unit
+
+    def within(values: Array, share: float, slack: float) -> bool:
+        """SciPy also stops where a parameter is running off to infinity; this test does not."""
+        _, residuals, jacobian = at(*values)
+        if not (norms := np.linalg.norm(jacobian, axis=0)).any():
+            return True
+        norms[norms == 0] = 1.0
+        length = float(np.linalg.norm(residuals)) or 1.0
+        room = (low - values) * norms / length, (high - values) * norms / length
+        step = lsq_linear(jacobian / norms, -residuals / length, room, "bvls").x
+        return bool(np.linalg.norm(jacobian / norms @ step) <= share + slack / length)
+
+    path = [start[searched] / unit]
+    if not np.isfinite(at(*path[0])[1]).all():
+        return Descent(start, np.inf, False)
+    if not within(path[0], _AIM, noise):
+        with suppress(ValueError):  # SciPy's step is not finite, so the descent ends where it is
+            least_squares(
+                lambda values: at(*values)[1],
+                path[0],
+                lambda values: at(*values)[2],
+                (low, high),
+                ftol=1e-15,
+                xtol=1e-15,
+                gtol=None,
+                x_scale="jac",
+                max_nfev=steps,
+                callback=lambda values: path.append(values),
+            )
+    beta, residuals, _ = at(*path[-1])
+    return Descent(beta, float(residuals @ residuals), within(path[-1], _ENOUGH, 10 * noise))
+
+
+def _project(problem: Problem, beta: Array) -> tuple[Array, Array, Array]:
+    """`beta` with its linear parameters at their best, the residuals, and their Jacobian.
+
+    The Jacobian is by the searched parameters. The residuals are infinite where it is undefined.
+    """
+    linear, n = problem.linear, len(problem.points)
+    basis, undefined = np.empty((n, 0)), (beta, np.full(n, np.inf), np.zeros((n, 1)))
+    if linear.any():
+        beta = np.where(linear, 0.0, beta)
+        design = problem.design(beta)[:, linear]
+        norms = np.linalg.norm(design, axis=0)
+        if not np.isfinite(norms).all():
+            return undefined
+        norms[norms == 0] = 1.0
+        u, s, vt = np.linalg.svd(design / norms, full_matrices=False)
+        kept = s > 1e-13 * s[0]
+        basis = u[:, kept]
+        for _ in range(2):  # the second pass recovers the digits that the first lost to rounding
+            beta[linear] += (problem.residuals(beta) @ basis / s[kept]) @ vt[kept] / norms
+    residuals, design = problem.residuals(beta), problem.design(beta)[:, problem.searched]
+    if not np.isfinite(residuals @ residuals + np.sum(design**2)):
+        return undefined
+    jacobian = basis @ (basis.T @ design) - design
+    # A column that the linear parameters can stand in for is left with only rounding errors.
+    jacobian[:, squares(jacobian.T) <= 1e-26 * squares(design.T)] = 0.0
+    return beta, residuals, jacobian
 
 
 @np.errstate(all="ignore")  # most trials are far off, and many overflow
@@ -27,7 +155,7 @@ def lowest(problem: Problem) -> Descent:
         few = replace(problem, points=problem.points.take(rows), sd=problem.sd[rows])
     given = np.array([model.start.get(name, np.nan) for name in model.names])
     given = np.where(problem.low == problem.high, problem.low, given)
-    searched = ~problem.linear & (problem.low < problem.high)
+    searched = problem.searched
     if not searched.any():
         return descend(problem, np.nan_to_num(given))
 

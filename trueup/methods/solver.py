@@ -1,14 +1,15 @@
-"""Minimise a weighted sum of squares: the step that the estimators have in common."""
+"""Weighted least squares and the test of its χ², which several estimators share."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
+from scipy import special
 
 from trueup.errors import FitError
+from trueup.methods.nonlinear import Problem, descend, lowest
 from trueup.methods.points import Points
-from trueup.methods.solvers.descent import Problem, descend
-from trueup.methods.solvers.starting import lowest
 from trueup.models.model import Array, Model
 
 # Past this condition number (of the scaled design) fewer than four digits are left.
@@ -109,7 +110,8 @@ def solve(
             found = lowest(problem)
         beta, converged = found.beta, found.converged
     gradient = model.gradient(points.x, beta, points.z)
-    gradient[:, ~free.any(axis=1) & (not model.linear)] = 0.0  # held: may be undefined, harmlessly
+    if not model.linear:  # a held parameter's derivative may be undefined, and is not needed
+        gradient[:, ~free.any(axis=1)] = 0.0
     residuals = points.y - model.value(points.x, beta, points.z)
     undefined = ~np.isfinite(gradient).all(axis=1) | ~np.isfinite(residuals)
     if undefined.any():
@@ -148,4 +150,26 @@ def _no_convergence(model: Model, beta: Array, design: Array, free: Array) -> Fi
         f"The fit of {model.spec!r} did not converge: it was still moving at {', '.join(loose)}. "
         "The campaign may not show enough of the curve: widen its range, hold a parameter (fixed), "
         "give start or bounds, or choose a simpler model."
+    )
+
+
+class ChiSquared(TypedDict, total=False):
+    """Empty where there are no more points than parameters."""
+
+    chi_squared: float
+    chi_squared_p: float
+
+
+def chi_squared_test(chi_squared: float, dof: float) -> tuple[ChiSquared, tuple[str, ...]]:
+    """Details and warnings for a fit whose uncertainties were stated."""
+    if dof <= 0:
+        return {}, ()
+    p = float(special.chdtrc(dof, chi_squared))
+    details = ChiSquared(chi_squared=chi_squared, chi_squared_p=p)
+    if p >= 0.01:
+        return details, ()
+    return details, (
+        f"χ² is {chi_squared:.4g} on {dof:g} degrees of freedom: the residuals are "
+        f"{np.sqrt(chi_squared / dof):.2g} times the stated uncertainties, so the intervals are "
+        "too narrow. Check the model and the points, or state larger uncertainties.",
     )
