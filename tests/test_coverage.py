@@ -9,6 +9,7 @@ QUICK = [scenario for scenario in every_scenario() if scenario.quick]
 
 
 @pytest.mark.parametrize("scenario", QUICK, ids=lambda scenario: scenario.name)
+@pytest.mark.slow
 def test_95_percent_intervals_cover_the_truth(scenario):
     coverage = measure(scenario, scenario.quick, scenario.quick_campaigns)
     assert coverage.meets(scenario.target), coverage
@@ -22,5 +23,6 @@ def test_95_percent_intervals_cover_the_truth(scenario):
         ("random walk of 3 times the noise a month", 250),
     ],
 )
+@pytest.mark.slow
 def test_intervals_cover_for_means_and_under_drift(name, trials):
     assert LOW <= sharing.measure(name, trials)[0] <= HIGH

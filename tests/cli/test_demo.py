@@ -10,6 +10,7 @@ from tests.commands import COMMAND, campaign, save, stored, trueup, trueup_proce
 pytestmark = pytest.mark.usefixtures("workdir")
 
 
+@pytest.mark.slow
 def test_the_demo_runs_its_flows_with_no_server_set_up(workdir):
     env = {**os.environ, "PREFECT_HOME": str(workdir / "prefect"), "TRUEUP_STORE": "real"}
     del env["PREFECT_API_URL"]

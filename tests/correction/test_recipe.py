@@ -14,7 +14,7 @@ import pytest
 from scipy import optimize
 
 import trueup
-from tests import jobs
+from tests import commands
 from tests.campaigns import campaign_for
 from trueup.correction.drift import with_drift
 from trueup.fitting.certificate import from_certificate
@@ -253,24 +253,28 @@ def test_certificates_that_differ_in_any_number_are_no_repeat(change):
 
 @pytest.mark.parametrize("released", [False, True], ids=["fitted here", "without a recipe"])
 def test_a_revoked_fit_is_not_published_afresh_from_another_start(workdir, released):
-    command = ("calibrate", jobs.save("c.csv", SIGMOID), "--model", "logistic4")
+    command = ("calibrate", commands.save("c.csv", SIGMOID), "--model", "logistic4")
     Path("old.json").write_text(json.dumps(RELEASED[0]["document"]))
-    (first,) = jobs.trueup_json(*(("import", "old.json") if released else command))["calibrations"]
+    (first,) = commands.trueup_json(*(("import", "old.json") if released else command))[
+        "calibrations"
+    ]
     again = (*command, "--start", ",".join(f"{name}={value}" for name, value in START.items()))
-    (found,) = jobs.trueup_json(*again)["calibrations"]
+    (found,) = commands.trueup_json(*again)["calibrations"]
     assert (found["id"], found["status"]) == (first["id"], "unchanged")
-    jobs.trueup("revoke", first["id"], "--reason", "bad standards")
-    (found,) = jobs.trueup_json(*again, status=1)["calibrations"]
+    commands.trueup("revoke", first["id"], "--reason", "bad standards")
+    (found,) = commands.trueup_json(*again, status=1)["calibrations"]
     assert (found["id"], found["status"]) == (first["id"], "revoked")
-    (found,) = jobs.trueup_json(*again, "--u-common", "0.1")["calibrations"]
+    (found,) = commands.trueup_json(*again, "--u-common", "0.1")["calibrations"]
     assert found["status"] == "published"
-    jobs.trueup("verify", "--replay")
+    commands.trueup("verify", "--replay")
 
 
 def test_a_revoked_comparison_is_not_published_afresh_in_another_order(workdir):
     options = ("--ratio", "4", "--publish")
-    (first,) = jobs.trueup_json("compare", jobs.save("a.csv", ROWS), *options)["calibrations"]
-    jobs.trueup("revoke", first["id"], "--reason", "bad reference")
-    shuffled = jobs.save("b.csv", ROWS.sample(frac=1, random_state=0))
-    (found,) = jobs.trueup_json("compare", shuffled, *options, status=1)["calibrations"]
+    (first,) = commands.trueup_json("compare", commands.save("a.csv", ROWS), *options)[
+        "calibrations"
+    ]
+    commands.trueup("revoke", first["id"], "--reason", "bad reference")
+    shuffled = commands.save("b.csv", ROWS.sample(frac=1, random_state=0))
+    (found,) = commands.trueup_json("compare", shuffled, *options, status=1)["calibrations"]
     assert (found["id"], found["status"]) == (first["id"], "revoked")

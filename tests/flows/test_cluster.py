@@ -102,6 +102,7 @@ def kill_once_both_shares_have_stored_rows(worker):
             time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_stores_and_reports_what_one_process_does(
     cluster, postgres, prefect_client, monkeypatch
 ):

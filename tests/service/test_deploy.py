@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from prefect.client.schemas.actions import WorkPoolCreate
 from prefect.workers.process import ProcessWorker
 
@@ -14,6 +15,7 @@ from trueup.store import Store
 PREFECT_YAML = Path(__file__).parents[2] / "deployments" / "prefect.yaml"
 
 
+@pytest.mark.slow
 def test_a_worker_runs_the_deployed_flows(prefect_client, tmp_path):
     client, store = prefect_client, tmp_path / "store"
     Store(store).close()

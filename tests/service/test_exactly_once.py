@@ -57,6 +57,7 @@ def keys(store):
     return set(zip(rows["instrument_id"], rows["timestamp"], strict=True))
 
 
+@pytest.mark.slow
 def test_every_acknowledged_reading_is_stored_once_through_20_kills(tmp_path):
     store, names = network(tmp_path, 200)
     acknowledged, finished, messages = set(), threading.Event(), []

@@ -110,6 +110,7 @@ def test_no_child_outlives_a_killed_service(tmp_path):
         until(lambda: not family.keys() & processes().keys(), 10)
 
 
+@pytest.mark.slow
 def test_a_scheduled_run_fits_a_campaign_and_the_service_outlives_its_server(
     tmp_path, prefect_server, prefect_home
 ):

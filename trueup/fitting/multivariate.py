@@ -63,9 +63,9 @@ def fit_group(
     # The order of the columns matters only to the covariance matrices that are given in it.
     order = [side.columns for side in (references, readings) if f"cov_{side.role}" in options]
     request = content_id([rows_digest(used), chosen_options("multivariate", options), order])
-    details = {**details, "diagnostics": checks, **Recipe(request, request).as_details()}
+    noted = {**details, "diagnostics": checks, **Recipe(request, request).as_details()}
     first = joint.outputs[0]
-    fit = joint.fit(first, details, (*warnings, *findings))
+    fit = joint.fit(first, noted, (*warnings, *findings))
     return Calibration(
         Group(fit, "inverse", {"x": ranges[readings.columns[0]], **ranges}, joint, first),
         method="multivariate",
