@@ -72,9 +72,7 @@ def _outdated_periods(
         ids = ["", *(c.id for c in members)]
         for id, start, end in zip(ids, [-np.inf, *starts], [*starts, np.inf], strict=True):
             holds[*channel, id] = start, end
-    query = tables.spans.select()
-    if instrument is not None:
-        query = query.where(tables.spans.c.instrument_id == instrument)
+    query = tables.spans.select().where(tables.of_instrument(tables.spans, instrument))
     periods, whole = [], []
     for owner, quantity, used, first, last, _ in db.execute(query):
         if used == WHOLE:

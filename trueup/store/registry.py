@@ -5,7 +5,7 @@ from base64 import b64decode, b64encode
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from datetime import datetime
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -16,7 +16,7 @@ from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.store.decision import Published
 from trueup.store.ledger import chain
-from trueup.store.ledger.tables import calibrations, from_micros, rows_with
+from trueup.store.ledger.tables import calibrations, from_micros, of_instrument, rows_with
 from trueup.store.storage import Storage
 
 _c = calibrations.c
@@ -98,9 +98,9 @@ class Registry:
                 self._quick = version, self._lazy_timeline(db, _c.line.is_(None))
         return self._quick[1]
 
-    def outline(self, db: sa.Connection) -> Timeline:
+    def outline(self, db: sa.Connection, instrument: str | None = None) -> Timeline:
         """`timeline`, for seeing which calibration holds when: only interpolations are parsed."""
-        return self._lazy_timeline(db, ~_IS_FITTED)
+        return self._lazy_timeline(db, ~_IS_FITTED, instrument)
 
     def parsed(self, ids: Iterable[str]) -> dict[str, Calibration]:
         """Many calibrations at once, by id."""
@@ -116,8 +116,7 @@ class Registry:
     def listings(self, instrument: str | None = None, *, fitted: bool = False) -> list[Listing]:
         """The calibrations in any state, oldest first. `fitted` leaves out interpolations."""
         query = sa.select(*(_c[name] for name in Listing._fields)).order_by(_c.event, _c.position)
-        if instrument is not None:
-            query = query.where(_c.instrument_id == instrument)
+        query = query.where(of_instrument(calibrations, instrument))
         with self._reading() as db:
             return list(map(_listing, db.execute(query.where(_IS_FITTED) if fitted else query)))
 
@@ -165,8 +164,10 @@ class Registry:
             for row in rows
         ]
 
-    def _lazy_timeline(self, db: sa.Connection, eager: sa.ColumnElement[bool]) -> Timeline:
-        in_force = _c.state == "published"
+    def _lazy_timeline(
+        self, db: sa.Connection, eager: sa.ColumnElement[bool], instrument: str | None = None
+    ) -> Timeline:
+        in_force = (_c.state == "published") & of_instrument(calibrations, instrument)
         documents = db.execute(sa.select(_c.id, _c.document).where(in_force, eager))
         parsed = {row.id: self._parse(row) for row in documents}
         query = sa.select(*(_c[name] for name in _Unparsed.COLUMNS)).where(in_force)
@@ -225,8 +226,12 @@ class _Unparsed:
 
     def __init__(self, row: Any, load: Callable[[str], Calibration]) -> None:
         self.id, self.instrument_id, self.quantity, self.unit, self.reference_unit = row[:5]
-        self.start, self._end, line = row[5:]
-        self.line, self._load = line and np.frombuffer(b64decode(line), "<f8"), load
+        self.start, self._end, self._line = row[5:]
+        self._load = load
+
+    @cached_property
+    def line(self) -> Any:
+        return self._line and np.frombuffer(b64decode(self._line), "<f8")
 
     @property
     def valid_to(self) -> datetime | None:

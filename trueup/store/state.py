@@ -68,7 +68,7 @@ class State:
     def pending(self, instrument: str | None = None) -> Pending:
         """What waits for `reprocess`."""
         with self._reading() as db:
-            return pending(db, self._registry.outline(db), instrument)
+            return pending(db, self._registry.outline(db, instrument), instrument)
 
     def _channels(
         self, settings: Settings, instrument: str | None
@@ -76,16 +76,16 @@ class State:
         c, now = tables.calibrations.c, datetime.now(UTC)
         counted = tables.channels.select().where(tables.channels.c.last_time.is_not(None))
         waiting = sa.select(c.instrument_id, c.quantity, c.id).where(c.state == "held")
+        counted = counted.where(tables.of_instrument(tables.channels, instrument))
+        waiting = waiting.where(tables.of_instrument(tables.calibrations, instrument))
         held: dict[Channel, list[str]] = defaultdict(list)
         with self._reading() as db:
             stored = {(i, q): rest for i, q, *rest in db.execute(counted)}
-            calibrations = self._registry.outline(db).channels
+            calibrations = self._registry.outline(db, instrument).channels
             for i, q, id in db.execute(waiting.order_by(c.event, c.position)):
                 held[i, q].append(id)
         found, micros = [], tables.to_micros(now)
         for channel in sorted({*stored, *calibrations, *held}):
-            if instrument not in (None, channel[0]):
-                continue
             started = [c for c in calibrations.get(channel, ()) if (c.start or 0) <= micros]
             calibration = started[-1] if started else None
             tolerance = settings.of_channel(*channel, "tolerance")

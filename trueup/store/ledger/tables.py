@@ -140,6 +140,11 @@ def rows_with(
         yield from db.execute(query.where(column.in_(wanted[start : start + 900]))).all()
 
 
+def of_instrument(table: Table, instrument: str | None) -> sa.ColumnElement[bool]:
+    """The condition that a row is this instrument's. None stands for any."""
+    return sa.true() if instrument is None else table.c.instrument_id == instrument
+
+
 def to_micros(time: datetime) -> int:
     """A time with a zone as the tables hold it."""
     return (time - _EPOCH) // timedelta(microseconds=1)
