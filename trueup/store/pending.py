@@ -1,4 +1,4 @@
-"""Which stored readings are out of date, from the ledger alone."""
+"""Which stored readings are out of date. The ledger alone tells which files hold some."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.correction.calibration import DEFAULTS
+from trueup.correction.feed import codes, in_force
 from trueup.correction.rules import MENDS, RULES, is_affected
 from trueup.correction.timeline import Channel, Timeline
 from trueup.store.events import FileEntry
@@ -38,6 +40,14 @@ def pending(db: sa.Connection, timeline: Timeline, instrument: str | None = None
         return Pending()
     first, last = min(p[0] for p in periods), max(p[1] for p in periods)
     return compare(db, catalogue.entries_within(db, first, last), timeline, instrument)
+
+
+def are_outdated(rows: pa.Table, timeline: Timeline) -> np.ndarray:
+    """Which stored rows name another calibration than the one that `timeline` gives them."""
+    used, ids = codes(rows["calibration_id"])
+    place = {id: position for position, id in enumerate(timeline.ids)}
+    own = np.array([*(place.get(id, -2) for id in ids), -1])[used]
+    return np.asarray(own != in_force(rows, timeline))
 
 
 def under_old_rules(db: sa.Connection, timeline: Timeline, instrument: str | None) -> list[str]:

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup.correction.feed import codes, in_force, times
+from trueup.correction.feed import times
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.schemas.cells import plain
@@ -22,7 +22,7 @@ from trueup.schemas.extras import NESTED, ExtraColumns
 from trueup.store.events import Selection
 from trueup.store.files import parquet
 from trueup.store.ledger import catalogue, chain, tables
-from trueup.store.pending import pending
+from trueup.store.pending import are_outdated, pending
 from trueup.store.registry import Registry
 from trueup.store.storage import Storage
 
@@ -126,11 +126,8 @@ class Outdated:
         """Count a batch of stored rows."""
         if self.timeline is None or not rows.num_rows:
             return
-        used, ids = codes(rows["calibration_id"])
-        place = {id: position for position, id in enumerate(self.timeline.ids)}
-        own = np.array([*(place.get(id, -2) for id in ids), -1])[used]
         keys = ["instrument_id", "quantity", "calibration_id"]
-        stale = rows.select(keys).filter(own != in_force(rows, self.timeline))
+        stale = rows.select(keys).filter(are_outdated(rows, self.timeline))
         groups = stale.unify_dictionaries().group_by(keys).aggregate([([], "count_all")])
         for row in groups.to_pylist():
             self._counts[tuple(row[key] for key in keys)] += row["count_all"]

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
-from trueup.correction.feed import correct_feed, groups, spread
+from trueup.correction.feed import correct_feed, spread
 from trueup.correction.rules import RULES
 from trueup.correction.timeline import Channel, Timeline, interpolations
 from trueup.errors import InputError, StoreError
@@ -24,7 +24,7 @@ from trueup.store.events import Counts, Facts, Provenance
 from trueup.store.files import keys, parquet
 from trueup.store.files.disk import Disk
 from trueup.store.ledger import catalogue
-from trueup.store.pending import pending, under_old_rules
+from trueup.store.pending import are_outdated, pending, under_old_rules
 from trueup.store.registry import Registry, joint_calibrations
 from trueup.store.state import State
 from trueup.store.storage import Storage
@@ -217,7 +217,7 @@ def _revise(
     chosen = np.ones(old.num_rows, bool)
     if instrument is not None:
         chosen = pc.equal(old["instrument_id"].cast(pa.string()), instrument).to_numpy()
-    stale = chosen & _out_of_date(old, timeline)
+    stale = chosen & are_outdated(old, timeline)
     only_mended = not stale.any()
     if entry.rules < RULES:
         used = set(entry.calibrations)
@@ -258,14 +258,6 @@ def _commit(change: Change, revision: _Revision, plan: Plan) -> None:
     why = plan.provenance.why or (_MENDED if revision.only_mended else _WHY)
     facts = Facts(Counts(reprocessed=revision.rows.num_rows), revision.level)
     change.record("reprocess", replace(plan.provenance, why=why), facts=facts)
-
-
-def _out_of_date(rows: pa.Table, timeline: Timeline) -> np.ndarray:
-    in_force = np.full(rows.num_rows, "", object)
-    for calibration, positions in groups(rows, timeline):
-        in_force[positions] = calibration.id
-    used = rows["calibration_id"].cast(pa.string()).fill_null("")
-    return pc.not_equal(used, pa.array(in_force, pa.string())).to_numpy()
 
 
 def _spread(db: sa.Connection, old: pa.Table, whole: np.ndarray) -> tuple[pa.Table, np.ndarray]:

@@ -1,7 +1,7 @@
 """The tables that users query, as a function of the events and nothing else."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -10,7 +10,6 @@ from trueup.store.events import Event, FileEntry
 from trueup.store.ledger import catalogue, spans, tables
 from trueup.store.ledger.tables import FLAGS, calibrations, channels, extra_columns, files, inputs
 
-Channel = tuple[str, str]
 _COUNTS = [f"flag_{flag}" for flag in FLAGS]
 
 
@@ -34,8 +33,10 @@ def apply(db: sa.Connection, event: Event) -> None:
     for name in facts.removed:
         db.execute(files.update().where(files.c.name == name).values(removed_in=event.seq))
     removed = [catalogue.entry(db, name) for name in facts.removed]
-    _count_readings(db, list(facts.added), removed)
-    spans.note(db, list(facts.added), removed)
+    spans.note(db, facts.added, removed)
+    _count_readings(db, facts.added, 1)
+    _count_readings(db, removed, -1)
+    _find_last_times(db, removed)
 
 
 def _note_calibrations(db: sa.Connection, event: Event) -> None:
@@ -74,60 +75,12 @@ def _note_columns(db: sa.Connection, columns: Mapping[str, Sequence[str]]) -> No
         db.execute(extra_columns.insert(), {"kind": kind, "name": name})
 
 
-def _tallies(entry: FileEntry) -> Iterator[tuple[Channel, int, int, int]]:
-    """A file's readings by channel and flag: (channel, flag, count, last time)."""
-    for instrument, quantity, flag, count, last in entry.channels:
-        yield (instrument, quantity), flag, count, last
-
-
-def _count_readings(db: sa.Connection, added: list[FileEntry], removed: list[FileEntry]) -> None:
-    if not removed:
-        return _add_readings(db, added)
-    touched = {channel for entry in added + removed for channel, *_ in _tallies(entry)}
-    state = _channel_rows(db, touched)
-    existing = set(state)
-    for channel in touched - existing:
-        state[channel] = {"last_time": None, **dict.fromkeys(_COUNTS, 0)}
-
-    lost_last: dict[Channel, int] = {}
-    for entry in removed:
-        for channel, flag, count, last in _tallies(entry):
-            state[channel][f"flag_{flag}"] -= count
-            if last == state[channel]["last_time"]:
-                lost_last[channel] = last
-    for entry in added:
-        for channel, flag, count, last in _tallies(entry):
-            row = state[channel]
-            row[f"flag_{flag}"] += count
-            if row["last_time"] is None or last >= row["last_time"]:
-                row["last_time"] = last
-                lost_last.pop(channel, None)
-    if lost_last:
-        left = {c for c in lost_last if any(state[c][count] for count in _COUNTS)}
-        found = _last_times(db, left)
-        for channel in lost_last:
-            state[channel]["last_time"] = found.get(channel)
-
-    if existing:
-        db.execute(
-            channels.update().where(
-                channels.c.instrument_id == sa.bindparam("i"),
-                channels.c.quantity == sa.bindparam("q"),
-            ),
-            [{"i": i, "q": q, **state[i, q]} for i, q in existing],
-        )
-    if new := sorted(touched - existing):
-        db.execute(
-            channels.insert(), [{"instrument_id": i, "quantity": q, **state[i, q]} for i, q in new]
-        )
-
-
-def _add_readings(db: sa.Connection, added: list[FileEntry]) -> None:
-    """`_count_readings` where none are taken away, which needs no look at the present counts."""
+def _count_readings(db: sa.Connection, entries: Sequence[FileEntry], sign: int) -> None:
+    """Add these files' rows to their channels' counts by flag, or with `sign` −1 take them away."""
     by_flag: dict[int, list[tuple[Any, ...]]] = {}
-    for entry in added:
+    for entry in entries:
         for i, q, flag, count, last in entry.channels:
-            by_flag.setdefault(flag, []).append((i, q, last, count))
+            by_flag.setdefault(flag, []).append((i, q, last, sign * count))
     # The driver's own SQL: with thousands of channels in a batch, binding by name costs most.
     marks = ", ".join(["?" if db.dialect.paramstyle == "qmark" else "%s"] * 4)
     for flag, rows in by_flag.items():
@@ -143,27 +96,12 @@ def _add_readings(db: sa.Connection, added: list[FileEntry]) -> None:
         )
 
 
-def _channel_rows(db: sa.Connection, wanted: set[Channel]) -> dict[Channel, dict[str, Any]]:
-    rows = tables.rows_with(db, channels.select(), channels.c.instrument_id, (i for i, _ in wanted))
-    return {
-        (instrument, quantity): dict(zip(["last_time", *_COUNTS], values, strict=True))
-        for instrument, quantity, *values in rows
-        if (instrument, quantity) in wanted
-    }
-
-
-def _last_times(db: sa.Connection, wanted: set[Channel]) -> dict[Channel, int]:
-    """Each channel's latest reading, searching the current files from the newest back."""
-    found: dict[Channel, int] = {}
-    query = (
-        sa.select(files.c.name, files.c.last_time)
-        .where(files.c.folder == "corrected", files.c.removed_in.is_(None))
-        .order_by(files.c.last_time.desc())
-    )
-    for name, file_end in db.execute(query).all():
-        if len(found) == len(wanted) and all(last >= file_end for last in found.values()):
-            break
-        for channel, _, _, last in _tallies(catalogue.entry(db, name)):
-            if channel in wanted:
-                found[channel] = max(last, found.get(channel, last))
-    return found
+def _find_last_times(db: sa.Connection, removed: Sequence[FileEntry]) -> None:
+    """A channel that has lost rows may have lost its last. The spans know which is the last now."""
+    s, c = tables.spans.c, channels.c
+    own = (s.instrument_id == c.instrument_id) & (s.quantity == c.quantity)
+    last = sa.select(sa.func.max(s.last_time)).where(own).scalar_subquery()
+    named = (c.instrument_id == sa.bindparam("i")) & (c.quantity == sa.bindparam("q"))
+    if touched := {(i, q) for entry in removed for i, q, *_ in entry.channels}:
+        rows = [{"i": i, "q": q} for i, q in touched]
+        db.execute(channels.update().where(named).values(last_time=last), rows)

@@ -1,6 +1,6 @@
 """For each channel and calibration, the first and last current reading corrected with it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -15,7 +15,7 @@ WHOLE = "whole"
 _IS_KEY = sa.and_(*(c == sa.bindparam(n) for c, n in zip(spans.primary_key, "iqc", strict=True)))
 
 
-def note(db: sa.Connection, added: list[FileEntry], removed: list[FileEntry]) -> None:
+def note(db: sa.Connection, added: Sequence[FileEntry], removed: Sequence[FileEntry]) -> None:
     """Follow an event, given its files' entries. The table of files is already up to date."""
     if removed:
         _take_away(db, added, removed)
@@ -57,7 +57,7 @@ def merged(entries: Iterable[FileEntry]) -> dict[Key, tuple[int, int, int]]:
     return found
 
 
-def _take_away(db: sa.Connection, added: list[FileEntry], removed: list[FileEntry]) -> None:
+def _take_away(db: sa.Connection, added: Sequence[FileEntry], removed: Sequence[FileEntry]) -> None:
     """Subtract the removed files, and search for each end that no added file restores."""
     gone, back = merged(removed), merged(added)
     left: dict[Key, list[int]] = {}
