@@ -32,10 +32,10 @@ def calibrate(
         pairing: For a co-location in two files, as {"reference_file": "ref.csv", "every": "1h"}.
         replaces: Ids of calibrations whose start the new ones take, and which are revoked.
     """
+    job = Calibrate(**locals(), flow_run=flow_run.id)
     refuse_stray_store(store)
-    options = file_options, fit_options, valid_from, dry_run, pairing, replaces
     with workers_of(store) as workers:
-        plan = Calibrate(files, store, *options, flow_run=flow_run.id).plan(tasks.Tasks)
+        plan = job.plan(tasks.Tasks)
         summary = plan.merge(workers.map(tasks.calibrate_share, plan.shares(workers.count)))
     result = reported("calibrate", summary)
     summary.raise_if_failed()

@@ -39,10 +39,10 @@ def compare(
         report: Path of an HTML report to write, with Bland–Altman plots.
         reference_unit: The unit of the reference, and so of the corrected values.
     """
+    job = Compare(**locals(), flow_run=flow_run.id)
     if publish:
         refuse_stray_store(store)
-    how = item, ratio, estimator, level, publish, valid_from, valid_for, report, reference_unit
-    summary = Compare(file, store, file_options, *how, flow_run=flow_run.id).compare(Tasks)
+    summary = job.compare(Tasks)
     result = reported("compare", summary)
     summary.raise_if_failed()
     return result

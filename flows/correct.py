@@ -35,9 +35,8 @@ def correct(
         batch_rows: How many rows are read and committed at a time.
         measured_at: The time of the readings in a file that has no time column.
     """
+    job = Correct(**locals(), flow_run=flow_run.id)
     refuse_stray_store(store)
-    options = file_options, level, out, amend, reason, batch_rows, measured_at
-    job = Correct(files, store, *options, flow_run=flow_run.id)
     with workers_of(store, alone=job.keeps_order) as workers:
         surveys = workers.map(tasks.survey_share, job.surveys(workers.count))
         plan = job.plan(surveys, workers.count)

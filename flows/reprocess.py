@@ -35,6 +35,6 @@ def reprocess(
         return {"skipped": True}
     job = Reprocess(store, instrument, interpolate, dry_run, reason, flow_run=flow_run.id)
     with workers_of(store) as workers:
-        plan = job.plan()
-        totals = workers.map(tasks.reprocess_share, job.shares(plan, workers.count))
+        plan = tasks.find_outdated(job)
+        totals = workers.map(tasks.reprocess_share, plan.shares(workers.count))
     return reported("reprocess", job.merge(plan, totals, shared=workers.count > 0))

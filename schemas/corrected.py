@@ -126,7 +126,9 @@ def flatten(table: pa.Table, columns: Sequence[Sequence[str]] | None = None) -> 
     A feed column named like one of trueup's, such as `flag`, comes out as `feed_flag`; text
     found in a covariate `temp` comes out as `temp_text`.
     """
-    extra = ExtraColumns.of(table).settled([table]) if columns is None else ExtraColumns(*columns)
+    extra = (
+        ExtraColumns.of(table).with_roles([table]) if columns is None else ExtraColumns(*columns)
+    )
     own = set(CORRECTED_ARROW.names)
     taken = own | {*extra.covariates, *extra.labels}
     flat = {}

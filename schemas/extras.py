@@ -17,6 +17,7 @@ from trueup.schemas.cells import (
     as_text,
     blank_out,
     filled_text,
+    is_numeric,
     mask,
     parse_numbers,
     plain,
@@ -30,7 +31,8 @@ ROLE = b"trueup.role"
 NESTED = ("covariates", "labels")
 NUMBER_MAP, TEXT_MAP = pa.map_(pa.string(), pa.float64()), pa.map_(pa.string(), pa.string())
 
-_SAMPLE = 1000
+#: How many cells decide a column's role in one input, and in stored rows from many.
+_SAMPLE, _STORED_SAMPLE = 1000, 100_000
 # As floats these would lose their leading zeros or last digits.
 _CODE = r"^(0\d+|[+-]?\d{16,})$"
 # Sample 1.10 is not sample 1.1. Alone, "no" is nitric oxide, and "PID" is a sensor.
@@ -48,8 +50,10 @@ class Extras(NamedTuple):
     strays: dict[str, pa.Array]
 
 
-def decide_roles(tables: Iterable[pa.Table], names: Iterable[str]) -> dict[str, bytes]:
-    """Each named column's role, from its name, its type or else its first thousand filled cells.
+def decide_roles(
+    tables: Iterable[pa.Table], names: Iterable[str], size: int = _SAMPLE
+) -> dict[str, bytes]:
+    """Each named column's role, from its name, its type or else its first `size` filled cells.
 
     `tables` are consecutive parts of one input, and are read only as far as needed.
     """
@@ -63,10 +67,10 @@ def decide_roles(tables: Iterable[pa.Table], names: Iterable[str]) -> dict[str, 
                 roles[name] = COVARIATE
                 del samples[name]
                 continue
-            for start in range(0, len(column), 10 * _SAMPLE):
-                cells = filled_text(column[start : start + 10 * _SAMPLE]).drop_null()
-                samples[name] = pa.concat_arrays([samples[name], cells])[:_SAMPLE]
-                if len(samples[name]) == _SAMPLE:
+            for start in range(0, len(column), 10 * size):
+                cells = filled_text(column[start : start + 10 * size]).drop_null()
+                samples[name] = pa.concat_arrays([samples[name], cells])[:size]
+                if len(samples[name]) == size:
                     roles[name] = _role(samples.pop(name))
                     break
         if not samples:
@@ -125,7 +129,7 @@ def nest_cells(
 
     A cell that is a number, or stands for no value, is among the numbers. Its text is kept too,
     unless the number gives it back exactly. A column named like an id has text alone.
-    The columns' roles decide nothing here. The covariates are given back only for the notices.
+    Also returned are the columns that are mostly numbers, which the caller looks over for notices.
     """
     every = np.ones(len(raw), bool)
     numbers = {name: (values, every) for name, values in readings.items()}
@@ -135,7 +139,7 @@ def nest_cells(
         if _NAMES_THINGS.fullmatch(name):
             texts[name] = _label(column), every
             continue
-        if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+        if _holds_plain_numbers(column):
             values, is_word = parse_numbers(column).values, ~every
         else:
             text = _label(column)
@@ -150,12 +154,18 @@ def nest_cells(
     return dict(zip(NESTED, maps, strict=True)), extras
 
 
+def _holds_plain_numbers(column: pa.Array) -> bool:
+    if pa.types.is_integer(column.type):
+        return all(abs(end.as_py() or 0) < 10**15 for end in pc.min_max(column).values())
+    return is_numeric(column.type)
+
+
 def _read_cells(text: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
     """The cells as numbers, which of them are no numbers, and which must keep their text."""
     coded = text.dictionary_encode()  # so that each spelling is looked at only once
     values, faults = parse_numbers(spellings := coded.dictionary)
-    # The largest whole numbers may be codes, however well a float holds them.
-    exact = pc.and_(pc.equal(spellings, trimmed_text(values)), pc.less(pc.abs(values), 1e15))
+    # Large numbers always keep their text: they may be codes, and Arrow gives them an exponent.
+    exact = pc.and_(pc.equal(spellings, as_text(values)), pc.less(pc.abs(values), 1e9))
     unreadable = faults[0][1] if faults else np.zeros(len(values), bool)
     is_word, spelt = (mask(pa.array(m).take(coded.indices)) for m in (unreadable, ~mask(exact)))
     return values.take(coded.indices), is_word, spelt
@@ -204,6 +214,10 @@ class StoredCells:
             return self._text
         return pc.coalesce(self._text, trimmed_text(self._numbers))
 
+    def has_text(self) -> np.ndarray:
+        """Which cells were stored with their text."""
+        return mask(self._text.is_valid())
+
     def words(self) -> pa.Array:
         """The cells that a number cannot stand for: words, codes such as 007, and ids."""
         if _NAMES_THINGS.fullmatch(self._name):
@@ -247,14 +261,14 @@ class ExtraColumns(NamedTuple):
         """The names in either."""
         return ExtraColumns(*(sorted({*a, *b}) for a, b in zip(self, other, strict=True)))
 
-    def settled(self, tables: Iterable[pa.Table]) -> "ExtraColumns":
+    def with_roles(self, tables: Iterable[pa.Table]) -> "ExtraColumns":
         """Without the covariates that are mostly words in `tables`, and so are shown as text.
 
         The tables are read only as far as is needed to tell, which is usually not at all.
         """
         mixed = [name for name in self.covariates if name in self.labels]
         texts = (pa.table({n: StoredCells(table, n).text() for n in mixed}) for table in tables)
-        roles = decide_roles(texts, mixed)
+        roles = decide_roles(texts, mixed, _STORED_SAMPLE)
         return self._replace(covariates=[n for n in self.covariates if roles.get(n) != LABEL])
 
 

@@ -205,7 +205,7 @@ class Screening:
             ]
         elif isinstance(given, list):
             names = pa.array([values[one] or default for one in given], pa.string())
-            self.columns[name] = names.dictionary_encode()
+            self.columns[name] = cells.parse_names(pa.chunked_array([names]))
             if any(given):  # so that a quarantined record says whose it was
                 self.raw = self.raw.append_column(name, names)
         else:

@@ -18,7 +18,7 @@ validate = step(job.validate)
 colocate = step(job.colocate)
 fit = step(job.fit)
 fit_chunk = step(job.fit_chunk)
-rehearse = step(job.rehearse)
+preview = step(job.preview)
 align = step(compare.align)
 estimate = step(compare.estimate)
 windows = step(recalibrate.windows)
@@ -26,13 +26,15 @@ review = step(recalibrate.review)
 
 
 @step
-def publish(plan: job.Plan, campaign: job.Campaign, fitted: list[Calibration]) -> list[Published]:
+def publish(
+    plan: job.CalibrationPlan, campaign: job.Campaign, fitted: list[Calibration]
+) -> list[Published]:
     """Put one campaign's calibrations in force, or hold those that fail a gate."""
     log(f"{campaign.name}: {len(fitted)} fitted, {len(campaign.checked.rejected)} rows set aside")
     return job.publish(plan, campaign, fitted)
 
 
-class Tasks(compare.Steps, recalibrate.Steps):
+class Tasks(compare.Steps, recalibrate.Steps, reprocess.Tasks):
     """The steps of `calibrate`, `compare` and `recalibrate`, as tasks."""
 
     read = staticmethod(read)
@@ -40,13 +42,12 @@ class Tasks(compare.Steps, recalibrate.Steps):
     colocate = staticmethod(colocate)
     fit = staticmethod(fit)
     fit_chunk = staticmethod(fit_chunk)
-    rehearse = staticmethod(rehearse)
+    preview = staticmethod(preview)
     publish = staticmethod(publish)
     align = staticmethod(align)
     estimate = staticmethod(estimate)
     windows = staticmethod(windows)
     review = staticmethod(review)
-    reprocess_file = staticmethod(reprocess.reprocess_file)
 
 
 calibrate_share = share_task(job.calibrate_share, Tasks)

@@ -20,7 +20,7 @@ correct_batch = step(intake.correct_batch)
 
 @step
 def commit(
-    store: Store, rows: Prepared, batch: Checked, source: Input, terms: intake.Terms
+    store: Store, rows: Prepared, batch: Checked, source: Input, terms: intake.CommitOptions
 ) -> Committed:
     """Store a batch as one ledger event. Readings that are already stored change nothing."""
     committed = intake.commit(store, rows, batch, source, terms)

@@ -7,12 +7,14 @@ from trueup.jobs import reprocess as job
 from trueup.summary import Json
 from trueup.tasks.steps import share_task, step
 
+find_outdated = step(job.find_outdated)
 reprocess_file = step(job.reprocess_file)
 
 
 class Tasks(job.Steps):
-    """The job's step, as a task."""
+    """The job's steps, as tasks."""
 
+    find_outdated = staticmethod(find_outdated)
     reprocess_file = staticmethod(reprocess_file)
 
 

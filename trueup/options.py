@@ -58,7 +58,11 @@ def declared(record: type) -> dict[str, Option]:
 
 def given(values: Mapping[str, object]) -> Json:
     """Those of a command's or a request's options that were set."""
-    found: Json = {name: value for name, value in values.items() if value not in (None, [])}
+    found: Json = {
+        name: value
+        for name, value in values.items()
+        if value is not None and not (isinstance(value, list) and not value)
+    }
     if isinstance(found.get("reference"), list) and len(found["reference"]) == 1:
         (found["reference"],) = found["reference"]  # only a co-location takes several
     return found

@@ -169,7 +169,13 @@ def test_a_column_first_taken_for_numbers_is_exported_as_text_once_it_is_mostly_
 
 @pytest.mark.parametrize(
     ("first", "second", "same"),
-    [("21.5", "21.50", True), ("", "NA", True), ("7", "007", False), ("A1", "a1", False)],
+    [
+        ("21.5", "21.50", True),
+        ("", "NA", True),
+        ("9", "09", True),
+        ("07", "007", False),
+        ("A1", "a1", False),
+    ],
 )
 def test_extra_cells_are_compared_as_numbers_unless_they_are_words_or_codes(first, second, same):
     for cell in (first, second):
@@ -188,3 +194,31 @@ def test_a_sender_hears_only_the_notices_of_its_own_records():
 
         answers = list(senders.map(send, [-9999, 1, 2, 3] * 4))
     assert [len(each["notices"]) for each in answers] == [1, 0, 0, 0] * 4
+
+
+def test_an_answer_gives_a_records_own_keys_back_whatever_shares_its_commit():
+    Store().close()
+    sent = [{"temp": 21.5, "fw": "1.10"}, {"temp": "ERR"}, {"temp": "ERR", "flag": "007"}]
+    answers = post("trueup-store", json=[{"reading": 1, **each} for each in sent])["readings"]
+    found = [
+        {k: v for k, v in each.items() if k in ("temp", "fw", "feed_flag")} for each in answers
+    ]
+    assert found == [sent[0], sent[1], {"temp": "ERR", "feed_flag": "007"}]
+
+
+def test_the_remedy_for_a_mark_of_no_value_works_for_json_too():
+    Store().close()
+    answer = post("trueup-store", "?missing=-9999", json={"reading": -9999})
+    assert (answer["readings"][0]["flag"], answer["notices"]) == (9, [])
+
+
+def test_a_default_instrument_in_another_unicode_form_is_the_same_one():
+    trueup("calibrate", save("c.csv", campaign("Z\u00fcrich")))
+    stream("trueup-store", "5\n", "--instrument", "Zu\u0308rich")
+    assert stored()["flag"].tolist() == [1]
+
+
+def test_an_output_that_cannot_be_written_is_refused_before_a_store_is_made():
+    path = save("l.csv", pd.DataFrame({"reading": [1]}))
+    trueup("correct", path, "--out", "nowhere/x.csv", "--measured-at", "2020-01-01", status=2)
+    assert not Path("trueup-store").exists()

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import trueup
-from trueup.correction.rules import as_in
+from trueup.correction.rules import under_rules
 from trueup.models.formula import Formula
 from trueup.models.inversion import Inverse
 from trueup.models.polynomial import Polynomial
@@ -93,7 +93,7 @@ def test_a_narrow_range_far_from_zero_is_corrected_as_the_same_curve_at_zero(mod
 
 def test_a_formula_whose_terms_cancel_is_solved_as_far_as_its_digits_go():
     truth, out = corrected_truth("a + b*x + c*x**2", lambda t, h: t + 0.3 * t**2, 1e5, 1.0)
-    # Terms of 6e9 are rounded to 1e-6.
+    # CommitOptions of 6e9 are rounded to 1e-6.
     np.testing.assert_allclose(out["corrected"], truth, rtol=0, atol=1e-5)
 
 
@@ -111,7 +111,7 @@ def test_strict_roots_are_some_of_the_roots_to_the_last_bit():
     inverse = Inverse(Polynomial(3, 1e7 + 5, 5.0), np.array([0, 1, 0, 0.3]), 1e7, 1e7 + 10)
     y = np.linspace(-1.2, 1.2, 2000)
     every = inverse.solve(y, {})[0]
-    with as_in(1):
+    with under_rules(1):
         strict = inverse.solve(y, {})[0]
     kept = np.isfinite(strict)
     assert 0 < kept.sum() < np.isfinite(every).sum() == len(y)

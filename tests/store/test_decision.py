@@ -28,13 +28,18 @@ def undated(gain=2.0):
     return campaign(gain=gain).drop(columns="timestamp")
 
 
+def timeless(notices):
+    """Without what depends on the moment of the run, or on its being a dry one."""
+    return re.sub(r"T\d\d:\d\d:\d\dZ", "", " ".join(notices)).replace("would be", "is")
+
+
 def calibrate(rows, *options, status=0):
     """The calibration's entry and the notices, which a dry run must have foretold."""
     path = save("c.csv", rows)
     dry = trueup_json("calibrate", path, *options, "--dry-run", status=status)
     real = trueup_json("calibrate", path, *options, status=status)
     assert dry["calibrations"][0]["would_be"] == real["calibrations"][0]["status"]
-    assert [each.replace("would be", "is") for each in dry["notices"]] == real["notices"]
+    assert timeless(dry["notices"]) == timeless(real["notices"])
     return real["calibrations"][0], " ".join(real["notices"])
 
 
@@ -61,9 +66,8 @@ def foretold(job, known):
         )
         for each in summary.calibrations
     ]
-    words = " ".join(summary.notices).replace("would be", "is")
-    words = re.sub(r"[0-9a-f]{16}", lambda id: id[0] if id[0] in known else "new", words)
-    return decided, re.sub(r"T\d\d:\d\d:\d\dZ", "", words)
+    words = timeless(summary.notices)
+    return decided, re.sub(r"[0-9a-f]{16}", lambda id: id[0] if id[0] in known else "new", words)
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
@@ -131,7 +135,7 @@ def test_a_validity_that_is_not_applied_is_told_of_with_a_remedy_that_works():
     first, _ = calibrate(undated())
     again, notices = calibrate(undated(), "--valid-for", "30d")
     assert (again["id"], again["valid_to"]) == (first["id"], None)
-    assert "validity now given is not applied. To apply it, give --valid-from" in notices
+    assert "is not applied. To apply it, give --valid-from" in notices
     dated, _ = calibrate(undated(), "--valid-for", "30d", "--valid-from", "2026-03-01")
     assert dated["valid_to"].startswith("2026-03-31")
 

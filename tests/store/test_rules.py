@@ -9,7 +9,7 @@ import pytest
 
 from tests.commands import feed, save, trueup, trueup_json
 from trueup import Calibration, Store
-from trueup.correction.rules import RULES, as_in, is_affected
+from trueup.correction.rules import RULES, is_affected, under_rules
 from trueup.jobs.intake import Defaults, correct_batch, validate
 from trueup.store import Input, Provenance
 
@@ -21,7 +21,7 @@ TIME = "2026-02-01T00:00:00Z"
 
 def store_as_version(version, rows, claimed=None):
     """Store these readings as that version of the rules corrected them."""
-    with Store() as store, store.storage.change() as change, as_in(version):
+    with Store() as store, store.storage.change() as change, under_rules(version):
         batch = validate(pa.Table.from_pandas(rows), "old.csv", 1, Defaults(), pd.Timestamp(TIME))
         timeline = store.registry.timeline()
         file = correct_batch(batch, SOURCE, timeline, None, 0.95).file
@@ -74,7 +74,7 @@ def test_the_old_rules_give_what_was_released_where_another_calibrations_roots_c
     rows["timestamp"] = pd.Timestamp(stored["timestamp"])
     assert is_affected(calibration)
     assert calibration.correct(rows)["corrected"].notna().all()
-    with as_in(1):
+    with under_rules(1):
         then = calibration.correct(rows).dropna(subset="corrected")
     assert then["corrected"].tolist() == pytest.approx(stored["corrected"], rel=1e-14)
     assert then["variance"].tolist() == pytest.approx(stored["variance"], rel=1e-9)

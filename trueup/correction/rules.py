@@ -5,6 +5,8 @@ as it was stored under that version, is out of date and not faulty: `verify --re
 and `reprocess` renews it.
 
 To mend a rule, keep the old behaviour behind a context variable, and add a line to `MENDS`.
+`reprocess` looks again at old files that have one of the mend's `flags`, or that used a curve for
+which `is_affected` holds. So a mend that changes plain lines must name the flags of their rows.
 """
 
 from collections.abc import Iterator
@@ -28,7 +30,7 @@ class Mend:
     #: What it does, to follow "trueup now ...".
     words: str
     #: While this is true, the rule is as it was before.
-    undone: ContextVar[bool]
+    old_behaviour: ContextVar[bool]
     #: The flags that the old rule gave by mistake. Files that have them are looked at again.
     flags: tuple[int, ...] = ()
 
@@ -45,9 +47,9 @@ def mends_since(version: int) -> list[Mend]:
 
 
 @contextmanager
-def as_in(version: int) -> Iterator[None]:
+def under_rules(version: int) -> Iterator[None]:
     """Correct as this version of the rules did, on the present thread."""
-    tokens = [mend.undone.set(True) for mend in mends_since(version)]
+    tokens = [mend.old_behaviour.set(True) for mend in mends_since(version)]
     try:
         yield
     finally:
@@ -60,5 +62,5 @@ def is_affected(calibration: Calibration) -> bool:
     readings = calibration.transform.across(201)
     readings = replace(readings, time=np.full(len(readings), (calibration.start or 0) + 10**11))
     today = calibration.apply(readings, 0.95).numbers
-    with as_in(1):
+    with under_rules(1):
         return not np.array_equal(today, calibration.apply(readings, 0.95).numbers, equal_nan=True)

@@ -69,7 +69,7 @@ class NoticeLog:
     def observe(self, parcels: list[Parcel], stored: Stored) -> None:
         if time.monotonic() > self._forget_at:
             self._told, self._forget_at = set(), time.monotonic() + _REPEAT_AFTER
-        for notice in stored.notices:
+        for notice in (*stored.notices, *stored.conversions):
             kind = _PARTICULARS.sub("", notice)
             if kind not in self._told and len(self._told) < _MOST_NOTICES:
                 self._told.add(kind)

@@ -18,7 +18,7 @@ from trueup.errors import InputError, StoreError, TrueupError
 from trueup.feeds.alarm import NoticeLog
 from trueup.feeds.parcels import Outcome, Parcel, Stored, Unreadable
 from trueup.feeds.records import check_records
-from trueup.jobs.intake import Terms, take_in
+from trueup.jobs.intake import CommitOptions, take_in
 from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input, Provenance, Store
@@ -129,7 +129,7 @@ class Loop:
         while True:
             try:
                 batches, source, first = prepare()
-                stored = self._commit(batches, source)
+                stored = self._commit(batches, source, [r for p in parcels for r in p.records])
                 break
             except StoreError as error:
                 if self.fault is None:
@@ -170,13 +170,14 @@ class Loop:
         source = Input(parcels[0].feed, sha256, details)
         return check_records(parcels, received, self.settings.timezone), source, 1
 
-    def _commit(self, batches: list[Checked], source: Input) -> Stored:
-        terms = Terms(self.settings.level, Provenance(flow_run=self.flow_run))
-        tables, numbers, new = [], [], []
+    def _commit(self, batches: list[Checked], source: Input, sent: list[Any]) -> Stored:
+        terms = CommitOptions(self.settings.level, Provenance(flow_run=self.flow_run))
+        tables, numbers, new, conversions = [], [], [], []
         causes: dict[int, str] = {}
         for receipt in take_in(self.store, batches, source, terms):
             batch, done = receipt.batch, receipt.committed
             own = receipt.corrected["input_row"].to_numpy()
+            conversions += receipt.conversions
             tables.append(done.stored())
             numbers.append(own[~done.conflicting])
             new.append(done.kept[~done.conflicting])
@@ -184,11 +185,12 @@ class Loop:
             causes |= zip(
                 *(batch.rejected[n].to_pylist() for n in ("input_row", "cause")), strict=True
             )
+        told = causes, batches[0].notices, conversions, sent
         if len(batches) == 1:
-            return Stored(tables[0], numbers[0], new[0], causes, batches[0].notices)
+            return Stored(tables[0], numbers[0], new[0], *told)
         order = np.argsort(every := np.concatenate(numbers), kind="stable")
         table = pa.concat_tables(tables).take(order)
-        return Stored(table, every[order], np.concatenate(new)[order], causes, batches[0].notices)
+        return Stored(table, every[order], np.concatenate(new)[order], *told)
 
     def _isolate(self, parcels: list[Parcel], error: Exception) -> None:
         """Halve the batch until the parcel that broke it stands alone, and quarantine that."""
@@ -232,7 +234,11 @@ def _batches(parcels: list[Parcel]) -> Iterator[list[Parcel]]:
     open_batches: dict[str, tuple[list[Parcel], int]] = {}
     for parcel in parcels:
         batch, size = open_batches.pop(parcel.feed, ([], 0))
-        if batch and (parcel.table or size + len(parcel) > BATCH_RECORDS):
+        if batch and (
+            parcel.table
+            or size + len(parcel) > BATCH_RECORDS
+            or (parcel.details or {}) != (batch[0].details or {})
+        ):
             yield batch
             batch, size = [], 0
         batch.append(parcel)

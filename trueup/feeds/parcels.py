@@ -10,8 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trueup.correction.canonical import plain
 from trueup.errors import TrueupError
-from trueup.schemas.corrected import flatten
+from trueup.schemas.corrected import CORRECTED_ARROW, flatten
+from trueup.schemas.extras import ExtraColumns
 from trueup.schemas.screen import Checked
 from trueup.store import Input
 from trueup.summary import Json
@@ -42,7 +44,7 @@ class Parcel:
     #: Wait out a fault of the store, instead of being answered with it.
     patient: bool = True
     arrived: float = field(default_factory=time.time)
-    #: How the `records` were read, for the ledger: the same for every parcel of a feed.
+    #: How the `records` were read, for the ledger. Parcels share a commit only if it is the same.
     details: Mapping[str, Any] | None = None
     #: The instrument and the quantity of those `records` that name none.
     instrument: str | None = None
@@ -66,10 +68,24 @@ class Stored:
     #: The cause for each row that was quarantined, by its number.
     causes: dict[int, str]
     notices: list[str]
+    #: What was said of the units that were converted.
+    conversions: list[str]
+    #: The records that were sent, if the rows came from records.
+    sent: Sequence[Any] = ()
 
     @cached_property
     def records(self) -> list[Record]:
-        return json_rows(flatten(self.rows))
+        if not self.sent:
+            return json_rows(flatten(self.rows))
+        # A record gets its own other keys back as it sent them, whatever else is in the commit.
+        names = ExtraColumns.of(self.rows)
+        answers = json_rows(flatten(self.rows, ExtraColumns(covariance=names.covariance)))
+        extras = {*names.covariates, *names.labels}
+        for answer, number in zip(answers, self.numbers, strict=True) if extras else ():
+            for key, value in self.sent[number - 1].items():
+                if key in extras:
+                    answer[f"feed_{key}" if key in CORRECTED_ARROW.names else key] = plain(value)
+        return answers
 
 
 @dataclass(frozen=True, slots=True)

@@ -26,7 +26,7 @@ from trueup.schemas.campaign import check_campaign
 from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.store import Input, Provenance, Published, Store
-from trueup.store.decision import after, channel_of, decide_each
+from trueup.store.decision import channel_of, decide_each, past_after
 from trueup.store.location import has_ledger
 from trueup.summary import Json, Summary, optional
 from trueup.times import parse_duration, parse_time
@@ -101,8 +101,8 @@ class ChannelsFailed(FitError):
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Checked campaigns, and how they are to be fitted and published. A share is a plan too."""
+class CalibrationPlan:
+    """Checked campaigns, and how they are to be fitted and published."""
 
     folder: Path
     settings: Settings
@@ -115,8 +115,8 @@ class Plan:
     dry_run: bool | None = None
     replaces: Sequence[Calibration] = ()
 
-    def shares(self, workers: int) -> list["Plan"]:
-        """An instrument stays in one share, so its campaigns are published in order."""
+    def shares(self, workers: int) -> list["CalibrationPlan"]:
+        """A plan for each worker. An instrument stays with one, to keep its campaigns in order."""
         if not workers:
             return [self]
         columns = [each.checked.rows["instrument_id"] for each in self.campaigns]
@@ -178,8 +178,13 @@ def validate(raw: pa.Table, name: str, options: ReadOptions) -> Checked:
     return checked
 
 
-def lasting(calibration: Calibration, start: datetime | None, valid_for: str | None) -> Calibration:
-    """The calibration from `start`, else from its own, for so long; with no start, from now."""
+def with_period(
+    calibration: Calibration, start: datetime | None, valid_for: str | None
+) -> Calibration:
+    """The calibration with a period of `valid_for` from `start`, by default its own start.
+
+    If it has no start at all, that period is counted from now.
+    """
     start, end = start or calibration.valid_from, None
     if valid_for is not None:
         end = (start or datetime.now(UTC)) + parse_duration(valid_for, "--valid-for")
@@ -197,7 +202,7 @@ def fit(rows: pd.DataFrame, options: Json, valid_from: datetime | None) -> Calib
         options.pop("direction", "classical"),
         **options,
     )
-    calibration = lasting(calibration, valid_from, valid_for)
+    calibration = with_period(calibration, valid_from, valid_for)
     with_drift(calibration, ())  # a rate with no date must fail this channel, not the whole file
     return calibration
 
@@ -226,7 +231,9 @@ def fit_chunk(
     return list(pool.call(fit_channels, rows, options, valid_from))
 
 
-def publish(plan: Plan, campaign: Campaign, fitted: list[Calibration]) -> list[Published]:
+def publish(
+    plan: CalibrationPlan, campaign: Campaign, fitted: list[Calibration]
+) -> list[Published]:
     """Put one campaign's calibrations in force, or hold those that fail a gate."""
     rows, who = (
         (campaign.checked.rows, campaign.checked.rejected),
@@ -238,7 +245,9 @@ def publish(plan: Plan, campaign: Campaign, fitted: list[Calibration]) -> list[P
         )
 
 
-def rehearse(plan: Plan, earlier: list[Published], fitted: list[Calibration]) -> list[Published]:
+def preview(
+    plan: CalibrationPlan, earlier: list[Published], fitted: list[Calibration]
+) -> list[Published]:
     """What `publish` would do after the `earlier` decisions. Nothing is written."""
     pasts = {}
     if has_ledger(plan.folder):
@@ -246,7 +255,7 @@ def rehearse(plan: Plan, earlier: list[Published], fitted: list[Calibration]) ->
             pasts = store.registry.pasts(db, (each.instrument_id for each in fitted))
     for each in earlier:
         channel = channel_of(each.calibration)
-        pasts[channel] = after(pasts.get(channel, ()), each)
+        pasts[channel] = past_after(pasts.get(channel, ()), each)
     return decide_each(fitted, pasts, plan.settings.judge, datetime.now(UTC), plan.replaces)
 
 
@@ -259,7 +268,7 @@ class Steps:
     fit = staticmethod(fit)
     fit_chunk = staticmethod(fit_chunk)
     publish = staticmethod(publish)
-    rehearse = staticmethod(rehearse)
+    preview = staticmethod(preview)
 
 
 @dataclass(frozen=True)
@@ -292,7 +301,9 @@ class Calibrate(Job[Calibrated]):
         summary.raise_if_failed()
         return summary
 
-    def plan(self, steps: type[Steps] = Steps, campaigns: Sequence[Campaign] = ()) -> Plan:
+    def plan(
+        self, steps: type[Steps] = Steps, campaigns: Sequence[Campaign] = ()
+    ) -> CalibrationPlan:
         """Read and check every file. `campaigns` are any that the caller has read itself."""
         folder = store_folder(self.store)
         settings, fit_options = load_settings(folder), given(self.fit_options or {})
@@ -316,7 +327,7 @@ class Calibrate(Job[Calibrated]):
             old = _to_replace(folder, self.replaces, campaigns[0].checked.rows)
             start = old[0].valid_from
         how = fit_options, start, self.dry_run, old
-        return Plan(folder, settings, campaigns, options.timezone, self.flow_run, *how)
+        return CalibrationPlan(folder, settings, campaigns, options.timezone, self.flow_run, *how)
 
 
 def load(
@@ -342,7 +353,7 @@ def validated(
     return Campaign(name, as_input(source), replace(checked, notices=notices))
 
 
-def calibrate_share(plan: Plan, steps: type[Steps] = Steps) -> list[Results]:
+def calibrate_share(plan: CalibrationPlan, steps: type[Steps] = Steps) -> list[Results]:
     """Fit and publish each campaign in turn."""
     done: list[Results] = []
     for campaign in plan.campaigns:
@@ -355,7 +366,7 @@ def calibrate_share(plan: Plan, steps: type[Steps] = Steps) -> list[Results]:
                 fitted += found.members
         results = []
         if fitted and plan.dry_run:
-            results = steps.rehearse(plan, [each for some, _ in done for each in some], fitted)
+            results = steps.preview(plan, [each for some, _ in done for each in some], fitted)
         elif fitted:
             results = steps.publish(plan, campaign, fitted)
         done.append((results, failed))
@@ -363,7 +374,7 @@ def calibrate_share(plan: Plan, steps: type[Steps] = Steps) -> list[Results]:
 
 
 def _fits(
-    plan: Plan, rows: pd.DataFrame, steps: type[Steps]
+    plan: CalibrationPlan, rows: pd.DataFrame, steps: type[Steps]
 ) -> Iterator[tuple[Channel, Calibration | str]]:
     """Fit each channel, in order: one step each, or if they are many, one for each chunk."""
     groups = rows.groupby(_CHANNEL)

@@ -17,7 +17,7 @@ from trueup.options import Pairing
 from trueup.readers.options import JobOptions, listed
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.columns import missing_column, own_name
-from trueup.schemas.extras import nested_names, unnest
+from trueup.schemas.extras import ExtraColumns, unnest
 from trueup.schemas.screen import Checked
 from trueup.times import find_zone
 
@@ -152,7 +152,7 @@ def _read(path: str, options: readers.ReadOptions, stamp: str, reference: bool =
         raise InputError(f"{path} has no usable row.{''.join(causes)}")
     columns = {n: table[n].cast(pa.string()) for n in ("instrument_id", "quantity", "unit")}
     columns |= {name: table[name] for name in ("timestamp", "reading")}
-    for name in () if reference else nested_names(table["covariates"]):
+    for name in () if reference else ExtraColumns.of(table).with_roles([table]).covariates:
         if name != "reference":
             columns[name] = unnest(table["covariates"], name)
     record = colocation.Record(path, pa.table(columns).to_pandas(), stamp == "end")

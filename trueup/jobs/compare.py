@@ -8,7 +8,14 @@ from trueup.correction.units import relabelling
 from trueup.errors import FitError, InputError
 from trueup.fitting.comparison import Aligned, Comparison, ComparisonSummary, Ratio, align
 from trueup.jobs import Folder, Job, calibrate
-from trueup.jobs.calibrate import Calibrated, Campaign, ChannelsFailed, Failure, Plan, lasting
+from trueup.jobs.calibrate import (
+    Calibrated,
+    CalibrationPlan,
+    Campaign,
+    ChannelsFailed,
+    Failure,
+    with_period,
+)
 from trueup.jobs.decisions import describe, notices_of
 from trueup.jobs.input_files import as_input, first_rejections, read_options
 from trueup.readers.names import split_unit
@@ -139,9 +146,9 @@ class Compare(Job[Compared]):
             own = settings.fit_options(instrument, quantity, {"valid_for": self.valid_for})
             if calibration.reference_unit is None:
                 calibration = replace(calibration, reference_unit=own.get("reference_unit"))
-            fitted.append(lasting(calibration, start, own.get("valid_for")))
+            fitted.append(with_period(calibration, start, own.get("valid_for")))
         campaign = Campaign(name, as_input(source), checked)
-        plan = Plan(folder, settings, [campaign], flow_run=self.flow_run)
+        plan = CalibrationPlan(folder, settings, [campaign], flow_run=self.flow_run)
         results = steps.publish(plan, campaign, fitted) if fitted else []
         return Compared(
             [describe(each, file=name) for each in results],

@@ -17,7 +17,7 @@ from trueup.errors import InputError
 from trueup.jobs import Folder, Job, intake, sample_lists
 from trueup.jobs.exports import check_output, open_output
 from trueup.jobs.input_files import Batches, as_input, as_read, read_options
-from trueup.jobs.intake import Receipt, Terms, take_in, validate
+from trueup.jobs.intake import CommitOptions, Receipt, take_in, validate
 from trueup.jobs.tally import Corrected, Tally
 from trueup.options import ReadOptions
 from trueup.progress import tracked
@@ -143,7 +143,7 @@ class Share:
 
     folder: Path
     files: Sequence[Surveyed]
-    terms: Terms
+    terms: CommitOptions
     first: int = 0
     stride: int = 1
     #: The output file with its extra columns, and whether the summary lists every result.
@@ -152,7 +152,7 @@ class Share:
 
 
 @dataclass(frozen=True)
-class Plan:
+class CorrectionPlan:
     """The shares of each round can run side by side. Rounds take turns."""
 
     job: "Correct"
@@ -162,13 +162,13 @@ class Plan:
     start: int
 
     def merge(self, tallies: Sequence[Sequence[Tally]], shared: bool = False) -> Corrected:
-        """Sum up each round's tallies. If `shared`, a dead worker's share may have run twice."""
+        """Sum up each round's tallies. If workers `shared` them, the ledger checks the counts."""
         whole, job = self.whole, self.job
         tally = Tally(notices=dict.fromkeys(n for each in whole.files for n in each.notices))
         for shares in tallies:
             tally.absorb(shares)
         if tally.conflicts and any(len(shares) > 1 for shares in self.rounds):
-            tally.stale.append(
+            tally.last_notices.append(
                 "Of two conflicting rows far apart in one file, the one that a worker committed "
                 "first stands, which may be the later row."
             )
@@ -191,7 +191,8 @@ class Correct(Job[Corrected]):
     `file_options` are those of `trueup.read_table`. `out` also gets the stored version of these
     readings, duplicates included. A job that was interrupted is finished by running it again.
     With `amend` and a `reason`, a reading that differs from the stored one replaces it.
-    `measured_at` is the time of the readings in a file that has no time column.
+    `measured_at` is the time of the readings in a file that has no time column. Each `batch_rows`
+    rows are one commit.
     """
 
     name = "correct"
@@ -217,14 +218,14 @@ class Correct(Job[Corrected]):
         return self.out is not None or self.amend or self.measured_at is not None
 
     def surveys(self, workers: int = 0) -> list[list[FeedFile]]:
-        """Check the options, and share the files among so many workers, or none, to be surveyed."""
+        """Check the options, and share the files to be surveyed among the workers, if any."""
         self._terms()
         if self.batch_rows < 1:
             raise InputError(f"batch_rows is {self.batch_rows}. Give a number of rows, 1 or more.")
         options = read_options(self.file_options, load_settings(self.store), "feed")
         if self.out is not None:
             check_output(self.out, store_folder(self.store), self.files)
-            TableWriter(self.out)  # refuses a name that tells no format
+            TableWriter(self.out).check()
         how = options, self.batch_rows, self.out is not None
         files = [
             # A worker has a current folder of its own.
@@ -235,8 +236,8 @@ class Correct(Job[Corrected]):
         size = max(1, -(-len(files) // max(workers, 1)))
         return [files[k : k + size] for k in range(0, len(files), size)]
 
-    def plan(self, surveys: Sequence[Sequence[Surveyed]], workers: int = 0) -> Plan:
-        """Give lists their times, and share the batches among so many workers, or none."""
+    def plan(self, surveys: Sequence[Sequence[Surveyed]], workers: int = 0) -> CorrectionPlan:
+        """Date the files that have no times, and share the batches among the workers, if any."""
         folder, files = store_folder(self.store), [each for some in surveys for each in some]
         for each in files:
             each.confirm()
@@ -254,13 +255,13 @@ class Correct(Job[Corrected]):
         short = all(f.is_list for f in files) and sum(f.rows for f in files) <= sample_lists.SHORT
         whole = Share(folder, files, self._terms(), out=out, with_results=short)
         if not workers:
-            return Plan(self, whole, [[whole]], start)
+            return CorrectionPlan(self, whole, [[whole]], start)
         # Files take turns, so that of two files' readings the earlier file's stands.
         remote = replace(whole, folder=folder.absolute(), stride=workers)
         rounds = [[replace(remote, files=[f], first=k) for k in range(workers)] for f in files]
-        return Plan(self, whole, rounds, start)
+        return CorrectionPlan(self, whole, rounds, start)
 
-    def _terms(self) -> Terms:
+    def _terms(self) -> CommitOptions:
         who = Provenance(flow_run=self.flow_run)
         if self.amend:
             who = with_reason(self.reason, who, "amend")
@@ -271,7 +272,7 @@ class Correct(Job[Corrected]):
             raise InputError(
                 f"--level {level:g}: give a probability between 0 and 1, such as 0.95."
             )
-        return Terms(level, who, self.amend)
+        return CommitOptions(level, who, self.amend)
 
 
 def survey_share(files: Sequence[FeedFile], steps: type[Steps] = Steps) -> list[Surveyed]:
@@ -306,7 +307,7 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
                     tally.results += sample_lists.results(store, stored)
                 if receipt.committed.duplicates:
                     outdated.add(stored)
-        tally.stale = outdated.notices() if outdated else []
+        tally.last_notices = outdated.notices() if outdated else []
     return tally
 
 
@@ -318,7 +319,7 @@ def _output_columns(folder: Path, files: Sequence[Surveyed]) -> ExtraColumns:
     """The extra columns of these files' readings, once they are corrected."""
     columns = reduce(ExtraColumns.union, (each.extra_columns for each in files), ExtraColumns())
     undated = (replace(each, is_list=False) for each in files)  # their times do not matter here
-    columns = columns.settled(batch.rows for each in undated for batch in checked_batches(each))
+    columns = columns.with_roles(batch.rows for each in undated for batch in checked_batches(each))
     if not named("reading", columns.covariates):
         return columns
     with Store(folder) as store:

@@ -31,7 +31,7 @@ _STORE_FOLDERS = ("campaigns", "corrected", "history", "quarantine", "inbox")
 
 
 @dataclass(frozen=True)
-class Moment:
+class LedgerPosition:
     """The event that a table reflects, and its hash. `as_of` is there if it was asked for."""
 
     event: int
@@ -39,7 +39,7 @@ class Moment:
     as_of: int | None = optional()
 
     @classmethod
-    def of(cls, store: Store, as_of: str | int | None, timezone: str | None) -> "Moment":
+    def of(cls, store: Store, as_of: str | int | None, timezone: str | None) -> "LedgerPosition":
         if as_of is None:
             return cls(*store.head())
         event = store.event_at(as_of, timezone)
@@ -52,7 +52,7 @@ class Exported(Summary):
 
     rows: int
     out: str
-    moment: Moment = field(metadata=INLINE)
+    moment: LedgerPosition = field(metadata=INLINE)
     notices: list[str]
 
 
@@ -67,7 +67,7 @@ class Aggregated(Summary):
     too_few: int
     out: str
     timezone: str
-    moment: Moment = field(metadata=INLINE)
+    moment: LedgerPosition = field(metadata=INLINE)
     notices: list[str]
 
 
@@ -90,7 +90,7 @@ def export(
     only, rows = select(instrument, quantity, *parse_span(start, end, timezone)), 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        moment = Moment.of(opened, as_of, timezone)
+        moment = LedgerPosition.of(opened, as_of, timezone)
         view = opened.view(moment.event)
         outdated = view.outdated()
         with open_output(out, view.extra_columns(only)) as write:
@@ -131,7 +131,7 @@ def aggregate(
     used = left_out = beyond = too_few = biased = 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        moment = Moment.of(opened, as_of, timezone)
+        moment = LedgerPosition.of(opened, as_of, timezone)
         view = opened.view(moment.event)
         with TableWriter(out) as writer:
             writer.write(MEANS_ARROW.empty_table())

@@ -9,7 +9,7 @@ from typing import Any
 from trueup.correction.calibration import Calibration
 from trueup.errors import InputError
 from trueup.fitting.certificate import from_certificate
-from trueup.jobs.calibrate import lasting
+from trueup.jobs.calibrate import with_period
 from trueup.jobs.decisions import Decided, describe, notices_of
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Input, Provenance, Store
@@ -67,7 +67,7 @@ def import_(
             calibrations.append(named.with_validity(start or each.valid_from, each.valid_to))
         else:
             lasts = valid_for or settings.of_channel(*channel, "valid_for")
-            calibrations.append(lasting(named, start, lasts))
+            calibrations.append(with_period(named, start, lasts))
     with Store(folder) as opened:
         results = opened.import_calibrations(
             calibrations, source, Provenance(why=reason), settings.judge

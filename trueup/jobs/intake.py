@@ -25,7 +25,7 @@ from trueup.store.changes.commit import Prepared, prepare
 
 
 class Defaults(NamedTuple):
-    """What rows that do not say so themselves are taken to be. `ReadOptions` will do as well."""
+    """The instrument, quantity and time zone of rows that do not state their own."""
 
     instrument: Default = None
     quantity: Default = None
@@ -33,7 +33,7 @@ class Defaults(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Terms:
+class CommitOptions:
     """The level of the intervals, who is storing, and whether differing readings are replaced."""
 
     level: float
@@ -48,6 +48,11 @@ class Receipt:
     batch: Checked
     corrected: pa.Table
     committed: Committed
+
+    @property
+    def conversions(self) -> list[str]:
+        """A notice for each conversion of units that was made."""
+        return [f"Converted: {each}." for each in self.committed.conversions]
 
 
 def validate(
@@ -80,7 +85,9 @@ def correct_batch(
     return prepare(check_corrected(correct_feed(rows, timeline, level)), source)
 
 
-def commit(store: Store, rows: Prepared, batch: Checked, source: Input, terms: Terms) -> Committed:
+def commit(
+    store: Store, rows: Prepared, batch: Checked, source: Input, terms: CommitOptions
+) -> Committed:
     """Store a batch as one ledger event. Readings that are already stored change nothing."""
     unspread = batch.rows if batch.inputs else None
     return store.commit(rows, batch.rejected, source, terms.who, terms.level, unspread, terms.amend)
@@ -98,7 +105,7 @@ def take_in(
     store: Store,
     batches: Iterable[Checked],
     source: Input,
-    terms: Terms,
+    terms: CommitOptions,
     steps: type[Steps] = Steps,
 ) -> Iterator[Receipt]:
     """Correct and commit each batch of one input, in order.

@@ -10,7 +10,7 @@ import pandas as pd
 from trueup.errors import InputError
 from trueup.fitting.campaign import has
 from trueup.jobs import Folder, Job, calibrate, inbox, reprocess, status
-from trueup.jobs.calibrate import Calibrated, Campaign, Failure, Plan, calibrate_share
+from trueup.jobs.calibrate import Calibrated, CalibrationPlan, Campaign, Failure, calibrate_share
 from trueup.jobs.input_files import read_options
 from trueup.options import ReadOptions
 from trueup.settings.file import Settings, load_settings, store_folder
@@ -172,7 +172,7 @@ class _Round:
         return None
 
     def _publish(self, campaign: Campaign) -> None:
-        plan = Plan(
+        plan = CalibrationPlan(
             self.folder, self.settings, [campaign], self.options.timezone, self.job.flow_run
         )
         self.parts.append(plan.merge([calibrate_share(plan, self.steps)]))

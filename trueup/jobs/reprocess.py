@@ -1,7 +1,7 @@
 """The reprocessing job: correct again what is out of date, one file at a time."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from trueup.jobs import Folder, Job
@@ -9,7 +9,7 @@ from trueup.progress import tracked
 from trueup.settings.file import store_folder
 from trueup.store import Provenance, Store
 from trueup.store.changes import reprocess
-from trueup.store.changes.reprocess import Plan, Reprocessed, Totals, reprocess_file
+from trueup.store.changes.reprocess import Reprocessed, ReprocessPlan, Totals, reprocess_file
 
 
 @dataclass(frozen=True)
@@ -21,18 +21,20 @@ class Renewed(Reprocessed):
     flow_run: str | None
 
 
+def find_outdated(job: "Reprocess") -> ReprocessPlan:
+    """Publish the interpolations that are wanted, and find the files that are out of date."""
+    who = Provenance(why=job.reason, flow_run=job.flow_run)
+    with Store(job.store, create=False) as store:
+        return reprocess.plan(
+            store.storage, store.registry, job.instrument, job.interpolate, who, job.dry_run
+        )
+
+
 class Steps:
-    """The job's step, as a plain call."""
+    """The job's steps, as plain calls."""
 
+    find_outdated = staticmethod(find_outdated)
     reprocess_file = staticmethod(reprocess_file)
-
-
-@dataclass(frozen=True)
-class Share:
-    """A unit of the job's work: a plan with some of the files."""
-
-    folder: Path
-    plan: Plan
 
 
 @dataclass(frozen=True)
@@ -52,22 +54,11 @@ class Reprocess(Job[Renewed]):
     reason: str | None = None
 
     def run(self, steps: type[Steps] = Steps) -> Renewed:
-        plan = self.plan()
-        return self.merge(plan, [reprocess_share(each, steps) for each in self.shares(plan)])
+        plan = steps.find_outdated(self)
+        return self.merge(plan, [reprocess_share(plan, steps)])
 
-    def plan(self) -> Plan:
-        who = Provenance(why=self.reason, flow_run=self.flow_run)
-        with Store(self.store, create=False) as store:
-            return reprocess.plan(
-                store.storage, store.registry, self.instrument, self.interpolate, who, self.dry_run
-            )
-
-    def shares(self, plan: Plan, workers: int = 0) -> list[Share]:
-        folder, n = store_folder(self.store).absolute(), min(max(workers, 1), len(plan.files))
-        return [Share(folder, replace(plan, files=plan.files[k::n])) for k in range(n)]
-
-    def merge(self, plan: Plan, shares: Iterable[Totals], shared: bool = False) -> Renewed:
-        """Sum up the shares. If `shared`, a worker may have died before it could report."""
+    def merge(self, plan: ReprocessPlan, shares: Iterable[Totals], shared: bool = False) -> Renewed:
+        """Sum up the shares. If workers `shared` them, the ledger shows any not reported."""
         done, notices, written = plan.merge(shares), [], 0
         if shared:
             with Store(self.store, create=False) as store:
@@ -93,10 +84,10 @@ class Reprocess(Job[Renewed]):
         return Renewed(**vars(done), notices=notices, store=folder, flow_run=self.flow_run)
 
 
-def reprocess_share(share: Share, steps: type[Steps] = Steps) -> Totals:
+def reprocess_share(plan: ReprocessPlan, steps: type[Steps] = Steps) -> Totals:
     """Reprocess some of the files that are out of date."""
-    plan, totals = share.plan, Totals()
-    with Store(share.folder, create=False) as store:
+    totals = Totals()
+    with Store(plan.folder, create=False) as store:
         timeline = plan.timeline(store.registry)
         for name in tracked("Reprocessing", plan.files, len(plan.files)):
             totals += steps.reprocess_file(store.storage, plan, timeline, name)

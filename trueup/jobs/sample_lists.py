@@ -93,7 +93,7 @@ def unapplied_factors(name: str, columns: ExtraColumns) -> list[str]:
 
 def results(store: Store, rows: pa.Table) -> Iterator[Result]:
     """Stored rows as a summary has them, each set against its calibration's detection limit."""
-    columns = ExtraColumns.of(rows).settled([rows])
+    columns = ExtraColumns.of(rows).with_roles([rows])
     texts = {}
     for name in columns.labels:
         cells = StoredCells(rows, name)

@@ -8,6 +8,7 @@ from trueup.jobs.tally import named_flags
 from trueup.settings.file import Settings
 from trueup.settings.gates import failures
 from trueup.store import ChannelStatus, Store
+from trueup.store.decision import channel_of
 from trueup.store.events import Named
 from trueup.store.quarantine import Recent
 from trueup.summary import Summary
@@ -73,11 +74,7 @@ def status(store: Store, settings: Settings) -> Status:
         _line(each, waiting.at_most[each.instrument_id, each.quantity])
         for each in store.state.channels(settings)
     ]
-    held = [
-        Named(each.id, each.instrument_id, each.quantity)
-        for each in store.registry.listings()
-        if each.state == "held"
-    ]
+    held = [Named(each.calibration.id, *channel_of(each.calibration)) for each in store.held()]
     return Status(store.path, channels, held, len(waiting.files), store.quarantine.recent())
 
 

@@ -73,8 +73,8 @@ class Tally:
     several: set[Channel] = field(default_factory=set)
     rejections: list[Rejection] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)
-    #: Warnings about stored values that were given back although they await `reprocess`.
-    stale: list[str] = field(default_factory=list)
+    #: Notices that end the summary.
+    last_notices: list[str] = field(default_factory=list)
     # These two are sets that keep their order.
     notices: dict[str, None] = field(default_factory=dict)
     quarantine_files: dict[str, None] = field(default_factory=dict)
@@ -97,8 +97,7 @@ class Tally:
         if committed.flags.keys() - {flags.GOOD}:
             self._count_reasons(corrected["reasons"].filter(committed.kept))
         self.rejections = (self.rejections + first_rejections(name, batch.rejected))[:SHOWN]
-        self.notices |= dict.fromkeys(batch.notices)
-        self.notices |= dict.fromkeys(f"Converted: {each}." for each in committed.conversions)
+        self.notices |= dict.fromkeys([*batch.notices, *receipt.conversions])
         if committed.quarantine_file:
             self.quarantine_files[str(committed.quarantine_file)] = None
         channel = ["instrument_id", "quantity"]
@@ -161,7 +160,7 @@ class Tally:
             before_first_calibration=sum(early),
             rejections=self.rejections,
             quarantine_files=list(self.quarantine_files),
-            notices=[*self.notices, *self._explanations(timeline), *self.stale],
+            notices=[*self.notices, *self._explanations(timeline), *self.last_notices],
             level=level,
             store=store,
             flow_run=flow_run,
@@ -204,7 +203,8 @@ class Tally:
             )
         if not calibrations:
             return f"{start}: the channel has no calibration. {_others(channel[0], timeline)}"
-        first = min(each.valid_from for each in calibrations if each.valid_from is not None)
+        if (first := calibrations[0].valid_from) is None:
+            return f"{start}: its calibration was published meanwhile. Run `trueup reprocess`."
         return (
             f"{start}: they fall before the channel's first calibration, which holds from "
             f"{first:%Y-%m-%dT%H:%M:%SZ}. A calibration is applied backwards only when it is "

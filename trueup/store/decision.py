@@ -85,11 +85,13 @@ def decide(
             result = replace(result, replaces=_other_id(replaces, result))
     else:
         result = _assess(candidate, past, judge, now, replaces)
-    notices = _notices(result, candidate, after(past, result), bool(replaces or result.replaces))
+    notices = _notices(
+        result, candidate, past_after(past, result), bool(replaces or result.replaces)
+    )
     return replace(result, notices=tuple(notices))
 
 
-def after(past: Past, decided: Published) -> list[Published]:
+def past_after(past: Past, decided: Published) -> list[Published]:
     """The channel's past once a decision has been carried out."""
     if decided.new:
         past = [*(each for each in past if each.calibration != decided.calibration), decided]
@@ -113,7 +115,7 @@ def decide_each(
         channel = channel_of(candidate)
         past = pasts.get(channel, ())
         results.append(decide(candidate, past, judge, now, replaces=replaced.get(channel)))
-        pasts[channel] = after(past, results[-1])
+        pasts[channel] = past_after(past, results[-1])
     return results
 
 
@@ -169,7 +171,7 @@ def _from_now(calibration: Calibration, now: datetime) -> Calibration:
 def _notices(
     result: Published, candidate: Calibration, past: Past, replacing: bool
 ) -> Iterator[Notice]:
-    """Where the rules may not give what was meant: what happens, and how to get the other."""
+    """A notice with a remedy for each way in which the result may not be what the user meant."""
     own, undated = result.calibration, candidate.valid_from is None
     if result.state == "revoked":
         return
@@ -177,8 +179,8 @@ def _notices(
         until = f"until {_time(own.valid_to)}" if own.valid_to else "with no end"
         yield Notice(
             "validity",
-            f"this is {own.id} again, which stays as it is, {until}. The validity now given is "
-            "not applied. To apply it, give --valid-from as well.",
+            f"this is {own.id} again, which stays as it is, {until}. The validity now given, to "
+            f"{_time(candidate.valid_to)}, is not applied. To apply it, give --valid-from as well.",
         )
     others = [p.calibration for p in past if p.state == "published" and p.calibration != own]
     if result.new and undated and own.valid_from is not None:

@@ -43,7 +43,10 @@ class Inputs:
         return from_micros(received)
 
     def dated(self, source: Input, time: datetime | None = None) -> Input:
-        """`source` with its time: `time` from now on, else the one it has, else that of receipt."""
+        """`source` with the time of its readings, which it keeps when it is sent again.
+
+        That is `time` if given, or else the time at which it was first received.
+        """
         own = receipts.c.sha256 == _key(source)
         with self._ledger.writing() as db:
             micros = db.scalar(sa.select(receipts.c.received).where(own))

@@ -54,14 +54,16 @@ def under_old_rules(db: sa.Connection, timeline: Timeline, instrument: str | Non
     """The current files that may hold rows which a mend of the rules has put out of date."""
     c, flags = tables.channels.c, {flag for mend in MENDS for flag in mend.flags}
     flagged = sa.select(c.instrument_id).where(sa.or_(*(c[f"flag_{f}"] > 0 for f in flags)))
-    affected = {each.id for each in timeline.calibrations if not each.line and is_affected(each)}
-    if not affected and db.execute(flagged.limit(1)).first() is None:
+    curves = {each.id: each for each in timeline.calibrations if not each.line}
+    if not curves and db.execute(flagged.limit(1)).first() is None:
         return []
+    old = [entry for entry in catalogue.current_entries(db) if entry.rules < RULES]
+    used = {id for entry in old for id in entry.calibrations if id in curves}
+    affected = {id for id in used if is_affected(curves[id])}
     return [
         entry.name
-        for entry in catalogue.current_entries(db)
-        if entry.rules < RULES
-        and any(
+        for entry in old
+        if any(
             instrument in (None, owner) and (flag in flags or affected & {*entry.calibrations})
             for owner, _, flag, *_ in entry.channels
         )

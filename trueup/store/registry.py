@@ -20,7 +20,7 @@ from trueup.store.ledger.tables import calibrations, from_micros, of_instrument,
 from trueup.store.storage import Storage
 
 _c = calibrations.c
-#: Only an interpolation has no gate results, not even an empty list of them.
+#: `gates` is null for an interpolation, and at least an empty list for any other calibration.
 _IS_FITTED = _c.gates.is_not(None)
 _BY_PUBLICATION = sa.func.coalesce(_c.published_in, _c.event), _c.position
 

@@ -1,6 +1,7 @@
 """The store as its users see it: a front over the parts that do the work."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import partial
@@ -14,7 +15,7 @@ from trueup.correction.periods import Periods
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError
 from trueup.progress import tracked
-from trueup.settings.file import load_settings, store_folder
+from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.store import means, verification
 from trueup.store.changes import reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit, with_reason
@@ -151,7 +152,12 @@ class Store:
 
     def status(self) -> list[ChannelStatus]:
         """Each channel that has a calibration or readings, from the ledger alone."""
-        return self.state.channels(load_settings(self.path))
+        try:
+            settings = load_settings(self.path)
+        except InputError as error:
+            warnings.warn(f"Due dates take no account of any tolerance. {error}", stacklevel=2)
+            settings = Settings()
+        return self.state.channels(settings)
 
     # Calibrations
 

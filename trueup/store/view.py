@@ -98,7 +98,7 @@ class View:
                 for event in chain.read(db, 1, self.event):
                     for entry in event.facts.added:
                         names = names.union(ExtraColumns(**entry.columns or {}))
-        return names.settled(self.batches(only, list(NESTED)))
+        return names.with_roles(self.batches(only, list(NESTED)))
 
     def outdated(self) -> "Outdated":
         """A count, to be fed with rows of this view, of those that await `reprocess`."""

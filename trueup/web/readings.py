@@ -17,9 +17,12 @@ from trueup.feeds.loop import BATCH_RECORDS, Loop
 from trueup.feeds.parcels import Outcome, Parcel, Record, Unreadable
 from trueup.feeds.records import check_records
 from trueup.feeds.stdin import MAX_LINE, json_record
+from trueup.feeds.wide import Wide
 from trueup.jobs.input_files import as_input, read_options
 from trueup.jobs.intake import validate
+from trueup.jobs.sample_lists import unapplied_factors
 from trueup.schemas.corrected import flatten
+from trueup.schemas.extras import ExtraColumns
 from trueup.schemas.screen import check_default
 from trueup.settings.file import Settings
 from trueup.store.inputs import date_of
@@ -73,17 +76,24 @@ def _table(upload: Upload, query: FileQuery, loop: Loop, settings: Settings) -> 
         received = date_of(origin := loop.store.inputs.dated(origin))
     checked = validate(raw, upload.name, 1, options, received)
     checked.notices[:0] = source.notices
+    if "timestamp" not in raw.column_names:
+        checked.notices.extend(unapplied_factors(upload.name, ExtraColumns.of(checked.rows)))
     return Parcel("http", _unanswered, table=(checked, origin), patient=False)
 
 
 def _records(upload: Upload, query: FileQuery) -> Parcel:
     """One object, a list of them, or one on each line."""
     given = query.model_dump(exclude_defaults=True)
-    if unfit := sorted(given.keys() - {"instrument", "quantity"}):
+    if unfit := sorted(given.keys() - {"instrument", "quantity", "missing"}):
         raise InputError(f"Parameter {unfit[0]!r} is for files, not JSON. Leave it out.")
+    wide = Wide(missing=given.pop("missing", None))
     for name, value in given.items():
         check_default(upload.name, f"--{name}", value)
-    return Parcel("http", _unanswered, _parse(upload.content), patient=False, **given)
+    records = [
+        wide.without_missing(each) if isinstance(each, dict) else each
+        for each in _parse(upload.content)
+    ]
+    return Parcel("http", _unanswered, records, patient=False, details=wide.details, **given)
 
 
 def _unanswered(_: Outcome) -> None:
@@ -141,6 +151,8 @@ def _answer(request: Request, parcel: Parcel, outcome: Outcome, settings: Settin
     counts, notices = outcome.counts, outcome.stored.notices
     if notices and not parcel.table:  # the commit may have been shared with other senders
         notices = check_records([parcel], np.zeros(len(parcel), int), settings.timezone)[0].notices
+    if outcome.stored.conversions and outcome.rows["unit"].null_count < len(outcome.rows):
+        notices = notices + outcome.stored.conversions
     headers = {f"Trueup-{name.title()}": str(number) for name, number in counts.items()}
     summary = {**counts, "rejections": outcome.rejections, "notices": notices}
     if "return=minimal" in request.headers.get("prefer", ""):

@@ -69,7 +69,7 @@ FILE_OPTIONS = declared(ReadOptions)
 
 
 class FileQuery(with_options(_Query, FILE_OPTIONS)):  # type: ignore[misc]
-    """How to read a file. JSON readings take only `instrument` and `quantity`."""
+    """How to read a file. JSON readings take only `instrument`, `quantity` and `missing`."""
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,10 @@ class TableWriter:
             self._file = self._draft.open("xb")
         return self
 
+    def check(self) -> None:
+        """Refuse now what entering would refuse later, and write nothing."""
+        self.__enter__().__exit__(InputError)
+
     def write(self, table: pa.Table) -> None:
         """Add a table's rows. The first table, even if it is empty, sets the columns."""
         first = self._schema is None

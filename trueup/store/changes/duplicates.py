@@ -8,18 +8,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import sqlalchemy as sa
 
+from trueup.correction.flags import MISSING
+from trueup.schemas.cells import blank_out, mask
 from trueup.schemas.extras import NESTED, StoredCells, nested_names
 from trueup.store.files import keys, parquet
 from trueup.store.files.disk import Disk
 from trueup.store.ledger import catalogue
 
 _PLAIN = ("reading", "n_readings", "u_reading", "weight", "unit")
-_MISSING = 9
-#: The columns that `Comparison` needs.
+#: The columns that `RowDifferences` needs.
 COMPARED = [*_PLAIN, *NESTED, "flag"]
 
 
-class Comparison:
+class RowDifferences:
     """Two tables of equal length, compared on what was sent, never on what was computed.
 
     `same`: every value is equal, null and NaN both meaning absent.
@@ -32,13 +33,13 @@ class Comparison:
         first = np.full(new.num_rows, -1)
         alters = np.zeros(new.num_rows, dtype=bool)
         for name, a, b in _pairs(new, old):
-            had, has = (~_mask(pc.is_null(c, nan_is_null=True)) for c in (b, a))
-            differs = (had | has) & ~_mask(pc.equal(a, b))
+            had, has = (~mask(pc.is_null(c, nan_is_null=True)) for c in (b, a))
+            differs = (had | has) & ~mask(pc.equal(a, b))
             first[differs & (first < 0)] = len(names)
             names.append(name)
             alters |= differs & had
         self.same = first < 0
-        adds = (old["flag"].to_numpy() == _MISSING) & ~self.same & ~alters
+        adds = (old["flag"].to_numpy() == MISSING) & ~self.same & ~alters
         # A quantity computed from several readings may have no `reading` of its own, yet be whole.
         self.fills = (is_missing(old) & _has_no_reading(old) & ~_has_no_reading(new)) | adds
         self.first_difference = pa.array(names).take(pa.array(first, mask=self.same))
@@ -46,16 +47,12 @@ class Comparison:
 
 def is_missing(table: pa.Table) -> np.ndarray:
     """Which rows lack their reading, or a covariate that their calibration needs."""
-    return table["flag"].to_numpy() == _MISSING
+    return table["flag"].to_numpy() == MISSING
 
 
 def _has_no_reading(table: pa.Table) -> np.ndarray:
     reading = table["reading"].to_numpy()
-    return np.isnan(reading) | (np.isinf(reading) & (table["flag"].to_numpy() == _MISSING))
-
-
-def _mask(condition: pa.ChunkedArray) -> np.ndarray:
-    return condition.fill_null(False).to_numpy(zero_copy_only=False)
+    return np.isnan(reading) | (np.isinf(reading) & (table["flag"].to_numpy() == MISSING))
 
 
 def _pairs(a: pa.Table, b: pa.Table) -> Iterator[tuple[str, pa.ChunkedArray, pa.ChunkedArray]]:
@@ -65,8 +62,12 @@ def _pairs(a: pa.Table, b: pa.Table) -> Iterator[tuple[str, pa.ChunkedArray, pa.
     # A cell is compared as a word or as a number, whichever way it was stored.
     for name in sorted({n for rows in (a, b) for key in NESTED for n in nested_names(rows[key])}):
         cells = StoredCells(a, name), StoredCells(b, name)
-        yield name, cells[0].words(), cells[1].words()
-        yield name, cells[0].numbers(), cells[1].numbers()
+        # A number that came without text may have been any spelling of it, such as 09.
+        spelt = cells[0].has_text() & cells[1].has_text()
+        numbers = [each.numbers() for each in cells]
+        alike = ~spelt & mask(pc.equal(*numbers))
+        yield name, blank_out(cells[0].words(), alike), blank_out(cells[1].words(), alike)
+        yield name, numbers[0], numbers[1]
 
 
 _SHARE_ROWS = 100_000
@@ -135,7 +136,7 @@ def match(
         return matches
     hashes, probe = hashed or (own := keys.key_hashes(batch), keys.HashSet(own))
     suspects, found = [probe.repeated()], {}
-    for name in catalogue.corrected_files(db, *_span(batch)):
+    for name in catalogue.corrected_files(db, *span_of(batch)):
         positions, shared = cache.find(name, probe)
         if without and name in without:
             positions = np.setdiff1d(positions, without[name])
@@ -177,7 +178,7 @@ def _judge(
     db: sa.Connection, disk: Disk, cache: keys.KeyCache, sent: pa.Table, standing: pa.Table
 ) -> tuple[np.ndarray, pa.Array]:
     """Which rows conflict with the version that stands, and in which column each of them does."""
-    comparison = Comparison(standing, sent)
+    comparison = RowDifferences(standing, sent)
     conflict = ~comparison.same & ~(comparison.fills & _follows(standing, sent))
     gaps = np.flatnonzero(conflict & is_missing(sent))
     if len(gaps):
@@ -185,7 +186,8 @@ def _judge(
     return conflict, comparison.first_difference.filter(conflict)
 
 
-def _span(table: pa.Table) -> tuple[int, int]:
+def span_of(table: pa.Table) -> tuple[int, int]:
+    """The rows' first and last time."""
     span = pc.min_max(table["timestamp"].cast(pa.int64())).as_py()
     return span["min"], span["max"]
 
@@ -200,7 +202,7 @@ def _holders(met: pa.Table, n_stored: int | np.intp) -> np.ndarray:
         holder = holder_of[group]
         rivals = np.flatnonzero(missing[holder] & (position > holder) & (position >= n_stored))
         if len(rivals):
-            rivals = rivals[Comparison(values.take(rivals), values.take(holder[rivals])).fills]
+            rivals = rivals[RowDifferences(values.take(rivals), values.take(holder[rivals])).fills]
         if not len(rivals):
             return holder
         groups, first = np.unique(group[rivals], return_index=True)
@@ -218,17 +220,29 @@ def _stored_before(
 ) -> np.ndarray:
     """Which missing rows were once stored just so: sent again after a fill-in, they are no news."""
     seen = np.zeros(gaps.num_rows, dtype=bool)
-    probe = keys.HashSet(keys.key_hashes(gaps))
-    gaps = gaps.select([*keys.KEY, *COMPARED])
-    for name in catalogue.superseded_files(db, *_span(gaps)):
-        positions, _ = cache.find(name, probe)
-        if not len(positions):
-            continue
-        old = parquet.take_readings(disk, name, positions).select(gaps.column_names)
-        first = keys.first_with_same_key(pa.concat_tables([old, gaps]))[old.num_rows :]
-        rows = np.flatnonzero(first < old.num_rows)
-        if len(rows):
-            seen[rows] |= Comparison(gaps.take(rows), old.take(first[rows])).same
+    names = catalogue.superseded_files(db, *span_of(gaps))
+    for _, _, old, rows in stored_versions(disk, cache, names, gaps):
+        seen[rows[RowDifferences(gaps.take(rows), old).same]] = True
         if seen.all():
             break
     return seen
+
+
+def stored_versions(
+    disk: Disk, cache: keys.KeyCache, names: list[str], sent: pa.Table
+) -> Iterator[tuple[str, np.ndarray, pa.Table, np.ndarray]]:
+    """For each of these files that has readings of `sent`, their versions there.
+
+    Gives its name, and for each pair of versions the position in the file, the stored row, and
+    the position in `sent`.
+    """
+    probe = keys.HashSet(keys.key_hashes(sent))
+    for name in names:
+        positions, _ = cache.find(name, probe)
+        if not len(positions):
+            continue
+        old = parquet.take_readings(disk, name, positions)
+        both = pa.concat_tables([table.select(keys.KEY) for table in (old, sent)])
+        first = keys.first_with_same_key(both)[old.num_rows :]
+        if len(rows := np.flatnonzero(first < old.num_rows)):
+            yield name, positions[first[rows]], old.take(first[rows]), rows

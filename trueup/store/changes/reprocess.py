@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -84,9 +85,10 @@ class Totals:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ReprocessPlan:
     """The files that are out of date, and all that any process needs to reprocess one of them."""
 
+    folder: Path
     files: list[str]
     #: The calibrations are those in force just after this event.
     as_of: int
@@ -99,6 +101,11 @@ class Plan:
     def timeline(self, registry: Registry) -> Timeline:
         pretended = self.interpolations if self.dry_run else []
         return Timeline([*registry.in_force(self.as_of), *pretended])
+
+    def shares(self, workers: int) -> list["ReprocessPlan"]:
+        """A plan for each worker, with some of the files."""
+        n = min(max(workers, 1), len(self.files))
+        return [replace(self, files=self.files[k::n]) for k in range(n)]
 
     def merge(self, done: Iterable[Totals]) -> Reprocessed:
         """Sum up what was done to the files."""
@@ -126,7 +133,7 @@ def plan(
     interpolate: bool | Callable[[Channel], bool],
     provenance: Provenance,
     dry_run: bool,
-) -> Plan:
+) -> ReprocessPlan:
     """Publish the interpolations that are wanted, and find the files that are out of date."""
     timeline, settings = registry.timeline(), load_settings(storage.path)
     if instrument is not None and not State(storage, registry).outline(settings, instrument):
@@ -146,7 +153,7 @@ def plan(
     if new and not dry_run:
         reason = provenance.why or "interpolation between neighbouring calibrations"
         Publisher(storage, registry).interpolate(new, replace(provenance, why=reason))
-    found = Plan([], storage.head()[0], new, instrument, provenance, dry_run)
+    found = ReprocessPlan(storage.path, [], storage.head()[0], new, instrument, provenance, dry_run)
     timeline = found.timeline(registry)
     with storage.reading() as db:
         names = {
@@ -156,7 +163,7 @@ def plan(
     return replace(found, files=sorted(names))
 
 
-def reprocess_file(storage: Storage, plan: Plan, timeline: Timeline, name: str) -> Totals:
+def reprocess_file(storage: Storage, plan: ReprocessPlan, timeline: Timeline, name: str) -> Totals:
     """Reprocess one of the plan's files, unless it is no longer current."""
     rest = storage.disk, storage.keys, name, timeline, plan.instrument
     with storage.reading() as db:  # outside the lock, so that workers compute side by side
@@ -247,7 +254,7 @@ def _revise(
     return _Revision(name, levels[0], old, dropped, rows, changes, filled, blocked, only_mended)
 
 
-def _commit(change: Change, revision: _Revision, plan: Plan) -> None:
+def _commit(change: Change, revision: _Revision, plan: ReprocessPlan) -> None:
     """Replace the file. Its other rows are copied as they are."""
     old = revision.old
     others = old.take(np.delete(np.arange(old.num_rows), revision.dropped))

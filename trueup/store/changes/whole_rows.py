@@ -8,7 +8,14 @@ import pyarrow.compute as pc
 from trueup.correction.calibration import DEFAULTS
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store.change import Change
-from trueup.store.changes.duplicates import COMPARED, Comparison, Matches, match
+from trueup.store.changes.duplicates import (
+    COMPARED,
+    Matches,
+    RowDifferences,
+    match,
+    span_of,
+    stored_versions,
+)
 from trueup.store.files import keys, parquet
 from trueup.store.ledger import catalogue
 
@@ -33,21 +40,12 @@ def superseded(
     sent = unspread.filter(np.isin(unspread["input_row"].to_numpy(), done))
     if not sent.num_rows:
         return {}
-    probe = keys.HashSet(keys.key_hashes(sent))
-    span = pc.min_max(sent["timestamp"].cast(pa.int64())).as_py()
-    found = {}
-    for name in catalogue.corrected_files(change.db, span["min"], span["max"]):
-        positions, _ = cache.find(name, probe)
-        if not len(positions):
-            continue
-        old = parquet.take_readings(change.disk, name, positions)
-        both = pa.concat_tables([table.select(keys.KEY) for table in (sent, old)])
-        first = keys.first_with_same_key(both)[sent.num_rows :]
-        met = np.flatnonzero(first < sent.num_rows)
-        old, again = old.take(met), sent.take(first[met])
-        comparison = Comparison(again.append_column("flag", old["flag"]), old.select(COMPARED))
+    found, names = {}, catalogue.corrected_files(change.db, *span_of(sent))
+    for name, positions, old, met in stored_versions(change.disk, cache, names, sent):
+        again = sent.take(met)
+        comparison = RowDifferences(again.append_column("flag", old["flag"]), old.select(COMPARED))
         if (gone := comparison.same | comparison.fills).any():
-            found[name] = positions[met[gone]]
+            found[name] = np.unique(positions[gone])
         if not amend and not gone.all():
             source = pd.Index(again["input_row"].to_numpy()[~gone]).get_indexer(rows)
             differences = comparison.first_difference.filter(~gone)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from trueup.correction.calibration import Calibration
 from trueup.correction.feed import correct_feed
 from trueup.correction.readings import NUMBERS
-from trueup.correction.rules import RULES, as_in, mends_since
+from trueup.correction.rules import RULES, mends_since, under_rules
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import TrueupError
 from trueup.progress import tracked
@@ -61,7 +61,7 @@ def differences(
     wrong, outdated = _differences(rows, known, level), np.zeros(len(rows), bool)
     # A file that was joined or rewritten may have rows of any version since its oldest.
     for version in range(rules, RULES) if wrong else ():
-        with as_in(version):
+        with under_rules(version):
             outdated |= _any(wrong, len(rows)) & ~_any(_differences(rows, known, level), len(rows))
     return {n: left for n, mask in wrong.items() if (left := mask & ~outdated).any()}, outdated
 
