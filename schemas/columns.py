@@ -28,6 +28,7 @@ _USUAL_NAMES = {
     "instrument_id": ("instrument", "sensor", "sensor_id", "device", "device_id"),
     "reading": ("value", "raw", "measured", "measurement", "signal", "y"),
     "reference": ("ref", "standard", "true", "truth", "x"),
+    "quantity": ("parameter", "variable", "measurand"),
     "unit": ("units",),
 }
 

@@ -55,4 +55,4 @@ calibrate_share = share_task(job.calibrate_share, Tasks)
 
 def calibrate(files: Sequence[str | Path], store: Folder = None, **options: Any) -> Json:
     """Do the job here, with no server. The options are the fields of `jobs.calibrate.Calibrate`."""
-    return job.Calibrate(files, store, **options).run().json()
+    return dict(job.Calibrate(files, store, **options).run().json())

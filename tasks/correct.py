@@ -44,4 +44,4 @@ correct_share = share_task(job.correct_share, Tasks)
 
 def correct(files: Sequence[str | Path], store: Folder = None, **options: Any) -> Json:
     """Do the job here, with no server. The options are the fields of `jobs.correct.Correct`."""
-    return job.Correct(files, store, **options).run().json()
+    return dict(job.Correct(files, store, **options).run().json())

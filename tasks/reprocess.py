@@ -23,4 +23,4 @@ reprocess_share = share_task(job.reprocess_share, Tasks)
 
 def reprocess(store: Folder = None, **options: Any) -> Json:
     """Do the job here, with no server. The options are the fields of `jobs.reprocess.Reprocess`."""
-    return job.Reprocess(store, **options).run().json()
+    return dict(job.Reprocess(store, **options).run().json())

@@ -222,3 +222,22 @@ def test_an_output_that_cannot_be_written_is_refused_before_a_store_is_made():
     path = save("l.csv", pd.DataFrame({"reading": [1]}))
     trueup("correct", path, "--out", "nowhere/x.csv", "--measured-at", "2020-01-01", status=2)
     assert not Path("trueup-store").exists()
+
+
+def labelled(*versions):
+    days = pd.date_range("2026-02-01", periods=len(versions), tz="UTC")
+    return save("v.csv", pd.DataFrame({"timestamp": days, "reading": 1, "fw": versions}))
+
+
+def test_a_column_has_the_same_type_and_text_in_every_selection():
+    trueup("correct", labelled("1.10", "NA", "beta", "rc1", "rc2"))
+    with Store() as store:
+        assert store.read(end="2026-02-03T00:00Z")["fw"].tolist() == ["1.10", "NA"]
+    assert '"1.10"' in trueup("export", "--end", "2026-02-02T00:00Z", "--out", "-").stdout
+
+
+def test_an_amendment_can_respell_a_label():
+    trueup("correct", labelled("1.10", "NA", "beta", "rc1"))
+    trueup("correct", labelled("1.1", "None", "beta", "rc1"), "--amend", "--reason", "typing")
+    with Store() as store:
+        assert store.read()["fw"].tolist() == ["1.1", "None", "beta", "rc1"]

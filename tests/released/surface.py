@@ -36,7 +36,7 @@ MEMBERS = {
         joint_tests biased data warnings notices calibration summary""",
     "Store": """read batches aggregate covariance quarantined status calibrations calibration
         campaign held standing approve revoke import_calibrations pending reprocess retract explain
-        log events event event_at head verify last_verification close""",
+        log check_channel events event event_at head verify last_verification close""",
 }
 NOT_FOR_USERS = ("step", "fan_out")
 

@@ -175,3 +175,26 @@ def test_import_and_python_say_when_a_later_calibration_stays_in_force():
     with Store() as store:
         (result,) = store.import_calibrations([fit(later(5, gain=2.2))])
     assert [notice.kind for notice in result.notices] == ["outlasted"]
+
+
+def test_a_revoked_fit_that_returns_with_another_validity_is_named():
+    old, _ = calibrate(campaign())
+    trueup("revoke", old["id"], "--reason", "bad standards")
+    assert f"the same fit as {old['id']}" in calibrate(campaign(), "--valid-for", "30d")[1]
+
+
+def test_the_remedy_after_several_revokes_covers_every_reading_and_leaves_no_hidden_copy():
+    revoked = [calibrate(undated(gain))[0]["id"] for gain in (2, 3)]
+    for id in revoked:
+        trueup("revoke", id, "--reason", "bad standards")
+    from_now, notices = calibrate(undated(4))
+    assert f"--replaces {revoked[0]}" in notices
+    always, notices = calibrate(undated(4), "--replaces", revoked[0])
+    assert in_force("2000-01-01T00:00Z") == always["id"]
+    assert f"also in force as {from_now['id']}" in notices
+
+
+def test_revoking_says_from_when_the_next_calibration_applies():
+    first, second = calibrate(campaign())[0], calibrate(later(30))[0]
+    told = trueup("revoke", first["id"], "--reason", "bad standards").stderr
+    assert f"when {second['id']} starts" in told

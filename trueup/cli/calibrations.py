@@ -260,11 +260,17 @@ def revoke(
         result = opened.revoke(id, reason)
         gone = result.calibration
         since = gone.valid_from or datetime.min.replace(year=1678, tzinfo=UTC)
-        instead = opened.registry.timeline().in_force(gone.instrument_id, gone.quantity, since)
+        timeline, channel = opened.registry.timeline(), (gone.instrument_id, gone.quantity)
+        instead, later = timeline.in_force(*channel, since), timeline.channels.get(channel)
     _show_decision(result, as_json)
     if result.new and instead:
         start = show_time(instead.valid_from, "the beginning")
         tell(f"In its place applies {instead.id}, which holds from {start}.")
+    elif result.new and later:
+        tell(
+            f"No other calibration applies until {show_time(later[0].valid_from)}, when "
+            f"{later[0].id} starts: reprocessed readings from before then will have no value."
+        )
     elif result.new:
         tell("No other calibration applies in its place: reprocessed readings will have no value.")
 

@@ -249,20 +249,15 @@ def retract(
       trueup retract --instrument co-1 --start 2026-03-02 --end 2026-03-04 --reason "on the bench"
     """
     from trueup.settings.file import load_settings
-    from trueup.store import Store
+    from trueup.store import Provenance, Store
+    from trueup.store.changes.retract import retract
+    from trueup.store.view import select
     from trueup.times import parse_span
 
     since, until = parse_span(start, end, timezone or load_settings(store).timezone)
     with Store(store, create=False) as opened:
-        summary = opened.retract(
-            input,
-            reason,
-            instrument=instrument,
-            quantity=quantity,
-            start=since,
-            end=until,
-            dry_run=dry_run,
-        ).record
+        only = select(instrument, quantity, since, until)
+        summary = retract(opened.storage, input, only, reason, Provenance(), dry_run)
     name = f"{summary.input} ({summary.sha256[:16]})" if summary.sha256 else instrument
     readings = f"{count(summary.retracted, 'reading')} of {name}"
     if as_json:

@@ -62,7 +62,7 @@ class NoticeLog:
     """An observer of the loop. It passes each notice to `tell` once, though every batch has it."""
 
     def __init__(self) -> None:
-        self.tell: Callable[[str], None] = lambda notice: log.warning("%a", notice)
+        self.tell: Callable[[str], None] = lambda notice: log.warning("%s", ascii(notice)[1:-1])
         self._told: set[str] = set()
         self._forget_at = 0.0
 

@@ -28,7 +28,6 @@ from trueup.schemas.extras import ExtraColumns
 from trueup.schemas.screen import Checked
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Input, Provenance, Store
-from trueup.store.changes.commit import with_reason
 from trueup.store.inputs import date_of
 from trueup.times import parse_time
 from trueup.writers.table_writer import TableWriter
@@ -264,7 +263,7 @@ class Correct(Job[Corrected]):
     def _terms(self) -> CommitOptions:
         who = Provenance(flow_run=self.flow_run)
         if self.amend:
-            who = with_reason(self.reason, who, "amend")
+            who = who.because(self.reason, "amend readings")
         elif self.reason is not None:
             raise InputError("--reason goes with --amend. Add --amend to replace stored readings.")
         level = load_settings(self.store).level if self.level is None else self.level

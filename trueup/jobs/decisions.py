@@ -71,7 +71,7 @@ def replacement_notices(
         if new and new.revokes:
             yield revocation_notice(old.id, dry_run)
             continue
-        notice = f"{old.id} is not replaced, since no other is in force in its place."
+        notice = f"{old.id} is not replaced: this run put no other calibration in force."
         if new and new.state == "held" and new.replaces == old.id:
             notice += f" Approving {new.calibration.id} revokes it."
         elif new and new.state == "held" and new.calibration != old:
@@ -116,7 +116,9 @@ def _succession(result: Published, given: Collection[str]) -> Iterator[Notice]:
             )
             yield Notice("unit", notice)
             return
-    if new.start == old.start:
+    if new.start == old.start and result.state == "held":
+        yield Notice("tie", f"if it is approved, it takes the place of {old.id}.")
+    elif new.start == old.start:
         yield Notice(
             "tie", f"it takes the place of {old.id}. Run `trueup reprocess` for stored readings."
         )

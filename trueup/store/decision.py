@@ -189,11 +189,17 @@ def _notices(
             "the campaign has no times and is not the channel's first, so it holds only from the "
             "moment of publication. To cover earlier readings too, give --valid-from.",
         )
+    if result.new and (gone := _same_fit(own, past, "revoked")):
+        yield Notice(
+            "revived",
+            f"this is the same fit as {gone.id}, which was revoked. It counts as new because its "
+            "validity differs. If the fit itself was wrong, revoke this one too.",
+        )
     if result.new and (lost := _revoked_before(own, past, others)):
         yield Notice(
             "uncovered",
             f"readings from before its start have no calibration, since {lost.id} was revoked. "
-            f"To cover them, calibrate again with --replaces {lost.id}, or with --valid-from.",
+            f"To cover them, calibrate again with --replaces {lost.id}, or give --valid-from.",
         )
     if twin := next((each for each in others if _is_shifted(own, each)), None):
         yield Notice(
@@ -201,6 +207,12 @@ def _notices(
             f"{twin.id} is the same campaign with other times, as if read in another time zone, "
             f"and stays in force from {_time(twin.valid_from)}. If its times were wrong, run "
             f"`trueup revoke {twin.id} --reason TEXT`, then `trueup reprocess`.",
+        )
+    elif result.new and replacing and (copy := _same_fit(own, past, "published")):
+        yield Notice(
+            "copy",
+            f"the same fit is also in force as {copy.id}, from {_time(copy.valid_from)}. Revoke "
+            "that copy, or it will stay in force when this one is replaced.",
         )
     elif result.state == "published" and not replacing and others:
         order = Timeline(p.calibration for p in past if p.state == "published")
@@ -222,16 +234,23 @@ def _notices(
             )
 
 
+def _same_fit(own: Calibration, past: Past, state: str) -> Calibration | None:
+    """Another calibration in this state, which differs from `own` only in its validity."""
+    others = (p.calibration for p in past if p.state == state and p.calibration != own)
+    return next(filter(own.repeats, others), None)
+
+
 def _revoked_before(own: Calibration, past: Past, others: list[Calibration]) -> Calibration | None:
-    """The last revoked calibration that started before `own`, if none in force does."""
+    """The revoked calibration that started first, before `own`, if none in force does."""
 
     def is_before(other: Calibration) -> bool:
         return own.start is not None and (other.start is None or other.start < own.start)
 
-    revoked = [p.calibration for p in past if p.state == "revoked" and p.has_applied]
     if any(map(is_before, others)):
         return None
-    return next(filter(is_before, reversed(revoked)), None)
+    revoked = [p.calibration for p in past if p.state == "revoked" and p.has_applied]
+    before = [each for each in reversed(revoked) if is_before(each) and not own.repeats(each)]
+    return min(before, key=lambda c: -np.inf if c.start is None else c.start, default=None)
 
 
 def _is_shifted(a: Calibration, b: Calibration) -> bool:

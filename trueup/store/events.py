@@ -5,11 +5,12 @@ import json
 import re
 import socket
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from functools import cache, cached_property
 from typing import Any, Self, TypeVar
 
+from trueup.errors import InputError
 from trueup.summary import Json, as_json, optional
 
 R = TypeVar("R")
@@ -45,6 +46,12 @@ class Provenance:
     who: str = field(default_factory=_user_at_host)
     why: str | None = None
     flow_run: str | None = None
+
+    def because(self, reason: str | None, action: str) -> "Provenance":
+        """This provenance with the reason for an action that needs one."""
+        if not reason or not reason.strip():
+            raise InputError(f"To {action}, say why with --reason. The ledger keeps it.")
+        return replace(self, why=reason.strip())
 
 
 @dataclass(frozen=True)

@@ -119,7 +119,7 @@ class Journal:
     ) -> list[LogLine]:
         """The last `limit` matching events in [start, end), oldest first."""
         with self._reading() as db:
-            _check_channel(db, instrument, quantity)
+            check_channel(db, instrument, quantity)
             _check_kinds(db, kinds)
             if limit is not None and limit < 1:
                 raise InputError(f"The limit is {limit}. Give a number of events, 1 or more.")
@@ -192,7 +192,7 @@ def _spans(entries: list[FileEntry]) -> set[tuple[Any, ...]]:
     return {(*key, *total) for key, total in merged(entries).items() if key[2] != WHOLE}
 
 
-def _check_channel(db: sa.Connection, instrument: str | None, quantity: str | None) -> None:
+def check_channel(db: sa.Connection, instrument: str | None, quantity: str | None) -> None:
     """Refuse a name that the store has never heard of, with a list of those that it has."""
     if instrument is not None and not _names(db, "instrument_id", instrument):
         known = _names(db, "instrument_id", None)

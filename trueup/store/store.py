@@ -18,13 +18,13 @@ from trueup.progress import tracked
 from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.store import means, verification
 from trueup.store.changes import reprocess, retract
-from trueup.store.changes.commit import Committed, Prepared, commit, with_reason
+from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
 from trueup.store.decision import Judge, Published
 from trueup.store.events import Event, Input, Provenance
 from trueup.store.explanation import search, story
 from trueup.store.inputs import Inputs
-from trueup.store.journal import Journal
+from trueup.store.journal import Journal, check_channel
 from trueup.store.pending import Pending
 from trueup.store.quarantine import Quarantine
 from trueup.store.registry import Registry
@@ -32,7 +32,7 @@ from trueup.store.state import ChannelStatus, State
 from trueup.store.storage import Storage
 from trueup.store.verification.faults import Verification
 from trueup.store.view import View, When, select
-from trueup.summary import Json, JsonOf, as_json
+from trueup.summary import Json, as_json
 from trueup.times import find_zone, parse_period, parse_time
 
 
@@ -229,7 +229,8 @@ class Store:
         who = provenance or Provenance()
         plan = reprocess.plan(self.storage, self.registry, instrument, interpolate, who, dry_run)
         one = partial(reprocess.reprocess_file, self.storage, plan, plan.timeline(self.registry))
-        return plan.merge(map(one, tracked("Reprocessing", plan.files, len(plan.files)))).json()
+        files = tracked("Reprocessing", plan.files, len(plan.files))
+        return dict(plan.merge(map(one, files)).json())
 
     def retract(
         self,
@@ -242,20 +243,14 @@ class Store:
         start: When = None,
         end: When = None,
         dry_run: bool = False,
-    ) -> JsonOf[retract.Retracted]:
+    ) -> Json:
         """Withdraw the readings of an input, given by its path, its name or its hash's start.
 
         The keywords narrow that to a channel and to [start, end). With no input, the readings
         may have come from anywhere, and `instrument`, `start` and `end` are all required.
         """
-        provenance = with_reason(reason, provenance, "retract")
-        only = select(instrument, quantity, start, end)
-        if input is None and None in (instrument, start, end):
-            raise InputError("Name an input to retract, or give --instrument, --start and --end.")
-        if only.start is not None and only.end is not None and only.end <= only.start:
-            raise InputError(f"The end, {end}, is not after the start. The end is not included.")
-        name = None if input is None else os.fspath(input)
-        return retract.retract(self.storage, name, only, provenance, dry_run).json()
+        only, who = select(instrument, quantity, start, end), provenance or Provenance()
+        return dict(retract.retract(self.storage, input, only, reason, who, dry_run).json())
 
     # Audit
 
@@ -305,6 +300,11 @@ class Store:
         until = None if end is None else _time(end, "end")
         kinds = [kind] if isinstance(kind, str) else kind or []
         return list(as_json(self.journal.log(instrument, quantity, since, until, kinds, limit)))
+
+    def check_channel(self, instrument: str | None = None, quantity: str | None = None) -> None:
+        """Refuse a name that the store has never heard of, with a list of those that it has."""
+        with self.storage.reading() as db:
+            check_channel(db, instrument, quantity)
 
     def events(self) -> Iterator[Event]:
         """The ledger, oldest event first."""

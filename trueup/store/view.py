@@ -4,7 +4,7 @@ Exports, means, HTTP and the pages all read through it, so that they cannot disa
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
 
@@ -69,7 +69,15 @@ class View:
 
     def frame(self, only: Selection = EVERYTHING) -> pd.DataFrame:
         """`table`, flat."""
-        return flatten(self.table(only)).to_pandas()
+        return self.flat(self.table(only)).to_pandas()
+
+    def flat(self, rows: pa.Table) -> pa.Table:
+        """Stored rows with the extra columns that they have, typed as in any other selection."""
+        own = ExtraColumns.of(rows)
+        present = sorted({*own.covariates, *own.labels})
+        numeric = self.extra_columns(present).covariates if present else ()
+        labels = [name for name in present if name in own.labels or name not in numeric]
+        return flatten(rows, ExtraColumns(numeric, labels, own.covariance))
 
     def earliest(self, only: Selection, count: int) -> pa.Table:
         """The first so many of the selected readings, by time and identity, in bounded memory."""
@@ -86,8 +94,8 @@ class View:
                 rows = _first(rows, count)
         return _first(rows, count)
 
-    def extra_columns(self, only: Selection = EVERYTHING) -> ExtraColumns:
-        """All the covariates and labels ever stored, in the roles that the selected cells give."""
+    def extra_columns(self, among: Collection[str] | None = None) -> ExtraColumns:
+        """The covariates and labels ever stored, in the roles that all their cells give them."""
         names = ExtraColumns()
         with self._storage.reading() as db:
             if chain.head(db)[0] == self.event:
@@ -98,7 +106,9 @@ class View:
                 for event in chain.read(db, 1, self.event):
                     for entry in event.facts.added:
                         names = names.union(ExtraColumns(**entry.columns or {}))
-        return names.with_roles(self.batches(only, list(NESTED)))
+        if among is not None:
+            names = ExtraColumns(*([name for name in kind if name in among] for kind in names))
+        return names.with_roles(self.batches(columns=list(NESTED)))
 
     def outdated(self) -> "Outdated":
         """A count, to be fed with rows of this view, of those that await `reprocess`."""

@@ -171,6 +171,7 @@ def _shown(result: Published) -> Json:
     return summary | {
         "state": result.state,
         "new": result.new,
+        "replaces": result.replaces,
         "from_publication": any(notice.kind == "start" for notice in result.notices),
         "failed_gates": failures(result.gates, result.calibration),
         "params": {k: with_uncertainty(v, errors[k] or 0) for k, v in summary["params"].items()},

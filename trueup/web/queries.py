@@ -62,8 +62,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         link = rest and f"/readings?{request.url.include_query_params(cursor=rest).query}"
         headers = {"Link": f'<{link}>; rel="next"'} if link else {}
         if (kind := wanted_format(request)) != JSON:
-            return table_file(flatten(rows, view.extra_columns(only)), kind, headers)
-        return document({"readings": json_rows(flatten(rows)), "next": link}, headers=headers)
+            return table_file(flatten(rows, view.extra_columns()), kind, headers)
+        return document({"readings": json_rows(view.flat(rows)), "next": link}, headers=headers)
 
     @router.get("/calibrations")
     def get_calibrations(query: Annotated[ChannelQuery, Query()]) -> Response:

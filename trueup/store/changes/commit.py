@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 import sqlalchemy as sa
 
 from trueup.correction.units import in_words
-from trueup.errors import InputError
 from trueup.schemas.corrected import CORRECTED_ARROW
+from trueup.schemas.extras import ExtraColumns
 from trueup.schemas.screen import REJECTED_ARROW
 from trueup.store import quarantine
 from trueup.store.change import Encoded
@@ -72,13 +72,6 @@ def prepare(corrected: pa.Table, source: Input) -> Prepared:
     return Prepared(batch, hashes, keys.HashSet(hashes), file)
 
 
-def with_reason(reason: str | None, provenance: Provenance | None, action: str) -> Provenance:
-    """`provenance` with `reason`, which may not be blank."""
-    if not reason or not reason.strip():
-        raise InputError(f'To {action} readings, say why: --reason "logger was on summer time".')
-    return replace(provenance or Provenance(), why=reason.strip())
-
-
 def commit(
     storage: Storage,
     corrected: pa.Table | Prepared,
@@ -100,8 +93,11 @@ def commit(
     ready = corrected if isinstance(corrected, Prepared) else prepare(corrected, source)
     batch, hashes, probe, n = ready.batch, ready.hashes, ready.probe, len(ready.batch)
     disk, cache = storage.disk, storage.keys
+    # An amendment may respell a label, which is otherwise no reason to call a reading a conflict.
+    shown = ExtraColumns.of(batch).with_roles([batch]) if amend else ExtraColumns()
+    as_text = {*shown.labels} - {*shown.covariates}
     with storage.change() as change:
-        matches = match(change.db, disk, cache, batch, (hashes, probe))
+        matches = match(change.db, disk, cache, batch, (hashes, probe), as_text=as_text)
         amended = matches.contradicted() if amend else {}
         if amended:
             matches = match(change.db, disk, cache, batch, (hashes, probe), without=amended)

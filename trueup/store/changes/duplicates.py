@@ -1,6 +1,6 @@
 """The duplicate check: sorting a batch into new readings, duplicates, fill-ins and conflicts."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,13 +26,14 @@ class RowDifferences:
     `same`: every value is equal, null and NaN both meaning absent.
     `fills`: `old` is missing, and `new` brings its reading, or else adds to it and alters nothing.
     `first_difference`: the name of the first column that differs, or null.
+    In the extra columns named in `as_text`, 1.10 differs from 1.1, and NA from None.
     """
 
-    def __init__(self, new: pa.Table, old: pa.Table) -> None:
+    def __init__(self, new: pa.Table, old: pa.Table, as_text: Collection[str] = ()) -> None:
         names: list[str] = []
         first = np.full(new.num_rows, -1)
         alters = np.zeros(new.num_rows, dtype=bool)
-        for name, a, b in _pairs(new, old):
+        for name, a, b in _pairs(new, old, as_text):
             had, has = (~mask(pc.is_null(c, nan_is_null=True)) for c in (b, a))
             differs = (had | has) & ~mask(pc.equal(a, b))
             first[differs & (first < 0)] = len(names)
@@ -55,13 +56,18 @@ def _has_no_reading(table: pa.Table) -> np.ndarray:
     return np.isnan(reading) | (np.isinf(reading) & (table["flag"].to_numpy() == MISSING))
 
 
-def _pairs(a: pa.Table, b: pa.Table) -> Iterator[tuple[str, pa.ChunkedArray, pa.ChunkedArray]]:
+def _pairs(
+    a: pa.Table, b: pa.Table, as_text: Collection[str]
+) -> Iterator[tuple[str, pa.ChunkedArray, pa.ChunkedArray]]:
     for name in _PLAIN:
         kind = pa.string() if name == "unit" else pa.float64()
         yield name, a[name].cast(kind), b[name].cast(kind)
     # A cell is compared as a word or as a number, whichever way it was stored.
     for name in sorted({n for rows in (a, b) for key in NESTED for n in nested_names(rows[key])}):
         cells = StoredCells(a, name), StoredCells(b, name)
+        if name in as_text:
+            yield name, cells[0].text(), cells[1].text()
+            continue
         # A number that came without text may have been any spelling of it, such as 09.
         spelt = cells[0].has_text() & cells[1].has_text()
         numbers = [each.numbers() for each in cells]
@@ -125,6 +131,7 @@ def match(
     batch: pa.Table,
     hashed: tuple[np.ndarray, keys.HashSet] | None = None,
     without: dict[str, np.ndarray] | None = None,
+    as_text: Collection[str] = (),
 ) -> Matches:
     """Match a batch against the store and itself, as if its rows came one at a time.
 
@@ -163,7 +170,8 @@ def match(
             holder[at] = at[_holders(sent.take(at), np.count_nonzero(at >= n))]
         losers = at[(at < n) & (holder[at] != at)]
         if len(losers):
-            conflict, where = _judge(db, disk, cache, sent.take(losers), sent.take(holder[losers]))
+            pair = sent.take(losers), sent.take(holder[losers])
+            conflict, where = _judge(db, disk, cache, *pair, as_text)
             matches.conflict[losers[conflict]] = True
             differences[losers[conflict]] = where.to_numpy(zero_copy_only=False)
     matches.holder = holder[:n]
@@ -175,10 +183,15 @@ def match(
 
 
 def _judge(
-    db: sa.Connection, disk: Disk, cache: keys.KeyCache, sent: pa.Table, standing: pa.Table
+    db: sa.Connection,
+    disk: Disk,
+    cache: keys.KeyCache,
+    sent: pa.Table,
+    standing: pa.Table,
+    as_text: Collection[str],
 ) -> tuple[np.ndarray, pa.Array]:
     """Which rows conflict with the version that stands, and in which column each of them does."""
-    comparison = RowDifferences(standing, sent)
+    comparison = RowDifferences(standing, sent, as_text)
     conflict = ~comparison.same & ~(comparison.fills & _follows(standing, sent))
     gaps = np.flatnonzero(conflict & is_missing(sent))
     if len(gaps):

@@ -73,7 +73,7 @@ class Publisher:
 
     def approve(self, id: str, reason: str, provenance: Provenance) -> Published:
         """Put a held calibration in force, and revoke the one that it was to replace."""
-        why = _with_reason(provenance, reason, "approve")
+        why = provenance.because(reason, "approve a calibration")
         with self._change() as change:
             row = find(change.db, id)
             if row.state == "revoked":
@@ -91,7 +91,7 @@ class Publisher:
 
     def revoke(self, id: str, reason: str, provenance: Provenance) -> Published:
         """Withdraw a published or held calibration for good."""
-        why = _with_reason(provenance, reason, "revoke")
+        why = provenance.because(reason, "revoke a calibration")
         with self._change() as change:
             found = self._registry.standing(id)
             if new := found.state != "revoked":
@@ -104,12 +104,6 @@ class Publisher:
             if each.revokes:
                 self.revoke(each.revokes, f"replaced by {each.calibration.id}", who)
         return results
-
-
-def _with_reason(provenance: Provenance, reason: str, verb: str) -> Provenance:
-    if not reason or not reason.strip():
-        raise InputError(f"To {verb} a calibration, say why with --reason. The ledger keeps it.")
-    return replace(provenance, why=reason.strip())
 
 
 def _named(calibration: Calibration) -> Named:

@@ -1,15 +1,18 @@
 """Withdrawing readings: one input's, or an instrument's over a period."""
 
+import os
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trueup.errors import InputError
 from trueup.store.events import Counts, Facts, Provenance, Selection
 from trueup.store.files import parquet
 from trueup.store.inputs import find_input
 from trueup.store.ledger import catalogue
+from trueup.store.ledger.tables import from_micros
 from trueup.store.storage import Storage
 from trueup.store.view import selected
 from trueup.summary import Summary
@@ -27,12 +30,23 @@ class Retracted(Summary):
 
 
 def retract(
-    storage: Storage, input: str | None, only: Selection, provenance: Provenance, dry_run: bool
+    storage: Storage,
+    input: str | os.PathLike[str] | None,
+    only: Selection,
+    reason: str,
+    who: Provenance,
+    dry_run: bool,
 ) -> Retracted:
     """Remove these current readings, all in one event; with none, record nothing."""
+    provenance = who.because(reason, "retract readings")
+    if input is None and None in (only.instrument, only.start, only.end):
+        raise InputError("Name an input to retract, or give --instrument, --start and --end.")
+    if only.start is not None and only.end is not None and only.end <= only.start:
+        end = from_micros(only.end)
+        raise InputError(f"The end, {end}, is not after the start. The end is not included.")
     columns, retracted = ["instrument_id", "quantity", "timestamp", "input_id"], 0
     with storage.change() as change:
-        source = None if input is None else find_input(change.db, input)
+        source = None if input is None else find_input(change.db, os.fspath(input))
         within = set(catalogue.corrected_files(change.db, only.start, only.last))
         for entry in list(catalogue.current_entries(change.db)):
             if entry.name not in within or (source and source.id not in entry.inputs):
