@@ -205,6 +205,14 @@ def test_each_quantity_of_a_multivariate_fit_repeats_itself_in_any_order_of_colu
     stated = {"cov_reference": 0.09 * np.eye(2), "cov_reading": np.diag([0.04, 0.16])}
     old, new = (trueup.fit(each, "multivariate", **stated) for each in (rows, rows.iloc[:, ::-1]))
     assert not new["a"].repeats(old["a"])
+    # A matrix with labels is read by them, and one in JSON is the same matrix.
+    cd, dc = (pd.DataFrame(stated["cov_reading"], [*names], [*names]) for names in ("cd", "dc"))
+    old, swapped, *same = (
+        trueup.fit(rows, "multivariate", **stated | {"cov_reading": each})["a"]
+        for each in (cd, dc, cd.iloc[::-1, ::-1], "[[0.04, 0], [0, 0.16]]")
+    )
+    assert not swapped.repeats(old)
+    assert all(known_by_recipe(each, old) for each in same)
 
 
 def test_a_comparisons_line_rests_on_every_instrument_and_on_the_ratio():

@@ -14,7 +14,7 @@ from trueup.correction.recipe import Recipe, rows_digest
 from trueup.diagnostics.multivariate import diagnose_several
 from trueup.errors import InputError
 from trueup.fitting.campaign import ChannelFields
-from trueup.fitting.specification import MODEL_OPTIONS, chosen_options
+from trueup.fitting.specification import MODEL_OPTIONS
 from trueup.methods import estimator
 from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.multivariate import Side, estimate
@@ -60,9 +60,10 @@ def fit_group(
     row = rows["input_row"].to_numpy(np.int64)
     checks, findings = diagnose_several(joint, references, readings, row, time, series)
     used = {name: rows[name].to_numpy(float) for name in names} | {"series": series, "time": time}
-    # The order of the columns matters only to the covariance matrices that are given in it.
+    # Stated covariances count as they were read, however written: in the order of the columns.
+    matrices = {name: details[name] for name in options}
     order = [side.columns for side in (references, readings) if f"cov_{side.role}" in options]
-    request = content_id([rows_digest(used), chosen_options("multivariate", options), order])
+    request = content_id([rows_digest(used), matrices, order])
     noted = {**details, "diagnostics": checks, **Recipe(request, request).as_details()}
     first = joint.outputs[0]
     fit = joint.fit(first, noted, (*warnings, *findings))
