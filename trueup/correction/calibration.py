@@ -163,29 +163,19 @@ class Calibration:
 
         Only learnt drift is ignored: a stated rate is one of the options.
         """
-        for name in (
-            "period",
-            "instrument_id",
-            "quantity",
-            "unit",
-            "reference_unit",
-            "stated_drift",
-        ):
-            if getattr(self, name) != getattr(old, name):
-                return False
+
+        def differs(*names: str) -> bool:
+            return any(getattr(self, name) != getattr(old, name) for name in names)
+
+        if differs("period", "instrument_id", "quantity", "unit", "reference_unit", "stated_drift"):
+            return False
         if self.fingerprint == old.fingerprint:
             return True
         ours, theirs = (Recipe.from_details(each.fit.details) for each in (self, old))
         if ours and theirs and ours.request == theirs.request:
             return True
         # What is left are two fits, perhaps from other starts, which must have reached one result.
-        if not self.n_points or self.parents:
-            return False
-        if (self.method, self.direction, self.n_points) != (
-            old.method,
-            old.direction,
-            old.n_points,
-        ):
+        if not self.n_points or self.parents or differs("method", "direction", "n_points"):
             return False
         if ours and theirs:
             same_rows = ours.problem == theirs.problem
@@ -313,9 +303,9 @@ class Calibration:
         )
         if transform.split():
             frame = frame.rename(columns={"quantity": "quantity_input"})
-            return frames.interleaved(
-                [m.correct(frame, level, timezone=timezone) for m in self.members]
-            )
+            whole = pd.concat([m.correct(frame, level, timezone=timezone) for m in self.members])
+            # The first row of each member, then the second row of each, and so on.
+            return whole.iloc[np.arange(len(whole)).reshape(len(self.members), -1).T.ravel()]
         if transform.inputs:
             frame = frames.as_channel(frame, self.quantity)
         timed = self.valid_to is not None or self.drift is not None

@@ -66,8 +66,7 @@ class Curve(Transform):
         with np.errstate(all="ignore"):
             x, y, results.reasons[:] = self._locate(reference, z, solve=self.inverse)
             slope = self.fit.model.slope(x, self.fit.beta, z)
-            readings = Readings(x if self.inverse else y, dict(z))
-            parts = budget(self.fit, x, slope, readings, self.inverse)
+            parts = self._parts(x, slope, Readings(x if self.inverse else y, z))
             if u_reference.any():
                 carried = (u_reference if self.inverse else slope * u_reference) ** 2
                 parts.append(Part("u_reference", carried, np.inf, True, "stated"))
@@ -81,9 +80,13 @@ class Curve(Transform):
             slope = self.fit.model.slope(x, self.fit.beta, readings.z)
             gain = np.ones(len(x)) if self.inverse else 1 / slope
             parts = [part.weighted(gain) for part in self._parts(x, slope, readings)]
+        # A channel's standard is taken to stay the same, so its calibrations share that error.
+        own, channel = origin.fingerprint, content_id([origin.instrument_id, origin.quantity])
         return [
             replace(
-                p, estimate=f"{origin.fingerprint} {p.estimate}", source=self._source(p, origin)
+                p,
+                estimate=f"{own} {p.estimate}",
+                source=f"{channel if p.name == 'u_common' else own} {p.name}",
             )
             for p in parts
         ]
@@ -116,11 +119,6 @@ class Curve(Transform):
     def _parts(self, x: Array, slope: Array, readings: Readings) -> list[Part]:
         """The parts of the variance, in the squared unit of the model's response."""
         return budget(self.fit, x, slope, readings, self.inverse)
-
-    def _source(self, part: Part, origin: Origin) -> str:
-        """The name of the error behind a part. A channel's standard is taken to stay the same."""
-        channel = content_id([origin.instrument_id, origin.quantity])
-        return f"{channel if part.name == 'u_common' else origin.fingerprint} {part.name}"
 
     def _doubts(self, readings: Readings) -> Reasons:
         """Further reasons for doubt, which a subclass may find."""

@@ -72,11 +72,6 @@ def _nested(parts: list[tuple[NDArray[np.intp], tuple[str, ...], Array]], length
     return pa.concat_arrays(maps).take(pa.array(position, mask=position < 0))
 
 
-def groups(feed: pa.Table, timeline: Timeline) -> Iterator[tuple[Calibration, NDArray[np.intp]]]:
-    """Each calibration in force for some row of `feed`, with the positions of those rows."""
-    return _groups(in_force(feed, timeline), np.arange(len(feed)), timeline)
-
-
 def in_force(feed: pa.Table, timeline: Timeline) -> NDArray[np.intp]:
     """For each row, the position of its calibration in `timeline`, or −1."""
     channel, instruments = codes(feed["instrument_id"])
@@ -94,6 +89,7 @@ def in_force(feed: pa.Table, timeline: Timeline) -> NDArray[np.intp]:
 def _groups(
     chosen: NDArray[np.intp], rows: NDArray[np.intp], timeline: Timeline
 ) -> Iterator[tuple[Calibration, NDArray[np.intp]]]:
+    """Each calibration that is `chosen` for some of `rows`, with those rows."""
     own = chosen[rows] + 1
     # numpy sorts 16-bit integers by radix, in linear time.
     order = rows[np.argsort(own.astype(np.min_scalar_type(len(timeline.ids))), kind="stable")]

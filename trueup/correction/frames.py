@@ -70,12 +70,6 @@ def as_channel(frame: pd.DataFrame, quantity: str) -> pd.DataFrame:
     return frame if "quantity" in frame else frame.assign(quantity=quantity)
 
 
-def interleaved(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """The first row of each table, then the second row of each, and so on."""
-    whole = pd.concat(tables)
-    return whole.iloc[np.arange(len(whole)).reshape(len(tables), -1).T.ravel()]
-
-
 def _with_columns(frame: pd.DataFrame, **given: Any) -> pd.DataFrame:
     """`frame` with a column for each argument that is not None: one value, or one for each row."""
     for name, values in given.items():

@@ -10,7 +10,7 @@ from trueup.correction.budget import Part
 from trueup.correction.curve import Curve
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import Readings, Results
-from trueup.correction.transform import Column, DriftPart, Origin, Parameters, Transform
+from trueup.correction.transform import Column, Origin, Parameters, Transform
 from trueup.correction.units import conversion
 from trueup.errors import InputError
 from trueup.methods.fit import root_of
@@ -37,19 +37,13 @@ class Multivariate(Curve):
     def formula(self) -> str:
         return f"reference_{self.output} = {self.fit.model.text(self.fit.beta)}"
 
-    def correct(self, readings: Readings, level: float, drift: DriftPart | None = None) -> Results:
-        return super().correct(self._led(readings), level, drift)
-
     def budget(self, readings: Readings, origin: Origin) -> list[Part]:
-        readings = self._led(readings)
         scatter, fitted = super().budget(readings, origin)
-        # Written over the errors of all the quantities, so that two of them can be combined.
+        # The quantities of one fit share its errors, so each is written over all of those.
         each = self.fit.model.gradient(readings.reading, self.fit.beta, readings.z)
         loadings = np.kron(root_of(self.joint.W)[self._index], each @ root_of(self.joint.design()))
-        return [scatter, replace(fitted, loadings=loadings)]
-
-    def estimate(self, readings: Readings) -> tuple[Array, Array]:
-        return super().estimate(self._led(readings))
+        fit = f"{origin.instrument_id} {origin.points_sha256} {self.joint.dof}"
+        return [scatter, replace(fitted, loadings=loadings, source=f"{fit} calibration")]
 
     def predict(self, column: Column, level: float) -> Results:
         raise InputError(
@@ -64,9 +58,11 @@ class Multivariate(Curve):
         return row
 
     def gather(self, readings: Readings, column: Column) -> Readings:
-        readings = self._led(super().gather(readings, column))
+        """The first input stands as the `reading`, since its range is the fit's "x"."""
+        z = {name: column(name) for name in self.inputs}
         u = np.stack([column(f"u_{name}") for name in self.inputs], axis=1)
-        return readings if np.isnan(u).all() else replace(readings, u_inputs=u)
+        stated = None if np.isnan(u).all() else u
+        return replace(readings, reading=z[self.inputs[0]], z=z, u_inputs=stated)
 
     def converted(
         self, readings: Readings, which: NDArray[np.intp], stated: Sequence[str], unit: str
@@ -90,10 +86,6 @@ class Multivariate(Curve):
     def _index(self) -> int:
         return self.outputs.index(self.output)
 
-    def _led(self, readings: Readings) -> Readings:
-        """The rows with their first input as `reading`, since its range is the fit's "x"."""
-        return replace(readings, reading=readings.z[self.inputs[0]])
-
     def _stacked(self, readings: Readings) -> Array:
         return np.stack([readings.z[name] for name in self.inputs], axis=1)
 
@@ -116,10 +108,6 @@ class Multivariate(Curve):
     def _doubts(self, readings: Readings) -> Reasons:
         apart = self.joint.disagree(self._stacked(readings), readings.u_inputs)
         return mark(apart, Reason.EXTRAPOLATED)
-
-    def _source(self, part: Part, origin: Origin) -> str:
-        """The same name for every quantity of the fit, since they share its errors."""
-        return f"{origin.instrument_id} {origin.points_sha256} {self.joint.dof} {part.name}"
 
 
 class Group(Multivariate):
@@ -151,5 +139,5 @@ class Group(Multivariate):
     def content(self) -> dict[str, object]:
         return super().content() | {"group": True}
 
-    def _led(self, readings: Readings) -> Readings:
+    def gather(self, readings: Readings, column: Column) -> Readings:
         raise InputError("A group has a corrector for each quantity: use one of its `members`.")

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from trueup.correction import units
 from trueup.correction.budget import Part
 from trueup.correction.readings import Readings, Results
+from trueup.correction.units import conversion
 from trueup.methods.fit import Fit
 from trueup.models.model import Array
 
@@ -116,7 +116,7 @@ class Transform(ABC):
     # Its readings
 
     def gather(self, readings: Readings, column: Column) -> Readings:
-        """`readings` with the other columns that it uses."""
+        """`readings` with the other columns that it uses, as its other methods take them."""
         z = {name: column(name) for name in self.covariates}
         return replace(readings, z=z) if z else readings
 
@@ -124,7 +124,16 @@ class Transform(ABC):
         self, readings: Readings, which: NDArray[np.intp], stated: Sequence[str], unit: str
     ) -> Readings:
         """The readings in `unit`. Row i states the unit `stated[which[i]]`, or none for −1."""
-        return units.converted(readings, which, stated, unit)
+        found = [conversion(each, unit) for each in stated] + [(1.0, 0.0)]
+        if all(each == (1.0, 0.0) for each in found):
+            return readings
+        gain, offset = np.array([each or (1.0, 0.0) for each in found])[which].T
+        return replace(
+            readings,
+            reading=gain * readings.reading + offset,
+            u_reading=None if readings.u_reading is None else gain * readings.u_reading,
+            wrong_unit=np.array([each is None for each in found])[which],
+        )
 
     def across(self, points: int = 21) -> Readings:
         """Readings that span the fitted range, with any covariates at the middle of theirs."""

@@ -1,15 +1,10 @@
 """From the unit that a feed states to the unit that its calibration was fitted in."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-
-from trueup.correction.readings import Readings
 
 # What instruments write, in lower case without spaces. On a logger, C is never the coulomb.
 _SPELLINGS = {
@@ -73,27 +68,10 @@ def relabelling(what: str, stated: str | None, given: str | None) -> list[str]:
     ]
 
 
-def converted(
-    readings: Readings, which: NDArray[np.intp], stated: Sequence[str], wanted: str
-) -> Readings:
-    """The readings in the unit `wanted`. Row i states `stated[which[i]]`, or none for −1."""
-    found = [conversion(unit, wanted) for unit in stated] + [(1.0, 0.0)]
-    if all(each == (1.0, 0.0) for each in found):
-        return readings
-    gain, offset = np.array([each or (1.0, 0.0) for each in found])[which].T
-    return replace(
-        readings,
-        reading=gain * readings.reading + offset,
-        u_reading=None if readings.u_reading is None else gain * readings.u_reading,
-        wrong_unit=np.array([each is None for each in found])[which],
-    )
-
-
 def in_words(stated: str, wanted: str) -> str | None:
     """The conversion as a formula; None where there is none, or none is needed."""
-    if (found := conversion(stated, wanted)) in (None, (1.0, 0.0)):
+    if (found := conversion(stated, wanted)) is None or found == (1.0, 0.0):
         return None
-    assert found is not None
     shift = f" {'+-'[found[1] < 0]} {abs(found[1]):.10g}" if found[1] else ""
     return f"reading in {wanted} = {found[0]:.10g} * reading in {stated}{shift}"
 
