@@ -2,12 +2,11 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from trueup.correction.calibration import DEFAULTS
 from trueup.correction.recipe import rows_digest
 from trueup.correction.units import agree, relabelling
 from trueup.errors import FitError, InputError
@@ -25,24 +24,6 @@ _NOT_COVARIATES = {
 }
 _EPOCH = pd.Timestamp(0, tz="UTC")
 _PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
-
-
-class ChannelFields(TypedDict):
-    """The fields of a calibration that say whose it is, and in which units."""
-
-    instrument_id: str
-    quantity: str
-    unit: str | None
-    reference_unit: str | None
-
-
-def channel_of(rows: pd.DataFrame, reference_unit: str | None) -> ChannelFields:
-    return ChannelFields(
-        instrument_id=only(rows, "instrument_id") or DEFAULTS["instrument_id"],
-        quantity=only(rows, "quantity") or DEFAULTS["quantity"],
-        unit=only(rows, "unit"),
-        reference_unit=reference_unit_of(rows, reference_unit),
-    )
 
 
 def only(rows: pd.DataFrame, name: str) -> str | None:

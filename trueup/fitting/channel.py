@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from trueup.correction.calibration import Calibration
+from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.canonical import content_id
 from trueup.correction.curve import Curve
 from trueup.correction.drift import with_drift
@@ -18,14 +18,14 @@ from trueup.diagnostics import diagnose
 from trueup.errors import FitError, InputError
 from trueup.fitting.auto import Choice, choose
 from trueup.fitting.campaign import (
-    ChannelFields,
-    channel_of,
     check_exclusions,
     complete,
     has,
+    only,
     other_columns,
     period_of,
     points_digest,
+    reference_unit_of,
     relabelled_reference,
     to_points,
     with_roles,
@@ -127,17 +127,23 @@ def fit_checked(
         raise FitError("Too few points: the campaign has no rows.")
     if series is not None:
         rows = with_series(rows, series, timezone)
-    channel = channel_of(rows, reference_unit)
+    instrument, quantity = (only(rows, name) or default for name, default in DEFAULTS.items())
+    unit, reference_unit = only(rows, "unit"), reference_unit_of(rows, reference_unit)
     if has_several(rows.columns, "reference", "reading"):
-        calibration = fit_group(rows, method, model, options, channel)
+        made = fit_group(rows, method, model, options)
+        quantity = made.quantity
     else:
-        calibration = _fit_one(rows, method, model, direction, options, channel)
-    relabelled = relabelled_reference(rows, channel["reference_unit"])
-    calibration = calibration.with_commentary(
-        {**calibration.fit.details, **record}, (*relabelled, *calibration.warnings)
-    )
-    calibration = replace(calibration, period=period, stated_drift=stated_drift(drift))
-    return calibration.with_validity(period and period[1], None)
+        made = _fit_one(rows, method, model, direction, options, (unit, reference_unit))
+    warnings = (*relabelled_reference(rows, reference_unit), *made.warnings)
+    return replace(
+        made.with_commentary({**made.fit.details, **record}, warnings),
+        instrument_id=instrument,
+        quantity=quantity,
+        unit=unit,
+        reference_unit=reference_unit,
+        period=period,
+        stated_drift=stated_drift(drift),
+    ).with_validity(period and period[1], None)
 
 
 def stated_drift(text: str | None) -> tuple[float, float, float] | None:
@@ -153,11 +159,8 @@ def stated_drift(text: str | None) -> tuple[float, float, float] | None:
             "in a given time, as in '0.5 per 30d' or '2% per 1y'."
         )
     stated = Stated.parse(size, "drift")
-    return (
-        stated.constant,
-        stated.relative,
-        parse_duration(time[0].strip(), "drift").total_seconds(),
-    )
+    seconds = parse_duration(time[0].strip(), "drift").total_seconds()
+    return stated.constant, stated.relative, seconds
 
 
 def _fit_one(
@@ -166,8 +169,9 @@ def _fit_one(
     spec: str,
     direction: str,
     options: dict[str, Any],
-    channel: ChannelFields,
+    units: tuple[str | None, str | None],
 ) -> Calibration:
+    """Fit a curve to `reference` and `reading`. `units` are the reading's and the reference's."""
     u_reading, u_common = (
         Stated.parse(options.pop(name), name) if name in options else None
         for name in ("u_reading", "u_common")
@@ -219,39 +223,36 @@ def _fit_one(
         result = _with_stated_scatter(result, relative)
     result = replace(result, held={**model.fixed, **result.held})
     notes = check_usable(points, result)
-    units = channel["unit"], channel["reference_unit"]
     details["diagnostics"], findings = diagnose(points, result, method, *units)
 
     terms = result.terms
     if u_common:
         terms += (Term("u_common", u_common.constant, u_common.relative, of_reference=True),)
-    residuals = points.y - result.model.value(points.x, result.beta, points.z)
-    memory = correlation_time(points.time, residuals)
-    if has(rows, "n_averaged"):
-        result, memory = _of_means(result, memory, rows)
-    ranges = {
-        name: (float(v.min()), float(v.max())) for name, v in {"x": points.x, **points.z}.items()
-    }
     warnings = (*left_out, *result.warnings, *notes, *findings)
     result = replace(result, terms=terms, details={**result.details, **details}, warnings=warnings)
-    return Calibration(
-        Curve(result, direction, ranges),
-        method=method,
-        n_points=len(points),
-        points_sha256=points.digest(),
-        correlation_time=memory,
-        **channel,
-    )
+    calibration = curve_calibration(points, result, method)
+    return _of_means(calibration, rows) if has(rows, "n_averaged") else calibration
 
 
-def _of_means(result: Fit, memory: float | None, rows: pd.DataFrame) -> tuple[Fit, float]:
-    """The fit and its correlation time, for points that are means of several readings."""
+def curve_calibration(points: Points, fit: Fit, method: str) -> Calibration:
+    """The calibration that a fit of these points gives, as yet of no channel or time."""
+    ranges = {n: (float(v.min()), float(v.max())) for n, v in {"x": points.x, **points.z}.items()}
+    curve = Curve(fit, "inverse" if points.inverse else "classical", ranges)
+    tau = correlation_time(points.time, points.y - fit.model.value(points.x, fit.beta, points.z))
+    return Calibration(curve, method, len(points), points.digest(), correlation_time=tau)
+
+
+def _of_means(calibration: Calibration, rows: pd.DataFrame) -> Calibration:
+    """The calibration, for points that are means of several readings."""
+    fit, tau = calibration.fit, calibration.correlation_time
     noise = float((rows["sd_averaged"] ** 2).mean() ** 0.5)
-    apart = None if memory else True  # a τ found in the residuals already includes the noise
+    apart = None if tau else True  # a τ found in the residuals already includes the noise
     averaged = float(rows["n_averaged"].mean())
-    scatter = replace(result.scatter, averaged=averaged, noise=noise, noise_apart=apart)
+    scatter = replace(fit.scatter, averaged=averaged, noise=noise, noise_apart=apart)
+    curve = replace(calibration.transform, fit=replace(fit, scatter=scatter))
     # The rest of a mean's residual is common to all the readings of its period.
-    return replace(result, scatter=scatter), max(memory or 0, 4.0 * rows["seconds_averaged"].max())
+    tau = max(tau or 0, 4.0 * rows["seconds_averaged"].max())
+    return replace(calibration, transform=curve, correlation_time=tau)
 
 
 def _with_stated_scatter(result: Fit, stated: Stated) -> Fit:

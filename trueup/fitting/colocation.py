@@ -80,18 +80,20 @@ def pair(
         both = own.join(other["reading"].rename("reference"), how="inner")
         if "unit" in other and len(other):
             both[REFERENCE_UNIT] = other["unit"].iloc[0]
-        reports.append(
-            Pairs(
-                instrument_id=instrument,
-                quantity=quantity,
-                pairs=len(both),
-                periods=seen,
-                incomplete=seen - len(own),
-                unmatched=len(own) - len(both),
-                shift=_shift(own["reading"], other["reading"], periods.length),
-            )
+        report = Pairs(
+            instrument_id=instrument,
+            quantity=quantity,
+            pairs=len(both),
+            periods=seen,
+            incomplete=seen - len(own),
+            unmatched=len(own) - len(both),
+            shift=_shift(own["reading"], other["reading"], periods.length),
         )
-        notices.append(_told(channel, reports[-1]))
+        reports.append(report)
+        notices.append(
+            f"{channel}: {len(both)} pairs from {seen} periods; {report['incomplete']} were "
+            f"incomplete and {report['unmatched']} had no reference."
+        )
         parts.append(both.assign(instrument_id=instrument, quantity=quantity))
     unused = [name for name in truths if name not in paired]
     if not parts or (unused and reference.named):
@@ -177,20 +179,13 @@ def _shift(sensor: pd.Series, reference: pd.Series, length: int) -> int:
     return best if fits[best][0] - fits.get(0, (0.0,))[0] > 4 / np.sqrt(fits[best][1]) else 0
 
 
-def _told(channel: str, report: Pairs) -> str:
-    return (
-        f"{channel}: {report['pairs']} pairs from {report['periods']} periods; "
-        f"{report['incomplete']} were incomplete and {report['unmatched']} had no reference."
-    )
-
-
 def _span(record: Record) -> str:
     times = record.rows["timestamp"]
     return f"{times.min():%Y-%m-%d %H:%M} to {times.max():%Y-%m-%d %H:%M} UTC"
 
 
 @dataclass(frozen=True)
-class Clock:
+class Timing:
     """How one file's times were read."""
 
     step: timedelta
@@ -201,7 +196,7 @@ class Clock:
 
 
 def shift_warnings(
-    reports: Sequence[Pairs], period: timedelta, sensor: Clock, reference: Clock
+    reports: Sequence[Pairs], period: timedelta, sensor: Timing, reference: Timing
 ) -> list[str]:
     """A warning for each shift that was found, with the options that would remove it."""
     channels = defaultdict(list)
@@ -216,7 +211,7 @@ def shift_warnings(
     ]
 
 
-def _remedies(shift: timedelta, sensor: Clock, reference: Clock) -> Iterator[str]:
+def _remedies(shift: timedelta, sensor: Timing, reference: Timing) -> Iterator[str]:
     """`shift` is how much too late the sensor's times are, or too early the reference's."""
     if stamp := _other_stamp(reference, -shift):
         yield f"If the reference stamps intervals at their {stamp}, use --reference-stamp {stamp}."
@@ -238,13 +233,13 @@ def _remedies(shift: timedelta, sensor: Clock, reference: Clock) -> Iterator[str
         yield f"If {whose} clock is off, correct the times in its file: no option moves them so."
 
 
-def _other_stamp(clock: Clock, late: timedelta) -> str | None:
+def _other_stamp(clock: Timing, late: timedelta) -> str | None:
     if abs(late - (-clock.step if clock.ends else clock.step)) > clock.step / 20:
         return None
     return "start" if clock.ends else "end"
 
 
-def _other_zone(clock: Clock, late: timedelta) -> str | None:
+def _other_zone(clock: Timing, late: timedelta) -> str | None:
     if clock.zone is None:
         return None
     minutes, rest = divmod(clock.zone[1] + late, timedelta(minutes=1))

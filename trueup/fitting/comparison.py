@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import content_id, plain
-from trueup.correction.curve import Curve
 from trueup.correction.recipe import Recipe, rows_digest
 from trueup.correction.units import agree
 from trueup.errors import InputError
@@ -25,8 +24,7 @@ from trueup.fitting.campaign import (
     relabelled_reference,
     to_points,
 )
-from trueup.fitting.channel import check_usable
-from trueup.methods.autocorrelation import correlation_time
+from trueup.fitting.channel import check_usable, curve_calibration
 from trueup.methods.comparison.analysis import Analysis
 from trueup.models.model import Array
 from trueup.schemas.campaign import CAMPAIGN, check_campaign
@@ -166,20 +164,15 @@ class Comparison:
         period = period_of(rows)
         fit = self._analysis.line(self.instruments.index(instrument), points.x)
         notes = check_usable(points, fit)
-        residuals = points.y - fit.model.value(points.x, fit.beta, {})
         request = content_id([self._request, points_digest(points, rows)])
         details = {**fit.details, **Recipe(request, request).as_details()}
         fit = replace(fit, details=details, warnings=(*fit.warnings, *notes))
-        return Calibration(
-            Curve(fit, "classical", {"x": (float(points.x.min()), float(points.x.max()))}),
-            method="compare",
-            n_points=len(points),
-            points_sha256=points.digest(),
+        return replace(
+            curve_calibration(points, fit, "compare"),
             instrument_id=instrument,
             quantity=rows["quantity"].iloc[0],
             unit=self.units[instrument],
             reference_unit=self.reference_unit,
-            correlation_time=correlation_time(points.time, residuals),
             period=period,
         ).with_validity(period and period[1], None)
 
@@ -264,8 +257,7 @@ def compare(
     its `campaign.rejected`.
     """
     raw = as_arrow(pd.DataFrame(table) if isinstance(table, dict) else table, "table")
-    options = {"instrument": instrument, "quantity": quantity, "timezone": timezone}
-    aligned = align(raw, "table", reference, reading, item, **options)
+    aligned = align(raw, "table", reference, reading, item, instrument, quantity, timezone)
     if rejected := aligned.campaign.rejected.to_pylist():
         aligned.campaign.notices.append(
             f"{len(rejected)} row(s) were left out; the first is row "
@@ -300,7 +292,9 @@ class _Request:
     source: str
     reference: str
     item: str | None
-    options: Mapping[str, Any]
+    instrument: str | None
+    quantity: str | None
+    timezone: str | None
     notices: list[str]
 
 
@@ -310,9 +304,11 @@ def align(
     reference: str = "reference",
     reading: str | Sequence[str] | None = None,
     item: str | None = None,
-    **options: str | None,
+    instrument: str | None = None,
+    quantity: str | None = None,
+    timezone: str | None = None,
 ) -> Aligned:
-    """Keep the items that every instrument measured. `options` are those of `check_campaign`."""
+    """Keep the items that every instrument measured. The arguments are those of `compare`."""
     names, reference = raw.column_names, str(reference)
     refuse_repeats(source, names)
     columns = [reading] if isinstance(reading, str) else [str(name) for name in reading or ()]
@@ -324,10 +320,8 @@ def align(
         for name in _NOT_USED
         if name in names
     ]
-    shape = _long if "instrument_id" in names else _wide
-    rows, causes, instruments = shape(
-        _Request(raw, source, reference, item, options, notices), columns
-    )
+    request = _Request(raw, source, reference, item, instrument, quantity, timezone, notices)
+    rows, causes, instruments = (_long if "instrument_id" in names else _wide)(request, columns)
 
     whole = rows.groupby("item")["reading"].transform("size") == len(instruments)
     whole &= rows["reference"].notna()
@@ -365,19 +359,15 @@ def _wide(request: _Request, columns: list[str]) -> _Shaped:
                 "Name the instruments' columns with --reading to choose."
             )
     _check_count(source, len(columns))
-    instrument = request.options["instrument"]
-    if instrument is not None and len(columns) > 1:
+    if request.instrument is not None and len(columns) > 1:
         raise InputError(f"{source}: --instrument names one instrument. Rename the columns.")
-    names = [name.strip() for name in ([instrument] if instrument else columns)]
+    names = [name.strip() for name in ([request.instrument] if request.instrument else columns)]
     if len({*names, reference}) <= len(names) or reference in columns:
         raise InputError(f"{source}: name the reference and each instrument once only.")
     parts, causes = [], dict[int, str]()
     for name, column in zip(names, columns, strict=True):
         pair = {"reference": raw[reference], "reading": raw[column]}
-        own = replace(
-            request, source=f"{source} ({column})", options={**request.options, "instrument": name}
-        )
-        rows, bad = _checked(own, pair)
+        rows, bad = _checked(replace(request, source=f"{source} ({column})", instrument=name), pair)
         parts.append(rows.assign(item=rows["input_row"]))
         causes = {row: f"{name}: {cause}" for row, cause in bad.items()} | causes
     return pd.concat(parts, ignore_index=True), causes, names
@@ -436,16 +426,21 @@ def _checked(
     request: _Request, columns: dict[str, pa.ChunkedArray]
 ) -> tuple[pd.DataFrame, dict[int, str]]:
     """One quantity's rows that pass as a campaign, and the cause for each row that does not."""
-    raw, source, options = request.raw, request.source, request.options
+    raw, source, wanted = request.raw, request.source, request.quantity
     carried = {name: raw[name] for name in _CARRIED if name in raw.column_names}
-    named = {**options, "quantity": None} if "quantity" in carried else options
-    checked = check_campaign(pa.table(carried | columns), source=source, **named)
+    checked = check_campaign(
+        pa.table(carried | columns),
+        source=source,
+        instrument=request.instrument,
+        quantity=None if "quantity" in carried else wanted,
+        timezone=request.timezone,
+    )
     request.notices.extend(checked.notices)
     rows, bad = checked.rows, checked.rejected.to_pydict()
     if rows.empty:
         cause = f" Row {bad['input_row'][0]}: {bad['cause'][0]}" if bad["cause"] else ""
         raise InputError(f"{source} has no usable row.{cause}")
-    found, wanted = sorted(rows["quantity"].unique()), options["quantity"]
+    found = sorted(rows["quantity"].unique())
     if wanted.strip() not in found if wanted else len(found) > 1:
         raise InputError(
             f"{source} holds the quantities {', '.join(found[:20])}. Choose one with --quantity."

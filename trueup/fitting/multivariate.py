@@ -13,7 +13,6 @@ from trueup.correction.multivariate import Group
 from trueup.correction.recipe import Recipe, rows_digest
 from trueup.diagnostics.multivariate import diagnose_several
 from trueup.errors import InputError
-from trueup.fitting.campaign import ChannelFields
 from trueup.fitting.specification import MODEL_OPTIONS
 from trueup.methods import estimator
 from trueup.methods.autocorrelation import correlation_time
@@ -21,9 +20,7 @@ from trueup.methods.multivariate import Side, estimate
 from trueup.schemas.columns import named
 
 
-def fit_group(
-    rows: pd.DataFrame, method: str, model: str, options: dict[str, Any], channel: ChannelFields
-) -> Calibration:
+def fit_group(rows: pd.DataFrame, method: str, model: str, options: dict[str, Any]) -> Calibration:
     """Fit one instrument's checked rows."""
     if method not in ("multivariate", "auto"):
         raise InputError(
@@ -61,7 +58,7 @@ def fit_group(
     checks, findings = diagnose_several(joint, references, readings, row, time, series)
     used = {name: rows[name].to_numpy(float) for name in names} | {"series": series, "time": time}
     # Stated covariances count as they were read, however written: in the order of the columns.
-    matrices = {name: details[name] for name in options}
+    matrices = {name: matrix for name, matrix in details.items() if name in options}
     order = [side.columns for side in (references, readings) if f"cov_{side.role}" in options]
     request = content_id([rows_digest(used), matrices, order])
     noted = {**details, "diagnostics": checks, **Recipe(request, request).as_details()}
@@ -73,7 +70,7 @@ def fit_group(
         n_points=len(rows),
         points_sha256=hashlib.sha256(rows[names].to_numpy(float).tobytes()).hexdigest(),
         correlation_time=max(filter(None, times), default=None),
-        **channel | {"quantity": ",".join(joint.outputs)},
+        quantity=",".join(joint.outputs),
     )
 
 

@@ -43,14 +43,14 @@ class _File:
     source: readers.Source
     checked: Checked
 
-    def clock(self) -> colocation.Clock:
+    def clock(self) -> colocation.Timing:
         rows, zone = self.record.rows, None
         _, first = next(iter(rows.groupby(["instrument_id", "quantity"])))
         name = self.source.details.get("time", {}).get("timezone")
         if name and self._first_time("+01:00") != self._first_time("+02:00"):
             zone = name, rows["timestamp"].median().tz_convert(find_zone(name)).utcoffset()
         step = timedelta(microseconds=colocation.usual_step(first))
-        return colocation.Clock(step, self.record.ends, zone)
+        return colocation.Timing(step, self.record.ends, zone)
 
     def _first_time(self, zone: str) -> list[datetime]:
         """The same in every zone if the file's times have their own offsets."""
