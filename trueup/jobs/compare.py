@@ -125,8 +125,7 @@ class Compare(Job[Compared]):
         how = self.ratio, self.estimator, level, self.reference_unit
         comparison, result = steps.estimate(aligned, *how)
         if self.report is not None:
-            origin = {"file": name, "sha256": source.sha256, "quarantined": len(checked.rejected)}
-            page = render(comparison.data, {**result, **origin}, level)
+            page = render(comparison.data, result, name, source.sha256, len(checked.rejected))
             Path(self.report).write_text(page, encoding="utf-8")
 
         fitted, failed, quantity = [], [], checked.rows["quantity"].iloc[0]

@@ -3,9 +3,8 @@
 import html
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from datetime import datetime
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -13,15 +12,14 @@ from markupsafe import Markup
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import as_found
-from trueup.correction.readings import microseconds
 from trueup.diagnostics.agreement import error_before
 from trueup.reports import curves, plots
 from trueup.reports.document import fill
 from trueup.reports.notation import amount, rounded, with_uncertainty, with_unit
 from trueup.reports.plots import MOST_POINTS, svg
+from trueup.settings.gates import GateResult
 
 _MOST_IN_MATRIX = 12
-_MONTH = 30 * 86_400 * 10**6
 _TERMS = {
     "scatter": "Scatter of one reading",
     "calibration": "Fitted parameters",
@@ -65,25 +63,11 @@ class Context(TypedDict, total=False):
 
     state: str
     #: The result of each gate that judged it.
-    gates: Sequence[Mapping[str, Any]]
+    gates: Sequence[GateResult]
     #: The channel's earlier calibrations, latest first.
     earlier: Sequence[Calibration]
     #: Further lines for the report's last table, as text by label.
     provenance: dict[str, str]
-
-
-class _Points(NamedTuple):
-    header: list[str]
-    cells: list[list[str]]
-    total: int
-    r_squared: str
-
-
-class _Function(NamedTuple):
-    formula: str
-    names: list[str]
-    estimates: list[list[str]]
-    covariance: list[list[str]]
 
 
 def render(
@@ -140,28 +124,29 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
     if cal.parents:
         provenance = {"Interpolates": " and ".join(p.id for p in cal.parents)}
     earlier = context.get("earlier", cal.drift.earlier[::-1] if cal.drift else ())
-    return Markup(
-        fill(
-            "section.html",
-            cal=cal,
-            unit=with_unit("", cal.reference_unit),
-            points=None if campaign is None or dots is None else _points(cal, campaign),
-            state=context.get("state"),
-            about=facts,
-            drawn={title: svg(draw) for title, draw in plots.panels(cal, dots).items()},
-            notes=_notes(cal, dots),
-            reading=curves.reading_name(cal),
-            corrections=_corrections(cal),
-            functions=[_parameters(each) for each in cal.parents or (cal,)],
-            budget=_budget(cal),
-            drift=_drift(cal),
-            checks=_checks(checks),
-            performance=performance(checks, cal.unit, cal.reference_unit),
-            gates=[_gate(each) for each in context.get("gates", ())],
-            changes=[_change(old, cal) for old in earlier],
-            provenance=provenance | context.get("provenance", {}),
-        )
+    page = fill(
+        "section.html",
+        cal=cal,
+        unit=with_unit("", cal.reference_unit),
+        points=None if dots is None else curves.table(cal, campaign),
+        listing=listing,
+        r_squared=r_squared,
+        state=context.get("state"),
+        about=facts,
+        drawn={title: svg(draw) for title, draw in plots.panels(cal, dots).items()},
+        notes=_notes(cal, dots),
+        reading=curves.reading_name(cal),
+        corrections=_corrections(cal),
+        functions=[_parameters(each) for each in cal.parents or (cal,)],
+        budget=_budget(cal),
+        drift=_drift(cal),
+        checks=_checks(checks),
+        performance=performance(checks, cal.unit, cal.reference_unit),
+        gates=[_gate(each) for each in context.get("gates", ())],
+        changes=[_change(old, cal) for old in earlier],
+        provenance=provenance | context.get("provenance", {}),
     )
+    return Markup(page)
 
 
 def _notes(cal: Calibration, dots: curves.Dots | None) -> list[str]:
@@ -178,13 +163,8 @@ def _notes(cal: Calibration, dots: curves.Dots | None) -> list[str]:
     return notes + curves.sweep_notes(cal)
 
 
-def _points(cal: Calibration, campaign: pd.DataFrame) -> _Points:
-    points = curves.table(cal, campaign)
-    return _Points(*listing(cal, points), len(points), r_squared(points))
-
-
 def _corrections(cal: Calibration) -> list[list[str]]:
-    readings, results, _ = curves.sweep(cal, 7)
+    readings, results = curves.sweep(cal, 7)
     columns = (results[name] for name in ("corrected", "variance", "lower", "upper"))
     step = float(np.ptp(readings.reading))
     slope = step / max(float(np.ptp(results["corrected"])), 1e-300)
@@ -198,21 +178,21 @@ def _corrections(cal: Calibration) -> list[list[str]]:
     ]
 
 
-def _parameters(cal: Calibration) -> _Function:
-    names, u = list(cal.params.index), cal.std_errors
-    matrix = cal.covariance.iterrows() if len(names) <= _MOST_IN_MATRIX else ()
+def _parameters(cal: Calibration) -> tuple[str, list[list[str]], list[list[str]]]:
+    """The formula, the cells of the estimates, and those of their covariance unless it is large."""
+    names, values, errors, matrix, _ = cal.transform.parameters()
     estimates = [
-        [n, with_uncertainty(value, u[n]) + (" (held)" if n in cal.fit.held else "")]
-        for n, value in zip(names, cal.params, strict=True)
+        [name, with_uncertainty(value, u) + (" (held)" if name in cal.fit.held else "")]
+        for name, value, u in zip(names, values, errors, strict=True)
     ]
-    covariance = [[name, *(f"{c:.4g}" for c in row)] for name, row in matrix]
-    return _Function(cal.formula, names, estimates, covariance)
+    rows = zip(names, matrix, strict=True) if len(names) <= _MOST_IN_MATRIX else ()
+    return cal.formula, estimates, [[name, *(f"{c:.4g}" for c in row)] for name, row in rows]
 
 
 def _budget(cal: Calibration) -> list[list[str]]:
-    _, results, parts = curves.sweep(cal, 3)
+    readings, results = curves.sweep(cal, 3)
     total, rows = results["variance"], []
-    for part in parts:
+    for part in cal.budget(readings, drift=False):
         variance = np.broadcast_to(part.variance, 3)
         if variance.any():
             term, bracket, which = part.name.partition(" (")
@@ -232,9 +212,8 @@ def _drift(cal: Calibration) -> str:
         return "Drift is stated to be nil, and is not included."
     if cal.drift is None:
         return "Drift is not known, and is not included."
-    readings = cal.transform.across()
-    later = np.full(len(readings), microseconds(cal.drift.since) + _MONTH)
-    u = float(np.sqrt(np.fmax.reduce(cal.budget(replace(readings, time=later))[-1].variance)))
+    rate = np.fmax.reduce(cal.drift.rate(cal, cal.transform.across()))
+    u = float(np.sqrt(rate * 30 * 86_400))
     return (
         "These figures hold at the time of calibration. After 30 days, drift adds a standard "
         f"uncertainty of up to {amount(rounded(u, u), cal.reference_unit)}, growing with the "
@@ -334,7 +313,7 @@ def performance(
     }
 
 
-def _gate(result: Mapping[str, Any]) -> list[str]:
+def _gate(result: GateResult) -> list[str]:
     """What a gate asks, its outcome, the value found and the limit."""
     name, rule = _GATES.get(result["gate"], (result["gate"], ""))
     outcome = "✓ Passed" if result["passed"] else "✗ Failed"

@@ -1,8 +1,6 @@
 """The report of a comparison, with a Bland–Altman plot for each instrument."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,26 +8,27 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from trueup.correction.units import agree
+from trueup.fitting.comparison import ComparisonSummary
 from trueup.models.model import Array
 from trueup.reports.document import fill
 from trueup.reports.notation import amount, with_uncertainty, with_unit
 from trueup.reports.plots import BLUE, INK, MOST_POINTS, ORANGE, label, svg, thinned
 
 
-def render(data: pd.DataFrame, summary: Mapping[str, Any], level: float = 0.95) -> str:
-    """`data` has the reference's column first; `summary` is the comparison's."""
+def render(data: pd.DataFrame, summary: ComparisonSummary, file: str, sha256: str, bad: int) -> str:
+    """The report of a comparison's `data` and `summary`. Its `file` had `bad` rows set aside."""
     reference, n = data.iloc[:, 0].to_numpy(float), len(data)
+    level, unit = summary["level"], summary["reference_unit"]
     z = float(special.ndtri(0.5 + level / 2))
     figures, agreement, lines, unlike = {}, [], [], []
-    unit = summary.get("reference_unit")
     for each in summary["instruments"]:
         name = each["instrument_id"]
         line = each["estimates"][summary["estimator"]]
         offset, gain = (
             with_uncertainty(float(line[p]), float(line[f"{p}_se"])) for p in ("alpha", "beta")
         )
-        lines.append([name, amount(offset, each.get("unit")), gain])
-        if not agree(each.get("unit"), unit):
+        lines.append([name, amount(offset, each["unit"]), gain])
+        if not agree(each["unit"], unit):
             unlike.append(name)
             continue
         reading = data[name].to_numpy(float)
@@ -44,6 +43,7 @@ def render(data: pd.DataFrame, summary: Mapping[str, Any], level: float = 0.95) 
         "comparison.html",
         title=f"Comparison with {data.columns[0]}",
         summary=summary,
+        source={"File": file, "SHA-256": sha256, "Items": n, "Rows set aside": bad},
         figures_by_name=figures,
         agreement=agreement,
         lines=lines,

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from trueup.correction import frames
-from trueup.correction.budget import Part, coverage_factor
+from trueup.correction.budget import coverage_factor
 from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.readings import Readings, Results, microseconds
 from trueup.diagnostics.agreement import like_units
@@ -36,22 +36,26 @@ class Bands:
 
 @dataclass(frozen=True)
 class Dots:
-    """The campaign's points on the model's axes, moved to mid-range of any covariates."""
+    """The complete rows of a channel's campaign."""
 
+    row: NDArray[np.int64]
+    excluded: NDArray[np.bool_]
+    reference: Array
+    readings: Readings
+    #: The model's response less its fitted value.
+    residual: Array
+    #: Their place on the axes of `Bands`, moved to the middle of any covariates' ranges.
     x: Array
     y: Array
-    residual: Array
-    excluded: NDArray[np.bool_]
 
 
-def sweep(calibration: Calibration, points: int) -> tuple[Readings, Results, list[Part]]:
+def sweep(calibration: Calibration, points: int) -> tuple[Readings, Results]:
     """Readings across the range, corrected: before any drift, or midway between two parents."""
     readings = calibration.transform.across(points)
     if calibration.parents:
         middle = sum(microseconds(parent.date) for parent in calibration.parents) // 2
         readings = replace(readings, time=np.full(points, middle))
-    results = calibration.transform.correct(readings, LEVEL)
-    return readings, results, calibration.budget(readings, drift=False)
+    return readings, calibration.transform.correct(readings, LEVEL)
 
 
 def reading_name(calibration: Calibration) -> str:
@@ -92,7 +96,7 @@ def sweep_notes(calibration: Calibration) -> list[str]:
 def bands(calibration: Calibration) -> Bands:
     """The curve and its bands, from the start of the range to its end."""
     transform, fit = calibration.transform, calibration.fit
-    readings, results, _ = sweep(calibration, 101)
+    readings, results = sweep(calibration, 101)
     x, z = np.linspace(*calibration.range, len(readings)), readings.z
     if not transform.inverse:
         columns = {**z, "reference": x, "u_reference": np.zeros(1)}
@@ -120,39 +124,27 @@ def own_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
-def _points(calibration: Calibration, rows: pd.DataFrame) -> tuple[Array, Readings, Array, Array]:
-    """The reference, the readings, the model's response and its fitted value, for `own_rows`."""
-    transform, fit, quantity = calibration.transform, calibration.fit, calibration.quantity
+def dots(cal: Calibration, campaign: pd.DataFrame) -> Dots:
+    """The points that this calibration has in `campaign`."""
+    rows, transform, fit = own_rows(cal, campaign), cal.transform, cal.fit
     z = {name: frames.numbers(rows, name) for name in transform.covariates}
     if transform.inputs:
-        reference = frames.numbers(rows, f"reference_{quantity}")
-        reading = z.get(f"reading_{quantity}", np.full(len(rows), np.nan))
+        reference = frames.numbers(rows, f"reference_{cal.quantity}")
+        reading = z.get(f"reading_{cal.quantity}", np.full(len(rows), np.nan))
     else:
         reference, reading = frames.numbers(rows, "reference"), frames.numbers(rows, "reading")
     x, y = (reading, reference) if transform.inverse else (reference, reading)
     with np.errstate(all="ignore"):
-        return reference, Readings(reading, z), y, fit.model.value(x, fit.beta, z)
-
-
-def _excluded(calibration: Calibration, rows: pd.DataFrame) -> NDArray[np.bool_]:
-    """Which of `own_rows` the user left out of the fit."""
-    left_out = [each["row"] for each in calibration.details.get("excluded", ())]
-    return np.isin(rows["input_row"], left_out)
-
-
-def dots(calibration: Calibration, campaign: pd.DataFrame) -> Dots:
-    """The channel's complete rows, with their residuals."""
-    rows, transform, fit = own_rows(calibration, campaign), calibration.transform, calibration.fit
-    reference, readings, y, fitted = _points(calibration, rows)
-    x = readings.reading if transform.inverse else reference
-    with np.errstate(all="ignore"):
+        fitted = fit.model.value(x, fit.beta, z)
         residual = y - fitted
         if transform.inputs:
             x = fitted
-        elif transform.covariates:
+        elif z:
             y = fit.model.value(x, fit.beta, transform.across(len(x)).z) + residual
     whole = np.isfinite(residual)
-    return Dots(x[whole], y[whole], residual[whole], _excluded(calibration, rows)[whole])
+    row, readings = rows["input_row"].to_numpy(np.int64)[whole], Readings(reading, z).take(whole)
+    excluded = np.isin(row, [each["row"] for each in cal.details.get("excluded", ())])
+    return Dots(row, excluded, reference[whole], readings, residual[whole], x[whole], y[whole])
 
 
 def table(cal: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
@@ -161,24 +153,20 @@ def table(cal: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
     `fitted` and `residual` are of the model's response. `back_calculated` is the row's reading
     corrected, with no drift, and `error` is that less the reference.
     """
-    rows = own_rows(cal, campaign)
-    reference, readings, response, fitted = _points(cal, rows)
-    with np.errstate(all="ignore"):
-        residual = response - fitted
-    whole = np.isfinite(residual)
-    rows, reference, readings = rows[whole], reference[whole], readings.take(whole)
-    response, residual = response[whole], residual[whole]
-    back = cal.transform.correct(readings, LEVEL)["corrected"]
+    points, transform = dots(cal, campaign), cal.transform
+    reference, given, empty = points.reference, points.readings, np.full(len(points.row), np.nan)
+    readings = transform.gather(given, lambda name: given.z.get(name, empty))
+    back = transform.correct(readings, LEVEL)["corrected"]
     return pd.DataFrame(
         {
-            "row": rows["input_row"].to_numpy(np.int64),
+            "row": points.row,
             "reference": reference,
-            "reading": readings.reading,
-            "fitted": response - residual,
-            "residual": residual,
+            "reading": given.reading,
+            "fitted": (reference if transform.inverse else given.reading) - points.residual,
+            "residual": points.residual,
             "back_calculated": back,
             "error": back - reference,
             "recovery_percent": 100 * back / np.where(reference == 0, np.nan, reference),
-            "excluded": _excluded(cal, rows),
+            "excluded": points.excluded,
         }
     )

@@ -33,9 +33,8 @@ def panels(calibration: Calibration, dots: curves.Dots | None) -> Panels:
     if not calibration.parents:
         bands = curves.bands(calibration)
         found["Fit"] = partial(_fit, calibration, bands, dots, False)
-        found["Residuals" if dots else "Bands about the fit"] = partial(
-            _fit, calibration, bands, dots, True
-        )
+        title = "Residuals" if dots else "Bands about the fit"
+        found[title] = partial(_fit, calibration, bands, dots, True)
     found["Correction"] = partial(_correction, calibration)
     found["Uncertainty"] = partial(_uncertainty, calibration)
     return found
@@ -80,7 +79,7 @@ def _fit(
 
 
 def _correction(cal: Calibration, axes: Axes) -> None:
-    readings, results, _ = curves.sweep(cal, 101)
+    readings, results = curves.sweep(cal, 101)
     x = readings.reading
     with np.errstate(all="ignore"):
         known = np.flatnonzero(np.isfinite(results["corrected"]))
@@ -93,13 +92,12 @@ def _correction(cal: Calibration, axes: Axes) -> None:
     axes.plot(x, value, color=BLUE, linewidth=1.2)
     axes.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0, label="95%, one reading")
     difference = with_unit("Corrected − reading", cal.reference_unit)
-    label(
-        axes, curves.reading_name(cal), difference if alike else curves.value_name(cal, "Corrected")
-    )
+    name = difference if alike else curves.value_name(cal, "Corrected")
+    label(axes, curves.reading_name(cal), name)
 
 
 def _uncertainty(cal: Calibration, axes: Axes) -> None:
-    readings, results, _ = curves.sweep(cal, 101)
+    readings, results = curves.sweep(cal, 101)
     for column, style, color, name in (
         ("variance", "-", INK, "Combined"),
         ("variance_random", "--", BLUE, "Random"),

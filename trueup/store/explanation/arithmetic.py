@@ -14,7 +14,7 @@ from trueup.correction.units import in_words
 from trueup.models.formula import rename
 
 
-class Term(TypedDict):
+class BudgetLine(TypedDict):
     """One term of a value's variance."""
 
     name: str
@@ -165,12 +165,12 @@ def formula(calibration: Calibration, row: pa.Table) -> list[str]:
     return [*lines, f"{value:.12g} = " + " + ".join(f"{w:.12g}*{_number(v)}" for w, v in shares)]
 
 
-def budget(calibration: Calibration, row: pa.Table) -> list[Term]:
+def budget(calibration: Calibration, row: pa.Table) -> list[BudgetLine]:
     """The terms of the row's variance, each with its share of the stored whole."""
     whole = row["variance"][0].as_py()
     if whole is None:
         return []
-    terms: list[Term] = []
+    terms: list[BudgetLine] = []
     for part in calibration.budget(_readings(calibration, row)):
         variance = float(np.ravel(part.variance)[0])
         terms.append(
