@@ -141,7 +141,7 @@ def dots(cal: Calibration, campaign: pd.DataFrame) -> Dots:
             x = fitted
         elif z:
             y = fit.model.value(x, fit.beta, transform.across(len(x)).z) + residual
-    whole = np.isfinite(residual)
+    whole = slice(None) if np.isfinite(residual).all() else np.isfinite(residual)  # copies less
     row, readings = rows["input_row"].to_numpy(np.int64)[whole], Readings(reading, z).take(whole)
     excluded = np.isin(row, [each["row"] for each in cal.details.get("excluded", ())])
     return Dots(row, excluded, reference[whole], readings, residual[whole], x[whole], y[whole])
