@@ -166,3 +166,35 @@ def test_a_fit_with_no_minimum_is_refused():
     x = np.linspace(1, 10, 10)  # a curve that bends up, for a formula that can only bend down
     with pytest.raises(FitError, match=r"(did not converge|cannot identify).*\bk\b"):
         trueup.fit(campaign(x, x**1.3), model="v*x/(k + x)", bounds={"k": (0, None)})
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-3, 1e6])
+@pytest.mark.parametrize(
+    ("model", "curve", "bounded"),
+    [
+        ("4pl", logistic(DOSES, 2, 1.3, 3, 0), ("a", "d")),
+        ("power", (DOSES / 50) ** 1.3, ("b0", "b1")),
+        ("exponential", np.exp(-DOSES / 20) - 0.02, ("b0",)),
+    ],
+)
+def test_a_curve_bounded_at_zero_is_the_same_in_any_unit(model, curve, bounded, unit):
+    rows, bounds = campaign(DOSES, curve), dict.fromkeys(bounded, (0, None))
+    plain = trueup.fit(rows, model=model, bounds=bounds)
+    scaled = trueup.fit(rows.assign(reading=rows["reading"] * unit), model=model, bounds=bounds)
+    assert plain.sigma < 0.02  # the readings scatter by 0.01
+    assert scaled.sigma == pytest.approx(plain.sigma * unit, rel=1e-8, abs=0)
+    assert len(scaled.warnings) == len(plain.warnings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_exponential_that_is_all_but_straight_corrects_as_a_parabola_does(seed):
+    x = np.linspace(0, 100, 12)
+    reading = np.random.default_rng(seed).normal(x + 1, 0.001)
+    rows = pd.DataFrame({"reference": x, "reading": reading})
+    curved, parabola = (
+        trueup.fit(rows, model=model).correct(rows[["reading"]])
+        for model in ("exponential", "poly:2")
+    )
+    # b2 x stays below 1e-3, so the two differ by a cubic term far below the scatter of 1e-3.
+    assert_allclose(curved["corrected"], parabola["corrected"], rtol=0, atol=1e-6)
+    assert_allclose(curved["variance"], parabola["variance"], rtol=1e-3)

@@ -20,7 +20,9 @@ from trueup.models.model import Array, Model, take
 _ROUNDING = 8 * np.finfo(float).eps
 # Shares of the residuals that a further step could explain. Below `_AIM` no descent is begun, and
 # below `_ENOUGH` one has converged: the parameters are within that share of √n standard errors.
-_AIM, _ENOUGH = 1e-7, 1e-6
+# Below `_NEAR`, Gauss–Newton steps may finish a descent.
+_AIM, _ENOUGH, _NEAR = 1e-7, 1e-6, 1e-2
+_FINISHING = 6
 # The search looks at no more points than this; the final descent uses them all.
 _POINTS = 256
 _TRIALS, _FAMILIES, _ROUNDS, _STAGES = 240, 4, 5, 10
@@ -72,9 +74,10 @@ def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
     """
     from scipy.optimize import least_squares, lsq_linear  # slow to load, and a line needs neither
 
-    start, searched = np.clip(start, problem.low, problem.high), problem.searched
+    asked, start, searched = start, np.clip(start, problem.low, problem.high), problem.searched
     # SciPy's tolerances suit numbers near 1, so each parameter is measured in its starting size.
-    unit = np.where(start == 0, 1.0, np.abs(start))[searched]
+    # One that a bound has cut to zero keeps the size that was asked for.
+    unit = np.abs(np.select([start != 0, asked != 0], [start, asked], 1.0))[searched]
     low, high = problem.low[searched] / unit, problem.high[searched] / unit
     noise = _ROUNDING * float(np.linalg.norm(problem.points.y / problem.sd))
 
@@ -85,21 +88,22 @@ def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
         beta, residuals, jacobian = _project(problem, beta)
         return beta, residuals, jacobian * unit
 
-    def within(values: Array, share: float, slack: float) -> bool:
-        """SciPy also stops where a parameter is running off to infinity; this test does not."""
+    def remaining(values: Array) -> tuple[Array, float, float]:
+        """The Gauss–Newton step within the bounds, what it explains, and the residuals' length."""
         _, residuals, jacobian = at(*values)
-        if not (norms := np.linalg.norm(jacobian, axis=0)).any():
-            return True
-        norms[norms == 0] = 1.0
         length = float(np.linalg.norm(residuals)) or 1.0
+        if not (norms := np.linalg.norm(jacobian, axis=0)).any():
+            return np.zeros(len(values)), 0.0, length
+        norms[norms == 0] = 1.0
         room = (low - values) * norms / length, (high - values) * norms / length
-        step = lsq_linear(jacobian / norms, -residuals / length, room, "bvls").x
-        return bool(np.linalg.norm(jacobian / norms @ step) <= share + slack / length)
+        step = lsq_linear(jacobian / norms, -residuals / length, room, "bvls").x * length / norms
+        return step, float(np.linalg.norm(jacobian @ step)), length
 
     path = [start[searched] / unit]
     if not np.isfinite(at(*path[0])[1]).all():
         return Descent(start, np.inf, False)
-    if not within(path[0], _AIM, noise):
+    step, size, length = remaining(path[0])
+    if size > _AIM * length + noise:
         with suppress(ValueError):  # SciPy's step is not finite, so the descent ends where it is
             least_squares(
                 lambda values: at(*values)[1],
@@ -113,8 +117,21 @@ def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
                 max_nfev=steps,
                 callback=lambda values: path.append(values),
             )
+    # SciPy also stops where a parameter is running off to infinity, so convergence is tested here.
+    # And where large terms cancel, rounding hides the last gains in χ² from it, but not the step.
+    values = path[-1]
+    for _ in range(_FINISHING):
+        beta, residuals, _ = at(*values)
+        if not np.isfinite(residuals).all():
+            break
+        step, size, length = remaining(values)
+        if size <= _ENOUGH * length + 10 * noise:
+            return Descent(beta, float(residuals @ residuals), True)
+        if size > _NEAR * length:
+            break
+        values = np.clip(values + step, low, high)
     beta, residuals, _ = at(*path[-1])
-    return Descent(beta, float(residuals @ residuals), within(path[-1], _ENOUGH, 10 * noise))
+    return Descent(beta, float(residuals @ residuals), False)
 
 
 def _project(problem: Problem, beta: Array) -> tuple[Array, Array, Array]:
@@ -186,8 +203,12 @@ def _explore(problem: Problem, given: Array, stages: int) -> Descent:
         count = len(next(iter(named.values())))
         trials = np.array([named.get(name, np.ones(count)) for name in model.names]).T
         trials = np.clip(np.where(np.isnan(given), trials, given), problem.low, problem.high)
-        for start in trials[np.argsort(_misfit(problem, trials))[:3]]:
-            found.append(descend(problem, start, 100))
+        # A curve has no trial values for its linear parameters, so bounded ones start as if free.
+        freed = problem.searched & np.isnan(given) & np.isin(model.names, model.linear_in)
+        low, high = np.where(freed, -np.inf, problem.low), np.where(freed, np.inf, problem.high)
+        loose = replace(problem, low=low, high=high)
+        for start in trials[np.argsort(_misfit(loose, trials))[:3]]:
+            found.append(descend(problem, _project(loose, start)[0] if freed.any() else start, 100))
             if found[0].converged and not model.bounds:
                 return found[0]
     else:
