@@ -15,7 +15,7 @@ def convert(data, timezone="UTC", dayfirst=None, size=1000):
     def blocks():
         return (table.slice(i, size) for i in range(0, max(len(table), 1), size))
 
-    plan = clock.plan(
+    plan = clock.Clock(
         blocks, columns, timezone=timezone, dayfirst=dayfirst, source="f.csv", channels=("box",)
     )
     return pa.concat_tables(plan.apply(blocks()))["timestamp"]

@@ -5,11 +5,4 @@ from trueup.readers.options import ReadOptions
 from trueup.readers.reader import BATCH_ROWS, read_batches
 from trueup.readers.source import Source, describe
 
-__all__ = [
-    "BATCH_ROWS",
-    "ReadOptions",
-    "Source",
-    "describe",
-    "read_batches",
-    "read_table",
-]
+__all__ = ["BATCH_ROWS", "ReadOptions", "Source", "describe", "read_batches", "read_table"]

@@ -7,8 +7,7 @@ its place as written, for the schemas to quarantine. Timestamps that need no wor
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from datetime import UTC, tzinfo
+from datetime import UTC
 from functools import cached_property
 from itertools import pairwise
 
@@ -112,24 +111,124 @@ def find_columns(names: Sequence[str], sample: pa.Table) -> tuple[str, ...]:
     return (days[0], clocks[0], *fraction)
 
 
-@dataclass
 class Clock:
-    """How one file writes its times."""
+    """How one file writes the times in its `columns`: one column, or date, time and fraction.
 
-    blocks: Blocks
-    columns: tuple[str, ...]
-    zone: tzinfo | None
-    dayfirst: bool | None
-    channels: tuple[str, ...] = ()
-    #: False where rows are missing between those given, so that their order proves nothing.
-    unbroken: bool = True
-    kind: str = _TEXT
-    #: The second column is a fraction of a day.
-    day_fraction: bool = False
-    #: The schemas can take the column as it is.
-    untouched: bool = False
-    details: TimeDetails = field(default_factory=TimeDetails)
-    notices: tuple[str, ...] = ()
+    To settle that, the file is read as far as its first time. Only for dates such as 01/03/2024,
+    in which either number could be the month, is it read to the end.
+
+    channels: the columns that tell one channel from another, which matters when the order of the
+        rows must settle a repeated hour.
+    unbroken: False where rows are missing between those given, so that their order proves nothing.
+    """
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        columns: tuple[str, ...],
+        *,
+        timezone: str | None,
+        dayfirst: bool | None,
+        source: str,
+        channels: tuple[str, ...] = (),
+        unbroken: bool = True,
+    ) -> None:
+        self.blocks, self.columns = blocks, columns
+        self.channels, self.unbroken = channels, unbroken
+        self.zone, self.dayfirst = None if timezone is None else find_zone(timezone), dayfirst
+        self.kind, self.details, self.notices = _TEXT, TimeDetails(), list[str]()
+        #: The schemas can take the column as it is.
+        self.untouched = False
+        sample = _sample(blocks, columns, source)
+        first = plain(sample[columns[0]])
+        if pa.types.is_timestamp(first.type) or pa.types.is_date(first.type):
+            self.kind = _NATIVE
+            zoned = getattr(first.type, "tz", None) is not None
+            self.untouched = len(columns) == 1 and (zoned or timezone is None)
+        elif len(sample):
+            self._settle_spelling(sample, source)
+        #: The second column is a fraction of a day.
+        self.day_fraction = False
+        if len(columns) > 1 and len(sample):
+            self.day_fraction = _is_day_fraction(plain(sample[columns[1]]), self.kind)
+        if not self.untouched and self.kind != _ISO and len(sample):
+            self._refuse_if_no_times(sample, source)
+        self.details |= {"columns": list(columns), "format": self.kind, "timezone": timezone}
+
+    def _settle_spelling(self, sample: pa.Table, source: str) -> None:
+        name, single = self.columns[0], len(self.columns) == 1
+        values = plain(sample[name])
+        text = filled_text(values)
+        if mask(pc.match_substring_regex(text, r"^\d{4}-\d\d-\d\d")).mean() > 0.5:
+            self.kind = _ISO
+            # With no zone to apply there is nothing to add to what the schemas do.
+            if single and self.zone is None:
+                self.untouched = cast_times(text, TIME, _NAIVE) is not None
+            if self.untouched or not any(unordered_dates(text)):
+                return
+        elif kind := number_format(name, values, is_date=not single):
+            self.kind = kind
+            first = np.datetime64(int(np.median(read_numbers(values, kind).micros)), "us")
+            self.details["around"] = str(first.astype("M8[D]"))
+            return
+        if any(unordered_dates(text)):
+            self._settle_order(source)
+
+    def _settle_order(self, source: str) -> None:
+        """Decide between day first and month first from every date in the file."""
+        name = self.columns[0]
+        dates: dict[str, None] = {}
+        for block in self.blocks():
+            cells = filled_text(block[name]).unique()
+            dates |= dict.fromkeys(unordered_dates(cells))
+        read = {d: (day_number(d, True), day_number(d, False)) for d in dates}
+        day = next((d for d, (a, b) in read.items() if a is not None and b is None), None)
+        month = next((d for d, (a, b) in read.items() if a is None and b is not None), None)
+        where = f"{source}: column {name!r}"
+        if day and month:
+            raise InputError(
+                f"{where} has dates with the day first ({day!r}) and with the month first "
+                f"({month!r}). Write them all one way, best as 2024-03-01."
+            )
+        short_years = [d for d in dates if re.search(r"\D\d\d$", d)]
+        fields = [[int(n) for n in re.findall(r"\d+", d)] for d in short_years]
+        yearly = [a[:2] == b[:2] and abs(a[2] - b[2]) == 1 for a, b in pairwise(fields)]
+        if self.dayfirst is None and 2 * sum(yearly) > len(yearly):
+            raise InputError(
+                f"{where} has dates such as {next(iter(dates))!r} that seem to start with the "
+                "year. Write the year in four digits, or give --dayfirst or --monthfirst if it "
+                "comes last."
+            )
+        if proof := day or month:
+            if self.dayfirst not in (None, bool(day)):
+                right = "day" if day else "month"
+                raise InputError(
+                    f"{where} has {proof!r}, with the {right} first. Use --{right}first."
+                )
+            self.dayfirst = bool(day)
+            self.details["order_shown_by"] = proof
+        elif self.dayfirst is None and (unclear := [d for d, (a, b) in read.items() if a != b]):
+            raise InputError(
+                f"{where}: in dates such as {unclear[0]!r} either number could be the month. "
+                "Give --dayfirst or --monthfirst."
+            )
+        if fields and len(dates) == 1:
+            only = next(iter(dates))
+            self.notices.append(f"{where}: the last number of {only!r} is taken as the year.")
+        self.details["dayfirst"] = self.dayfirst
+
+    def _refuse_if_no_times(self, sample: pa.Table, source: str) -> None:
+        if self.kind == _NATIVE and len(self.columns) == 1:
+            return
+        if len(self.columns) == 1 and np.isnan(floats(plain(sample[0]))).all():
+            return  # The schemas refuse or quarantine such text, knowing whether times are needed.
+        if not self.wall(sample).valid.any():
+            raise InputError(
+                f"{source}: {' and '.join(map(repr, self.columns))} cannot be read as times: the "
+                f"first is {str(self.written(sample)[0].as_py())[:80]!r}. Elapsed times and "
+                "counters do not say when a reading was taken. Write dates and times such as "
+                "2024-03-01T12:00:00Z, or name other columns with --time COLUMN."
+            )
 
     def apply(self, blocks: Iterator[pa.Table]) -> Iterator[pa.Table]:
         """All the file's blocks, in order, with `timestamp` in place of the time columns."""
@@ -149,11 +248,8 @@ class Clock:
         micros, valid, zoned = self._dates(first, date_only=bool(others))
         if others:
             clock = self._clocks(others[0])
-            micros, valid, zoned = (
-                micros // DAY * DAY + clock.micros,
-                valid & clock.valid,
-                clock.zoned,
-            )
+            micros = micros // DAY * DAY + clock.micros
+            valid, zoned = valid & clock.valid, clock.zoned
         if len(others) == 2:
             unit = 1000 if in_milliseconds(self.columns[2]) else SECOND
             part = np.rint(floats(others[1]) * unit)
@@ -254,40 +350,6 @@ def _has_offsets(text: pa.ChunkedArray) -> bool:
     return cast_times(text, TIME) is not None
 
 
-def plan(
-    blocks: Blocks,
-    columns: tuple[str, ...],
-    *,
-    timezone: str | None,
-    dayfirst: bool | None,
-    source: str,
-    channels: tuple[str, ...] = (),
-    unbroken: bool = True,
-) -> Clock:
-    """Settle how the times in `columns` are written: one column, or date, time and fraction.
-
-    The file is read as far as its first time. Only for dates such as 01/03/2024, in which either
-    number could be the month, is it read to the end. `channels` are the columns that tell one
-    channel from another, which matters when the order of the rows must settle a repeated hour.
-    """
-    zone = None if timezone is None else find_zone(timezone)
-    clock = Clock(blocks, columns, zone, dayfirst, channels, unbroken)
-    sample = _sample(blocks, columns, source)
-    first = plain(sample[columns[0]])
-    if pa.types.is_timestamp(first.type) or pa.types.is_date(first.type):
-        clock.kind = _NATIVE
-        zoned = getattr(first.type, "tz", None) is not None
-        clock.untouched = len(columns) == 1 and (zoned or timezone is None)
-    elif len(sample):
-        _settle_spelling(clock, sample, source)
-    if len(columns) > 1 and len(sample):
-        clock.day_fraction = _is_day_fraction(plain(sample[columns[1]]), clock.kind)
-    if not clock.untouched and clock.kind != _ISO and len(sample):
-        _refuse_if_no_times(clock, sample, source)
-    clock.details |= {"columns": list(columns), "format": clock.kind, "timezone": timezone}
-    return clock
-
-
 def _sample(blocks: Blocks, columns: tuple[str, ...], source: str) -> pa.Table:
     """The first rows that have something in the first of the columns."""
     for block in blocks():
@@ -304,68 +366,6 @@ def _sample(blocks: Blocks, columns: tuple[str, ...], source: str) -> pa.Table:
     return block[:0]
 
 
-def _settle_spelling(clock: Clock, sample: pa.Table, source: str) -> None:
-    name, single = clock.columns[0], len(clock.columns) == 1
-    values = plain(sample[name])
-    text = filled_text(values)
-    if mask(pc.match_substring_regex(text, r"^\d{4}-\d\d-\d\d")).mean() > 0.5:
-        clock.kind = _ISO
-        # With no zone to apply there is nothing to add to what the schemas do.
-        clock.untouched = (
-            single and clock.zone is None and cast_times(text, TIME, _NAIVE) is not None
-        )
-        if clock.untouched or not any(unordered_dates(text)):
-            return
-    elif kind := number_format(name, values, is_date=not single):
-        clock.kind = kind
-        first = np.datetime64(int(np.median(read_numbers(values, kind).micros)), "us")
-        clock.details["around"] = str(first.astype("M8[D]"))
-        return
-    if any(unordered_dates(text)):
-        _settle_order(clock, source)
-
-
-def _settle_order(clock: Clock, source: str) -> None:
-    """Decide between day first and month first from every date in the file."""
-    name = clock.columns[0]
-    dates: dict[str, None] = {}
-    for block in clock.blocks():
-        cells = filled_text(block[name]).unique()
-        dates |= dict.fromkeys(unordered_dates(cells))
-    read = {d: (day_number(d, True), day_number(d, False)) for d in dates}
-    day = next((d for d, (a, b) in read.items() if a is not None and b is None), None)
-    month = next((d for d, (a, b) in read.items() if a is None and b is not None), None)
-    where = f"{source}: column {name!r}"
-    if day and month:
-        raise InputError(
-            f"{where} has dates with the day first ({day!r}) and with the month first "
-            f"({month!r}). Write them all one way, best as 2024-03-01."
-        )
-    fields = [[int(n) for n in re.findall(r"\d+", d)] for d in dates if re.search(r"\D\d\d$", d)]
-    yearly = [a[:2] == b[:2] and abs(a[2] - b[2]) == 1 for a, b in pairwise(fields)]
-    if clock.dayfirst is None and 2 * sum(yearly) > len(yearly):
-        raise InputError(
-            f"{where} has dates such as {next(iter(dates))!r} that seem to start with the year. "
-            "Write the year in four digits, or give --dayfirst or --monthfirst if it comes last."
-        )
-    if proof := day or month:
-        if clock.dayfirst not in (None, bool(day)):
-            right = "day" if day else "month"
-            raise InputError(f"{where} has {proof!r}, with the {right} first. Use --{right}first.")
-        clock.dayfirst = bool(day)
-        clock.details["order_shown_by"] = proof
-    elif clock.dayfirst is None and (unclear := [d for d, (a, b) in read.items() if a != b]):
-        raise InputError(
-            f"{where}: in dates such as {unclear[0]!r} either number could be the month. "
-            "Give --dayfirst or --monthfirst."
-        )
-    if fields and len(dates) == 1:
-        clock.notices += (
-            f"{where}: the last number of {next(iter(dates))!r} is taken as the year.",
-        )
-    clock.details["dayfirst"] = clock.dayfirst
-
-
 def _is_day_fraction(values: pa.Array, kind: str) -> bool:
     if pa.types.is_temporal(values.type):
         return False
@@ -376,17 +376,3 @@ def _is_day_fraction(values: pa.Array, kind: str) -> bool:
     # Beside a written date, 00.30 is half past midnight.
     dotted = pc.all(pc.match_substring_regex(filled_text(values), r"^\d\d?\.[0-5]\d$")).as_py()
     return kind == SERIAL or not dotted
-
-
-def _refuse_if_no_times(clock: Clock, sample: pa.Table, source: str) -> None:
-    if clock.kind == _NATIVE and len(clock.columns) == 1:
-        return
-    if len(clock.columns) == 1 and np.isnan(floats(plain(sample[0]))).all():
-        return  # The schemas refuse or quarantine such text, knowing whether times are needed.
-    if not clock.wall(sample).valid.any():
-        raise InputError(
-            f"{source}: {' and '.join(map(repr, clock.columns))} cannot be read as times: the "
-            f"first is {str(clock.written(sample)[0].as_py())[:80]!r}. Elapsed times and counters "
-            "do not say when a reading was taken. Write dates and times such as "
-            "2024-03-01T12:00:00Z, or name other columns with --time COLUMN."
-        )

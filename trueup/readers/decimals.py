@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trueup.errors import InputError
+from trueup.readers.layout import with_column
 from trueup.schemas.columns import BROKEN, BROKEN_CAUSE, BROKEN_LINE
 
 _OTHER = {".": ",", ",": "."}
@@ -67,7 +68,7 @@ class Decimals:
             cells = table[name].combine_chunks()
             if _holds(cells, "\N{MINUS SIGN}"):
                 cells = pc.replace_substring_regex(cells, r"^\x{2212}(\d)", r"-\1")
-                table = table.set_column(table.column_names.index(name), name, cells)
+                table = with_column(table, name, cells)
             grouped = name in self.grouped
             if not (grouped or _holds(cells, ",") or (mark == "," and _holds(cells, "."))):
                 continue
@@ -84,7 +85,7 @@ class Decimals:
             if mark == ",":
                 pointed = pc.replace_substring(cells, ",", ".")
                 cells = pc.if_else(_matches(cells, _decimal(",")), pointed, cells)
-            table = table.set_column(table.column_names.index(name), name, cells)
+            table = with_column(table, name, cells)
         if causes is None:
             return table
         names = [name for name in table.column_names if name not in BROKEN]

@@ -2,10 +2,13 @@
 
 import codecs
 import io
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
+
+import pyarrow as pa
 
 from trueup.errors import InputError
 
@@ -34,28 +37,6 @@ def _keep_bytes(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("trueup.keep", _keep_bytes)
 
 
-class _ByteRange(io.RawIOBase):
-    """A range of a file's bytes."""
-
-    def __init__(self, path: Path, start: int, end: int) -> None:
-        self._left = max(end - start, 0)
-        self._file = io.FileIO(path)
-        self._file.seek(start)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        count = self._file.readinto(memoryview(buffer)[: self._left]) or 0
-        self._left -= count
-        return count
-
-    def close(self) -> None:
-        if hasattr(self, "_file"):
-            self._file.close()
-        super().close()
-
-
 @dataclass(frozen=True)
 class Text:
     """The bytes from `start` to `end` of a file, as text."""
@@ -68,7 +49,8 @@ class Text:
 
     def open(self) -> TextIO:
         """The text with its own line endings; `is_decoded` finds bytes that did not decode."""
-        raw = io.BufferedReader(_ByteRange(self.path, self.start, self.end), 1 << 16)
+        file = pa.OSFile(os.fsencode(self.path))
+        raw = io.BufferedReader(file.get_stream(self.start, max(self.end - self.start, 0)), 1 << 16)
         return io.TextIOWrapper(raw, self.encoding, "trueup.keep", newline="")
 
     @property

@@ -1,17 +1,23 @@
 """What a format gives the reader: where a file's table is, and what the file says about it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import csv
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypedDict
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from trueup.schemas.columns import BROKEN
+from trueup.errors import InputError
+from trueup.schemas.columns import BROKEN, BROKEN_LINE
 
 #: The first rows of a text file or a sheet, split into cells.
 Rows = list[list[str]]
 #: One row's cells, followed by the line's text and the cause if it could not be split.
 TextRow = Sequence[str | None]
+#: Changes a block, such as by making its times. It is also given the number of rows before it.
+Finish = Callable[[pa.Table, int], pa.Table]
 
 
 class TimeDetails(TypedDict, total=False):
@@ -91,8 +97,31 @@ class Layout:
     notes: tuple[str, ...] = ()
     #: A row may leave out its last cells.
     ragged: bool = False
-    #: Changes each block, such as by making its times. It is also given the number of rows before.
-    finish: Callable[[pa.Table, int], pa.Table] | None = None
+    #: The pattern of a row that starts another table, whose columns or clock may be different.
+    second_header: str | None = None
+    finish: Finish | None = None
+    #: Other names for some of the columns, which they get last.
+    renamed: Mapping[str, str] = field(default_factory=dict)
+
+    def apply(self, blocks: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        """The table's blocks, checked for a second header, finished and renamed."""
+        before = 0
+        for block in blocks:
+            if self.second_header:
+                _refuse_second_table(block, before, self.second_header)
+            block = self.finish(block, before) if self.finish else block
+            yield block.rename_columns([self.renamed.get(n, n) for n in block.column_names])
+            before += len(block)
+
+
+def _refuse_second_table(block: pa.Table, before: int, pattern: str) -> None:
+    for name in {block.column_names[0], BROKEN_LINE} & set(block.column_names):
+        found = pc.match_substring_regex(block[name], pattern, ignore_case=True)
+        if (row := pc.index(found, True).as_py()) >= 0:
+            raise InputError(
+                f"a second header starts at data row {before + row + 1}, and the rows under it may "
+                "have other columns or another start time. Save each table as a file of its own."
+            )
 
 
 @dataclass(frozen=True)
@@ -105,6 +134,20 @@ class Opened:
     hints: Hints = field(default_factory=Hints)
     details: Details = field(default_factory=Details)
     notices: tuple[str, ...] = ()
+
+
+def split_line(line: str, separator: str, spaced: bool = True) -> list[str]:
+    """The stripped cells of one line. `spaced`: spaces may come before an opening quote."""
+    cells = line.split(separator)
+    if '"' in line:
+        with suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=spaced))
+    return [cell.strip() for cell in cells]
+
+
+def with_column(block: pa.Table, name: str, values: pa.Array | pa.ChunkedArray) -> pa.Table:
+    """The block with other values in one column."""
+    return block.set_column(block.column_names.index(name), name, values)
 
 
 def text_table(names: Sequence[str], rows: Sequence[TextRow]) -> pa.Table:

@@ -5,10 +5,9 @@ returns the table's `Layout`, or None for another maker's file. To add a maker, 
 and list it in `MAKERS`, at the end.
 """
 
-import csv
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,17 +15,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trueup.errors import InputError
-from trueup.readers.layout import Hints, Layout, Rows
+from trueup.readers.layout import Finish, Hints, Layout, Rows, split_line, with_column
 from trueup.schemas.cells import parse_numbers
-from trueup.schemas.columns import BROKEN_LINE, free_name
+from trueup.schemas.columns import free_name
 
 
 def recognise(lines: list[str]) -> Layout | None:
     """The layout of a text file, from its first few hundred lines, if a known logger wrote it."""
     for separator in "\t;,":
         if any(separator in line for line in lines):
-            found = recognise_rows([_split(line, separator) for line in lines])
-            if found is not None:
+            # Some loggers end the names with a separator, though not the rows.
+            trimmed = (line.lstrip("\ufeff").rstrip("\r\n " + separator) for line in lines)
+            if found := recognise_rows([split_line(line, separator, False) for line in trimmed]):
                 return replace(found, separator=separator)
     return None
 
@@ -37,17 +37,6 @@ def recognise_rows(rows: Rows) -> Layout | None:
     if not rows:
         return None
     return next((found for maker in MAKERS if (found := maker(rows))), None)
-
-
-def _split(line: str, separator: str) -> list[str]:
-    # Some loggers end the names with a separator, though not the rows.
-    line = line.lstrip("\ufeff").rstrip("\r\n " + separator)
-    if '"' in line:
-        try:
-            return next(csv.reader([line], delimiter=separator))
-        except csv.Error:
-            pass
-    return line.split(separator)
 
 
 # Abbreviations with one meaning. PST, CST, AST, BST and IST each name several zones.
@@ -110,32 +99,6 @@ def _dotted_dayfirst(rows: Rows) -> bool | None:
     return True if _find_row(rows, r"\d\d?\.\d\d?\.\d{4}") is not None else None
 
 
-def _refuse_second_table(block: pa.Table, before: int, pattern: str) -> None:
-    """Stop at a row that starts another table, whose columns or clock may be different."""
-    for name in {block.column_names[0], BROKEN_LINE} & set(block.column_names):
-        found = pc.match_substring_regex(block[name], pattern, ignore_case=True)
-        if (row := pc.index(found, True).as_py()) >= 0:
-            raise InputError(
-                f"a second header starts at data row {before + row + 1}, and the rows under it may "
-                "have other columns or another start time. Save each table as a file of its own."
-            )
-
-
-def _one_table(pattern: str) -> Callable[[pa.Table, int], pa.Table]:
-    """A layout's `finish` that changes nothing, but refuses a second table."""
-
-    def finish(block: pa.Table, before: int) -> pa.Table:
-        _refuse_second_table(block, before, pattern)
-        return block
-
-    return finish
-
-
-def _with_column(block: pa.Table, name: str, values: pa.Array | pa.ChunkedArray) -> pa.Table:
-    """The block with other values in one column."""
-    return block.set_column(block.column_names.index(name), name, values)
-
-
 def campbell(rows: Rows) -> Layout | None:
     """Campbell Scientific's TOA5: a line each for the logger, names, units and processing.
 
@@ -158,8 +121,13 @@ def campbell(rows: Rows) -> Layout | None:
 
 
 _X_VALUE = "X_Value"
+_LABVIEW_HEADER = r"^(Channels|X_Value|\*\*\*End_of_Header)"
 # A count this large (30 years) is from LabVIEW's epoch, not from the start of a run.
 _LABVIEW_LONGEST_RUN = 1e9
+_LABVIEW_CLOCKS_DIFFER = (
+    "the channels of this LabVIEW file were sampled at different times, so its rows have no one "
+    "time. Save each channel as a file of its own."
+)
 
 
 def labview(rows: Rows) -> Layout | None:
@@ -176,45 +144,18 @@ def labview(rows: Rows) -> Layout | None:
     labels = dict(zip(names[1:], header.get("Y_Unit_Label", []), strict=False))
     decimal = "," if stated(rows[:at], "Decimal_Separator") == "," else None
     timed = all(kind in ("", "Time") for kind in header.get("X_Dimension", []))
-    axis = _labview_axis(header) if timed else None
+    finish = _labview_times(header) if timed else None
     hints = Hints(
-        time=(_X_VALUE,) if axis else (),
+        time=(_X_VALUE,) if finish else (),
         units={name: labels[name] for name in readings if labels.get(name)},
         readings=readings,
     )
-    finish = axis.finish if axis else None
-    return Layout("labview", names, at + 1, hints, decimal=decimal, ragged=True, finish=finish)
+    layout = Layout("labview", names, at + 1, hints, decimal=decimal, ragged=True)
+    return replace(layout, second_header=_LABVIEW_HEADER, finish=finish) if finish else layout
 
 
-@dataclass(frozen=True)
-class _LabviewAxis:
-    """The start on the computer's clock, and the seconds to the first row and between rows."""
-
-    start: np.datetime64
-    first: float
-    step: float
-    counted: bool
-
-    def finish(self, block: pa.Table, before: int) -> pa.Table:
-        _refuse_second_table(block, before, r"^(Channels|X_Value|\*\*\*End_of_Header)")
-        clocks = [block[name] for name in block.column_names if name.startswith(_X_VALUE)]
-        if any(pc.any(pc.not_equal(each, block[_X_VALUE])).as_py() for each in clocks):
-            raise _labview_clocks_differ()
-        if self.counted:
-            seconds = self.first + self.step * np.arange(before, before + len(block))
-        else:
-            numbers = parse_numbers(pc.replace_substring(block[_X_VALUE], ",", "."))
-            seconds = numbers.values.to_numpy(zero_copy_only=False)
-        usable = np.abs(seconds) < _LABVIEW_LONGEST_RUN
-        elapsed = np.rint(np.where(usable, seconds, 0) * 1e9).astype("timedelta64[ns]")
-        times = np.datetime_as_string(self.start + elapsed + np.timedelta64(500, "ns"), "us")
-        made = pa.array(times, pa.string(), mask=~usable)
-        # With its unit, a count that is left over cannot pass for a Unix time.
-        left = pc.binary_join_element_wise(block[_X_VALUE], "s", " ")
-        return _with_column(block, _X_VALUE, pc.coalesce(made, left))
-
-
-def _labview_axis(header: dict[str, list[str]]) -> _LabviewAxis | None:
+def _labview_times(header: dict[str, list[str]]) -> Finish | None:
+    """What turns `X_Value` into times on the computer's clock; None if the header has no start."""
     counted = header.get("X_Columns", [])[:1] == ["No"]
     said = {
         key: {cell.replace(",", ".") for cell in header.get(key, []) if cell}
@@ -223,7 +164,7 @@ def _labview_axis(header: dict[str, list[str]]) -> _LabviewAxis | None:
     if not all(said.values()):
         return None
     if counted and any(len(values) > 1 for values in said.values()):
-        raise _labview_clocks_differ()
+        raise InputError(_LABVIEW_CLOCKS_DIFFER)
     date, time = header["Date"][0], header["Time"][0].replace(",", ".")
     if not re.fullmatch(r"(19|20)\d\d/\d\d/\d\d \d\d:\d\d:\d\d(\.\d+)?", f"{date} {time}"):
         return None
@@ -232,14 +173,25 @@ def _labview_axis(header: dict[str, list[str]]) -> _LabviewAxis | None:
         first, step = (float(said.get(key, {"0"}).pop()) for key in ("X0", "Delta_X"))
     except ValueError:
         return None
-    return _LabviewAxis(start, first, step, counted)
 
+    def finish(block: pa.Table, before: int) -> pa.Table:
+        clocks = [block[name] for name in block.column_names if name.startswith(_X_VALUE)]
+        if any(pc.any(pc.not_equal(each, block[_X_VALUE])).as_py() for each in clocks):
+            raise InputError(_LABVIEW_CLOCKS_DIFFER)
+        if counted:
+            seconds = first + step * np.arange(before, before + len(block))
+        else:
+            numbers = parse_numbers(pc.replace_substring(block[_X_VALUE], ",", "."))
+            seconds = numbers.values.to_numpy(zero_copy_only=False)
+        usable = np.abs(seconds) < _LABVIEW_LONGEST_RUN
+        elapsed = np.rint(np.where(usable, seconds, 0) * 1e9).astype("timedelta64[ns]")
+        times = np.datetime_as_string(start + elapsed + np.timedelta64(500, "ns"), "us")
+        made = pa.array(times, pa.string(), mask=~usable)
+        # With its unit, a count that is left over cannot pass for a Unix time.
+        left = pc.binary_join_element_wise(block[_X_VALUE], "s", " ")
+        return with_column(block, _X_VALUE, pc.coalesce(made, left))
 
-def _labview_clocks_differ() -> InputError:
-    return InputError(
-        "the channels of this LabVIEW file were sampled at different times, so its rows have no "
-        "one time. Save each channel as a file of its own."
-    )
+    return finish
 
 
 # Words that stand where a value could not be measured: ice, equipment fault and so on.
@@ -279,22 +231,19 @@ def usgs(rows: Rows) -> Layout | None:
         missing=_USGS_MISSING,
         readings=tuple(name for name, kind in typed if kind == "n"),
     )
-    return Layout("rdb", names, at + 2, hints, decimal=".", notes=("#",), finish=_usgs_finish)
+    layout = Layout("rdb", names, at + 2, hints, decimal=".", notes=("#",), finish=_usgs_offsets)
+    return replace(layout, second_header=r"^agency_cd\b", renamed={"site_no": "instrument_id"})
 
 
-def _usgs_finish(block: pa.Table, before: int) -> pa.Table:
-    """Name each row's instrument, and give its time the offset that `tz_cd` stands for."""
-    _refuse_second_table(block, before, r"^agency_cd\b")
-    if {"datetime", "tz_cd"} <= set(block.column_names):
-        offsets = pa.array([f"{hours:+03}:00" for hours in _USGS_HOURS.values()])
-        known = offsets.take(pc.index_in(block["tz_cd"], pa.array(list(_USGS_HOURS))))
-        # An unknown code stays in the text, so that the row is set aside with it.
-        zone = pc.coalesce(known, pc.binary_join_element_wise(" zone ", block["tz_cd"], ""), "")
-        times = pc.binary_join_element_wise(block["datetime"], zone, "")
-        block = _with_column(block, "datetime", times)
-    return block.rename_columns(
-        ["instrument_id" if name == "site_no" else name for name in block.column_names]
-    )
+def _usgs_offsets(block: pa.Table, before: int) -> pa.Table:
+    """Give each row's time the offset that `tz_cd` stands for."""
+    if not {"datetime", "tz_cd"} <= set(block.column_names):
+        return block
+    offsets = pa.array([f"{hours:+03}:00" for hours in _USGS_HOURS.values()])
+    known = offsets.take(pc.index_in(block["tz_cd"], pa.array(list(_USGS_HOURS))))
+    # An unknown code stays in the text, so that the row is set aside with it.
+    zone = pc.coalesce(known, pc.binary_join_element_wise(" zone ", block["tz_cd"], ""), "")
+    return with_column(block, "datetime", pc.binary_join_element_wise(block["datetime"], zone, ""))
 
 
 _HOBOWARE = r"(?:#\t)?(?:Date[ -]Time|Date\tTime), ?(GMT ?[+-][\d:]+)(?:\t|$)"
@@ -365,7 +314,7 @@ def solinst(rows: Rows) -> Layout | None:
 
 def _solinst_in_seconds(name: str, block: pa.Table, before: int) -> pa.Table:
     seconds = pc.divide(parse_numbers(block[name]).values, _SOLINST_PER_SECOND[name])
-    block = _with_column(block, name, pc.coalesce(seconds.cast(pa.string()), block[name]))
+    block = with_column(block, name, pc.coalesce(seconds.cast(pa.string()), block[name]))
     return block.rename_columns({name: _SOLINST_FRACTION})
 
 
@@ -418,8 +367,7 @@ def nivus(rows: Rows) -> Layout | None:
         readings=tuple(units),
     )
     notes = ("//", "\t//", "\t\t//")
-    finish = _one_table(r"^(Datum|Date)\b")
-    return Layout("nivus", names, at + 1, hints, notes=notes, finish=finish)
+    return Layout("nivus", names, at + 1, hints, notes=notes, second_header=r"^(Datum|Date)\b")
 
 
 _ORI_HOUSEKEEPING = ("OperTime", "Altit GPS", "Battery")
@@ -442,11 +390,7 @@ def ori(rows: Rows) -> Layout | None:
         units=units,
         readings=tuple(name for name in units if not name.startswith(_ORI_HOUSEKEEPING)),
     )
-    return Layout("ori", names, 1, hints, finish=_ori_named)
-
-
-def _ori_named(block: pa.Table, before: int) -> pa.Table:
-    return block.rename_columns({"SerialNumber": "instrument_id"})
+    return Layout("ori", names, 1, hints, renamed={"SerialNumber": "instrument_id"})
 
 
 _YSI_NAMES = r"Date \([MDY/.-]+\)\tTime \(H"
@@ -480,7 +424,7 @@ def ysi(rows: Rows) -> Layout | None:
         units=units,
         readings=tuple(name for name in names if name in units or name.lower() == "ph"),
     )
-    return Layout("kor", names, at + 1, hints, finish=_one_table(r"^Date \("))
+    return Layout("kor", names, at + 1, hints, second_header=r"^Date \(")
 
 
 # The first that recognises a file reads it.

@@ -27,7 +27,7 @@ from trueup.readers.layout import Details
 from trueup.readers.missing import without_missing
 from trueup.readers.names import find_named
 from trueup.readers.options import JobOptions, ReadOptions, listed, value_columns
-from trueup.readers.roles import Roles, assign
+from trueup.readers.roles import Assignment, Roles
 from trueup.schemas.campaign import CAMPAIGN
 from trueup.schemas.columns import BROKEN, CHANNEL, OWN_NAME, WIDTH, check_names
 from trueup.schemas.extras import ROLE, decide_roles
@@ -66,7 +66,10 @@ class Reader:
         """Decide what each column is and how times are written, or raise `InputError`."""
         with reporting_faults(self.path):
             self.time = self._time_columns()
-            self.roles = self._assign_roles()
+            others = [name for name in self.names if name not in (*self.time, "timestamp")]
+            hints, source = self.opened.hints, str(self.path)
+            self.roles = Assignment(others, self.sample, hints, self.options, source).run()
+            self.notices += self.roles.notices
             self._record_choices()
             self._clock = self._plan_clock() if self.time else None
         return self
@@ -116,12 +119,6 @@ class Reader:
         free = [n for n in self.names if n not in claimed]
         return clock.find_columns(free, self.sample.select(free))
 
-    def _assign_roles(self) -> Roles:
-        others = [name for name in self.names if name not in (*self.time, "timestamp")]
-        roles = assign(others, self.sample, self.opened.hints, self.options, str(self.path))
-        self.notices += roles.notices
-        return roles
-
     def _text_columns(self) -> set[str]:
         """The columns in which no value means "missing": an instrument may well be called 9999."""
         named = (n for n in self.names if self.roles.renamed.get(n, n) in (*NAMES, *TEXTS))
@@ -129,7 +126,7 @@ class Reader:
 
     def _plan_clock(self) -> clock.Clock:
         options, standard = self.options, self.roles.standard
-        planned = clock.plan(
+        planned = clock.Clock(
             self.opened.blocks,
             self.time,
             timezone=self._zone(),

@@ -69,16 +69,9 @@ class Roles:
                 yield table
 
 
-def assign(
-    names: list[str], sample: pa.Table, hints: Hints, options: JobOptions, source: str
-) -> Roles:
-    """Settle the roles of the columns `names`: by the options, their names, then the hints."""
-    return _Assignment(names, sample, hints, options, source).run()
-
-
 @dataclass
-class _Assignment:
-    """The steps of `assign`, which fill in `roles`."""
+class Assignment:
+    """Settles the roles of the columns `names`: by the options, their names, then the hints."""
 
     names: list[str]
     sample: pa.Table
@@ -96,7 +89,7 @@ class _Assignment:
         self._by_names()
         if not roles.channels and options.purpose != "comparison":
             hinted = [name for name in self._free() if name in self.hints.readings]
-            roles.channels = _find_channels(hinted, self.names, "--reading", self.source, False)
+            roles.channels = self._channels(hinted, "--reading", always_named=False)
         if len(roles.channels) == 1:
             self.found["reading"] = roles.channels[0].column
             self._note_unnamed(roles.channels[0])
@@ -128,9 +121,7 @@ class _Assignment:
         instruments = listed(self.options.instrument_column)
         option = "--instrument-column" if instruments else "--reading"
         given = instruments or listed(self.options.reading)
-        self.roles.channels = _find_channels(
-            given, self.names, option, self.source, bool(instruments)
-        )
+        self.roles.channels = self._channels(given, option, always_named=bool(instruments))
         references = listed(self.options.reference)
         for wanted in references:
             if len(references) > 1 or ("=" in wanted and not matching(wanted, self.names)):
@@ -145,6 +136,30 @@ class _Assignment:
                     "reference. Give --reference another column."
                 )
             self.found["reference"] = column
+
+    def _channels(self, given: Sequence[str], option: str, always_named: bool) -> list[Channel]:
+        """The channels for values of the form COLUMN or NAME=COLUMN.
+
+        One that is given no name takes its column's, if there are several or if `always_named`.
+        """
+        names, source = self.names, self.source
+        channels, spellings = [], {folded(name) for name in names}
+        for text in given:
+            name, wanted = split_channel(text)
+            if text in names or ("=" in "".join(names) and folded(text) in spellings):
+                name, wanted = "", text
+            column = find_named(wanted, names, option, source)
+            if not name and (always_named or len(given) > 1):
+                name = split_unit(column)[0]
+            channels.append(Channel(column, name or None))
+        for values in ([each.column for each in channels], [each.name for each in channels]):
+            for value, count in Counter(values).items():
+                if count > 1:
+                    raise InputError(
+                        f"{source}: {value!r} is there {count} times among the readings. Give each "
+                        f"column once, under a name of its own: {option} NAME=COLUMN."
+                    )
+        return channels
 
     def _by_names(self) -> None:
         purpose, channels = self.options.purpose, self.roles.channels
@@ -267,32 +282,6 @@ def split_channel(text: str) -> tuple[str, str]:
     """NAME=COLUMN as its two parts. A bare COLUMN gets the name ""."""
     name, equals, column = (part.strip() for part in text.partition("="))
     return (name, column) if equals else ("", text)
-
-
-def _find_channels(
-    given: Sequence[str], names: Sequence[str], option: str, source: str, always_named: bool
-) -> list[Channel]:
-    """The channels for values of the form COLUMN or NAME=COLUMN.
-
-    One that is given no name takes its column's, if there are several or if `always_named`.
-    """
-    channels, spellings = [], {folded(name) for name in names}
-    for text in given:
-        name, wanted = split_channel(text)
-        if text in names or ("=" in "".join(names) and folded(text) in spellings):
-            name, wanted = "", text
-        column = find_named(wanted, names, option, source)
-        if not name and (always_named or len(given) > 1):
-            name = split_unit(column)[0]
-        channels.append(Channel(column, name or None))
-    for values in ([each.column for each in channels], [each.name for each in channels]):
-        for value, count in Counter(values).items():
-            if count > 1:
-                raise InputError(
-                    f"{source}: {value!r} is there {count} times among the readings. Give each "
-                    f"column once, under a name of its own: {option} NAME=COLUMN."
-                )
-    return channels
 
 
 def _lengthen(block: pa.Table, readings: Sequence[pa.ChunkedArray]) -> pa.Table:

@@ -15,9 +15,9 @@ import numpy as np
 import pyarrow as pa
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
-from numpy.typing import NDArray
 
 from trueup.errors import InputError
+from trueup.models.model import Array
 from trueup.readers.formats import dsi
 from trueup.readers.layout import Details, Hints, Opened
 from trueup.readers.options import ReadOptions
@@ -33,8 +33,6 @@ UNDATED = date.min
 MAX_BYTES = 32 << 20
 _ISSUERS = ("manufacturer", "owner", "customer", "calibrationLaboratory", "other")
 _FIX = "Ask the issuer for a corrected certificate."
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -74,11 +72,7 @@ def open_certificate(path: Path, options: ReadOptions) -> Opened:
     own = parts[0].findtext(f"dcc:name/dcc:content[@refType='{QUANTITY}']", None, NAMESPACES)
     if own and options.quantity is None:
         table = table.append_column("quantity", pa.array([own] * len(table)))
-    details: Details = {
-        "format": "dcc",
-        "certificate": _core(root, "uniqueIdentifier"),
-        "table": name,
-    }
+    details = Details(format="dcc", certificate=_core(root, "uniqueIdentifier"), table=name)
     said = tuple(dict.fromkeys(notices))
     return Opened(lambda: iter([table]), Hints(instrument=_instrument(root)), details, said)
 
@@ -252,10 +246,11 @@ def _forms(table: Element, role: str, source: str) -> list[_Values]:
     return forms
 
 
-def _gain(stated: str, wanted: str, source: str) -> float:
+def _conversion(stated: str, wanted: str, source: str) -> tuple[float, float]:
+    """The gain and the offset."""
     if (line := dsi.between(stated, wanted)) is None:
         raise InputError(f"{source}: its units {stated!r} and {wanted!r} do not convert. {_FIX}")
-    return line[0]
+    return line
 
 
 def _in(forms: list[_Values], unit: str | None, source: str) -> _Values:
@@ -264,7 +259,7 @@ def _in(forms: list[_Values], unit: str | None, source: str) -> _Values:
     chosen = (same or forms)[0]
     for form in (chosen, *forms):
         if form.u is not None:
-            return replace(chosen, u=form.u * _gain(form.unit, chosen.unit, source))
+            return replace(chosen, u=form.u * _conversion(form.unit, chosen.unit, source)[0])
     return chosen
 
 
@@ -289,9 +284,8 @@ def _points(table: Element, unit: str | None, source: str, notices: list[str]) -
     u_reference, u_reading = reference.u, reading.u if measured else None
     if errors:
         error = _in(errors, reading.unit, source)
-        gain = _gain(error.unit, reading.unit, source)
-        scale = _gain(reference.unit, reading.unit, source)
-        shift = (dsi.between(reference.unit, reading.unit) or (1.0, 0.0))[1]
+        gain, _ = _conversion(error.unit, reading.unit, source)
+        scale, shift = _conversion(reference.unit, reading.unit, source)
         implied = scale * reference.values + shift + gain * error.values
         if measured:
             rounding = reading.step + scale * reference.step + gain * error.step
@@ -327,15 +321,8 @@ def _times(
     words: list[str] = []
     for part in parts:
         reference = _quantities(part, REFERENCE)[0]
-        found = [
-            _text(element, f"{where}dateTime{end}")
-            for element, where in (
-                (part, "dcc:"),
-                (reference, "*/si:"),
-                (reference, "si:hybrid/*/si:"),
-            )
-            for end in ("XMLList", "")
-        ]
+        places = (part, "dcc:"), (reference, "*/si:"), (reference, "si:hybrid/*/si:")
+        found = [_text(e, f"{at}dateTime{end}") for e, at in places for end in ("XMLList", "")]
         words += next((text for text in found if text), "").split()
     try:
         times = [datetime.fromisoformat(word) for word in words]

@@ -23,7 +23,7 @@ from trueup.readers import loggers
 from trueup.readers.decimals import find_decimals
 from trueup.readers.encoding import Text, find_text, glimpse, is_decoded, shown
 from trueup.readers.header import SUMMARY, find_layout, header_row, is_value
-from trueup.readers.layout import Details, Layout, Opened, TextRow, text_table
+from trueup.readers.layout import Details, Layout, Opened, TextRow, split_line, text_table
 from trueup.readers.limits import MAX_LINES_IN_A_ROW, check_columns, read_line
 from trueup.readers.options import ReadOptions, value_columns
 from trueup.schemas.columns import BROKEN
@@ -55,7 +55,7 @@ def open_text(path: Path, options: ReadOptions) -> Opened:
             f"{path}: the column names are not in {text.encoding.upper()}. "
             "Name the file's encoding with --encoding, or save it as UTF-8."
         )
-    sample = [_split(line, separator) for line in lines[layout.first_row :]]
+    sample = [split_line(line, separator) for line in lines[layout.first_row :]]
     last_named = max(set(range(len(layout.names))) - set(unnamed), default=0)
     sample = [row for row in sample if any(row) and len(row) > last_named]
     empty = {i for i in unnamed if not any(i < len(row) and row[i] for row in sample)}
@@ -73,11 +73,7 @@ def open_text(path: Path, options: ReadOptions) -> Opened:
     decimals = find_decimals(body.blocks(), separator, options.decimal, layout.decimal, source)
 
     def blocks() -> Iterator[pa.Table]:
-        before = 0
-        for block in body.blocks():
-            block = decimals.apply(block, separator)
-            yield layout.finish(block, before) if layout.finish else block
-            before += len(block)
+        return layout.apply(decimals.apply(block, separator) for block in body.blocks())
 
     details: Details = {
         "format": layout.kind,
@@ -120,7 +116,7 @@ def _lay_out(
     if lines and (declared := _declared_separator(lines[0])):
         separator, lines = separator or declared, ["", *lines[1:]]
     separator = separator or _find_separator(lines, source)
-    rows = [_split(line, separator) for line in lines]
+    rows = [split_line(line, separator) for line in lines]
     check_columns(max(map(len, rows), default=0), source)
     layout = find_layout(rows, source, value_columns(options))
     at = header_row(rows, value_columns(options)) or 0
@@ -131,17 +127,6 @@ def _lay_out(
         )
     above = [line for line, row in zip(lines[:at], rows, strict=False) if any(row)]
     return layout, separator, above, [i for i, cell in enumerate(rows[at]) if not cell]
-
-
-def _split(line: str, separator: str) -> list[str]:
-    """The stripped cells of one line."""
-    cells = line.split(separator)
-    if '"' in line:
-        try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            cells = line.split(separator)
-    return [cell.strip() for cell in cells]
 
 
 def _given_separator(option: str | None, source: str) -> str | None:
@@ -169,7 +154,7 @@ def _find_separator(lines: list[str], source: str, headed: bool = True) -> str:
         if not (most := max((line.count(separator) for line in lines), default=0)):
             continue
         check_columns(most + 1, source)
-        rows = [_split(line, separator) for line in lines]
+        rows = [split_line(line, separator) for line in lines]
         at = (header_row(rows) or 0) if headed else 0
         if len(rows[at]) < 2:
             continue
@@ -203,7 +188,7 @@ def _cut_footer(
         if not is_decoded(lines[i]):
             break
         line = lines[i].rstrip("\r\n")
-        first, *rest = _split(line, separator)
+        first, *rest = split_line(line, separator)
         set_apart = i > 0 and not lines[i - 1].strip(separator + " \r\n")
         if SUMMARY.fullmatch(first):
             summaries.insert(0, line)
@@ -282,7 +267,7 @@ class _Body:
         cell = rf'("([^"\r\n]|"")*"|[^"{mark}\r\n][^{mark}\r\n]*)?'
         width = len(self.layout.names)
         if len(self.widths) > 1 and (first := re.search(r"[^\r\n]+", text)):
-            width = len(_split(first[0], self.separator))
+            width = len(split_line(first[0], self.separator))
         if width not in self.widths or ('"' in text and self._spaced(text)):
             return None
         names = [str(i) for i in range(width)]

@@ -54,9 +54,8 @@ def open_sheet(path: Path, options: ReadOptions) -> Opened:
         )
         hints = layout.hints
         if layout.kind == "hoboconnect" and "Details" in book.sheet_names:
-            hints = replace(
-                hints, instrument=loggers.stated(_head(book, "Details"), "Serial Number")
-            )
+            serial = loggers.stated(_head(book, "Details"), "Serial Number")
+            hints = replace(hints, instrument=serial)
         notices = []
         if "timestamp" in layout.names and written_by_trueup(path):
             hints = replace(hints, timezone="UTC")
@@ -64,15 +63,10 @@ def open_sheet(path: Path, options: ReadOptions) -> Opened:
     table = _table(rows, head, layout, options.decimal, source)
 
     def blocks() -> Iterator[pa.Table]:
-        for start in range(0, max(len(table), 1), _BLOCK_ROWS):
-            block = table.slice(start, _BLOCK_ROWS)
-            yield layout.finish(block, start) if layout.finish else block
+        starts = range(0, max(len(table), 1), _BLOCK_ROWS)
+        return layout.apply(table.slice(start, _BLOCK_ROWS) for start in starts)
 
-    details: Details = {
-        "format": layout.kind,
-        "sheet": name,
-        "first_row": top + layout.first_row + 1,
-    }
+    details = Details(format=layout.kind, sheet=name, first_row=top + layout.first_row + 1)
     if len(rows) <= _LIST_ROWS:
         # Saving a workbook changes its bytes; this tells that a sheet is still the same.
         cells = json.dumps(rows, default=str).encode()
