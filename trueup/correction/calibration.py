@@ -25,7 +25,7 @@ from trueup.correction.recipe import CLOSE, Recipe, same_result
 from trueup.correction.transform import Origin, Transform, observed_rate
 from trueup.correction.units import agree
 from trueup.errors import InputError
-from trueup.methods.fit import Fit
+from trueup.methods.fit import Fit, restore
 from trueup.methods.joint import Joint
 from trueup.models.model import Array
 
@@ -574,7 +574,7 @@ def _take_transform(stored: dict[str, Any]) -> Transform:
     fit, direction = stored.pop("fit"), stored.pop("direction")
     if "joint" not in stored:
         return Curve(Fit.from_dict(fit), direction, ranges)
-    joint, group = Joint.from_dict(stored.pop("joint")), stored.pop("group")
+    joint, group = restore(Joint, stored.pop("joint")), stored.pop("group")
     output = joint.outputs[0] if group else stored["quantity"]
     fit = joint.fit(output, **fit | {"warnings": tuple(fit["warnings"])})
     return (Group if group else Multivariate)(fit, direction, ranges, joint, output)

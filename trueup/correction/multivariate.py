@@ -83,7 +83,7 @@ class Multivariate(Curve):
     def content(self) -> dict[str, object]:
         # The function follows from `joint`, so it is not written twice.
         commentary = {"details": self.fit.details, "warnings": self.fit.warnings}
-        own = {"fit": commentary, "joint": self.joint.to_dict(), "group": False}
+        own = {"fit": commentary, "joint": dict(vars(self.joint)), "group": False}
         return {"direction": self.direction, "ranges": self.ranges, **own}
 
     @property

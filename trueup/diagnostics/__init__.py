@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypedDict
 
 import numpy as np
 
 from trueup.diagnostics.agreement import agreement, error_before, harm
 from trueup.diagnostics.cross_validation import cross_validation, poor_coverage
-from trueup.diagnostics.defects import autocorrelation, examine
+from trueup.diagnostics.defects import Check, autocorrelation, examine
 from trueup.diagnostics.detection import detection_limit
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, labels
@@ -18,12 +17,6 @@ from trueup.methods.points import Points
 from trueup.models.inversion import Inverse
 
 __all__ = ["diagnose"]
-
-
-class Monotonic(TypedDict):
-    warned: bool
-    #: The x at which the curve changes direction.
-    turns: list[float]
 
 
 def diagnose(
@@ -78,10 +71,10 @@ def _allowing(residuals: Residuals, fit: Fit, method: Method) -> tuple[Residuals
     return residuals, skip
 
 
-def _monotonic(points: Points, fit: Fit) -> tuple[Monotonic, list[str]]:
+def _monotonic(points: Points, fit: Fit) -> tuple[Check, list[str]]:
     inverse = Inverse(fit.model, fit.beta, float(points.x.min()), float(points.x.max()))
     turns = [] if fit.model.straight else inverse.turns(points.typical())[:10]
-    report = Monotonic(warned=bool(turns), turns=turns)
+    report = Check(warned=bool(turns), turns=turns)
     if not (turns and points.inverse):  # `check_usable` warns in the classical direction
         return report, []
     return report, [

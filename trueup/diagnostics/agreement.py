@@ -42,8 +42,7 @@ def agreement(points: Points, fit: Fit, residuals: Residuals) -> Agreement:
         inverse = Inverse(fit.model, fit.beta, float(points.x.min()), float(points.x.max()))
         errors = inverse.solve(points.y, points.z)[0] - points.x
     errors = errors[np.isfinite(errors)]
-    reference, reading = (points.y, points.x) if points.inverse else (points.x, points.y)
-    return raw_agreement(reference, reading) | {
+    return raw_agreement(*points.oriented(points.x, points.y)) | {
         "corrected_rmse": float(np.sqrt(np.mean(errors**2))) if len(errors) else None,
         "uncorrected": len(points) - len(errors),
     }

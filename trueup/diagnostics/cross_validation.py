@@ -39,13 +39,12 @@ def cross_validation(residuals: Residuals, stated: bool = False) -> CrossValidat
     points, n = residuals.points, len(residuals)
     if residuals.dof < 2:
         return {"warned": False, "skipped": "too few points beyond the model's parameters"}
-    by, folds, held = "point", np.arange(n), None
-    if points.series is not None and (series := labels(points.series)).max() > 0:
-        by, folds = "series", series
+    held = None
+    if points.series is not None and (folds := labels(points.series)).max() > 0:
+        by, held = "series", _leave_folds_out(residuals, folds)
     elif timed(points) and n >= _FEWEST_FOR_BLOCKS:
-        by, folds = "time block", np.arange(n) * _BLOCKS // n
-    if by != "point":
-        held = _leave_folds_out(residuals, folds)
+        folds = np.arange(n) * _BLOCKS // n
+        by, held = "time block", _leave_folds_out(residuals, folds)
     if held is None:
         by, folds = "point", np.arange(n)
         free = np.where(residuals.leverage < 1 - 1e-8, 1 - residuals.leverage, np.nan)

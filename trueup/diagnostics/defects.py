@@ -62,6 +62,8 @@ class Check(TypedDict, total=False):
     effect_in_sd: float
     # hysteresis
     rising_minus_falling: float
+    # monotonic: the x at which the curve changes direction
+    turns: list[float]
 
 
 @dataclass(frozen=True)
@@ -175,9 +177,8 @@ def lack_of_fit(residuals: Residuals) -> Finding | str:
     """F tests against one and three further powers of x, and against the replicates' scatter."""
     columns, drops = _further_powers(residuals, min(4, residuals.dof - 2))
     counts = [k for k in (1, 3) if k <= len(columns) and (k == 1 or residuals.dof >= 8)]
-    tests = [
-        Extension.of(residuals, residuals.rss - sum(drops[:k]), residuals.dof - k) for k in counts
-    ]
+    rss, dof = residuals.rss, residuals.dof
+    tests = [Extension.of(residuals, rss - sum(drops[:k]), dof - k) for k in counts]
     pure = _pure_error(residuals)
     if pure is not None:
         tests.append(Extension.of(residuals, pure.rss, pure.dof))
@@ -192,7 +193,7 @@ def lack_of_fit(residuals: Residuals) -> Finding | str:
     def without() -> Residuals:
         if smooth or pure is None:
             return residuals.with_columns(*columns)
-        return replace(residuals, e=pure.w * pure.sd, spent=residuals.dof - pure.dof)
+        return replace(residuals, e=pure.w * pure.sd, spent=dof - pure.dof)
 
     return Finding(
         p,
@@ -295,14 +296,10 @@ def outliers(residuals: Residuals) -> Finding | str:
             f"dropped. Check the record; if it is a mistake, refit with --exclude {named}."
         )
 
-    significant = p < 2 * _NAMING
+    significant = rows if p < 2 * _NAMING else []
     return Finding(
         p,
-        {
-            "largest_t": largest,
-            "count": len(found) if significant else 0,
-            "rows": rows if significant else [],
-        },
+        {"largest_t": largest, "count": len(found) if significant else 0, "rows": significant},
         material=True,
         gain=dof * np.log(residuals.rss / dof / variance) - 2 * len(found) * np.log(n / len(found)),
         advice=advice,
@@ -428,7 +425,7 @@ def hysteresis(residuals: Residuals) -> Finding | str:
     """F tests against a constant gap between the ways up and down, and a closed loop."""
     residuals = residuals.in_sequence()
     points = residuals.points
-    reference = points.y if points.inverse else points.x
+    reference, _ = points.oriented(points.x, points.y)
     way = _directions(residuals, reference)
     if way is None:
         return "the reference does not sweep both up and down"

@@ -33,10 +33,8 @@ def leverage(residuals: Residuals, intended: bool = False) -> tuple[Leverage, li
         report["largest_cooks_distance"] = float(cook.max()) * residuals.dof / (p * residuals.rss)
     if intended or len(h) < 6 or h[i] < 0.5:
         return report, []
-    for name, values in {
-        "reading" if points.inverse else "reference": points.x,
-        **points.z,
-    }.items():
+    axis, _ = points.oriented("reference", "reading")
+    for name, values in {axis: points.x, **points.z}.items():
         others = np.delete(values, i)
         if np.abs(others - values[i]).min() > _FAR * np.ptp(others):
             return report | {"warned": True, "rows": [int(points.row[i])]}, [

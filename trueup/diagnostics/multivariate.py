@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from trueup.diagnostics.agreement import Agreement, raw_agreement
 from trueup.diagnostics.cross_validation import cross_validation
 from trueup.diagnostics.defects import ALPHA, Check, examine
-from trueup.diagnostics.detection import DetectionLimit
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, in_order
 from trueup.methods.joint import Joint
@@ -48,25 +47,19 @@ def diagnose_several(
         points = in_order(Points(x, y, row, columns, time=time, series=series, inverse=True))
         design = np.column_stack([ones, *(v - v.mean() for v in points.z.values())])
         residuals = Residuals(points, points.y - points.x, ones, design, ones, np.abs(points.x))
+        own = columns.get(f"reading_{name}")
+        raw = Agreement(n=len(y)) if own is None else raw_agreement(y, own)
         with np.errstate(all="ignore"):
             report = examine(residuals, skip, alpha=ALPHA / len(joint.outputs))[0]
             warnings += [_warning(name, n, check) for n, check in report.items() if check["warned"]]
-            influence, validated = (
-                leverage(residuals, intended=True)[0],
-                cross_validation(residuals),
-            )
-        own = columns.get(f"reading_{name}")
-        raw = Agreement(n=len(y)) if own is None else raw_agreement(y, own)
-        reports[name] = {
-            **report,
-            "leverage": influence,
-            "cross_validation": validated,
-            "monotonic": {"warned": False, "turns": []},
-            "detection_limit": DetectionLimit(
-                warned=False, skipped="it needs the classical direction"
-            ),
-            "agreement": raw | {"corrected_rmse": float(np.sqrt(np.mean(residuals.e**2)))},
-        }
+            reports[name] = {
+                **report,
+                "leverage": leverage(residuals, intended=True)[0],
+                "cross_validation": cross_validation(residuals),
+                "monotonic": Check(warned=False, turns=[]),
+                "detection_limit": Check(warned=False, skipped="it needs the classical direction"),
+                "agreement": raw | {"corrected_rmse": float(np.sqrt(np.mean(residuals.e**2)))},
+            }
     return {"quantities": reports}, tuple(warnings)
 
 

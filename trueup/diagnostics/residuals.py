@@ -1,6 +1,6 @@
 """A fit's residuals, scaled so that they are alike and independent if nothing is wrong."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,16 +61,9 @@ class Residuals:
 
     def take(self, rows: Any) -> "Residuals":
         """The rows at these positions, or where this mask is true."""
-        return replace(
-            self,
-            points=self.points.take(rows),
-            e=self.e[rows],
-            sd=self.sd[rows],
-            design=self.design[rows],
-            slope=self.slope[rows],
-            size=self.size[rows],
-            groups=None if self.groups is None else self.groups[rows],
-        )
+        every = {each.name: getattr(self, each.name) for each in fields(self)}
+        arrays = {name: v[rows] for name, v in every.items() if isinstance(v, np.ndarray)}
+        return replace(self, points=self.points.take(rows), **arrays)
 
     @cached_property
     def by_row(self) -> bool:

@@ -15,11 +15,10 @@ def _thirds(points: Points, level: float) -> tuple[Contrast, LineDetails]:
     low = (rank < k + 0.5) | (rank == rank.min())
     high = (rank > n - k + 0.5) | (rank == rank.max())
     thirds = Contrast.between(points, low, high, used=np.ones(n, bool))
-    details: LineDetails = {
+    return thirds, {
         "groups": [int(group.sum()) for group in (low, ~low & ~high, high)],
         "slope_interval": thirds.slope_interval(level),
     }
-    return thirds, details
 
 
 fit = contrast_method("bartlett", _thirds, least=4)

@@ -150,17 +150,9 @@ def fit(
     }
     variance = float(best.weight @ best.residuals**2) / best.dof
     result = line.line_fit(
-        samples,
-        model,
-        best.intercept,
-        best.slope,
-        covariance,
-        ratio,
-        details,
-        warnings=notes,
-        centre=best.centre,
-        variance=variance,
-    )
+        samples, model, best.intercept, best.slope, covariance, ratio, details,
+        warnings=notes, centre=best.centre, variance=variance,
+    )  # fmt: skip
     if repeats:
         result = _with_repeats(result, best, repeats, size)
     return _with_levels(result, points, best, weighted)
@@ -321,22 +313,15 @@ def _with_levels(result: Fit, points: Points, best: _Line, weighted: bool) -> Fi
     if not weighted and points.weight is None:
         return result
     sd, dof = result.scatter.sds[0], result.scatter.dof
-    x, shape = points.x, np.ones(len(points)) if points.weight is None else points.weight**-0.5
-    unit_variance = None
-    if weighted:
-        if points.weight is None:  # the scatter is a straight line in x, so few knots are exact
-            adjusted = best.adjusted()
-            x, shape = np.linspace(adjusted.min(), adjusted.max(), 4), np.ones(4)
-        shape = shape * np.abs(best.size(x))
-    else:
-        unit_variance = sd**2
-    scatter = Scatter.through(x, sd * shape, dof, pooled=True)
+    x, shape = points.x, points.relative_sd()
+    if not weighted:
+        scatter = Scatter.through(x, sd * shape, dof, pooled=True)
+        return replace(result, scatter=replace(scatter, unit_variance=sd**2))
+    if points.weight is None:  # the scatter is a straight line in x, so few knots are exact
+        adjusted = best.adjusted()
+        x, shape = np.linspace(adjusted.min(), adjusted.max(), 4), np.ones(4)
+    scatter = Scatter.through(x, sd * (shape * np.abs(best.size(x))), dof, pooled=True)
     # What a user reads as the residual scatter has the unit of y, even where σ is relative.
     typical = float(np.sqrt(best.residuals @ best.residuals / best.dof))
-    details = {**result.details, **({"residual_sd": typical} if weighted else {})}
-    return replace(
-        result,
-        scatter=replace(scatter, unit_variance=unit_variance),
-        sigma=typical if weighted else result.sigma,
-        details=details,
-    )
+    details = {**result.details, "residual_sd": typical}
+    return replace(result, scatter=scatter, sigma=typical, details=details)

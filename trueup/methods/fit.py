@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar, cast, get_origin
 
 import numpy as np
 
 from trueup.methods.scatter import Scatter
 from trueup.models import model_from_dict
 from trueup.models.model import Array, Covariates, Model
+
+Record = TypeVar("Record")
 
 
 @dataclass(frozen=True)
@@ -27,9 +29,6 @@ class Term:
     #: Otherwise v is the model's x, and the error is in the unit of its response.
     of_reference: bool = False
     dof: float = np.inf
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "dof", float(self.dof))  # JSON holds infinity as text
 
     def loading(self, x: Array, y: Array, slope: Array, inverse: bool) -> Array:
         """The error's standard deviation at the point (x, y), in the unit of the response."""
@@ -57,12 +56,6 @@ class Sensitivity:
     centre: float
     #: A matrix M in each row: the curve's variance |L|² changes by L M L'.
     curve: Array
-
-    @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "Sensitivity":
-        arrays = ("scatter", "constant", "quadratic", "curve")
-        own = {name: np.array(stored[name], float) for name in arrays}
-        return cls(terms=tuple(stored["terms"]), centre=stored["centre"], **own)
 
     def dof(self, variance: Array, scatter: Array | float, x: Array, loadings: Array) -> Array:
         """Of each `variance`, the sum of `scatter`, the terms at x, and the curve's variance."""
@@ -100,7 +93,7 @@ class Fit:
     warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "root_dof", float(self.root_dof))  # JSON holds infinity as text
+        object.__setattr__(self, "root_dof", float(self.root_dof))  # a count is written as 5.0
 
     def loadings(self, x: Array, z: Covariates) -> Array:
         """L, with a row for each x, for which L L' is the covariance of the fitted curve."""
@@ -116,29 +109,34 @@ class Fit:
         return values, root @ root.T
 
     def to_dict(self) -> dict[str, Any]:
-        own = {f.name: getattr(self, f.name) for f in fields(self)}
         parts = {"scatter": asdict(self.scatter), "terms": [asdict(term) for term in self.terms]}
-        own["sensitivity"] = self.sensitivity and vars(self.sensitivity)
-        return {**own, **parts, "model": self.model.to_dict()}
+        joint = self.sensitivity and vars(self.sensitivity)
+        return {**vars(self), **parts, "sensitivity": joint, "model": self.model.to_dict()}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Fit":
-        """The inverse of `to_dict` after JSON, where an infinite number is the text "inf"."""
-        scatter = stored["scatter"]
-        knots = {"levels": tuple(scatter["levels"]), "sds": tuple(scatter["sds"])}
+        """The inverse of `to_dict`, after JSON."""
         joint = stored.get("sensitivity")
-        return cls(
-            **{
-                **stored,
-                "model": model_from_dict(stored["model"]),
-                "beta": np.array(stored["beta"], float),
-                "root": np.array(stored["root"], float),
-                "scatter": Scatter(**{**scatter, **knots}),
-                "terms": tuple(Term(**term) for term in stored["terms"]),
-                "sensitivity": Sensitivity.from_dict(joint) if joint else None,
-                "warnings": tuple(stored["warnings"]),
-            }
-        )
+        parts = {
+            "scatter": restore(Scatter, stored["scatter"]),
+            "model": model_from_dict(stored["model"]),
+            "terms": [restore(Term, term) for term in stored["terms"]],
+            "sensitivity": restore(Sensitivity, joint) if joint else None,
+        }
+        return restore(cls, {**stored, **parts})
+
+
+def restore(record: type[Record], stored: Mapping[str, Any]) -> Record:
+    """A dataclass from JSON, which has lists for its arrays and tuples, and "inf" for infinity."""
+    values = dict(stored)
+    for each in fields(cast(Any, record)):
+        if each.type is Array:
+            values[each.name] = np.array(stored[each.name], float)
+        elif get_origin(each.type) is tuple:
+            values[each.name] = tuple(stored[each.name])
+        elif each.type is float and stored.get(each.name) == "inf":
+            values[each.name] = np.inf
+    return record(**values)
 
 
 def squares(loadings: Array) -> Array:

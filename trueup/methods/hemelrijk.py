@@ -15,15 +15,8 @@ from scipy import special
 
 from trueup.errors import FitError, InputError
 from trueup.methods.fit import Fit
+from trueup.methods.lines import line
 from trueup.methods.lines.contrast import Mask
-from trueup.methods.lines.line import (
-    check_options,
-    line_fit,
-    number_pair,
-    require_line,
-    residual_variance,
-    split,
-)
 from trueup.methods.points import Points
 from trueup.models.model import Array, Model
 
@@ -51,8 +44,8 @@ def fit(
         hold at `joint_level`, which is kept at `level` where the number of points allows.
     test_line: the intercept and slope of a line to test; by default y = x.
     """
-    a0, b0 = check_options(ratio, level, test_line)
-    warnings = require_line(points, model, "hemelrijk")
+    a0, b0 = line.check_options(ratio, level, test_line)
+    warnings = line.require_line(points, model, "hemelrijk")
     x, y, n = points.x, points.y, len(points)
     reference = y if points.inverse else x
     low, high = _anchors(reference, anchors)
@@ -86,14 +79,15 @@ def fit(
     # Residuals about the anchors' line would count its error twice. Those of least squares are
     # independent of it, so that Student's t applies to corrected readings.
     moments = np.cov(x, y)
-    variance = residual_variance(points, 0.0, moments[0, 1] / moments[0, 0])
+    variance = line.residual_variance(points, 0.0, moments[0, 1] / moments[0, 0])
     first, second = variance / low.sum(), variance / high.sum()
     covariance = np.array([[first, -first / run], [-first / run, (first + second) / run**2]])
     if not np.isfinite(hull).all():
         warnings += ("The slope's region is unbounded. Choose anchors nearer the ends.",)
     if anchors is None and ratio is not None and slope != 0:
-        warnings += _doubtful_ends(reference, split(points, slope, variance, ratio)[points.inverse])
-    return line_fit(
+        of_reference, _ = points.oriented(*line.split(points, slope, variance, ratio))
+        warnings += _doubtful_ends(reference, of_reference)
+    return line.line_fit(
         points, model, intercept, slope, covariance, ratio, details,
         warnings=warnings, centre=start, variance=variance,
     )  # fmt: skip
@@ -101,7 +95,7 @@ def fit(
 
 def _anchors(reference: Array, anchors: Sequence[float] | None) -> tuple[Mask, Mask]:
     """The points at the lower anchor and at the higher."""
-    wanted = (reference.min(), reference.max()) if anchors is None else number_pair(anchors)
+    wanted = (reference.min(), reference.max()) if anchors is None else line.number_pair(anchors)
     if wanted is None:
         raise InputError(f"anchors are two reference values, such as (0, 100), not {anchors!r}.")
     found = []

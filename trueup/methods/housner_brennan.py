@@ -23,8 +23,7 @@ def _ranks(points: Points, level: float) -> tuple[Contrast, LineDetails]:
     n = len(points)
     w, gap = midranks(points.x) - (n + 1) / 2, float(np.diff(np.unique(points.x)).min())
     ranks = Contrast(points, w, np.ones(n, bool), np.column_stack([np.ones(n), w]), gap)
-    details: LineDetails = {"slope_interval": _slope_interval(ranks, level)}
-    return ranks, details
+    return ranks, {"slope_interval": _slope_interval(ranks, level)}
 
 
 def _slope_interval(ranks: Contrast, level: float) -> list[float]:

@@ -1,7 +1,7 @@
 """p reference values as a linear function of q readings, ξ = a + B η, with its covariance."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -44,14 +44,13 @@ class Joint:
         """The function that gives one of the quantities."""
         i = self.outputs.index(output)
         random = self.random(i, self.y_mean[None], None)[0, i]
+        pooled = self.reading_dof == self.dof
         return Fit(
             model=Plane(self.inputs, tuple(self.y_mean.tolist())),
             beta=np.concatenate([[self.x_mean[i]], self.B[i]]),
             root=np.sqrt(self.W[i, i]) * root_of(self.design()),
             root_dof=self.dof,
-            scatter=Scatter(
-                (0.0,), (0.0,), self.reading_dof, self.reading_dof == self.dof, None, float(random)
-            ),
+            scatter=Scatter((0.0,), (0.0,), self.reading_dof, pooled, unexplained=float(random)),
             sigma=float(np.sqrt(self.W[i, i])),
             dof=details["dof"],
             details=details,
@@ -93,19 +92,6 @@ class Joint:
         dof = min(self.reading_dof, 1e6)  # Hotelling's T²
         limit = k * dof / (dof - k + 1) * special.fdtri(k, dof - k + 1, 1 - _FALSE_ALARM)
         return squares((y - self.y_mean) @ self.redundant.T) > limit * spread
-
-    def to_dict(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self)}
-
-    @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "Joint":
-        """The inverse of `to_dict` after JSON, where an infinite number is the text "inf"."""
-        values = dict(stored)
-        for name in ("x_mean", "y_mean", "B", "W", "K", "cov_reading", "redundant"):
-            values[name] = np.array(stored[name], float)
-        values |= {name: tuple(stored[name]) for name in ("outputs", "inputs")}
-        values |= {name: float(stored[name]) for name in ("reading_dof", "dof")}
-        return cls(**values)
 
     def _leverage(self, y: Array) -> Array:
         return 1 / self.rows + squares((y - self.y_mean) @ root_of(self.K))

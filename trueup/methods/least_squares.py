@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TypedDict
 
 import numpy as np
 from scipy import special
 
 from trueup.errors import FitError, InputError
+from trueup.methods import solver
 from trueup.methods.autocorrelation import allow_for_autocorrelation
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
 from trueup.methods.scatter_growth import KINDS, estimate_growth
-from trueup.methods.solver import Solution, chi_squared_test, solve
+from trueup.methods.solver import Solution, solve
 from trueup.models.model import Array, Model
 
 
@@ -88,16 +88,12 @@ def _fit(points: Points, model: Model, held: Mapping[str, float], kind: str) -> 
         result, sd = _stated_inverse(points, model, held)
     else:
         result, sd = _stated(points, model, held)
-    notes = []
-    if stated and points.weight is not None:
-        notes.append("The weight column is not used, because uncertainties are stated. Drop one.")
-    if points.u_x is not None and not points.inverse:
-        carried = result.model.slope(points.x, result.beta, points.z) * points.u_x
-        if np.sqrt(np.mean(carried**2)) > result.sigma / 3:
-            notes.append(
-                "u_reference is not small beside the readings' scatter, and least squares then "
-                "flattens the slope. Use the method 'york' or 'deming'."
-            )
+    notes = [solver.UNUSED_WEIGHTS] if stated and points.weight is not None else []
+    if not points.inverse and solver.reference_errors_matter(points, result):
+        notes.append(
+            "u_reference is not small beside the readings' scatter, and least squares then "
+            "flattens the slope. Use the method 'york' or 'deming'."
+        )
     return replace(result, held=held, warnings=(*result.warnings, *notes)), sd
 
 
@@ -105,9 +101,9 @@ def _estimated(
     points: Points, model: Model, held: Mapping[str, float], kind: str
 ) -> tuple[Fit, Array]:
     """No uncertainty is stated: σ comes from the residuals, and weights are relative."""
-    details = {}
+    growth = {}
     if kind == "constant":
-        shape = np.ones(len(points)) if points.weight is None else points.weight**-0.5
+        shape = points.relative_sd()
         solution = solve(points, model, shape, held)
         _need_residuals(solution)
         scale = sigma = float(np.sqrt(solution.chi_squared / solution.dof))
@@ -118,42 +114,27 @@ def _estimated(
         scale = float(np.sqrt(solution.chi_squared / solution.dof))
         sigma = scale * float(np.sqrt(np.mean(shape**2)))
         constant = scatter.sds[0] - scatter.relative * scatter.origin
-        details["scatter"] = {"constant": constant, "relative": scatter.relative}
+        growth["scatter"] = {"constant": constant, "relative": scatter.relative}
     warnings: tuple[str, ...] = ()
     if np.abs(solution.residuals).max() <= 1e-13 * np.abs(points.y).max():
         warnings = (
             "The points lie exactly on the curve, so every variance will be zero. State the "
             "readings' uncertainty (their resolution, at least) with u_reading.",
         )
-    return Fit(
-        model=model,
-        beta=solution.beta,
-        root=scale * solution.root,
-        root_dof=solution.dof,
-        scatter=replace(scatter, lumped=points.inverse),
-        sigma=sigma,
-        dof=solution.dof,
-        details={**details, **_summary(points, solution, shape), "residual_sd": sigma},
-        warnings=warnings,
-    ), scale * shape
+    result = _result(points, model, solution, shape, replace(scatter, lumped=points.inverse), sigma)
+    result = replace(result, root=scale * result.root, root_dof=result.dof, warnings=warnings)
+    details = {**growth, **result.details, "residual_sd": sigma}
+    return replace(result, details=details), scale * shape
 
 
 def _stated(points: Points, model: Model, held: Mapping[str, float]) -> tuple[Fit, Array]:
     """Stated uncertainties are absolute: the residuals test them and do not rescale them."""
     assert points.u_y is not None
     solution, sd = _effective(points, model, held, 0.0)
-    tested, warnings = chi_squared_test(solution.chi_squared, solution.dof)
-    return Fit(
-        model=model,
-        beta=solution.beta,
-        root=solution.root,
-        root_dof=np.inf,
-        scatter=Scatter.through(points.x, points.u_y),
-        sigma=float(np.sqrt(np.mean(points.u_y**2))),
-        dof=solution.dof,
-        details={**_summary(points, solution, sd), **tested},
-        warnings=warnings,
-    ), sd
+    tested, warnings = solver.chi_squared_test(solution.chi_squared, solution.dof)
+    scatter, sigma = Scatter.through(points.x, points.u_y), float(np.sqrt(np.mean(points.u_y**2)))
+    result = _result(points, model, solution, sd, scatter, sigma)
+    return replace(result, details={**result.details, **tested}, warnings=warnings), sd
 
 
 def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> tuple[Fit, Array]:
@@ -182,26 +163,16 @@ def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> 
             "u_reference explains about all of the residuals, so the reading's own scatter "
             "cannot be told apart and a cautious value is used. State u_reading."
         )
-    scatter = (
-        Scatter((0.0,), (0.0,), lumped=True)
-        if points.u_x is None
-        else Scatter.through(points.x, points.u_x)
-    )
+    scatter = Scatter((0.0,), (0.0,), lumped=True)
+    if points.u_x is not None:
+        scatter = Scatter.through(points.x, points.u_x)
     root_dof = np.inf
     if tau2 > 0:  # Satterthwaite: what is left without the reference's share is less certain
         kept = max(total - own, tau2) / total
         root_dof = max(dof * kept**2, min(dof, 3))
-    return Fit(
-        model=model,
-        beta=solution.beta,
-        root=solution.root,
-        root_dof=root_dof,
-        scatter=replace(scatter, dof=root_dof, pooled=True, unexplained=tau2),
-        sigma=float(np.sqrt(total)),
-        dof=dof,
-        details=_summary(points, solution, sd),
-        warnings=tuple(warnings),
-    ), sd
+    scatter = replace(scatter, dof=root_dof, pooled=True, unexplained=tau2)
+    result = _result(points, model, solution, sd, scatter, float(np.sqrt(total)))
+    return replace(result, root_dof=root_dof, warnings=tuple(warnings)), sd
 
 
 def _effective(
@@ -239,19 +210,17 @@ def _need_residuals(solution: Solution) -> None:
         )
 
 
-class _Summary(TypedDict):
-    r_squared: float | None
-    residual_sd: float | None
-
-
-def _summary(points: Points, solution: Solution, sd: Array) -> _Summary:
-    weight = sd**-2
+def _result(
+    points: Points, model: Model, solution: Solution, sd: Array, scatter: Scatter, sigma: float
+) -> Fit:
+    """The fit with the covariance of `solution` as it stands, which is right if `sd` is known."""
+    weight, dof = sd**-2, solution.dof
     spread = np.sum(weight * (points.y - np.average(points.y, weights=weight)) ** 2)
-    squares = float(np.sum(solution.residuals**2))
-    return {
+    details = {
         "r_squared": 1 - solution.chi_squared / spread if spread > 0 else None,
-        "residual_sd": np.sqrt(squares / solution.dof) if solution.dof else None,
+        "residual_sd": np.sqrt(np.sum(solution.residuals**2) / dof) if dof else None,
     }
+    return Fit(model, solution.beta, solution.root, np.inf, scatter, sigma, dof, details=details)
 
 
 def _eliminate(refit: Callable[[Mapping[str, float]], Fit], result: Fit, alpha: float) -> Fit:

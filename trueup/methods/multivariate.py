@@ -51,15 +51,11 @@ def fit(points: Points, model: Model, *, cov_reference: Any = None, cov_reading:
         raise InputError(f"Method 'multivariate' fits a line, not {model.spec!r}. Use 'line'.")
     if points.weight is not None:
         raise InputError("Method 'multivariate' cannot use column 'weight'. Remove it.")
-    axes = [(points.x, points.u_x), (points.y, points.u_y)]
+    axes = points.oriented((points.x, points.u_x), (points.y, points.u_y))
+    covariances = {"reference": cov_reference, "reading": cov_reading}
     references, readings = (
         Side(role, (role,), values[:, None], None if u is None else u[:, None], given)
-        for role, (values, u), given in zip(
-            ("reference", "reading"),
-            axes[::-1] if points.inverse else axes,
-            (cov_reference, cov_reading),
-            strict=True,
-        )
+        for (values, u), (role, given) in zip(axes, covariances.items(), strict=True)
     )
     joint, details, warnings = estimate(references, readings, points.series)
     x, y, b, w = joint.x_mean[0], joint.y_mean[0], joint.B[0, 0], joint.W[0, 0]

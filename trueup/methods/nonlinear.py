@@ -254,11 +254,8 @@ def _search(
 def _draw(problem: Problem, rng: np.random.Generator) -> Array:
     """Random parameters: pure numbers, places along x, and sizes made of the data's units."""
     points, shape = problem.points, (_TRIALS, len(problem.low))
-    x, span, y = (
-        np.abs(points.x).max() or 1.0,
-        np.ptp(points.x) or 1.0,
-        np.abs(points.y).max() or 1.0,
-    )
+    x, y = np.abs(points.x).max() or 1.0, np.abs(points.y).max() or 1.0
+    span = np.ptp(points.x) or 1.0
     sizes = [1.0, 1.0, 1.0, x, span / 10, 1 / x, 1 / span, 1 / span, x**-2, x**-3, x**2, y, 1 / y]
     sizes += [y / x, x / y]
     for values in points.z.values():

@@ -7,23 +7,9 @@ import numpy as np
 
 from trueup.errors import FitError
 from trueup.methods.fit import Fit
-from trueup.methods.lines import median_line
-from trueup.methods.lines.line import (
-    axis_names,
-    check_options,
-    require_line,
-    residual_variance,
-    split,
-)
-from trueup.methods.lines.median_line import (
-    Slope,
-    kendall_p,
-    kendall_rank,
-    kendall_score,
-    kendall_sd,
-    plus,
-    require_rank,
-)
+from trueup.methods.lines import line, median_line
+from trueup.methods.lines.line import axis_names
+from trueup.methods.lines.median_line import Slope, kendall_p, kendall_score, kendall_sd, plus
 from trueup.methods.lines.pair_slopes import PairSlopes, pairs_apart
 from trueup.methods.points import Points
 from trueup.models.model import Array, Model
@@ -46,8 +32,8 @@ def fit(
     level: of the intervals for the slope and the intercept.
     test_line: the intercept and slope to test; by default y = x.
     """
-    given = check_options(ratio, level, test_line)
-    notes = require_line(points, model, "passing-bablok")
+    given = line.check_options(ratio, level, test_line)
+    notes = line.require_line(points, model, "passing-bablok")
     x, y, n = points.x, points.y, len(points)
     sign = -1 if kendall_score(x, y) < 0 else 1
     estimate = partial(_estimate, points, sign, equivariant)
@@ -103,9 +89,8 @@ def _estimate(points: Points, sign: int, equivariant: bool, y: Array, level: flo
         # Either y or −x will do as the height; the smaller keeps more digits.
         slopes = PairSlopes(plus(y, x), y if np.ptp(y) < np.ptp(x) else -x)
         count = slopes.count
-    r = kendall_rank(count, _score_sd(len(x)), level)
-    require_rank(r, points, level)
-    ranks = median_line.ranks(count, r)
+    r = median_line.kendall_rank(count, _score_sd(len(x)), level)
+    ranks = median_line.ranks(count, r, points, level)
     values = np.full(4, np.inf)
     if ranks[-1] < slopes.count:
         i, j = slopes.pairs(ranks)
@@ -146,9 +131,10 @@ def _ratio_warning(
     """The slope is unbiased where σy² = w b σx², with w = b if equivariant and else 1."""
     if b == 0:
         return ()
-    w, s2 = b if equivariant else 1.0, residual_variance(points, 0.0, b)
+    w, s2 = b if equivariant else 1.0, line.residual_variance(points, 0.0, b)
     # With no ratio the worse extreme is assumed, so the threshold for a warning is twice as high.
-    shares = [(0.0, s2), (s2 / b**2, 0.0)] if ratio is None else [split(points, b, s2, ratio)]
+    extremes = [(0.0, s2), (s2 / b**2, 0.0)]
+    shares = extremes if ratio is None else [line.split(points, b, s2, ratio)]
     bias = max(abs(vy - w * b * vx) for vx, vy in shares) / ((w + b) * np.var(points.x, ddof=1))
     if bias <= max(np.sqrt(variance) * (1 if ratio is None else 0.5), 1e-12 * b):
         return ()

@@ -1,13 +1,15 @@
 """One channel's campaign, as the arrays that a method fits."""
 
 import hashlib
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from trueup.models.model import Array, take
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,14 @@ class Points:
     def __len__(self) -> int:
         return len(self.x)
 
+    def oriented(self, first: T, second: T) -> tuple[T, T]:
+        """From what belongs to x and y to what belongs to the reference and reading, or back."""
+        return (second, first) if self.inverse else (first, second)
+
+    def relative_sd(self) -> Array:
+        """Each point's standard deviation up to a common factor, as its weight gives it."""
+        return np.ones(len(self)) if self.weight is None else self.weight**-0.5
+
     def take(self, rows: Any) -> "Points":
         """The points at these positions, or where this mask is true."""
         arrays = {name: values[rows] for name, values in self._arrays().items()}
@@ -52,8 +62,7 @@ class Points:
         return hashlib.sha256(b"".join(a.tobytes() for a in self._content())).hexdigest()
 
     def _arrays(self) -> dict[str, Any]:
-        every = {f.name: getattr(self, f.name) for f in fields(self)}
-        return {name: value for name, value in every.items() if isinstance(value, np.ndarray)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def _content(self) -> list[Any]:
         own = [values for name, values in self._arrays().items() if name != "row"]

@@ -43,7 +43,7 @@ class Scatter:
     noise_apart: bool | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "dof", float(self.dof))  # JSON holds infinity as text
+        object.__setattr__(self, "dof", float(self.dof))  # a count is written as 5.0
 
     @classmethod
     def constant(cls, sd: float, dof: float = np.inf, pooled: bool = False) -> "Scatter":

@@ -15,7 +15,7 @@ from trueup.methods.fit import Fit, Sensitivity, Term, squares
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
 from trueup.methods.series_likelihood import Likelihood, Rows, State, Strata, whiten
-from trueup.methods.solver import chi_squared_test, solve, within_bounds
+from trueup.methods.solver import chi_squared_test, reference_errors_matter, solve, within_bounds
 from trueup.models.model import Array, Model
 
 #: With one scatter for each series, the work grows as the cube of their number.
@@ -41,9 +41,7 @@ def fit(
     fixed = np.array([_fixed("shift", shift), _fixed("tilt", tilt)]) ** 2
     _check_input(points, estimator, per_series)
     stated = points.u_y is not None
-    sd = np.ones(len(points)) if points.weight is None else points.weight**-0.5
-    sd = sd if points.u_y is None else points.u_y
-    strata = Strata(points, sd, per_series)
+    strata = Strata(points, points.relative_sd() if points.u_y is None else points.u_y, per_series)
     free = np.array([not stated] * (strata.k if per_series else 1) + [shift is True, tilt is True])
     _check_design(strata, free, per_series)
     likelihood = Likelihood(strata, free, fixed, estimator == "reml")
@@ -294,11 +292,9 @@ def _advice(points: Points, result: Fit, likelihood: Likelihood) -> list[str]:
             f"With {k} series, maximum likelihood understates the variances and the intervals are "
             "too narrow. Use estimator='reml' to correct readings."
         )
-    if points.u_x is not None:
-        carried = result.model.slope(points.x, result.beta, points.z) * points.u_x
-        if np.sqrt(np.mean(carried**2)) > result.sigma / 3:
-            notes.append(
-                "u_reference is not small beside the readings' scatter, but this method takes the "
-                "reference as exact, which flattens the slope. Use a better reference."
-            )
+    if reference_errors_matter(points, result):
+        notes.append(
+            "u_reference is not small beside the readings' scatter, but this method takes the "
+            "reference as exact, which flattens the slope. Use a better reference."
+        )
     return notes

@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypedDict
 
 import numpy as np
 from scipy import special
 
 from trueup.errors import FitError
+from trueup.methods.fit import Fit
 from trueup.methods.nonlinear import Problem, descend, lowest
 from trueup.methods.points import Points
 from trueup.models.model import Array, Model
 
 # Past this condition number (of the scaled design) fewer than four digits are left.
 _MAX_CONDITION = 1e12
+UNUSED_WEIGHTS = "The weight column is not used, because uncertainties are stated. Drop one."
 
 
 @dataclass(frozen=True)
@@ -121,9 +122,10 @@ def solve(
             f"{model.spec!r} is not defined at row {points.row[first]} (x = {points.x[first]:g}). "
             f"Remove that row or change the model{hint}."
         )
+    design = gradient @ free / sd[:, None]
     if not converged:
-        raise _no_convergence(model, beta, gradient @ free / sd[:, None], free)
-    u, root = decompose(gradient @ free / sd[:, None], model, free)
+        raise _no_convergence(model, beta, design, free)
+    u, root = decompose(design, model, free)
     root = free @ root
     if model.linear:
         for _ in range(2):  # the second pass recovers the digits that the first lost to rounding
@@ -153,19 +155,20 @@ def _no_convergence(model: Model, beta: Array, design: Array, free: Array) -> Fi
     )
 
 
-class ChiSquared(TypedDict, total=False):
-    """Empty where there are no more points than parameters."""
+def reference_errors_matter(points: Points, fit: Fit) -> bool:
+    """Whether u_x, carried through the curve, is too large for x to be taken as exact."""
+    if points.u_x is None:
+        return False
+    carried = fit.model.slope(points.x, fit.beta, points.z) * points.u_x
+    return bool(np.sqrt(np.mean(carried**2)) > fit.sigma / 3)
 
-    chi_squared: float
-    chi_squared_p: float
 
-
-def chi_squared_test(chi_squared: float, dof: float) -> tuple[ChiSquared, tuple[str, ...]]:
-    """Details and warnings for a fit whose uncertainties were stated."""
+def chi_squared_test(chi_squared: float, dof: float) -> tuple[dict[str, float], tuple[str, ...]]:
+    """Details and warnings for a fit whose uncertainties were stated; none if it has no `dof`."""
     if dof <= 0:
         return {}, ()
     p = float(special.chdtrc(dof, chi_squared))
-    details = ChiSquared(chi_squared=chi_squared, chi_squared_p=p)
+    details = {"chi_squared": chi_squared, "chi_squared_p": p}
     if p >= 0.01:
         return details, ()
     return details, (

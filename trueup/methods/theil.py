@@ -7,22 +7,8 @@ import numpy as np
 
 from trueup.methods.fit import Fit
 from trueup.methods.lines import median_line
-from trueup.methods.lines.line import (
-    ascending,
-    check_options,
-    order_warning,
-    require_line,
-)
-from trueup.methods.lines.median_line import (
-    Slope,
-    kendall_p,
-    kendall_rank,
-    kendall_sd,
-    plus,
-    require_rank,
-    sign_p,
-    sign_rank,
-)
+from trueup.methods.lines.line import ascending, check_options, order_warning, require_line
+from trueup.methods.lines.median_line import Slope, kendall_p, kendall_sd, plus, ranks, sign_p
 from trueup.methods.lines.pair_slopes import Index, PairSlopes, pairs_apart
 from trueup.methods.points import Points
 from trueup.models.model import Array, Model
@@ -80,18 +66,16 @@ def fit(
 def _complete(points: Points, y: Array, level: float) -> Slope:
     """All pairs, with Kendall's limits in the normal approximation."""
     count = pairs_apart(points.x)
-    r = kendall_rank(count, kendall_sd(points.x), level)
-    require_rank(r, points, level)
-    low, *middle, high = PairSlopes(points.x, y).at(median_line.ranks(count, r)).tolist()
+    r = median_line.kendall_rank(count, kendall_sd(points.x), level)
+    low, *middle, high = PairSlopes(points.x, y).at(ranks(count, r, points, level)).tolist()
     return Slope(sum(middle) / 2, low, high, level, count)
 
 
 def _incomplete(points: Points, i: Index, j: Index, y: Array, level: float) -> Slope:
     """Pairs that share no point, so that the sign test gives exact limits."""
     slopes = np.sort((y[j] - y[i]) / (points.x[j] - points.x[i]))
-    r, reached = sign_rank(len(slopes), level)
-    require_rank(r, points, level)
-    low, *middle, high = slopes[median_line.ranks(len(slopes), r)].tolist()
+    r, reached = median_line.sign_rank(len(slopes), level)
+    low, *middle, high = slopes[ranks(len(slopes), r, points, level)].tolist()
     return Slope(sum(middle) / 2, low, high, reached, len(slopes))
 
 

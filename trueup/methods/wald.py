@@ -11,12 +11,11 @@ def _halves(points: Points, level: float) -> tuple[Contrast, LineDetails]:
     """Points tied in x stay together; those at the very middle join neither half."""
     side = midranks(points.x) - (len(points) + 1) / 2
     halves = Contrast.between(points, side < 0, side > 0, used=side != 0)
-    details: LineDetails = {
+    return halves, {
         "groups": [int(np.sum(side < 0)), int(np.sum(side > 0))],
         "slope_interval": halves.slope_interval(level),
         "error_variances": _error_variances(points.take(halves.used), halves.line()[1]),
     }
-    return halves, details
 
 
 def _error_variances(points: Points, slope: float) -> dict[str, float]:

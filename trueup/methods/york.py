@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from trueup.errors import FitError, InputError
+from trueup.methods import solver
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
-from trueup.methods.solver import chi_squared_test, decompose, free_space, solve, within_bounds
 from trueup.models.model import Array, Model
 from trueup.models.polynomial import Polynomial
 
@@ -29,9 +29,7 @@ _AIM, _ENOUGH = 1e-10, 1e-4
 
 def fit(points: Points, model: Model) -> Fit:
     """Fit `model` to `points`, which need u_reading; u_reference may be zero."""
-    u_reading, u_reference = (
-        (points.u_x, points.u_y) if points.inverse else (points.u_y, points.u_x)
-    )
+    u_reference, u_reading = points.oriented(points.u_x, points.u_y)
     if u_reading is None:
         raise InputError(
             "Method 'york' needs each reading's standard uncertainty, and the campaign states "
@@ -45,12 +43,12 @@ def fit(points: Points, model: Model) -> Fit:
             "If it is not, state its standard uncertainty in that column."
         )
     if points.weight is not None:
-        notes.append("The weight column is not used, because uncertainties are stated. Drop one.")
-    u_x, u_y = (u_reading, u_reference) if points.inverse else (u_reference, u_reading)
+        notes.append(solver.UNUSED_WEIGHTS)
+    u_x, u_y = points.oriented(u_reference, u_reading)
 
     nearest, root = minimise(points, model, u_x, u_y, _start(points, model, u_x, u_y))
     dof = len(points) - root.shape[1]
-    tested, warnings = chi_squared_test(nearest.chi_squared, dof)
+    tested, warnings = solver.chi_squared_test(nearest.chi_squared, dof)
     # ISO 6143 judges a fit by the largest adjustment on either axis, in standard uncertainties.
     share = (u_y / nearest.sd) ** 2
     deviations = np.abs(nearest.distance) * np.sqrt(np.maximum(share, 1 - share))
@@ -72,12 +70,9 @@ def _start(points: Points, model: Model, u_x: Array, u_y: Array) -> Array:
     """Least squares, weighted by the uncertainties as a typical slope carries them."""
     span = np.ptp(points.x)
     typical = (np.ptp(points.y) / span if span else 0.0) or 1.0
-    beta = solve(points, model, np.hypot(u_y, typical * u_x), {}).beta
-    if (
-        model.fixed
-        or model.bounds
-        or not (isinstance(model, Polynomial) and model.straight and np.ptp(points.y))
-    ):
+    beta = solver.solve(points, model, np.hypot(u_y, typical * u_x), {}).beta
+    steered = model.fixed or model.bounds
+    if steered or not (isinstance(model, Polynomial) and model.straight and np.ptp(points.y)):
         return beta
     # A line's χ² can have several minima, so begin from the best of all directions.
     some = slice(None, None, 1 + len(points) // _SCAN_POINTS)
@@ -123,12 +118,12 @@ def minimise(
             f"{model.spec!r}: the curve is flat, vertical or undefined within its uncertainty. "
             "Check the row, give an exact standard an uncertainty of 0, or choose another model."
         )
-    free = free_space(model, {})[1]
+    free = solver.free_space(model, {})[1]
     for left in range(300, -1, -1):
         design = model.gradient(best.adjusted, best.beta, points.z) / best.sd[:, None]
-        u, root = decompose(design @ free, model, free)
+        u, root = solver.decompose(design @ free, model, free)
         root, step = free @ root, u.T @ best.distance
-        step += within_bounds(model, best.beta + root @ step, root)
+        step += solver.within_bounds(model, best.beta + root @ step, root)
         size, unit = np.linalg.norm(step), max(1.0, np.sqrt(best.chi_squared))
         noise = _ROUNDING * float(np.linalg.norm(points.y / best.sd))
         if size <= _AIM * unit + noise:

@@ -216,8 +216,7 @@ class Formula(Model):
                 "(for the reading, in the inverse direction); for example 'b0 + b1*x'."
             )
         self.covariates = tuple(name for name in used if name in known and name != "x")
-        self.names = tuple(name for name in used if name not in known and name != "x")
-        self.names = tuple(order) or self.names
+        self.names = tuple(order or (name for name in used if name not in known and name != "x"))
         if not self.names:
             raise InputError(f"The formula {formula!r} has no parameter to fit; add one, as b0.")
         slope, gradients = derivative(f, "x"), [derivative(f, name) for name in self.names]

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from dataclasses import asdict
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,9 +59,9 @@ class Model(ABC):
     def text(self, beta: Array, x: str = "x") -> str:
         """The function with its numbers put in and its variable named `x`."""
 
-    @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """The model as JSON values, with its `kind`."""
+        """Its `kind`, and the arguments that build it again. For a dataclass, its fields."""
+        return {"kind": self.kind, **asdict(cast(Any, self))}
 
     def reporting(self) -> Array:
         """The matrix A for which A β are the reported parameters."""

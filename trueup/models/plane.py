@@ -1,7 +1,7 @@
 """A linear function of several readings."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -43,9 +43,6 @@ class Plane(Model):
         b0, *slopes = self.reporting() @ beta
         terms = (f" + {b:.12g}*{name}" for b, name in zip(slopes, self.inputs, strict=True))
         return f"{b0:.12g}{''.join(terms)}".replace("+ -", "- ")
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"kind": self.kind, **asdict(self)}
 
     def _deviations(self, z: Covariates) -> list[Array]:
         return [z[name] - centre for name, centre in zip(self.inputs, self.centre, strict=True)]

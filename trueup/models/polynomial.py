@@ -4,9 +4,11 @@ Far from zero the powers of x are nearly parallel: a cubic near x = 1e6 loses ev
 plain basis. So β multiplies powers of t = (x − centre) / scale, and b0, b1, … are only reported.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from itertools import accumulate
 from math import comb
-from typing import Any, ClassVar
+from operator import mul
+from typing import ClassVar
 
 import numpy as np
 
@@ -65,20 +67,11 @@ class Polynomial(Model):
         terms = (f"{b:.12g}{power}" for b, power in zip(beta, powers, strict=True))
         return " + ".join(terms).replace("+ -", "- ")
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"kind": self.kind, **asdict(self)}
-
     def _t(self, x: Array) -> Array:
         return (x - self.centre) / self.scale
 
     def _powers(self, x: Array, top: int) -> list[Array | float]:
-        powers: list[Array | float] = [1.0]
-        if top:
-            t = self._t(x)
-            powers.append(t)
-            for _ in range(top - 1):
-                powers.append(powers[-1] * t)
-        return powers
+        return [1.0, *accumulate([self._t(x)] * top, mul)] if top else [1.0]
 
 
 def _horner(t: Array, coefficients: Array) -> Array:

@@ -1,7 +1,7 @@
 """Straight segments through the calibration points, as a certificate's table is used."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +12,17 @@ from trueup.models.model import Array, Covariates, Model
 MAX_KNOTS = 100
 
 
+@dataclass(eq=False)
 class Table(Model):
     """β holds the value at each knot. The first and the last segment go on beyond the range."""
 
     kind: ClassVar[str] = "table"
+    knots: Array
 
-    def __init__(self, knots: Sequence[float] | Array):
-        self.knots = np.array(knots, float)
-        self.spec, self.names = "table", tuple(f"y{k}" for k in range(len(knots)))
-        self.linear, self.straight = True, len(knots) == 2
+    def __post_init__(self) -> None:
+        self.knots = np.array(self.knots, float)
+        self.spec, self.names = "table", tuple(f"y{k}" for k in range(len(self.knots)))
+        self.linear, self.straight = True, len(self.knots) == 2
 
     @classmethod
     def over(cls, x: Array) -> "Table":
@@ -52,9 +54,6 @@ class Table(Model):
     def text(self, beta: Array, x: str = "x") -> str:
         pairs = (f"({k:.12g}, {b:.12g})" for k, b in zip(self.knots, beta, strict=True))
         return f"straight segments in {x} through {', '.join(pairs)}"
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"kind": self.kind, "knots": self.knots.tolist()}
 
     def _place(self, x: Array) -> tuple[NDArray[np.intp], Array, Array]:
         """Each x's segment, how far along it x lies, and its width."""

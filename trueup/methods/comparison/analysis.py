@@ -8,7 +8,7 @@ from scipy import special
 
 from trueup.errors import FitError, InputError
 from trueup.methods.comparison import bias, free_variances, known_ratios
-from trueup.methods.comparison.bias import Outcome, verdict
+from trueup.methods.comparison.bias import Outcome
 from trueup.methods.comparison.estimate import Moments
 from trueup.methods.fit import Fit
 from trueup.methods.scatter import Scatter
@@ -36,19 +36,6 @@ class Analysis:
     ) -> None:
         self.estimator = estimator or ("ml" if ratios is None else "corrected-score")
         self.names, self.ratios, self.level, self.assumed = list(names), ratios, level, assumed
-        self._check_options()
-        self.moments = _usable(values, self.names)
-        self.estimates = {}
-        if ratios is None:
-            ml = free_variances.maximum_likelihood(self.moments)
-        else:
-            self.estimates["corrected-score"] = known_ratios.corrected_score(self.moments, ratios)
-            ml = known_ratios.maximum_likelihood(self.moments, ratios)
-        self.estimates |= {"ml": ml, "moments": free_variances.method_of_moments(ml)}
-        self.chosen = self.estimates[self.estimator]
-        self.model_test = bias.model_test(ml, free=ratios is None)
-
-    def _check_options(self) -> None:
         if self.estimator not in ESTIMATORS:
             raise InputError(
                 f"There is no estimator {self.estimator!r}. Estimators: {', '.join(ESTIMATORS)}."
@@ -62,6 +49,16 @@ class Analysis:
             )
         if self.ratios is None and self.estimator == "corrected-score":
             raise InputError("The corrected score needs known ratios. State them, or use ml.")
+        self.moments = _usable(values, self.names)
+        self.estimates = {}
+        if ratios is None:
+            ml = free_variances.maximum_likelihood(self.moments)
+        else:
+            self.estimates["corrected-score"] = known_ratios.corrected_score(self.moments, ratios)
+            ml = known_ratios.maximum_likelihood(self.moments, ratios)
+        self.estimates |= {"ml": ml, "moments": free_variances.method_of_moments(ml)}
+        self.chosen = self.estimates[self.estimator]
+        self.model_test = bias.model_test(ml, free=ratios is None)
 
     def tests(self, k: int | None = None) -> dict[str, Outcome]:
         """The tests of "no bias" for instrument k, or for all together."""
@@ -86,7 +83,31 @@ class Analysis:
         return bias.f_test(self.chosen, [k]).p_value < 1 - self.level
 
     def verdict(self, k: int) -> str:
-        return verdict(self.names[k + 1], self.chosen, k, self.biased(k), self.level)
+        """What to tell the user of instrument k."""
+        name, fit, level = self.names[k + 1], self.chosen, self.level
+        t, centre = special.stdtrit(fit.dof, (1 + level) / 2), fit.moments.mean[0]
+        beta, reach = fit.beta[k], t * fit.beta_se[k]
+        shift = fit.moments.mean[k + 1] - centre
+        digits = int(np.clip(1 - np.floor(np.log10(reach)), 2, 12))
+        gain = (
+            f"gain {beta:.{digits}f}, {100 * level:g}% interval "
+            f"{beta - reach:.{digits}f} to {beta + reach:.{digits}f}"
+        )
+        percent = f"{_rounded(100 * abs(beta - 1), 2)}% {_way(beta - 1)}"
+        at_mean = f"{_rounded(abs(shift), 3)} {_way(shift)} at the mean level, {centre:.6g}"
+        if abs(beta) <= reach:
+            return f"{name} is not shown to follow the reference ({gain})."
+        if beta < 0:
+            return f"{name} falls as the reference rises ({gain})."
+        if not self.biased(k):
+            return (
+                f"{name} shows no clear bias: a gain {percent} and readings {at_mean}, "
+                f"could be chance ({gain})."
+            )
+        if abs(beta - 1) <= reach:
+            return f"{name} reads {at_mean}; its gain is not clearly off ({gain})."
+        offset = _rounded(fit.alpha[k], 3)
+        return f"{name} reads {percent} ({gain}) before its offset of {offset}; with it, {at_mean}."
 
     @cached_property
     def precision(self) -> Array:
@@ -163,6 +184,14 @@ class Analysis:
             details=details,
             warnings=self.warnings,
         )
+
+
+def _way(difference: float) -> str:
+    return "high" if difference >= 0 else "low"
+
+
+def _rounded(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):g}"
 
 
 def _usable(values: Array, names: list[str]) -> Moments:

@@ -94,9 +94,8 @@ class Contrast:
         x, y = self.points.x, self.points.y
         r = y - intercept - slope * x
         r[np.abs(r) <= 1e-13 * (np.abs(y).max() + abs(intercept))] = 0.0  # rounding is no evidence
-        explained = r[self.used].sum() ** 2 / self.used.sum() + (self.w @ r) ** 2 / (
-            self.w @ self.w
-        )
+        w, used = self.w, self.used
+        explained = r[used].sum() ** 2 / used.sum() + (w @ r) ** 2 / (w @ w)
         left = float(np.sum(self._scatter(r) ** 2)) / self.dof
         p = special.fdtrc(2, self.dof, explained / 2 / left) if left else explained == 0
         return {"intercept": intercept, "slope": slope, "p_value": float(p)}

@@ -73,9 +73,9 @@ def require_line(
                 f"Every {name} is {values[0]:g}, so the line is flat or vertical and cannot "
                 "correct anything. Check the columns, or calibrate over a range of levels."
             )
-    x_name, y_name = axis_names(points)
-    given = {f"u_{x_name}": points.u_x, f"u_{y_name}": points.u_y, "weight": points.weight}
-    unused = sorted(n for n, values in given.items() if values is not None and n not in uses)
+    u_reference, u_reading = points.oriented(points.u_x, points.u_y)
+    given = {"u_reading": u_reading, "u_reference": u_reference, "weight": points.weight}
+    unused = [name for name, values in given.items() if values is not None and name not in uses]
     if not unused:
         return ()
     return (
@@ -86,7 +86,7 @@ def require_line(
 
 def axis_names(points: Points) -> tuple[str, str]:
     """The campaign's names for x and y."""
-    return ("reading", "reference") if points.inverse else ("reference", "reading")
+    return points.oriented("reference", "reading")
 
 
 def check_options(
@@ -216,9 +216,8 @@ def line_fit(
         )
     dof = len(points) - 2 if dof is None else dof
     variance = residual_variance(points, intercept, slope) if variance is None else variance
-    var_x, var_y = split(points, slope, variance, ratio)
-    sd = float(np.sqrt(var_x if points.inverse else var_y))
-    scatter = Scatter.constant(sd, dof, pooled=True)
+    _, of_reading = points.oriented(*split(points, slope, variance, ratio))
+    scatter = Scatter.constant(np.sqrt(of_reading), dof, pooled=True)
 
     # A line is fixed by its two ends, whatever basis the model keeps its parameters in.
     ends, zero = np.array([points.x.min(), points.x.max()]), np.zeros(2)

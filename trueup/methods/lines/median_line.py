@@ -44,46 +44,40 @@ class Slope:
 def median_fit(
     points: Points,
     model: Model,
-    slope: float,
+    b: float,
     covariance: Array,
     ratio: float | None,
     details: Mapping[str, Any],
-    warnings: tuple[str, ...],
+    notes: tuple[str, ...],
 ) -> Fit:
-    """The `Fit` of the line with this slope that has as many points above it as below."""
+    """The `Fit` of the line of slope b that has as many points above it as below."""
     if details["intercept_interval"] is None:
-        warnings += (
+        notes += (
             "There are too few points for an interval on the intercept at this level. Add points "
             "or lower the level.",
         )
-    intercept, centre = float(np.median(points.y - slope * points.x)), float(points.x.mean())
-    return line_fit(
-        points, model, intercept, slope, covariance, ratio, details,
-        warnings=warnings, centre=centre,
-    )  # fmt: skip
+    a, centre = float(np.median(points.y - b * points.x)), float(points.x.mean())
+    return line_fit(points, model, a, b, covariance, ratio, details, warnings=notes, centre=centre)
 
 
-def ranks(count: int, r: int) -> list[int]:
-    """The places, from 0, of the r-th of `count` values, the middle two, and the r-th last.
+def ranks(count: int, r: int, points: Points, level: float) -> list[int]:
+    """The places, from 0, of the r-th of `count` slopes, the middle two, and the r-th last.
 
-    With an odd count the middle one is given twice.
+    With an odd count the middle one is given twice. r is below 1 where even the extreme slopes do
+    not reach `level`, and the campaign is then refused.
     """
+    if r < 1:
+        raise FitError(
+            f"Too few points for a {100 * level:.6g}% interval on the slope: {len(points)} points "
+            f"at {len(np.unique(points.x))} values of the {axis_names(points)[0]} cannot reach "
+            "that level by this method. Add points, lower the level, or use the method 'deming'."
+        )
     return [r - 1, (count - 1) // 2, count // 2, count - r]
 
 
 def middle(rows: Array, count: int) -> Array:
     """Each row's median, as if it were padded to `count` values with very large ones."""
     return np.sort(rows, axis=1)[:, [(count - 1) // 2, count // 2]].mean(axis=1)
-
-
-def require_rank(rank: int, points: Points, level: float) -> None:
-    """Refuse a campaign in which even the extreme pair slopes do not reach `level`."""
-    if rank < 1:
-        raise FitError(
-            f"Too few points for a {100 * level:.6g}% interval on the slope: {len(points)} points "
-            f"at {len(np.unique(points.x))} values of the {axis_names(points)[0]} cannot reach "
-            "that level by this method. Add points, lower the level, or use the method 'deming'."
-        )
 
 
 def intercept_limits(points: Points, slope: Slope, level: float) -> LineDetails:
