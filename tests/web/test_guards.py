@@ -83,9 +83,9 @@ def test_a_stalled_body_is_refused_but_a_slow_download_is_whole(serve, monkeypat
     http.post("/readings", json=ROW)
     batches = View.batches
 
-    def slowly(*arguments):
+    def slowly(*arguments, **options):
         time.sleep(0.1)
-        yield from batches(*arguments)
+        yield from batches(*arguments, **options)
 
     monkeypatch.setattr("trueup.web.guard.SILENCE", 0.02)
     monkeypatch.setattr(View, "batches", slowly)
