@@ -22,7 +22,7 @@ from trueup.jobs.tally import Corrected, Tally
 from trueup.options import ReadOptions
 from trueup.progress import tracked
 from trueup.readers.reader import Reader
-from trueup.readers.source import State, changed, check_unchanged, state_of
+from trueup.readers.source import FileState, changed, check_unchanged, state_of
 from trueup.schemas.columns import named
 from trueup.schemas.extras import ExtraColumns
 from trueup.schemas.screen import Checked
@@ -55,7 +55,7 @@ class Surveyed:
     notices: tuple[str, ...]
     rows: int
     #: Its state when it was read through.
-    state: State
+    state: FileState
     #: Whether it has no time column, so that it must be `dated` before it is corrected.
     is_list: bool
     #: Saves detecting the file's format again. It holds some rows, and stays in its process.
@@ -72,7 +72,7 @@ class Surveyed:
         notices += sample_lists.unapplied_factors(self.file.path, self.extra_columns)
         return replace(self, input=source, notices=(*self.notices, *notices))
 
-    def confirm(self) -> State:
+    def confirm(self) -> FileState:
         """The file's present state, if its content is still what was read through."""
         state = state_of(path := self.file.path)
         # A worker may have a copy of the file, with times of its own.

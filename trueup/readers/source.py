@@ -12,7 +12,7 @@ from trueup.readers.options import ReadOptions
 from trueup.readers.reader import Reader
 
 #: The size and the times of change of each of an input's files.
-State = tuple[tuple[int, int, int], ...]
+FileState = tuple[tuple[int, int, int], ...]
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,14 @@ def describe(path: str | os.PathLike[str], options: ReadOptions | None = None) -
         )
 
 
-def state_of(path: str | os.PathLike[str]) -> State:
+def state_of(path: str | os.PathLike[str]) -> FileState:
     """The input's present state. If it is the same later, the input has not been written to."""
     with reporting_faults(Path(path)):
         found = [part.stat() for part in parquet.files(Path(path))]
     return tuple((each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found)
 
 
-def check_unchanged(path: str | os.PathLike[str], state: State) -> None:
+def check_unchanged(path: str | os.PathLike[str], state: FileState) -> None:
     """Refuse an input that has left this state, as its hash may not be that of its rows."""
     if state_of(path) != state:
         raise changed(path)
