@@ -12,7 +12,11 @@ from trueup.tasks.upkeep import check
 
 @job_flow
 def verify(
-    store: str | None = None, replay: bool = False, anchor: str | None = None, record: bool = True
+    store: str | None = None,
+    replay: bool = False,
+    anchor: str | None = None,
+    record: bool = True,
+    incremental: bool = False,
 ) -> Json:
     """Check the store's ledger and files. The run fails if there is any fault.
 
@@ -21,9 +25,10 @@ def verify(
         replay: Also recompute every stored value.
         anchor: A head hash kept elsewhere, which must still be in the chain.
         record: Leave the result in the store, as verified.json.
+        incremental: Check only what is new since the last run, and a rotating share of the old.
     """
     try:
-        found = check(Verify(store, replay, anchor, record, flow_run=flow_run.id))
+        found = check(Verify(store, replay, anchor, record, incremental, flow_run=flow_run.id))
         log(f"head {found.head} (event {found.events})")
         result = reported("verify", found)
         raise_if_faulty(found)

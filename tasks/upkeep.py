@@ -3,5 +3,5 @@
 from trueup.jobs import upkeep
 from trueup.tasks.steps import step
 
-join_small_files = step(upkeep.join_small_files)
+tidy = step(upkeep.tidy)
 check = step(upkeep.check)

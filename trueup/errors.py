@@ -23,3 +23,23 @@ class MismatchError(StoreError):
     def __init__(self, message: str, file: str | None = None) -> None:
         super().__init__(message)
         self.summary = {"file": file} if file else {}
+
+
+class DamagedFileError(StoreError):
+    """One of the store's files cannot be used. `name` is its name in the ledger."""
+
+    def __init__(self, name: str, where: str, cause: str) -> None:
+        super().__init__(name, where, cause)
+        self.name, self.where, self.cause = name, where, cause
+
+    def __str__(self) -> str:
+        return f"{self.where} {self.cause}. Restore it: `trueup repair --from BACKUP`."
+
+
+class MissingFileError(DamagedFileError):
+    """A file is not where the ledger has it."""
+
+    def __init__(
+        self, name: str, where: str, cause: str = "is named in the ledger but is missing"
+    ) -> None:
+        super().__init__(name, where, cause)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.fs
-import sqlalchemy as sa
 
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.schemas.screen import REJECTED_ARROW
 from trueup.store import Input, Provenance, Store
-from trueup.store.ledger import chain, derived, tables
+from trueup.store.ledger import tables
 from trueup.store.location import open_ledger, places
+from trueup.store.verification import verify
 
 START = pd.Timestamp("2025-01-01", tz="UTC")
 SCHEMA = pa.schema([field for field in CORRECTED_ARROW if field.name != "input_id"])
@@ -53,8 +53,8 @@ def batch(seconds, readings=None, first_row=1, **columns):
     return pa.table(arrays, schema=SCHEMA)
 
 
-def send(store, table, name="feed.csv", bad=()):
-    done = store.commit(table, rejects(*bad), source(name), Provenance())
+def send(store, table, name="feed.csv", bad=(), defer=False):
+    done = store.commit(table, rejects(*bad), source(name), Provenance(), 0.95, None, False, defer)
     assert done.rows == table.num_rows + len(bad)
     assert done.rows == done.corrected + done.duplicates + done.quarantined
     return done
@@ -103,32 +103,24 @@ def state(store):
 
 
 def assert_sound(path):
-    """The chain links up, the folders match the ledger, and a replay gives the same tables."""
+    """The chain links up, the folders match the ledger, and the tallies match the rows."""
     with Store(path) as store:
+        store.storage.seal()
         status = {(s.instrument_id, s.quantity): s for s in store.status() if s.readings}
-    replay = sa.create_engine("sqlite://")
-    with (
-        closing(open_ledger(path, 10)) as ledger,
-        ledger.reading() as db,
-        replay.connect() as again,
-    ):
-        tables.metadata.create_all(again)
+    with closing(open_ledger(path, 10)) as ledger, ledger.reading() as db:
         previous = "0" * 64
         for seq, row in enumerate(db.execute(tables.events.select().order_by("seq")).all(), 1):
             text = f"{previous}\n{seq}\n{row.time}\n{row.kind}\n{row.body}"
             previous = hashlib.sha256(text.encode()).hexdigest()
             assert row.hash == previous
-            again.execute(tables.events.insert(), row._asdict())
-            derived.apply(again, *chain.read(again, seq, seq))
-        for table in tables.DERIVED:
-            assert set(again.execute(table.select())) == set(db.execute(table.select()))
         expected = {
             f"{'history' if row.removed_in else row.folder}/{row.name}": row.sha256
             for row in db.execute(tables.files.select())
+            if not row.pack and not row.dropped_in
         }
-    replay.dispose()
-    found = {name: hashlib.sha256(content).hexdigest() for name, content in files(path).items()}
-    assert found == expected
+    kept = {name: content for name, content in files(path).items() if name[:5] != "lost/"}
+    assert {name: hashlib.sha256(content).hexdigest() for name, content in kept.items()} == expected
+    assert not verify(path, note=False).faults
 
     frame = folder(path, "corrected")
     groups = {} if frame.empty else dict(iter(frame.groupby(["instrument_id", "quantity"])))

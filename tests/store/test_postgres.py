@@ -59,20 +59,20 @@ def test_a_lost_connection_stores_nothing_and_the_next_try_works(store, postgres
 def test_a_writer_that_has_lost_the_lock_cannot_discard_the_next_writers_file(store, postgres):
     def killed():
         with store.storage.change() as change:
-            change.add_readings(prepare(batch([0]), source("feed.csv")).file, [0.95])
+            change.add_readings(prepare(batch([0]), source("feed.csv")).batch, [0.95])
             raise KeyboardInterrupt
 
     with Store(store.path) as slow, pytest.MonkeyPatch.context() as patch:
         with pytest.raises(KeyboardInterrupt):
             killed()
 
-        def overtaken(name, discard=slow.storage.disk.discard, stage=store.storage.disk.stage):
+        def overtaken(*place, delete=slow.storage.disk.delete, stage=store.storage.disk.stage):
             holder = "SELECT pid FROM pg_locks WHERE locktype = 'advisory'"
             postgres.sql(f"SELECT pg_terminate_backend(({holder}), 5000)")
-            patch.setattr(store.storage.disk, "stage", lambda *file: (stage(*file), discard(name)))
+            patch.setattr(store.storage.disk, "stage", lambda *file: (stage(*file), delete(*place)))
             assert send(store, batch([0])).corrected == 1
 
-        patch.setattr(slow.storage.disk, "discard", overtaken)
+        patch.setattr(slow.storage.disk, "delete", overtaken)
         with pytest.raises(StoreError, match="was lost"):
             send(slow, batch([1]))
     assert readings(store.path) == [0]

@@ -90,7 +90,7 @@ def test_a_rewrite_can_merge_files_and_drop_rows(store):
     send(store, batch([2, 3], instrument_id=["a", "b"]))
     with store.storage.change() as change:
         rows = pa.concat_tables(store.batches()).filter(pc.field("reading") < 2)
-        change.rewrite(catalogue.corrected_files(change.db), rows)
+        change.rewrite(catalogue.names(change.db), rows)
         change.record("retract", Provenance())
     [channel] = store.status()
     assert (channel.readings, channel.last_time) == (2, START + pd.Timedelta(seconds=1))
@@ -104,7 +104,7 @@ def test_a_change_that_fails_midway_leaves_nothing(store):
 
     def rewrite_twice():
         with store.storage.change() as change:
-            for name in catalogue.corrected_files(change.db) * 2:
+            for name in catalogue.names(change.db) * 2:
                 change.rewrite([name], next(store.batches()))
 
     with pytest.raises(StoreError, match="not a current corrected file"):

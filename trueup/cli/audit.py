@@ -299,6 +299,9 @@ def verify(
     no_record: Annotated[
         bool, option("--no-record", None, "Do not write the result to verified.json in the store.")
     ] = False,
+    incremental: Annotated[
+        bool, option("--incremental", None, "Check only what is new, and a share of the old.")
+    ] = False,
     store: StoreFolder = None,
     as_json: AsJson = False,
     direct: Direct = False,
@@ -318,7 +321,7 @@ def verify(
     from trueup.jobs.upkeep import VerificationError, Verify
 
     try:
-        summary = run_job(Verify(store, replay, anchor, record=not no_record), direct)
+        summary = run_job(Verify(store, replay, anchor, not no_record, incremental), direct)
     except VerificationError as error:
         summary = error.summary.record
     if as_json:
@@ -339,6 +342,8 @@ def _show_verified(summary: "Verification") -> None:
     verdict = "Verified" if summary.ok else f"FAILED, {count(len(summary.faults), 'fault')}"
     replayed = f", {count(summary.replayed, 'row')} recomputed" if summary.replay else ""
     checked = f"{count(summary.events, 'event')}, {count(summary.files, 'file')}"
+    if not summary.complete:
+        checked = f"what is new and a share of the old, up to event {summary.events:,}"
     say(f"{verdict}: {checked}{replayed}.")
     if (anchored := summary.anchor_event) is not None:
         after = count(summary.events - anchored, "later event")

@@ -75,9 +75,9 @@ def serve(
 
 
 def compact(store: StoreFolder = None, as_json: AsJson = False, direct: Direct = False) -> None:
-    """Join the small files that a live feed leaves.
+    """Do the store's upkeep: seal, join and pack small files, and apply any retention.
 
-    `trueup serve` does this on a schedule.
+    `trueup serve` does this on a schedule. It is safe beside running feeds.
 
     \b
     Examples:
@@ -90,6 +90,12 @@ def compact(store: StoreFolder = None, as_json: AsJson = False, direct: Direct =
     if as_json:
         print_json(summary)
     tell(f"Joined {count(summary.joined, 'file')} into {summary.written:,}.")
+    if summary.packed:
+        tell(f"Packed {count(summary.packed, 'small file')} of history and quarantine.")
+    if summary.expired:
+        tell(f"Dropped {count(summary.expired, 'file')} older than the retention.")
+    for notice in summary.notices:
+        tell(f"Warning: {notice}")
 
 
 def migrate(

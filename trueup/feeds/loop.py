@@ -22,13 +22,14 @@ from trueup.jobs.intake import CommitOptions, take_in
 from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input, Provenance, Store
+from trueup.store.inputs import DATED
 
 log = logging.getLogger("trueup.feeds")
 
 #: The most rows that may wait, and the most records that share a commit.
 QUEUE_ROWS = 300_000
 BATCH_RECORDS = 20_000
-#: The least time between commits of records, which bounds the number of files.
+#: The least time between commits of records, so that a busy feed's records share them.
 INTERVAL = 0.05
 _CONFLICT = "conflicts with a stored reading of the same channel and time"
 
@@ -61,6 +62,8 @@ class Loop:
         self._changed = threading.Condition()
         self._stopping = threading.Event()
         self._last_receipt = 0
+        #: Until when commits may wait in the tail, and whether any may be waiting there.
+        self._seal_at, self._unsealed = 0.0, True
 
     def submit(self, parcel: Parcel, timeout: float | None = None) -> bool:
         """Queue a parcel. False if there is no room within `timeout`, or the loop is stopping."""
@@ -89,6 +92,7 @@ class Loop:
         """Should the loop itself break, it refuses what it holds, so that no feed waits for it."""
         try:
             self._run()
+            self.store.storage.try_to_seal()
         except BaseException as error:
             self.ended = True
             self.stop()
@@ -100,8 +104,8 @@ class Loop:
 
     def _run(self) -> None:
         while True:
+            pause = self._seal_if_due() if self.fault is None else 2.0
             with self._changed:
-                pause = None if self.fault is None else 2.0
                 self._changed.wait_for(lambda: self._queue or self._stopping.is_set(), pause)
                 parcels = self._in_hand = list(self._queue)
                 self._queue.clear()
@@ -110,7 +114,8 @@ class Loop:
                     return
                 # Senders that were turned away may wait for the service to look healthy again.
                 with suppress(StoreError):
-                    self.store.storage.check_writable()
+                    if self.fault is not None:
+                        self.store.storage.check_writable()
                     self.fault = None
                 continue
             began = time.monotonic()
@@ -121,6 +126,21 @@ class Loop:
             self._in_hand = []
             if all(parcel.table is None for parcel in parcels):
                 self._stopping.wait(began + INTERVAL - time.monotonic())
+
+    def _seal_if_due(self) -> float | None:
+        """Give the seconds until a seal is due, or None if nothing waits for one."""
+        if self._unsealed and time.monotonic() >= self._seal_at:
+            began = time.monotonic()
+            try:
+                sealed = self.store.storage.seal()
+            except StoreError as error:
+                log.error("The store cannot be written, so readings wait: %s", error)
+                self.fault = error
+                return 2.0
+            self._unsealed = False
+            if sealed:
+                self._seal_at = began + self.settings.store.seal_seconds
+        return self._seal_at - time.monotonic() if self._unsealed else None
 
     def _deal_with(self, parcels: list[Parcel]) -> None:
         """Commit these parcels together, whatever it takes, and answer each."""
@@ -171,11 +191,16 @@ class Loop:
         return check_records(parcels, received, self.settings.timezone), source, 1
 
     def _commit(self, batches: list[Checked], source: Input, sent: list[Any]) -> Stored:
-        terms = CommitOptions(self.settings.level, Provenance(flow_run=self.flow_run))
+        # A list is found again by its event, so it cannot wait for one.
+        defer = time.monotonic() < self._seal_at and DATED not in source.details
+        terms = CommitOptions(self.settings.level, Provenance(flow_run=self.flow_run), defer=defer)
         tables, numbers, new, conversions = [], [], [], []
         causes: dict[int, str] = {}
         for receipt in take_in(self.store, batches, source, terms):
             batch, done = receipt.batch, receipt.committed
+            self._unsealed |= defer
+            if done.event and not defer:
+                self._seal_at = time.monotonic() + self.settings.store.seal_seconds
             own = receipt.corrected["input_row"].to_numpy()
             conversions += receipt.conversions
             tables.append(done.stored())

@@ -19,15 +19,16 @@ from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.schemas.extras import ExtraColumns
 from trueup.settings.file import load_settings
 from trueup.store import Store
+from trueup.store.files.disk import KEPT
 from trueup.store.ledger.chain import GENESIS
 from trueup.store.ledger.tables import from_micros, to_micros
 from trueup.store.means import MEANS_ARROW, means
-from trueup.store.view import select
+from trueup.store.view import View, select
 from trueup.summary import INLINE, Summary, optional
 from trueup.times import find_zone, parse_span
 from trueup.writers.table_writer import TableWriter
 
-_STORE_FOLDERS = ("campaigns", "corrected", "history", "quarantine", "inbox")
+_STORE_FOLDERS = (*KEPT, "inbox")
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,12 @@ class LedgerPosition:
     head: str
     as_of: int | None = optional()
 
-    @classmethod
-    def of(cls, store: Store, as_of: str | int | None, timezone: str | None) -> "LedgerPosition":
-        if as_of is None:
-            return cls(*store.head())
-        event = store.event_at(as_of, timezone)
-        return cls(event, store.event(event).hash if event else GENESIS, as_of=event)
+
+def _view(store: Store, as_of: str | int | None, zone: str | None) -> tuple[View, LedgerPosition]:
+    asked = None if as_of is None else store.event_at(as_of, zone)
+    view = store.sealed_view(asked)
+    head = store.event(view.event).hash if view.event else GENESIS
+    return view, LedgerPosition(view.event, head, asked)
 
 
 @dataclass(frozen=True)
@@ -90,15 +91,14 @@ def export(
     only, rows = select(instrument, quantity, *parse_span(start, end, timezone)), 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        moment = LedgerPosition.of(opened, as_of, timezone)
-        view = opened.view(moment.event)
+        view, moment = _view(opened, as_of, timezone)
         outdated = view.outdated()
         with open_output(out, view.extra_columns()) as write:
             for batch in tracked("Exporting", view.batches(only), None, len):
                 write(batch)
                 outdated.add(batch)
                 rows += batch.num_rows
-        return Exported(rows, str(out), moment, outdated.notices())
+        return Exported(rows, str(out), moment, view.gaps(only) + outdated.notices())
 
 
 def aggregate(
@@ -131,8 +131,7 @@ def aggregate(
     used = left_out = beyond = too_few = biased = 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        moment = LedgerPosition.of(opened, as_of, timezone)
-        view = opened.view(moment.event)
+        view, moment = _view(opened, as_of, timezone)
         with TableWriter(out) as writer:
             writer.write(MEANS_ARROW.empty_table())
             for part in means(view, periods, only, include_suspect, level, stamp, min_count):
@@ -143,7 +142,7 @@ def aggregate(
                 too_few += int(np.sum(part["count"].to_numpy() < min_count))
                 biased += int(np.count_nonzero(part["left_out_extrapolated"].to_numpy()))
                 cut |= {option: at for option, at in cuts.items() if at in times(part)}
-        notices = view.outdated().notices(view.batches(only))
+        notices = view.gaps(only) + view.outdated().notices(view.batches(only))
     if beyond:
         notices.append(
             f"Leaving out readings flagged extrapolated ({beyond:,}) biases the means of their "

@@ -39,6 +39,8 @@ class CommitOptions:
     level: float
     who: Provenance
     amend: bool = False
+    #: Whether a small batch may wait in the tail for its event.
+    defer: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,8 @@ def commit(
 ) -> Committed:
     """Store a batch as one ledger event. Readings that are already stored change nothing."""
     unspread = batch.rows if batch.inputs else None
-    return store.commit(rows, batch.rejected, source, terms.who, terms.level, unspread, terms.amend)
+    how = terms.who, terms.level, unspread, terms.amend, terms.defer
+    return store.commit(rows, batch.rejected, source, *how)
 
 
 class Steps:

@@ -15,7 +15,6 @@ from trueup.jobs.input_files import SHOWN, Rejection, first_rejections
 from trueup.jobs.intake import Receipt
 from trueup.jobs.sample_lists import Result
 from trueup.store import Store
-from trueup.store.files import parquet
 from trueup.summary import Summary, optional
 
 _FLAG_NAMES = {
@@ -125,21 +124,17 @@ class Tally:
 
     def recount(self, store: Store, flow_run: str, after: int) -> None:
         """Count as stored what a share committed before it was run again and met its own rows."""
-        # Files that an event only rewrote come before the one with its own readings.
-        files = [
-            event.added_to("corrected")[-1]
+        own = {
+            event.seq: event.facts.counts.corrected or 0
             for event in store.journal.events(after + 1)
-            if event.facts.flow_run == flow_run
-            and event.facts.counts
-            and event.facts.counts.corrected
-        ]
-        if missed := sum(each.row_count for each in files) - self.corrected:
+            if event.facts.flow_run == flow_run and event.facts.counts
+        }
+        if missed := sum(own.values()) - self.corrected:
             self.corrected, self.duplicates = self.corrected + missed, self.duplicates - missed
             self.flags, self.reasons = Counter(), Counter()
-            for file in files:
-                for _, _, flag, count, _ in file.channels:
-                    self.flags[flag] += count
-                rows = parquet.read_readings(store.storage.disk, file.name, ["reasons"])
+            for rows in store.view().added_since(after, ["flag", "reasons"]):
+                rows = rows.filter(pc.field("event").isin(own))
+                self.flags.update(rows["flag"].to_pylist())
                 self._count_reasons(rows["reasons"])
 
     def _count_reasons(self, reasons: pa.ChunkedArray) -> None:

@@ -1,8 +1,6 @@
-"""The jobs that keep a store in order: joining its small files, and verifying it."""
+"""The jobs that keep a store in order: compacting it, and verifying it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from trueup.errors import TrueupError
@@ -10,37 +8,43 @@ from trueup.jobs import Folder, Job
 from trueup.settings.file import store_folder
 from trueup.store import Provenance, Store, verification
 from trueup.store.changes.compact import compact
+from trueup.store.location import places
 from trueup.store.verification.faults import Verification
 from trueup.summary import JsonOf, Summary
 
 
 @dataclass(frozen=True)
 class Compacted(Summary):
-    """How many files were joined, into how many."""
+    """How many files were joined, into how many, and how many were packed or dropped."""
 
     joined: int
     written: int
+    packed: int
+    expired: int
+    #: Why each damaged file was left as it is.
+    notices: list[str]
     flow_run: str | None
 
 
-def join_small_files(folder: Path, flow_run: str | None) -> list[int]:
-    """One pass over the store. Returns the number of files that each event joined."""
-    with Store(folder, create=False) as store:
-        return compact(store.storage, Provenance(why="joined small files", flow_run=flow_run))
+def tidy(job: "Compact") -> Compacted:
+    """Seal, join, pack, apply the retention, and shrink the ledger's file."""
+    with Store(job.store, create=False) as store:
+        retention = places(store.path).retention_period
+        done = compact(store.storage, Provenance(flow_run=job.flow_run), retention)
+    counts = {name: done.counts[name] for name in ("joined", "written", "packed", "expired")}
+    return Compacted(**counts, notices=list(done.damaged.values()), flow_run=job.flow_run)
 
 
 @dataclass(frozen=True)
 class Compact(Job[Compacted]):
-    """Join small files, pass after pass. No reading changes, and a kill loses nothing."""
+    """Do the store's upkeep. No reading changes, and a kill loses nothing."""
 
     name = "compact"
 
     store: Folder = None
 
-    def run(self, step: Callable[[Path, str | None], list[int]] = join_small_files) -> Compacted:
-        # Three passes are enough for millions of files, and come to an end beside a live feed.
-        joined = [n for _ in range(3) for n in step(store_folder(self.store), self.flow_run)]
-        return Compacted(sum(joined), len(joined), self.flow_run)
+    def run(self) -> Compacted:
+        return tidy(self)
 
 
 class VerificationError(TrueupError):
@@ -61,6 +65,7 @@ class Verify(Job[Verification]):
     replay: bool = False
     anchor: str | None = None
     record: bool = True
+    incremental: bool = False
 
     def run(self) -> Verification:
         raise_if_faulty(found := check(self))
@@ -75,6 +80,7 @@ def check(job: Verify) -> Verification:
         anchor=job.anchor,
         flow_run=job.flow_run,
         note=job.record,
+        incremental=job.incremental,
     )
 
 

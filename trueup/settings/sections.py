@@ -17,10 +17,33 @@ class Section(BaseModel):
 
 
 class StoreSettings(Section):
-    """Where the ledger and the files are, if not in the store's folder."""
+    """Where the ledger and the files are, if not in the store's folder, and how they age."""
 
     ledger: str | None = Field(default=None, description="A PostgreSQL URL, without password.")
     files: str | None = Field(default=None, description="A place such as s3://bucket/prefix.")
+    seal: str = Field(
+        default="60s",
+        description='How long a live reading may wait for its Parquet file. "0s": not at all.',
+    )
+    retention: str | None = Field(
+        default=None,
+        description="How long superseded versions and quarantined rows are kept; else for ever.",
+    )
+
+    @property
+    def seal_seconds(self) -> float:
+        if re.fullmatch(r"0+\s*(s|min)?", self.seal):
+            return 0.0
+        return parse_duration(self.seal, "seal").total_seconds()
+
+    @property
+    def retention_period(self) -> timedelta | None:
+        return None if self.retention is None else parse_duration(self.retention, "retention")
+
+    @model_validator(mode="after")
+    def _has_durations(self) -> Self:
+        _ = self.seal_seconds, self.retention_period
+        return self
 
     # Of the whole section, since the message for one setting would quote its value.
     @model_validator(mode="after")

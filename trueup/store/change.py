@@ -1,18 +1,17 @@
 """One change to the store: files staged, one event committed, files moved.
 
 The ledger's transaction is the only commit point. Files are staged only under its write lock,
-and every writer first completes the event before its own. So whoever holds the lock knows that
-a staged file which the ledger does not name is a dead process's, and that at most the last
-event has moves outstanding. Names are never used twice, so that stays true of the files that a
-writer has seen even if it loses its connection, and with it the lock.
+and every writer first completes the change before its own. So whoever holds the lock knows that
+a staged file which the ledger does not name is a dead process's, and that only the last change
+can have moves outstanding. That is two events at most: a seal of the tail, and the change's own.
+Names are never used twice, so all this stays true of the files that a writer has seen even if it
+loses its connection, and with it the lock.
 """
 
-import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -21,84 +20,87 @@ import sqlalchemy as sa
 from trueup import __version__
 from trueup.correction.rules import RULES
 from trueup.errors import StoreError
-from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store.events import Event, Facts, FileEntry, Input, Provenance
 from trueup.store.files import parquet
 from trueup.store.files.disk import Disk, is_own, new_name
-from trueup.store.ledger import catalogue, chain, derived
+from trueup.store.files.encoded import Encoded, new_files
+from trueup.store.files.keys import KeyCache
+from trueup.store.ledger import catalogue, chain, derived, tallies
 from trueup.store.ledger.database import Ledger, LedgerBusyError
-from trueup.store.ledger.tables import files, inputs, receipts, to_micros
+from trueup.store.ledger.tables import files, inputs, receipts, rows_with, to_micros
+from trueup.store.shelf import UNSEALED, Checked, Shelf
 
-Move = tuple[str, str, str]  # name, from, to
-
-
-@dataclass(frozen=True)
-class Encoded:
-    """A table as a file's bytes, with an entry that has no name yet. Making one takes no lock."""
-
-    content: pa.Buffer
-    entry: FileEntry
-
-    @classmethod
-    def of(cls, folder: str, table: pa.Table) -> Self:
-        readings = folder == "corrected"
-        if readings:
-            table = table.select(CORRECTED_ARROW.names).cast(CORRECTED_ARROW)
-        content = parquet.encode(table)
-        entry = FileEntry("", folder, hashlib.sha256(content).hexdigest(), content.size, len(table))
-        if folder == "quarantine":
-            first, last = (table["input_row"][end].as_py() for end in (0, -1))
-            entry = replace(entry, first_row=first, last_row=last)
-        return cls(content, parquet.with_statistics(entry, table) if readings else entry)
+#: A file's name, the folder that it leaves, and the one that it goes to, or None to be deleted.
+Move = tuple[str, str, str | None]
 
 
 class Change:
     """What one event will add and remove. It exists only while the write lock is held."""
 
-    def __init__(self, db: sa.Connection, disk: Disk) -> None:
-        self.db = db
-        self.disk = disk
+    def __init__(self, db: sa.Connection, disk: Disk, shelf: Shelf, keys: KeyCache) -> None:
+        self.db, self.disk, self.shelf, self.keys = db, disk, shelf, keys
+        self.begin()
+
+    def begin(self) -> None:
+        """Start on the next event."""
         self.time = datetime.now(UTC)
         self.event: Event | None = None
         self.added: list[FileEntry] = []
         self.removed: list[str] = []
-        self._seq = chain.head(db)[0] + 1
+        self.seq = chain.head(self.db)[0] + 1
+
+    def add(self, file: Encoded) -> str:
+        """Stage a file, and return its name."""
+        name = new_name(self.seq, len(self.added), file.entry.sha256)
+        self.disk.stage(name, file.content)
+        self.added.append(replace(file.entry, name=name))
+        if file.keys is not None:
+            self.keys.remember(name, file.keys)
+        return name
 
     def add_file(self, folder: str, table: pa.Table) -> str:
         """Stage a table as a new file of `folder`, and return its name."""
-        return self._add(Encoded.of(folder, table))
+        return self.add(Encoded.of(folder, table))
 
     def add_readings(
-        self, rows: pa.Table | Encoded, levels: Sequence[float], rules: int = RULES
-    ) -> str:
+        self,
+        rows: pa.Table | list[Encoded],
+        levels: Sequence[float],
+        rules: int = RULES,
+        rewritten: bool = False,
+    ) -> None:
         """Stage corrected rows, at least one, made at these levels by this version of the rules."""
-        file = rows if isinstance(rows, Encoded) else Encoded.of("corrected", rows)
-        return self._add(replace(file, entry=replace(file.entry, levels=levels, rules=rules)))
+        for file in rows if isinstance(rows, list) else new_files(rows):
+            entry = replace(file.entry, levels=levels, rules=rules, rewritten=rewritten)
+            self.add(replace(file, entry=entry))
 
-    def _add(self, file: Encoded) -> str:
-        name = new_name(self._seq, len(self.added), file.entry.sha256)
-        self.disk.stage(name, file.content)
-        self.added.append(replace(file.entry, name=name))
-        return name
+    def read(self, name: str) -> pa.Table:
+        """A corrected file's rows, to be rewritten."""
+        checked = Checked(self.shelf, lambda name: catalogue.entry(self.db, name).sha256)
+        return parquet.read_stored(checked, name)
 
-    def rewrite(self, names: list[str], table: pa.Table, renewed: bool = False) -> None:
-        """Replace current corrected files, which move whole to history/, by `table`'s rows.
+    def rewrite(
+        self, names: list[str], rows: pa.Table | list[Encoded], renewed: bool = False
+    ) -> None:
+        """Replace current corrected files, which move whole to history/, by these rows.
 
-        The new file inherits their interval levels. It also inherits the oldest of their versions
-        of the rules, unless all its rows have been `renewed` under the present ones.
+        The new files inherit their interval levels. They also inherit the oldest of their versions
+        of the rules, unless all the rows have been `renewed` under the present ones.
         """
         for name in names:
             if name in self.removed or not catalogue.is_current(self.db, name):
                 raise StoreError(f"{name} is not a current corrected file; nothing was changed.")
             self.removed.append(name)
-        if table.num_rows:
-            old = [catalogue.entry(self.db, name) for name in names]
+        if len(rows):
+            old = list(catalogue.entries(self.db, names))
+            if not isinstance(rows, list):
+                rows = new_files(rows, split=not all(each.groups for each in old))
             levels = sorted({level for each in old for level in each.levels})
-            self.add_readings(table, levels, RULES if renewed else min(e.rules for e in old))
+            self.add_readings(rows, levels, RULES if renewed else min(e.rules for e in old), True)
 
     def drop(self, name: str, positions: np.ndarray) -> None:
         """Rewrite a current corrected file without the rows at `positions`."""
-        old = parquet.read_readings(self.disk, name)
+        old = self.read(name)
         self.rewrite([name], old.take(np.delete(np.arange(old.num_rows), positions)))
 
     def record(
@@ -107,17 +109,26 @@ class Change:
         provenance: Provenance,
         source: Input | None = None,
         facts: Facts = Facts(),
-    ) -> Event:
-        """Append the change's one event. It is committed when the block ends."""
+        unsealed: Sequence[FileEntry] = (),
+    ) -> None:
+        """Append the change's event, which is committed when the block ends.
+
+        `unsealed` are the entries of the tail's commits whose place it takes.
+        """
+        db = self.db
         if source:
-            received = first_received(self.db, source.sha256) or to_micros(self.time)
-            source = replace(source, received=received)
-            self.db.execute(receipts.delete().where(receipts.c.sha256 == source.sha256))
+            received = source.received or first_received(db, source.sha256)
+            source = replace(source, received=received or to_micros(self.time))
+            db.execute(receipts.delete().where(receipts.c.sha256 == source.sha256))
+        if self.added:
+            self.disk.sync("staging")
+        lost = [name for name in facts.lost if catalogue.is_current(db, name)]
+        gone = [*unsealed, *catalogue.entries(db, [*self.removed, *facts.joined, *lost])]
         facts = replace(facts, input=source, software=__version__, **vars(provenance))
         facts = replace(facts, added=self.added, removed=self.removed)
-        self.event = chain.append(self.db, self.time, kind, facts.body())
-        derived.apply(self.db, self.event)
-        return self.event
+        self.event = chain.append(db, self.time, kind, facts.body())
+        derived.apply(db, self.event, self.added)
+        tallies.note(db, self.added, gone)
 
 
 def first_received(db: sa.Connection, sha256: str) -> int | None:
@@ -129,17 +140,17 @@ def first_received(db: sa.Connection, sha256: str) -> int | None:
 
 
 @contextmanager
-def changing(ledger: Ledger, disk: Disk) -> Iterator[Change]:
+def changing(ledger: Ledger, disk: Disk, shelf: Shelf, keys: KeyCache) -> Iterator[Change]:
     """Take the write lock for one change, which happens wholly or not at all."""
     change = None
     try:
         with ledger.writing() as db:
-            _settle(db, disk)
-            change = Change(db, disk)
+            start = _settle(db, disk)
+            change = Change(db, disk, shelf, keys)
             yield change
             if change.event is None and (change.added or change.removed):
                 raise RuntimeError("files were staged or removed, but no event was recorded")
-            moves = _last_moves(db) if change.event else []
+            moves = outstanding(db, start + 1)
     except Exception:
         if change:
             with suppress(StoreError):  # else the next opening clears up
@@ -152,26 +163,43 @@ def changing(ledger: Ledger, disk: Disk) -> Iterator[Change]:
             f"{error} The change itself is committed: opening the store again completes it."
         ) from error
     for name, source, target in left:
-        if source == "staging" and not disk.has(target, name):
+        if (
+            source == "staging"
+            and target
+            and not disk.has(target, name)
+            and _is_loose(ledger, name)
+        ):
             raise StoreError(
                 f"Something deleted {disk.where(source, name)} while it was being committed. Keep "
                 "the input, see that no other store uses this place, and run `trueup verify`."
             )
+    if not left:  # else another process made some, and may not have synced them yet
+        disk.settled = change.event.seq if change.event else change.seq - 1
 
 
 def finish(ledger: Ledger, disk: Disk) -> None:
     """Make the moves that a crash left. That needs no lock, and is safe from any copy."""
     with ledger.reading() as db:
-        moves = _last_moves(db)
+        moves = outstanding(db, chain.head(db)[0] - 1)
     _move(disk, moves)
 
 
 def recover(ledger: Ledger, disk: Disk) -> None:
     """Finish or discard what a crash left, without waiting for or disturbing a live writer."""
     finish(ledger, disk)
+    disk.settled = -1
     if disk.staged():
         with suppress(LedgerBusyError), ledger.writing(wait=False) as db:
             _settle(db, disk)
+
+
+#: The condition that a row of `files` is a file of its own in one of the folders.
+LOOSE = files.c.pack.is_(None) & files.c.dropped_in.is_(None) & ~files.c.name.endswith(UNSEALED)
+
+
+def _is_loose(ledger: Ledger, name: str) -> bool:
+    with ledger.reading() as db:
+        return db.scalar(sa.select(files.c.name).where(files.c.name == name, LOOSE)) is not None
 
 
 def confirm_place(db: sa.Connection, disk: Disk) -> None:
@@ -181,7 +209,7 @@ def confirm_place(db: sa.Connection, disk: Disk) -> None:
     """
     if disk.confirmed:
         return
-    query = sa.select(files.c.folder, files.c.name).limit(3)
+    query = sa.select(files.c.folder, files.c.name).where(LOOSE).limit(3)
     ends = (files.c.added_in.desc(), files.c.added_in)
     named = [row for order in ends for row in db.execute(query.order_by(order))]
     disk.confirmed = any(disk.has(*row) for row in named)
@@ -194,40 +222,61 @@ def confirm_place(db: sa.Connection, disk: Disk) -> None:
         )
 
 
-def _last_moves(db: sa.Connection) -> list[Move]:
-    """The moves that the last event calls for; old files first, so no reading shows twice."""
-    seq = chain.head(db)[0]
-    query = sa.select(files.c.name, files.c.folder)
-    removed = db.execute(query.where(files.c.removed_in == seq)).all()
-    added = db.execute(query.where(files.c.added_in == seq)).all()
-    return [(name, folder, "history") for name, folder in removed] + [
-        (name, "staging", folder) for name, folder in added
-    ]
+def outstanding(db: sa.Connection, first: int) -> list[Move]:
+    """The moves that the events from `first` on call for.
+
+    Within an event the old files go first, so that a plain reader sees no reading twice.
+    """
+    moves: list[Move] = []
+    for event in list(chain.read(db, first)):
+        facts, c = event.facts, files.c
+        moves += [(name, "corrected", "history") for name in facts.removed]
+        moves += [(name, "corrected", None) for name in facts.joined]
+        query = sa.select(c.name, c.folder, c.removed_in)
+        for file in rows_with(db, query, c.name, [*facts.packed, *facts.expired, *facts.lost]):
+            superseded = file.folder == "corrected" and file.removed_in < event.seq
+            target = "lost" if file.name in facts.lost else None
+            moves.append((file.name, "history" if superseded else file.folder, target))
+        moves += [(each.name, "staging", each.folder) for each in facts.added]
+    return moves
 
 
 def _move(disk: Disk, moves: list[Move]) -> list[Move]:
     """Make these moves, and return those whose file had left already."""
-    made = {move: disk.move(*move) for move in moves}
-    for folder in {target for (_, _, target), moved in made.items() if moved}:
+    left, touched = [], set()
+    for move in moves:
+        name, source, target = move
+        if target is None and disk.holds(source, name):
+            disk.delete(source, name)
+        elif target is None or not disk.move(name, source, target):
+            left.append(move)
+            continue
+        touched.add(target or source)
+    for folder in touched:
         disk.sync(folder)
-    return [move for move, moved in made.items() if not moved]
+    return left
 
 
-def _settle(db: sa.Connection, disk: Disk) -> None:
-    """Make the folders agree with the ledger. The caller holds the write lock."""
+def _settle(db: sa.Connection, disk: Disk) -> int:
+    """Make the folders agree with the ledger, and give its last event. The lock is held."""
+    if (head := chain.head(db)[0]) == disk.settled:
+        return head
     confirm_place(db, disk)
     disk.make_folders()
-    moves = _last_moves(db)
+    moves = outstanding(db, head - 1)
     _move(disk, moves)
+    # Whoever moved them may not have synced yet, and after the next events nobody looks.
+    for folder in {source for _, source, _ in moves} - {"staging"}:
+        disk.sync(folder)
     if any(target == "history" for _, _, target in moves):
-        # Whoever moved them may not have synced yet, and after the next event nobody looks.
         disk.sync("history")
-        disk.sync("corrected")
         for name in disk.left_behind():
             if db.scalar(sa.select(files.c.removed_in).where(files.c.name == name)):
                 disk.move(name, "corrected", "history")
     for name in disk.staged():
-        if row := db.execute(files.select().where(files.c.name == name)).first():
+        if row := db.execute(files.select().where(files.c.name == name, LOOSE)).first():
             _move(disk, [(name, "staging", "history" if row.removed_in else row.folder)])
         elif is_own(name):
-            disk.discard(name)
+            disk.delete("staging", name)
+    disk.settled = head
+    return head

@@ -4,7 +4,7 @@ import getpass
 import json
 import re
 import socket
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from functools import cache, cached_property
@@ -18,7 +18,7 @@ R = TypeVar("R")
 #: What an event can be.
 KINDS = (
     *("publish", "import", "interpolate", "approve", "revoke"),
-    *("correct", "amend", "retract", "reprocess", "compact"),
+    *("correct", "amend", "retract", "reprocess", "compact", "expire", "lose"),
 )
 
 
@@ -71,9 +71,15 @@ class Input:
         return self.sha256[:16]
 
 
+#: A file that was made by joining others is joined again while it has fewer rows than this.
+JOINED_ROWS = 16_384
+#: The fields of a `FileEntry` that grow with the number of channels. Events leave them to the file.
+CONTENTS = ("channels", "spans", "whole", "ahead", "calibrations", "inputs", "columns")
+
+
 @dataclass(frozen=True)
 class FileEntry:
-    """What an event says of a file that it adds. Times are microseconds since 1970."""
+    """What is known of a file without opening it. Times are microseconds since 1970."""
 
     name: str
     folder: str
@@ -83,23 +89,56 @@ class FileEntry:
     #: Of quarantined rows, the first and last number in their input.
     first_row: int | None = None
     last_row: int | None = None
-    # The rest describes corrected rows, so that most questions need not open the file.
+    #: Of quarantined rows from several inputs, the commonest inputs' names and numbers of rows.
+    senders: Sequence[tuple[str, int]] = ()
+    # The rest describes corrected rows.
     first_time: int | None = None
     last_time: int | None = None
+    #: The stretches of time that hold the rows, if there are long gaps between them.
+    periods: Sequence[Sequence[int]] = ()
+    #: The first and last group of its channels: see `files.layout`. Format 1 has none.
+    groups: Sequence[int] = ()
     #: The levels of the rows' intervals.
     levels: Sequence[float] = ()
     #: The oldest version of the rules that made one of the rows: see `correction.rules`.
     rules: int = 1
+    #: What proves the rows once the file has been joined and deleted: see `files.digests`.
+    digests: str | None = None
+    #: If it was made by joining files, the earliest event that had written one of its rows.
+    since: int | None = None
+    #: Whether it is the new version of a file that the same event removes.
+    rewritten: bool = False
+
     #: Instrument, quantity, flag, number of rows, last time.
     channels: Sequence[tuple[str, str, int, int, int]] = ()
     #: Instrument, quantity, calibration id or "", first time, last time, number of rows.
     spans: Sequence[tuple[str, str, str, int, int, int]] = ()
     #: For rows of several readings that are stored whole: instrument, number, readings' names.
     whole: Sequence[tuple[str, int, Sequence[str]]] = ()
+    #: For channels with rows dated in the future: instrument, quantity, last time of the others.
+    ahead: Sequence[tuple[str, str, int | None]] = ()
     calibrations: Sequence[str] = ()
+    #: The ids of the rows' inputs, unless there are many.
     inputs: Sequence[str] = ()
     #: The fields of `ExtraColumns`.
     columns: Mapping[str, Sequence[str]] | None = None
+
+    @property
+    def joinable(self) -> bool:
+        """Whether `compact` may yet move its rows into another file, and delete it."""
+        return self.row_count < JOINED_ROWS if self.since else self.digests is not None
+
+    def json(self, without: Collection[str] = ()) -> Json:
+        """Its fields, less those that are at their defaults."""
+        return {name: value for name, value in _filled(self).items() if name not in without}
+
+    def contents(self) -> Json:
+        """Those of its fields that its event leaves out."""
+        return {name: value for name, value in _filled(self).items() if name in CONTENTS}
+
+    @classmethod
+    def of(cls, stored: Json) -> Self:
+        return _record(cls, stored)
 
 
 @dataclass(frozen=True)
@@ -176,12 +215,21 @@ class Facts:
     #: What a retraction was limited to.
     selection: Selection | None = None
     input: Input | None = None
+    #: How many live commits a seal stands for, if more than one. Its `input` then sums theirs up.
+    sealed: int | None = None
+    #: Files that are deleted, because the added ones hold their rows, or hold their very bytes.
+    joined: Sequence[str] = ()
+    packed: Sequence[str] = ()
+    #: Files that the store no longer has: past their `retention`, or beyond repair.
+    expired: Sequence[str] = ()
+    lost: Sequence[str] = ()
 
     who: str = ""
     why: str | None = None
     flow_run: str | None = None
     software: str = ""
     added: Sequence[FileEntry] = ()
+    #: Files that move to history/.
     removed: Sequence[str] = ()
 
     def body(self) -> Json:
@@ -195,7 +243,7 @@ class Facts:
                 if (own := getattr(self, name)) != ()
             },
             **({"input": _plain(as_json(self.input))} if self.input else {}),
-            "added": list(map(_filled, self.added)),
+            "added": [each.json(without=CONTENTS) for each in self.added],
         }
 
     @classmethod
@@ -208,7 +256,7 @@ class Facts:
             body
             | {name: _record(kind, body[name]) for name, kind in single.items() if name in body}
             | {n: [_record(k, each) for each in body[n]] for n, k in lists.items() if n in body}
-            | {"added": [_record(FileEntry, each) for each in body["added"]]},
+            | {"added": list(map(FileEntry.of, body["added"]))},
         )
 
 
@@ -234,6 +282,23 @@ class Event:
     def added_to(self, folder: str) -> list[FileEntry]:
         """The files that this event added to a folder, in order."""
         return [each for each in self.facts.added if each.folder == folder]
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """What a live commit's own event would have said. Each of its rows keeps it, as `receipt`."""
+
+    input: Input
+    who: str
+    flow_run: str | None
+
+    def text(self) -> str:
+        return json.dumps(_plain(as_json(self)), separators=(",", ":"))
+
+    @classmethod
+    def of(cls, text: str) -> Self:
+        stored = json.loads(text)
+        return _record(cls, stored | {"input": _record(Input, stored["input"])})
 
 
 @cache

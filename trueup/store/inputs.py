@@ -1,8 +1,10 @@
 """The files and payloads that readings came from: finding one, and the time that it was given."""
 
 import hashlib
+import json
 import os
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -11,10 +13,10 @@ import sqlalchemy as sa
 
 from trueup.errors import InputError
 from trueup.store.change import first_received
-from trueup.store.events import Input, storable
-from trueup.store.files import parquet
-from trueup.store.ledger import catalogue, chain
+from trueup.store.events import Arrival, Input, Selection, storable
+from trueup.store.ledger import chain
 from trueup.store.ledger.tables import events, from_micros, inputs, receipts, to_micros
+from trueup.store.rows import stored_rows
 from trueup.store.storage import Storage
 
 #: In an input's details: the time that its readings were given, and the hash of a sheet's cells.
@@ -28,7 +30,7 @@ class Inputs:
     """The times of inputs. A list, which is a feed with no time column, keeps the time it got."""
 
     def __init__(self, storage: Storage) -> None:
-        self._ledger, self._disk = storage.ledger, storage.disk
+        self._ledger, self._storage = storage.ledger, storage
 
     def received_at(self, sha256: str) -> datetime:
         """When an input was first received. Every caller, ever, gets the same answer."""
@@ -82,11 +84,8 @@ class Inputs:
 
     def _has_readings(self, source: Input) -> bool:
         time = to_micros(date_of(source))
-        with self._ledger.reading() as db:
-            names = catalogue.corrected_files(db, time, time)
-        own = (pc.field("input_id") == source.id) & (pc.field("timestamp").cast("int64") == time)
-        columns = ["input_id", "timestamp"]
-        return any(len(parquet.read_readings(self._disk, n, columns).filter(own)) for n in names)
+        rows = stored_rows(self._storage, Selection(start=time, end=time + 1), ["input_id"])
+        return any(source.id in pc.unique(each["input_id"]).to_pylist() for each in rows)
 
 
 def date_of(source: Input) -> datetime:
@@ -104,30 +103,21 @@ def _key(source: Input) -> str:
     return hashlib.sha256(f"list {source.details.get('sheet', '')} {content}".encode()).hexdigest()
 
 
-def find_input(db: sa.Connection, given: str) -> Input:
+def find_input(storage: Storage, given: str) -> Input:
     """The one input that is this file, or has this name, or whose hash starts so."""
-    c = inputs.c
-    named = c.name.in_([storable(given), storable(os.path.basename(given.rstrip("/")))])
-    is_file = os.path.isfile(given)
-    if is_file:
+    names, start = {storable(given), storable(os.path.basename(given.rstrip("/")))}, None
+    if is_file := os.path.isfile(given):
         try:
             with open(given, "rb") as file:
-                wanted = c.sha256 == hashlib.file_digest(file, "sha256").hexdigest()
+                start = hashlib.file_digest(file, "sha256").hexdigest()
         except OSError as error:
             raise InputError(f"Cannot read {given}: {error.strerror}. Give its hash.") from error
     elif re.fullmatch("[0-9a-fA-F]{6,64}", given):
-        wanted = named | c.sha256.startswith(given.lower())
-    else:
-        wanted = named
-
-    def matching(condition: sa.ColumnElement[bool]) -> list[Input]:
-        query = sa.select(c.name, c.sha256).where(condition).order_by(c.event.desc())
-        return [Input(*row) for row in db.execute(query.limit(_SHOWN))]
-
-    found = matching(wanted)
+        start = given.lower()
+    found = _matching(storage, () if is_file else names, start)
     if len(found) == 1:
         return found[0]
-    if others := found or matching(named):
+    if others := found or _matching(storage, names if is_file else (), None):
         cause = "names several inputs" if found else "has changed since it was loaded"
         listed = ", ".join(f"{each.id} ({each.name})" for each in others)
         raise InputError(
@@ -135,5 +125,29 @@ def find_input(db: sa.Connection, given: str) -> Input:
         )
     raise InputError(
         f"The store has no input {given}. Give the file's path, its name, or at least six "
-        "characters of its hash; `trueup log` lists them."
+        "characters of its hash; `trueup log` lists them, and `trueup explain` gives a live "
+        "reading's. A seal of several inputs is not one."
     )
+
+
+def _matching(storage: Storage, names: Collection[str], start: str | None) -> list[Input]:
+    """A few inputs with one of these names, or whose hash starts so; the newest first."""
+    c, found = inputs.c, {}
+    wanted = c.name.in_(names) | (c.sha256.startswith(start) if start else sa.false())
+    with storage.reading() as db:
+        query = sa.select(c.event, c.name, c.sha256).where(wanted).order_by(c.event.desc())
+        for event, name, sha256 in db.execute(query.limit(_SHOWN)):
+            found[sha256] = event, Input(name, sha256)
+    # An input that came through the tail is known to its rows alone. A long hash has no rival.
+    marks = [f'{{"input":{{"name":{json.dumps(name)},' for name in names]
+    marks += [f'"sha256":"{start}'] if start else []
+    settled = not marks or (found and len(start or "") >= 16)
+    for rows in () if settled else stored_rows(storage, Selection(), ["receipt", "event"]):
+        for mark in marks:
+            texts = rows["receipt"].combine_chunks()
+            own = rows.filter(pc.match_substring(texts.dictionary, mark).take(texts.indices))
+            for row in own.group_by("receipt").aggregate([("event", "min")])[:_SHOWN].to_pylist():
+                source = Arrival.of(row["receipt"]).input
+                if source.name in names or (start and source.sha256.startswith(start)):
+                    found[source.sha256] = row["event_min"], Input(source.name, source.sha256)
+    return [each for _, each in sorted(found.values(), key=lambda pair: -pair[0])[:_SHOWN]]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from difflib import get_close_matches
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 import pyarrow as pa
@@ -15,11 +15,12 @@ import sqlalchemy as sa
 
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError, StoreError
-from trueup.store.events import KINDS, Event, FileEntry
+from trueup.store.events import KINDS, Event, Input, Selection
 from trueup.store.ledger import catalogue, chain
-from trueup.store.ledger.spans import WHOLE, merged
 from trueup.store.ledger.tables import calibrations, channels, events, from_micros, to_micros
+from trueup.store.shelf import afresh
 from trueup.store.storage import Storage
+from trueup.store.touches import Touches
 from trueup.summary import INLINE, Json, as_json
 from trueup.times import parse_period
 
@@ -69,7 +70,7 @@ class LogLine:
             _named_calibrations(event),
             event.body.get("counts", {}),
             [f"{each.folder}/{each.name}" for each in event.facts.added],
-            event.facts.removed,
+            [*event.facts.removed, *event.facts.joined, *event.facts.expired, *event.facts.lost],
         )
 
 
@@ -77,7 +78,7 @@ class Journal:
     """Reads the ledger's events."""
 
     def __init__(self, storage: Storage) -> None:
-        self._reading, self._disk = storage.reading, storage.disk
+        self._reading, self._shelf = storage.reading, storage.shelf
 
     def events(self, first: int = 1, last: int | None = None) -> Iterator[Event]:
         """The events numbered `first` to `last`, in order."""
@@ -97,7 +98,7 @@ class Journal:
     def campaign(self, seq: int) -> pd.DataFrame | None:
         """The campaign that an event stored, checked against its hash; None if it stored none."""
         for entry in self.event(seq).added_to("campaigns"):
-            with self._disk.open("campaigns", entry.name) as file:
+            with self._shelf.open("campaigns", entry.name) as file:
                 content = file.read()
             if hashlib.sha256(content).hexdigest() != entry.sha256:
                 raise StoreError(
@@ -108,6 +109,7 @@ class Journal:
             return frame
         return None
 
+    @afresh
     def log(
         self,
         instrument: str | None,
@@ -135,14 +137,16 @@ class Journal:
             if kinds:
                 query = query.where(events.c.kind.in_(kinds))
             found: list[LogLine] = []
+            touches = Touches(db, self._shelf)
+            asked = catalogue.reach_of(db, Selection(instrument, quantity))
             with db.execute(query.execution_options(yield_per=50)) as rows:
                 for row in rows:
                     event = chain.parsed(row)
-                    touched = _channels(db, event)
                     if (instrument is None and quantity is None) or any(
-                        instrument in (None, i) and quantity in (None, q) for i, q in touched
+                        instrument in (None, i) and quantity in (None, q)
+                        for i, q in touches.of(event, asked.groups)
                     ):
-                        found.append(LogLine.of(event, touched))
+                        found.append(LogLine.of(event, touches.of(event)))
                         if len(found) == limit:
                             break
             return found[::-1]
@@ -150,9 +154,12 @@ class Journal:
 
 def input_of(event: Event) -> Json | None:
     """An event's input: its name, hash, how it was read, and when it was first received."""
-    if (found := event.facts.input) is None:
-        return None
-    return dict(as_json(found), received=from_micros(found.received or 0).isoformat())
+    return described(event.facts.input) if event.facts.input else None
+
+
+def described(source: Input) -> Json:
+    """An input as it is shown."""
+    return dict(as_json(source), received=from_micros(source.received or 0).isoformat())
 
 
 def some(names: Iterable[str], like: str) -> str:
@@ -167,29 +174,6 @@ def some(names: Iterable[str], like: str) -> str:
 def _named_calibrations(event: Event) -> list[str]:
     facts = event.facts
     return [each.id for own in (facts.published, facts.revoked, facts.approved) for each in own]
-
-
-def _channels(db: sa.Connection, event: Event) -> set[Channel]:
-    """The channels of an event's calibrations, and those whose readings it changed.
-
-    A file that is replaced has its other channels' rows copied, which changes nothing of theirs.
-    """
-    facts, added = event.facts, event.added_to("corrected")
-    removed = [catalogue.entry(db, name) for name in facts.removed]
-    # An amended value may leave every tally as it was; the rows sent in are in the last file.
-    whole = added[-1:] if event.kind in ("correct", "amend") else []
-    if event.kind == "compact":
-        whole = added
-    found = {(i, q) for each in whole for i, q, *_ in each.channels}
-    if removed or added != whole:
-        found.update((i, q) for i, q, *_ in _spans(added) ^ _spans(removed))
-    named = facts.published, facts.revoked, facts.approved
-    return found | {(each.instrument_id, each.quantity) for own in named for each in own}
-
-
-def _spans(entries: list[FileEntry]) -> set[tuple[Any, ...]]:
-    """By channel and calibration, these files' first and last time and their number of rows."""
-    return {(*key, *total) for key, total in merged(entries).items() if key[2] != WHOLE}
 
 
 def check_channel(db: sa.Connection, instrument: str | None, quantity: str | None) -> None:

@@ -31,7 +31,8 @@ def places(root: Path) -> StoreSettings:
             f"{', '.join(map(repr, fault['loc']))}: {fault['msg'].removeprefix('Value error, ')}"
             for fault in error.errors()
         )
-        raise InputError(f"{path}, in [store], which takes ledger and files: {faults}") from None
+        keys = ", ".join(StoreSettings.model_fields)
+        raise InputError(f"{path}, in [store], which takes {keys}: {faults}") from None
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
 

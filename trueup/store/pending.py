@@ -14,8 +14,9 @@ from trueup.correction.feed import codes, in_force
 from trueup.correction.rules import MENDS, RULES, is_affected
 from trueup.correction.timeline import Channel, Timeline
 from trueup.store.events import FileEntry
+from trueup.store.files.layout import Reach, group_of
 from trueup.store.ledger import catalogue, tables
-from trueup.store.ledger.spans import WHOLE, complete
+from trueup.store.ledger.tallies import WHOLE, complete
 from trueup.store.registry import joint_calibrations
 
 
@@ -35,11 +36,12 @@ def pending(db: sa.Connection, timeline: Timeline, instrument: str | None = None
     """Compare what the current files were corrected with against `timeline`."""
     # An empty answer is never taken on trust from a table that lacks readings.
     if not complete(db):
-        return compare(db, catalogue.current_entries(db), timeline, instrument)
+        return compare(db, catalogue.entries_within(db), timeline, instrument)
     if not (periods := _outdated_periods(db, timeline, instrument)):
         return Pending()
-    first, last = min(p[0] for p in periods), max(p[1] for p in periods)
-    return compare(db, catalogue.entries_within(db, first, last), timeline, instrument)
+    firsts, lasts, groups = zip(*periods, strict=True)
+    reach = Reach.between(min(firsts), max(lasts), {*groups})
+    return compare(db, catalogue.entries_within(db, reach), timeline, instrument)
 
 
 def are_outdated(rows: pa.Table, timeline: Timeline) -> np.ndarray:
@@ -57,7 +59,7 @@ def under_old_rules(db: sa.Connection, timeline: Timeline, instrument: str | Non
     curves = {each.id: each for each in timeline.calibrations if not each.line}
     if not curves and db.execute(flagged.limit(1)).first() is None:
         return []
-    old = [entry for entry in catalogue.current_entries(db) if entry.rules < RULES]
+    old = [entry for entry in catalogue.entries_within(db) if entry.rules < RULES]
     used = {id for entry in old for id in entry.calibrations if id in curves}
     affected = {id for id in used if is_affected(curves[id])}
     return [
@@ -72,8 +74,8 @@ def under_old_rules(db: sa.Connection, timeline: Timeline, instrument: str | Non
 
 def _outdated_periods(
     db: sa.Connection, timeline: Timeline, instrument: str | None
-) -> list[tuple[int, int]]:
-    """Periods that cover every outdated reading.
+) -> list[tuple[int, int, int]]:
+    """Periods that cover every outdated reading, each with its channel's group.
 
     They go by the calibration that each reading got, not by the order of events, so it does not
     matter what was published between a job's reading the calibrations and its commit.
@@ -88,16 +90,16 @@ def _outdated_periods(
     periods, whole = [], []
     for owner, quantity, used, first, last, _ in db.execute(query):
         if used == WHOLE:
-            whole.append((owner, first, last))
+            whole.append((owner, (first, last, group_of(owner, DEFAULTS["quantity"]))))
         elif used or (owner, quantity) in timeline.channels:
             start, end = holds.get((owner, quantity, used), (np.inf, np.inf))
             if first < start:
-                periods.append((first, min(last, start)))
+                periods.append((first, min(last, start), group_of(owner, quantity)))
             if last >= end:
-                periods.append((max(first, end), last))
+                periods.append((max(first, end), last, group_of(owner, quantity)))
     if whole:
         joint = {owner for owner, _ in joint_calibrations(db).channels}
-        periods += [(first, last) for owner, first, last in whole if owner in joint]
+        periods += [period for owner, period in whole if owner in joint]
     return periods
 
 

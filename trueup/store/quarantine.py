@@ -1,8 +1,9 @@
 """Rows that were set aside, each recorded once with its cause."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -12,21 +13,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import sqlalchemy as sa
 
-from trueup.errors import StoreError
+from trueup.errors import DamagedFileError, StoreError
 from trueup.schemas.extras import NESTED, nested_names
 from trueup.schemas.feed import FEED_ARROW
 from trueup.schemas.screen import REJECTED_ARROW
+from trueup.store import tail
 from trueup.store.change import Change
 from trueup.store.events import Input, storable
 from trueup.store.files import parquet
-from trueup.store.ledger.tables import events, files, from_micros, inputs, to_micros
+from trueup.store.ledger import chain
+from trueup.store.ledger.tables import events, files, from_micros, to_micros
+from trueup.store.shelf import UNSEALED, MovedOnError, afresh
 from trueup.store.storage import Storage
 from trueup.summary import Json
 
 _COLUMNS = ["input", "input_id", *REJECTED_ARROW.names]
 #: How far back quarantined rows count as news, and how many inputs are told of.
 RECENT_HOURS, _INPUTS = 24, 5
+_KEPT = (files.c.folder == "quarantine") & files.c.dropped_in.is_(None)
 _NEWEST_FIRST = files.c.added_in.desc(), files.c.name
+#: How many seals back a live input's rows are known to have been set aside already.
+_SEALS_BACK = 10
 _SAMPLE_FILES, _SAMPLE_ROWS = 20, 10_000
 _LONGEST_CAUSE = 300
 _PARTICULARS = re.compile(r" \(.*")
@@ -56,14 +63,16 @@ class Quarantine:
     """Reads the rows that were set aside."""
 
     def __init__(self, storage: Storage) -> None:
-        self._reading, self._disk = storage.reading, storage.disk
+        self._storage, self._shelf = storage, storage.shelf
 
+    @afresh
     def read(self) -> pd.DataFrame:
         """Every row, oldest first."""
         names = self._rows(sa.select(files.c.name).order_by(files.c.name))
         parts = [self._table(name) for (name,) in names]
         return pa.concat_tables(parts).to_pandas() if parts else pd.DataFrame(columns=_COLUMNS)
 
+    @afresh
     def page(self, skip: int, limit: int) -> tuple[list[Json], int]:
         """Some rows, from the newest file back, and the number of them all."""
         found = self._rows(sa.select(files.c.name, files.c.row_count).order_by(*_NEWEST_FIRST))
@@ -74,41 +83,57 @@ class Quarantine:
             skip = max(skip - count, 0)
         return rows, sum(count for _, count in found)
 
+    @afresh
     def recent(self, hours: float = RECENT_HOURS) -> Recent:
         """What was set aside in the last so many hours."""
-        since = to_micros(datetime.now(UTC) - timedelta(hours=hours))
-        joined = files.join(events, events.c.seq == files.c.added_in)
-        joined = joined.join(inputs, inputs.c.sha256 == files.c.input)
-        recent = sa.select().select_from(joined).where(events.c.time >= since)
-        name, total = inputs.c.name, sa.func.sum(files.c.row_count)
-        by_input = recent.add_columns(name, total, sa.func.max(events.c.time)).group_by(name)
-        found, told = self._rows(by_input.order_by(total.desc(), name)), []
-        for own, rows, last in found[:_INPUTS]:
-            latest = recent.add_columns(files.c.name).where(name == own).order_by(*_NEWEST_FIRST)
-            names = [each for (each,) in self._rows(latest.limit(_SAMPLE_FILES))]
-            try:
-                cause, file = self._commonest(names), self._disk.where("quarantine", names[0])
-            except StoreError as error:  # the rest of a status matters most just then
-                cause, file = commonest([f"unknown, as {error}"]), None
-            told.append(RecentInput(own, int(rows), from_micros(last), cause, file))
-        return Recent(hours, sum(int(rows) for _, rows, _ in found), told)
+        since = datetime.now(UTC) - timedelta(hours=hours)
+        c, sent = files.c, defaultdict[str, list[tuple[int, int, str]]](list)
+        with self._storage.reading() as db:
+            first = chain.last_at(db, since) + 1
+            joined = files.join(events, events.c.seq == c.added_in)
+            query = sa.select(c.name, c.row_count, events).select_from(joined)
+            query = query.where(_KEPT, c.added_in >= first).order_by(c.added_in)
+            found = [(row.name, row.row_count, chain.parsed(row)) for row in db.execute(query)]
+            parts = [part for part in tail.waiting(db) if part.entry.folder == "quarantine"]
+        for name, count, event in found:
+            source = event.facts.input
+            for own, rows in event.entry(name).senders or [(source.name if source else "", count)]:
+                sent[own].append((rows, to_micros(event.time), name))
+        for part in parts:
+            source = part.arrival.input
+            sent[source.name].append((part.entry.row_count, source.received or 0, part.entry.name))
+        totals = Counter({own: sum(each[0] for each in sent[own]) for own in sorted(sent)})
+        told = [self._told(own, rows, sent[own]) for own, rows in totals.most_common(_INPUTS)]
+        rows = sum(count for _, count, _ in found) + sum(part.entry.row_count for part in parts)
+        return Recent(hours, rows, told)
+
+    def _told(self, input: str, rows: int, sent: list[tuple[int, int, str]]) -> RecentInput:
+        names = [name for _, _, name in sent[: -_SAMPLE_FILES - 1 : -1]]
+        sealed = (self._shelf.where("quarantine", n) for n in names if not n.endswith(UNSEALED))
+        try:
+            cause, file = self._commonest(input, names), next(sealed, None)
+        except MovedOnError:
+            raise
+        except StoreError as error:  # the rest of a status matters most just then
+            cause, file = commonest([f"unknown, as {error}"]), None
+        return RecentInput(input, rows, from_micros(sent[-1][1]), cause, file)
 
     def _rows(self, query: sa.Select[Any]) -> list[Any]:
-        with self._reading() as db:
-            return list(db.execute(query.where(files.c.folder == "quarantine")))
+        with self._storage.reading() as db:
+            return list(db.execute(query.where(_KEPT)))
 
     def _table(self, name: str) -> pa.Table:
-        with parquet.opened(self._disk, "quarantine", name) as file:
+        with parquet.opened(self._shelf, "quarantine", name) as file:
             return file.read()
 
-    def _commonest(self, names: list[str]) -> str:
+    def _commonest(self, input: str, names: list[str]) -> str:
         causes: list[str] = []
         for name in names:
             if len(causes) < _SAMPLE_ROWS:
-                with parquet.opened(self._disk, "quarantine", name) as file:
-                    first = next(file.iter_batches(_SAMPLE_ROWS, columns=["cause"]))
-                causes += first["cause"].to_pylist()
-        return commonest(causes)
+                with parquet.opened(self._shelf, "quarantine", name) as file:
+                    first = next(file.iter_batches(_SAMPLE_ROWS, columns=["input", "cause"]))
+                causes += first.filter(pc.field("input") == input)["cause"].to_pylist()
+        return commonest(causes or ["unknown"])
 
 
 def commonest(causes: Iterable[str]) -> str:
@@ -126,17 +151,18 @@ def set_aside(change: Change, rows: pa.Table, source: Input) -> str | None:
         return None
     rows = rows.cast(REJECTED_ARROW)
     span = pc.min_max(rows["input_row"]).as_py()
-    earlier = sa.select(files.c.name).where(
-        files.c.input == source.sha256,
-        files.c.folder == "quarantine",
-        files.c.first_row <= span["max"],
-        files.c.last_row >= span["min"],
-    )
-    # The values count as well: other options can make other readings of the same row.
-    identity, name = ["input_row", "values"], None
-    for name in change.db.scalars(earlier.order_by(files.c.name)).all():
-        with parquet.opened(change.disk, "quarantine", name) as file:
-            rows = rows.join(file.read(identity), identity, join_type="left anti")
+    c, identity, name = files.c, ["input_row", "values"], None
+    # A seal's file has no one input. The values count as well: other options can make other
+    # readings of the same row.
+    own = (c.input == source.sha256) & (c.first_row <= span["max"]) & (c.last_row >= span["min"])
+    sealed = c.input.is_(None) & (c.added_in >= change.seq - _SEALS_BACK)
+    earlier = [
+        n for w in (own, sealed) for n in change.db.scalars(sa.select(c.name).where(_KEPT, w))
+    ]
+    for each in sorted(earlier):
+        with suppress(DamagedFileError), parquet.opened(change.shelf, "quarantine", each) as file:
+            had = file.read([*identity, "input_id"]).filter(pc.field("input_id") == source.id)
+            rows, name = rows.join(had.select(identity), identity, join_type="left anti"), each
         if not rows.num_rows:
             break
     if rows.num_rows:
@@ -144,7 +170,7 @@ def set_aside(change: Change, rows: pa.Table, source: Input) -> str | None:
         rows = rows.append_column("input", pa.repeat(storable(source.name), rows.num_rows))
         rows = rows.append_column("input_id", pa.repeat(source.id, rows.num_rows))
         name = change.add_file("quarantine", rows.select(_COLUMNS))
-    return change.disk.where("quarantine", str(name))
+    return change.shelf.where("quarantine", str(name))
 
 
 def describe_conflicts(sent: pa.Table, standing: pa.Table, differences: pa.Array) -> pa.Table:

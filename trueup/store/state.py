@@ -6,6 +6,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import pandas as pd
 import sqlalchemy as sa
@@ -14,7 +15,9 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.drift import recommended_interval
 from trueup.correction.timeline import Channel
 from trueup.settings.file import Settings
-from trueup.store.ledger import tables
+from trueup.store.files.encoded import AHEAD
+from trueup.store.files.layout import Reach, group_of
+from trueup.store.ledger import catalogue, tables
 from trueup.store.pending import Pending, pending
 from trueup.store.registry import Registry
 from trueup.store.storage import Storage
@@ -34,6 +37,7 @@ class ChannelStatus:
     #: The end of the calibration's validity, or sooner if drift may by then exceed `tolerance`.
     due: pd.Timestamp | None
     readings: int
+    #: The time of its last reading, of those that are not dated over a day ahead.
     last_time: pd.Timestamp | None
     flags: dict[int, int]
     tolerance: float | None = None
@@ -81,6 +85,7 @@ class State:
         held: dict[Channel, list[str]] = defaultdict(list)
         with self._reading() as db:
             stored = {(i, q): rest for i, q, *rest in db.execute(counted)}
+            _ignore_the_future(db, stored, tables.to_micros(now) + AHEAD)
             calibrations = self._registry.outline(db, instrument).channels
             for i, q, id in db.execute(waiting.order_by(c.event, c.position)):
                 held[i, q].append(id)
@@ -126,3 +131,17 @@ class State:
                 ends.append(fitted.date + interval)
         due = min(filter(None, ends), default=None)
         return due and pd.Timestamp(due), interval
+
+
+def _ignore_the_future(db: sa.Connection, stored: dict[Channel, list[Any]], limit: int) -> None:
+    """Where a channel's last time is past `limit`, put the last that is not in its place."""
+    if not (wrong := {channel for channel, (last, *_) in stored.items() if last > limit}):
+        return
+    timely: dict[Channel, list[int]] = defaultdict(list)
+    reach = Reach.between(None, limit, {group_of(*channel) for channel in wrong})
+    for entry in catalogue.entries_within(db, reach):
+        for i, q, last in (*((i, q, t) for i, q, _, _, t in entry.channels), *entry.ahead):
+            if last is not None and last <= limit and (i, q) in wrong:
+                timely[i, q].append(last)
+    for channel in wrong:
+        stored[channel][0] = max(timely[channel], default=None)

@@ -1,18 +1,21 @@
 """A store's ledger and files, opened. Every other part of the store is built on this."""
 
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.errors import StoreError
+from trueup.store import tail
 from trueup.store.change import Change, changing, confirm_place, finish, recover
 from trueup.store.files.copies import refuse_if_behind
 from trueup.store.files.disk import KEPT, is_own, new_name
 from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import chain
 from trueup.store.location import no_store, open_disk, open_ledger, places
+from trueup.store.shelf import Shelf
 
 
 class Storage:
@@ -23,8 +26,9 @@ class Storage:
         files = places(path).files
         self.disk = open_disk(path, files)
         self.ledger = open_ledger(path, timeout)
+        self.shelf = Shelf(self.disk, self.ledger.reading)
         #: The duplicate check's memory of the files' keys.
-        self.keys = KeyCache(self.disk)
+        self.keys = KeyCache(self.shelf, path)
         try:
             if not self.ledger.exists():
                 self._begin()
@@ -76,12 +80,32 @@ class Storage:
         with self.reading() as db:
             return chain.head(db)
 
-    def change(self) -> AbstractContextManager[Change]:
-        """Take the write lock to add or rewrite files under one event, all or nothing."""
-        return changing(self.ledger, self.disk)
+    @contextmanager
+    def change(self, seal: bool = True) -> Iterator[Change]:
+        """Take the write lock to add or rewrite files under one event, all or nothing.
+
+        The tail is sealed first, so that the ledger's order is the true order.
+        """
+        with changing(self.ledger, self.disk, self.shelf, self.keys) as change:
+            if seal:
+                tail.seal(change)
+            yield change
+
+    def seal(self) -> bool:
+        """Give what waits in the tail its file and its event. False if nothing waited."""
+        with self.reading() as db:
+            if tail.is_empty(db):
+                return False
+        with self.change():
+            return True
+
+    def try_to_seal(self) -> None:
+        """Seal, unless the store cannot be written to just now. The tail is durable as it is."""
+        with suppress(StoreError):
+            self.seal()
 
     def check_writable(self) -> None:
         """Raise `StoreError` unless the lock can be had and a file written. Changes nothing."""
-        with self.change():
+        with self.change(seal=False):
             self.disk.stage(probe := new_name(0, 0, "0" * 16), pa.py_buffer(bytes(1 << 16)))
-            self.disk.discard(probe)
+            self.disk.delete("staging", probe)

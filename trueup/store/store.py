@@ -13,7 +13,7 @@ import pyarrow as pa
 from trueup.correction.calibration import Calibration
 from trueup.correction.periods import Periods
 from trueup.correction.timeline import Channel
-from trueup.errors import InputError
+from trueup.errors import InputError, StoreError
 from trueup.progress import tracked
 from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.store import means, verification
@@ -65,6 +65,16 @@ class Store:
         """The readings as they stand now, or stood just after event `as_of`."""
         return View(self.storage, self.registry, as_of)
 
+    def sealed_view(self, as_of: int | None = None) -> View:
+        """`view`, in which an event covers every row, unless the store cannot be written to."""
+        if as_of is not None:
+            return self.view(as_of)
+        try:
+            self.storage.seal()
+        except StoreError:
+            return self.view()
+        return self.view(self.head()[0])
+
     def commit(self, rows: pa.Table | Prepared, rejected: pa.Table, *how: Any) -> Committed:
         """Store one corrected batch, for the intake. See `changes.commit.commit`."""
         return commit(self.storage, rows, rejected, *how)
@@ -111,6 +121,24 @@ class Store:
         written while they are being read.
         """
         return self.view(as_of).batches(select(instrument, quantity, start, end))
+
+    def changes(
+        self,
+        since: int,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        *,
+        as_of: int | None = None,
+    ) -> Iterator[pa.Table]:
+        """What has changed after event `since`, up to event `as_of`, by default the last.
+
+        Tables are as from `batches`, with a column `removed`. A row is a reading that is new or
+        has a new version or, where `removed` is true, one that stood then and has been withdrawn.
+        """
+        until = self.head()[0] if as_of is None else as_of
+        if not 0 <= since <= until:
+            raise InputError(f"Changes since event {since}: give an event from 0 to {until}.")
+        return self.view(until).changes(since, select(instrument, quantity))
 
     def aggregate(
         self,
@@ -282,8 +310,9 @@ class Store:
         marks = {name: str(value) for name, value in (labels or {}).items()}
         as_of = None if as_of is None else self.event_at(as_of)
         wanted = search.Wanted(instrument, time, quantity, reading_id, end, marks, as_of)
-        with self.storage.reading() as db:
-            return story.explain(db, self.storage.disk, wanted)
+        if as_of is None:
+            self.storage.try_to_seal()
+        return story.explain(self.storage, wanted)
 
     def log(
         self,
@@ -326,16 +355,25 @@ class Store:
         """The number and hash of the last event."""
         return self.storage.head()
 
-    def verify(self, replay: bool = False, anchor: str | None = None) -> Verification:
+    def verify(
+        self, replay: bool = False, anchor: str | None = None, *, incremental: bool = False
+    ) -> Verification:
         """Check the chain, the derived tables and every file; see the result's `ok` and `faults`.
 
         `replay` also recomputes every stored value. `anchor` is a head hash kept elsewhere, which
         must be in the chain. Nothing is repaired, and no event is added. The result is left in
         verified.json, unless the store was opened with `create=False`.
+
+        `incremental` checks only what is new since that result, and a rotating share of the rest.
         """
         timeout, note = self.storage.ledger.timeout, self.storage.create
         return verification.verify(
-            self.path, replay=replay, anchor=anchor, timeout=timeout, note=note
+            self.path,
+            replay=replay,
+            anchor=anchor,
+            timeout=timeout,
+            note=note,
+            incremental=incremental,
         )
 
     def last_verification(self) -> Json | None:

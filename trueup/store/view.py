@@ -19,11 +19,13 @@ from trueup.errors import InputError
 from trueup.schemas.cells import plain
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.schemas.extras import NESTED, ExtraColumns
-from trueup.store.events import Selection
-from trueup.store.files import parquet
+from trueup.store.events import Arrival, Selection
+from trueup.store.files import keys
+from trueup.store.files.layout import Reach
 from trueup.store.ledger import catalogue, chain, tables
 from trueup.store.pending import are_outdated, pending
 from trueup.store.registry import Registry
+from trueup.store.rows import Moment, selected, stored_rows
 from trueup.store.storage import Storage
 
 When = datetime | str | None
@@ -39,33 +41,87 @@ _CAUSES = {
 
 
 class View:
-    """The readings as they stood just after `event`, by default the last, whatever comes later."""
+    """The readings as they stood just after `event`, whatever comes later.
+
+    By default that is now: the last event, and the rows that wait in the tail.
+    """
 
     def __init__(self, storage: Storage, registry: Registry, event: int | None = None) -> None:
         self._storage, self.registry = storage, registry
-        self.event = storage.head()[0] if event is None else event
+        self._moment = Moment.now(storage) if event is None else Moment(event)
+        self.event = self._moment.event
+
+    @property
+    def unsealed(self) -> bool:
+        """Whether it has rows that no event covers yet."""
+        return self._moment.unsealed is not None
 
     def batches(
         self, only: Selection = EVERYTHING, columns: list[str] | None = None
     ) -> Iterator[pa.Table]:
         """The selected readings, a file at a time: whole (CORRECTED_ARROW), or some columns."""
-        with self._storage.reading() as db:
-            names = catalogue.corrected_files(db, only.start, only.last, self.event)
-        needed = columns and list(dict.fromkeys([*_ORDER[:3], *columns]))
-
-        def read() -> Iterator[pa.Table]:
-            for name in names:
-                rows = selected(parquet.read_readings(self._storage.disk, name, needed), only)
-                if rows.num_rows:
-                    yield rows.select(columns) if columns else rows
-
-        return read()
+        return stored_rows(self._storage, only, columns, self._moment)
 
     def table(self, only: Selection = EVERYTHING, columns: list[str] | None = None) -> pa.Table:
-        """`batches` as one table, in time order."""
-        empty = CORRECTED_ARROW.empty_table().select(columns or CORRECTED_ARROW.names)
-        parts = (batch.cast(empty.schema) for batch in self.batches(only, columns))
-        return pa.concat_tables([empty, *parts]).sort_by("timestamp")
+        """`batches` as one table in time order, and then in the order of the rows' inputs."""
+        names = columns or CORRECTED_ARROW.names
+        needed = list(dict.fromkeys([*names, *_ORDER[:3], "input_row"]))
+        empty = CORRECTED_ARROW.empty_table().select(needed)
+        rows = pa.concat_tables([empty, *self.batches(only, needed)])
+        return _sorted(rows, ("timestamp", "input_row", *_ORDER[1:3])).select(names)
+
+    def changes(self, since: int, only: Selection = EVERYTHING) -> Iterator[pa.Table]:
+        """What makes this view of the one at event `since`. See `Store.changes`."""
+        c, storage, columns = tables.files.c, self._storage, CORRECTED_ARROW.names
+        ended = (c.removed_in > since) & (c.removed_in <= self.event)
+        for old in stored_rows(storage, only, columns, Moment(since), ended):
+            if len(gone := old.filter(~self._has(old))):
+                yield gone.append_column("removed", pa.repeat(True, len(gone)))
+        for rows in self.added_since(since, columns, only):
+            yield rows.select(columns).append_column("removed", pa.repeat(False, len(rows)))
+
+    def added_since(
+        self, since: int, columns: list[str], only: Selection = EVERYTHING
+    ) -> Iterator[pa.Table]:
+        """The sealed rows that events after `since` have added, with their `event`."""
+        newer = tables.files.c.added_in > since
+        parts = stored_rows(self._storage, only, [*columns, "event"], Moment(self.event), newer)
+        return filter(len, (rows.filter(pc.field("event") > since) for rows in parts))
+
+    def _has(self, rows: pa.Table) -> np.ndarray:
+        """Which of these readings it has, in whichever version."""
+        near = catalogue.near(Reach.of(rows))
+        found, hashes = np.zeros(len(rows), bool), keys.key_hashes(rows)
+        for own in stored_rows(self._storage, EVERYTHING, keys.KEY, self._moment, near):
+            own = own.take(keys.among(keys.key_hashes(own), hashes))
+            both = pa.concat_tables([own, rows.select(keys.KEY)])
+            found |= keys.first_with_same_key(both)[len(own) :] < len(own)
+        return found
+
+    def gaps(self, only: Selection = EVERYTHING) -> list[str]:
+        """Sentences on the selection's rows that have been lost, and those that are unsealed."""
+        with self._storage.reading() as db:
+            c, reach = tables.files.c, catalogue.reach_of(db, only)
+            stood = (self.event < c.removed_in) | (c.dropped_in == c.removed_in)
+            stood &= self.event >= catalogue.SINCE
+            lost = catalogue.listed(db, reach, c.dropped_in.is_not(None) & stood)
+            notices = [
+                f"Up to {file.row_count:,} readings from {_when(file.first_time)} to "
+                f"{_when(file.last_time)} are left out: event {file.dropped_in} records the loss "
+                f"of their file ({chain.one(db, file.dropped_in).facts.why})."
+                for file in lost
+            ]
+        if (rows := self._moment.unsealed) and len(rows := selected(rows, only)):
+            first = min(
+                Arrival.of(each).input.received or 0
+                for each in pc.unique(rows["receipt"]).to_pylist()
+            )
+            notices.append(
+                f"The store cannot be written to, so the {len(rows):,} readings received since "
+                f"{_when(first)} are unsealed: they are included, but event {self.event} does not "
+                "cover them."
+            )
+        return notices
 
     def frame(self, only: Selection = EVERYTHING) -> pd.DataFrame:
         """`table`, flat."""
@@ -103,9 +159,10 @@ class View:
                 kinds = (sorted(r.name for r in rows if r.kind == k) for k in names._fields)
                 names = ExtraColumns(*kinds)
             else:
-                for event in chain.read(db, 1, self.event):
-                    for entry in event.facts.added:
-                        names = names.union(ExtraColumns(**entry.columns or {}))
+                then = catalogue.names(db, when=catalogue.as_of(self.event))
+                for entry in catalogue.entries(db, then):
+                    names = names.union(ExtraColumns(**entry.columns or {}))
+                names = names.union(ExtraColumns.of(self._moment.unsealed or pa.table({})))
         if among is not None:
             names = ExtraColumns(*([name for name in kind if name in among] for kind in names))
         return names.with_roles(self.batches(columns=list(NESTED)))
@@ -177,23 +234,17 @@ def select(
     return Selection(instrument, quantity, _micros(start, "start"), _micros(end, "end"))
 
 
-def selected(rows: pa.Table, only: Selection) -> pa.Table:
-    """The rows that a selection takes."""
-    time = pc.field("timestamp").cast(pa.int64())
-    for compare, column, value in (
-        (pc.equal, pc.field("instrument_id"), only.instrument),
-        (pc.equal, pc.field("quantity"), only.quantity),
-        (pc.greater_equal, time, only.start),
-        (pc.less, time, only.end),
-    ):
-        if value is not None:
-            rows = rows.filter(compare(column, value))
-    return rows
-
-
 def _first(rows: pa.Table, count: int) -> pa.Table:
-    keys = pa.table({name: plain(rows[name]) for name in _ORDER})
-    return rows.take(pc.sort_indices(keys, [(name, "ascending") for name in _ORDER])[:count])
+    return _sorted(rows, _ORDER, count)
+
+
+def _sorted(rows: pa.Table, by: tuple[str, ...], count: int | None = None) -> pa.Table:
+    columns = pa.table({name: plain(rows[name]) for name in by})
+    return rows.take(pc.sort_indices(columns, [(name, "ascending") for name in by])[:count])
+
+
+def _when(micros: int) -> str:
+    return f"{tables.from_micros(micros):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def _micros(when: When, name: str) -> int | None:

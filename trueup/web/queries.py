@@ -59,6 +59,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
             event, start, skip = map(int, query.cursor.split("_"))
             rest_of = replace(only, start=start)
         rows, rest = _page(view := store.view(event), rest_of, skip, query.limit)
+        if rest and view.unsealed:  # the next pages must find the same rows
+            rows, rest = _page(view := store.sealed_view(), rest_of, skip, query.limit)
         link = rest and f"/readings?{request.url.include_query_params(cursor=rest).query}"
         headers = {"Link": f'<{link}>; rel="next"'} if link else {}
         if (kind := wanted_format(request)) != JSON:

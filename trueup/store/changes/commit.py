@@ -12,24 +12,28 @@ from trueup.correction.units import in_words
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.schemas.extras import ExtraColumns
 from trueup.schemas.screen import REJECTED_ARROW
-from trueup.store import quarantine
-from trueup.store.change import Encoded
+from trueup.store import quarantine, tail
+from trueup.store.change import Change
 from trueup.store.changes import whole_rows
-from trueup.store.changes.duplicates import match
+from trueup.store.changes.duplicates import Matches, match
 from trueup.store.events import Counts, Facts, Input, Provenance
 from trueup.store.files import keys
+from trueup.store.files.encoded import Encoded, new_files
 from trueup.store.ledger import tables
 from trueup.store.storage import Storage
+
+#: Stored rows: by file, their positions in it.
+Places = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """A corrected batch with its key hashes, and its file in case every row turns out new."""
+    """A corrected batch with its key hashes, and its files in case every row turns out new."""
 
     batch: pa.Table
     hashes: np.ndarray
     probe: keys.HashSet
-    file: Encoded | None
+    files: list[Encoded] | None
 
 
 @dataclass(frozen=True)
@@ -38,8 +42,8 @@ class Committed:
 
     `conflicts` are among `quarantined`, and `filled` among `corrected`. `amended` counts the
     stored readings that were replaced, and `flags` the corrected rows. `event` is None when the
-    batch changed nothing. `stored()` gives the stored version
-    of the batch's corrected rows and duplicates, in input order.
+    batch changed nothing, or waits in the tail. `stored()` gives the stored version of the
+    batch's corrected rows and duplicates, in input order.
     """
 
     rows: int
@@ -68,8 +72,8 @@ def prepare(corrected: pa.Table, source: Input) -> Prepared:
     batch = corrected.append_column("input_id", input_id)
     batch = batch.select(CORRECTED_ARROW.names).cast(CORRECTED_ARROW)
     hashes = keys.key_hashes(batch)
-    file = Encoded.of("corrected", batch) if len(batch) else None
-    return Prepared(batch, hashes, keys.HashSet(hashes), file)
+    files = new_files(batch) if len(batch) > tail.MOST_ROWS else None
+    return Prepared(batch, hashes, keys.HashSet(hashes), files)
 
 
 def commit(
@@ -81,6 +85,7 @@ def commit(
     level: float = 0.95,
     unspread: pa.Table | None = None,
     amend: bool = False,
+    defer: bool = False,
 ) -> Committed:
     """Store one corrected batch, with the rows that validation rejected.
 
@@ -88,34 +93,25 @@ def commit(
     reading that differs from the stored one replaces it instead. A batch with nothing new leaves
     no event. `level` is that of the batch's intervals. For a feed with several readings in a row,
     `unspread` holds its rows as they came: any that were stored whole, for want of a calibration,
-    give way to their quantities' rows.
+    give way to their quantities' rows. With `defer`, a batch that replaces nothing waits in the
+    tail, if there is room.
     """
     ready = corrected if isinstance(corrected, Prepared) else prepare(corrected, source)
-    batch, hashes, probe, n = ready.batch, ready.hashes, ready.probe, len(ready.batch)
-    disk, cache = storage.disk, storage.keys
-    # An amendment may respell a label, which is otherwise no reason to call a reading a conflict.
-    shown = ExtraColumns.of(batch).with_roles([batch]) if amend else ExtraColumns()
-    as_text = {*shown.labels} - {*shown.covariates}
-    with storage.change() as change:
-        matches = match(change.db, disk, cache, batch, (hashes, probe), as_text=as_text)
-        amended = matches.contradicted() if amend else {}
-        if amended:
-            matches = match(change.db, disk, cache, batch, (hashes, probe), without=amended)
-        whole = {}
-        if unspread is not None:
-            whole = whole_rows.superseded(change, cache, unspread, batch, matches, amend)
-            if amend:
-                still = whole_rows.amended(change, cache, batch.filter(~matches.conflict), whole)
-                amended = _union(amended, still)
-        for name, positions in _union(matches.replaced, whole, amended).items():
+    batch, n = ready.batch, len(ready.batch)
+    with storage.change(seal=not defer) as change:
+        matches, amended, dropped = _sort_out(change, ready, unspread, amend)
+        if defer and not dropped and tail.has_room(change, n + len(rejected)):
+            change = tail.Deferred(change)
+        elif defer:
+            tail.seal(change)
+            if dropped:  # they may have been in the tail
+                matches, amended, dropped = _sort_out(change, ready, unspread, amend)
+        for name, positions in dropped.items():
             change.drop(name, positions)
         kept = matches.kept
         new = batch if kept.all() else batch.filter(kept)
         if new.num_rows:
-            ascending = probe.sorted if new is batch else np.sort(hashes[kept])
-            cache.remember(
-                change.add_readings(ready.file if new is batch else new, [level]), ascending
-            )
+            change.add_readings(ready.files if new is batch and ready.files else new, [level])
 
         bad = [rejected.cast(REJECTED_ARROW)] if rejected.num_rows else []
         if conflicts := int(matches.conflict.sum()):
@@ -156,6 +152,27 @@ def commit(
     )
 
 
+def _sort_out(
+    change: Change, ready: Prepared, unspread: pa.Table | None, amend: bool
+) -> tuple[Matches, Places, Places]:
+    """The batch's matches, the stored rows that it amends, and all that it takes the place of."""
+    batch, hashed = ready.batch, (ready.hashes, ready.probe)
+    # An amendment may respell a label, which is otherwise no reason to call a reading a conflict.
+    shown = ExtraColumns.of(batch).with_roles([batch]) if amend else ExtraColumns()
+    as_text = {*shown.labels} - {*shown.covariates}
+    matches = match(change.db, change.keys, batch, hashed, as_text=as_text)
+    amended = matches.contradicted() if amend else {}
+    if amended:
+        matches = match(change.db, change.keys, batch, hashed, without=amended)
+    whole = {}
+    if unspread is not None:
+        whole = whole_rows.superseded(change, unspread, batch, matches, amend)
+        if amend:
+            still = whole_rows.amended(change, batch.filter(~matches.conflict), whole)
+            amended = _union(amended, still)
+    return matches, amended, _union(matches.replaced, whole, amended)
+
+
 def _conversions(db: sa.Connection, rows: pa.Table) -> list[str]:
     """The conversions of units that were made for these rows, in words."""
     if rows["unit"].null_count == len(rows):
@@ -169,8 +186,8 @@ def _conversions(db: sa.Connection, rows: pa.Table) -> list[str]:
     return sorted(filter(None, (in_words(a, b) for a, b in pairs if b)))
 
 
-def _union(*parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    found: dict[str, np.ndarray] = {}
+def _union(*parts: Places) -> Places:
+    found: Places = {}
     for part in parts:
         for name, positions in part.items():
             found[name] = np.union1d(found.get(name, positions), positions)

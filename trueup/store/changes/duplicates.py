@@ -12,7 +12,7 @@ from trueup.correction.flags import MISSING
 from trueup.schemas.cells import blank_out, mask
 from trueup.schemas.extras import NESTED, StoredCells, nested_names
 from trueup.store.files import keys, parquet
-from trueup.store.files.disk import Disk
+from trueup.store.files.layout import Reach
 from trueup.store.ledger import catalogue
 
 _PLAIN = ("reading", "n_readings", "u_reading", "weight", "unit")
@@ -126,7 +126,6 @@ class Matches:
 
 def match(
     db: sa.Connection,
-    disk: Disk,
     cache: keys.KeyCache,
     batch: pa.Table,
     hashed: tuple[np.ndarray, keys.HashSet] | None = None,
@@ -143,7 +142,7 @@ def match(
         return matches
     hashes, probe = hashed or (own := keys.key_hashes(batch), keys.HashSet(own))
     suspects, found = [probe.repeated()], {}
-    for name in catalogue.corrected_files(db, *span_of(batch)):
+    for name in catalogue.names(db, Reach.of(batch)):
         positions, shared = cache.find(name, probe)
         if without and name in without:
             positions = np.setdiff1d(positions, without[name])
@@ -153,7 +152,7 @@ def match(
     if not any(map(len, suspects)):
         return matches
 
-    stored = [parquet.take_readings(disk, name, at) for name, at in found.items()]
+    stored = [parquet.take_readings(cache.source, name, at) for name, at in found.items()]
     matches.versions = pa.concat_tables([batch, *stored])
     sent = matches.versions.select([*keys.KEY, *COMPARED, "input_id", "input_row"]).combine_chunks()
     rows = keys.among(hashes, np.concatenate(suspects))
@@ -171,7 +170,7 @@ def match(
         losers = at[(at < n) & (holder[at] != at)]
         if len(losers):
             pair = sent.take(losers), sent.take(holder[losers])
-            conflict, where = _judge(db, disk, cache, *pair, as_text)
+            conflict, where = _judge(db, cache, *pair, as_text)
             matches.conflict[losers[conflict]] = True
             differences[losers[conflict]] = where.to_numpy(zero_copy_only=False)
     matches.holder = holder[:n]
@@ -184,7 +183,6 @@ def match(
 
 def _judge(
     db: sa.Connection,
-    disk: Disk,
     cache: keys.KeyCache,
     sent: pa.Table,
     standing: pa.Table,
@@ -195,14 +193,8 @@ def _judge(
     conflict = ~comparison.same & ~(comparison.fills & _follows(standing, sent))
     gaps = np.flatnonzero(conflict & is_missing(sent))
     if len(gaps):
-        conflict[gaps] = ~_stored_before(db, disk, cache, sent.take(gaps))
+        conflict[gaps] = ~_stored_before(db, cache, sent.take(gaps))
     return conflict, comparison.first_difference.filter(conflict)
-
-
-def span_of(table: pa.Table) -> tuple[int, int]:
-    """The rows' first and last time."""
-    span = pc.min_max(table["timestamp"].cast(pa.int64())).as_py()
-    return span["min"], span["max"]
 
 
 def _holders(met: pa.Table, n_stored: int | np.intp) -> np.ndarray:
@@ -228,13 +220,11 @@ def _follows(a: pa.Table, b: pa.Table) -> np.ndarray:
     return pc.and_(same_input, pc.greater(a["input_row"], b["input_row"])).to_numpy()
 
 
-def _stored_before(
-    db: sa.Connection, disk: Disk, cache: keys.KeyCache, gaps: pa.Table
-) -> np.ndarray:
+def _stored_before(db: sa.Connection, cache: keys.KeyCache, gaps: pa.Table) -> np.ndarray:
     """Which missing rows were once stored just so: sent again after a fill-in, they are no news."""
     seen = np.zeros(gaps.num_rows, dtype=bool)
-    names = catalogue.superseded_files(db, *span_of(gaps))
-    for _, _, old, rows in stored_versions(disk, cache, names, gaps):
+    names = catalogue.names(db, Reach.of(gaps), catalogue.SUPERSEDED)
+    for _, _, old, rows in stored_versions(cache, names, gaps):
         seen[rows[RowDifferences(gaps.take(rows), old).same]] = True
         if seen.all():
             break
@@ -242,7 +232,7 @@ def _stored_before(
 
 
 def stored_versions(
-    disk: Disk, cache: keys.KeyCache, names: list[str], sent: pa.Table
+    cache: keys.KeyCache, names: list[str], sent: pa.Table
 ) -> Iterator[tuple[str, np.ndarray, pa.Table, np.ndarray]]:
     """For each of these files that has readings of `sent`, their versions there.
 
@@ -254,7 +244,7 @@ def stored_versions(
         positions, _ = cache.find(name, probe)
         if not len(positions):
             continue
-        old = parquet.take_readings(disk, name, positions)
+        old = parquet.take_readings(cache.source, name, positions)
         both = pa.concat_tables([table.select(keys.KEY) for table in (old, sent)])
         first = keys.first_with_same_key(both)[old.num_rows :]
         if len(rows := np.flatnonzero(first < old.num_rows)):

@@ -1,6 +1,7 @@
 """Correcting again the readings that are out of date. Each file is one event."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -22,17 +23,19 @@ from trueup.store.change import Change
 from trueup.store.changes.duplicates import match
 from trueup.store.changes.publish import Publisher
 from trueup.store.events import Counts, Facts, Provenance
-from trueup.store.files import keys, parquet
-from trueup.store.files.disk import Disk
+from trueup.store.files import keys, layout, parquet
+from trueup.store.files.disk import origin_of
 from trueup.store.ledger import catalogue
 from trueup.store.pending import are_outdated, pending, under_old_rules
 from trueup.store.registry import Registry, joint_calibrations
+from trueup.store.shelf import Checked, MovedOnError
 from trueup.store.state import State
 from trueup.store.storage import Storage
 from trueup.store.verification.replay import differences
 from trueup.summary import Summary
 
-_SENT = [*FEED_ARROW.names, "input_id"]
+_ORIGIN = ["input_id", "receipt"]
+_SENT = [*FEED_ARROW.names, *_ORIGIN]
 #: How the figures of two files combine.
 _COMBINED = {
     **dict.fromkeys(("readings", "gained", "lost", "compared", "sum_change"), "sum"),
@@ -135,6 +138,7 @@ def plan(
     dry_run: bool,
 ) -> ReprocessPlan:
     """Publish the interpolations that are wanted, and find the files that are out of date."""
+    storage.try_to_seal()
     timeline, settings = registry.timeline(), load_settings(storage.path)
     if instrument is not None and not State(storage, registry).outline(settings, instrument):
         raise InputError(f"The store has no instrument {instrument!r}; see `trueup status`.")
@@ -154,18 +158,33 @@ def plan(
         reason = provenance.why or "interpolation between neighbouring calibrations"
         Publisher(storage, registry).interpolate(new, replace(provenance, why=reason))
     found = ReprocessPlan(storage.path, [], storage.head()[0], new, instrument, provenance, dry_run)
-    timeline = found.timeline(registry)
+    return replace(found, files=_outdated(storage, found.timeline(registry), instrument))
+
+
+def _outdated(storage: Storage, timeline: Timeline, instrument: str | None) -> list[str]:
     with storage.reading() as db:
-        names = {
-            *pending(db, timeline, instrument).files,
-            *under_old_rules(db, timeline, instrument),
-        }
-    return replace(found, files=sorted(names))
+        waiting = pending(db, timeline, instrument).files
+        return sorted({*waiting, *under_old_rules(db, timeline, instrument)})
 
 
 def reprocess_file(storage: Storage, plan: ReprocessPlan, timeline: Timeline, name: str) -> Totals:
-    """Reprocess one of the plan's files, unless it is no longer current."""
-    rest = storage.disk, storage.keys, name, timeline, plan.instrument
+    """Reprocess one of the plan's files or, if it has been joined since, the files made of it."""
+    with suppress(MovedOnError):
+        return _reprocess(storage, plan, timeline, name)
+    if plan.dry_run:  # it would count rows twice
+        raise StoreError("Files were joined or sealed while the rows were counted. Try again.")
+    newer = (
+        n for n in _outdated(storage, timeline, plan.instrument) if origin_of(n)[0] > plan.as_of
+    )
+    totals = Totals()
+    for each in newer:
+        with suppress(MovedOnError):  # the next run has it
+            totals += _reprocess(storage, plan, timeline, each)
+    return totals
+
+
+def _reprocess(storage: Storage, plan: ReprocessPlan, timeline: Timeline, name: str) -> Totals:
+    rest = storage.keys, name, timeline, plan.instrument
     with storage.reading() as db:  # outside the lock, so that workers compute side by side
         revision = _revise(db, *rest)
     if revision and len(revision.dropped) and not plan.dry_run:
@@ -204,23 +223,23 @@ class _Revision:
 
 def _revise(
     db: sa.Connection,
-    disk: Disk,
     cache: keys.KeyCache,
     name: str,
     timeline: Timeline,
     instrument: str | None,
 ) -> _Revision | None:
     """Work out a file's new rows, writing nothing. None if it has been superseded meanwhile."""
+    if (entry := next(catalogue.entries(db, [name]), None)) is None:
+        raise MovedOnError(f"{name} has been joined into another file.")
     if not catalogue.is_current(db, name):
         return None
-    entry = catalogue.entry(db, name)
     levels = entry.levels
     if len(levels) != 1:
         raise StoreError(
             f"corrected/{name} mixes intervals at the levels {levels}, so it cannot be "
             "reprocessed. Retract its inputs, and load them again."
         )
-    old = parquet.read_readings(disk, name)
+    old = parquet.read_stored(Checked(cache.source, lambda _: entry.sha256), name)
     chosen = np.ones(old.num_rows, bool)
     if instrument is not None:
         chosen = pc.equal(old["instrument_id"].cast(pa.string()), instrument).to_numpy()
@@ -235,11 +254,11 @@ def _revise(
     rows, origin = _spread(db, old, whole)
     if len(origin):
         rows = _corrected(rows, timeline, levels[0])
-        matches = match(db, disk, cache, rows)
+        matches = match(db, cache, rows.select(CORRECTED_ARROW.names))
         if len(refused := np.unique(origin[matches.conflict])):
             free = ~np.isin(origin, refused)
             rows, origin, blocked = rows.filter(free), origin[free], len(refused)
-            matches = match(db, disk, cache, rows)
+            matches = match(db, cache, rows.select(CORRECTED_ARROW.names))
         parts, filled = [rows.filter(matches.kept)], matches.replaced
     gone = np.union1d(origin, filled.pop(name, origin))
     stale[gone] = False
@@ -258,7 +277,9 @@ def _commit(change: Change, revision: _Revision, plan: ReprocessPlan) -> None:
     """Replace the file. Its other rows are copied as they are."""
     old = revision.old
     others = old.take(np.delete(np.arange(old.num_rows), revision.dropped))
-    rows = pa.concat_tables([others, revision.rows]).sort_by("input_row")
+    rows = parquet.in_one_piece([others, revision.rows])
+    in_input_order = np.all(np.diff(old["input_row"].to_numpy()) >= 0)
+    rows = rows.sort_by("input_row") if in_input_order else rows.take(layout.arranged(rows)[0])
     change.rewrite([revision.name], rows, renewed=plan.instrument is None)
     for name, positions in revision.filled.items():
         change.drop(name, positions)
@@ -279,10 +300,11 @@ def _spread(db: sa.Connection, old: pa.Table, whole: np.ndarray) -> tuple[pa.Tab
 
 def _corrected(rows: pa.Table, timeline: Timeline, level: float) -> pa.Table:
     if not rows.num_rows:
-        return CORRECTED_ARROW.empty_table()
+        return parquet.STORED_ARROW.empty_table()
     new = check_corrected(correct_feed(rows.select(FEED_ARROW.names), timeline, level))
-    new = new.append_column("input_id", rows["input_id"])
-    return new.select(CORRECTED_ARROW.names).cast(CORRECTED_ARROW)
+    for name in _ORIGIN:
+        new = new.append_column(name, rows[name])
+    return parquet.as_stored(new)
 
 
 def _changes(after: pa.Table, before: pa.Table | None) -> pd.DataFrame:

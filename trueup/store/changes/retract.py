@@ -1,11 +1,14 @@
 """Withdrawing readings: one input's, or an instrument's over a period."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import sqlalchemy as sa
 
 from trueup.errors import InputError
 from trueup.store.events import Counts, Facts, Provenance, Selection
@@ -13,9 +16,12 @@ from trueup.store.files import parquet
 from trueup.store.inputs import find_input
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import from_micros
+from trueup.store.rows import selected
+from trueup.store.shelf import MovedOnError
 from trueup.store.storage import Storage
-from trueup.store.view import selected
 from trueup.summary import Summary
+
+_COLUMNS = ["instrument_id", "quantity", "timestamp", "input_id"]
 
 
 @dataclass(frozen=True)
@@ -44,20 +50,29 @@ def retract(
     if only.start is not None and only.end is not None and only.end <= only.start:
         end = from_micros(only.end)
         raise InputError(f"The end, {end}, is not after the start. The end is not included.")
-    columns, retracted = ["instrument_id", "quantity", "timestamp", "input_id"], 0
+    storage.try_to_seal()
+    source = None if input is None else find_input(storage, os.fspath(input))
+
+    @cache
+    def positions(name: str) -> np.ndarray:
+        rows = parquet.read_readings(storage.shelf, name, _COLUMNS)
+        rows = selected(rows.append_column("position", pa.array(np.arange(len(rows)))), only)
+        if source:
+            rows = rows.filter(pc.field("input_id") == source.id)
+        return np.asarray(rows["position"].to_numpy())
+
+    def search(db: sa.Connection) -> dict[str, np.ndarray]:
+        entries = catalogue.entries_within(db, catalogue.reach_of(db, only))
+        names = [e.name for e in entries if not source or source.id in (e.inputs or [source.id])]
+        return {name: positions(name) for name in names if len(positions(name))}
+
+    with suppress(MovedOnError), storage.reading() as db:
+        search(db)  # ahead of the lock, for which live feeds would wait
     with storage.change() as change:
-        source = None if input is None else find_input(change.db, os.fspath(input))
-        within = set(catalogue.corrected_files(change.db, only.start, only.last))
-        for entry in list(catalogue.current_entries(change.db)):
-            if entry.name not in within or (source and source.id not in entry.inputs):
-                continue
-            rows = parquet.read_readings(change.disk, entry.name, columns)
-            rows = selected(rows.append_column("position", pa.array(np.arange(len(rows)))), only)
-            if source:
-                rows = rows.filter(pc.field("input_id") == source.id)
-            if len(rows) and not dry_run:
-                change.drop(entry.name, rows["position"].to_numpy())
-            retracted += len(rows)
+        found = search(change.db)
+        retracted = sum(map(len, found.values()))
+        for file in () if dry_run else found:
+            change.drop(file, found[file])
         if retracted and not dry_run:
             limits = None if only == Selection() else only
             facts = Facts(Counts(retracted=retracted), selection=limits)

@@ -13,16 +13,15 @@ from trueup.store.changes.duplicates import (
     Matches,
     RowDifferences,
     match,
-    span_of,
     stored_versions,
 )
 from trueup.store.files import keys, parquet
+from trueup.store.files.layout import Reach
 from trueup.store.ledger import catalogue
 
 
 def superseded(
     change: Change,
-    cache: keys.KeyCache,
     unspread: pa.Table,
     batch: pa.Table,
     matches: Matches,
@@ -40,8 +39,8 @@ def superseded(
     sent = unspread.filter(np.isin(unspread["input_row"].to_numpy(), done))
     if not sent.num_rows:
         return {}
-    found, names = {}, catalogue.corrected_files(change.db, *span_of(sent))
-    for name, positions, old, met in stored_versions(change.disk, cache, names, sent):
+    found, names = {}, catalogue.names(change.db, Reach.of(sent))
+    for name, positions, old, met in stored_versions(change.keys, names, sent):
         again = sent.take(met)
         comparison = RowDifferences(again.append_column("flag", old["flag"]), old.select(COMPARED))
         if (gone := comparison.same | comparison.fills).any():
@@ -68,14 +67,14 @@ def _contradict(matches: Matches, source: np.ndarray, old: pa.Table, where: pa.A
 
 
 def amended(
-    change: Change, cache: keys.KeyCache, rows: pa.Table, without: dict[str, np.ndarray]
+    change: Change, rows: pa.Table, without: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """The rows stored whole that these rows of quantities replace, whatever their values."""
     numbers = rows["input_row"].to_numpy()
     rows = rows.filter(~np.isin(numbers, numbers[parquet.stored_whole(rows)]))
     name = pa.DictionaryArray.from_arrays(np.zeros(len(rows), np.int32), [DEFAULTS["quantity"]])
     rows = rows.set_column(rows.column_names.index("quantity"), "quantity", name)
-    matches = match(change.db, change.disk, cache, rows.cast(CORRECTED_ARROW), without=without)
+    matches = match(change.db, change.keys, rows.cast(CORRECTED_ARROW), without=without)
     whole = np.flatnonzero(parquet.stored_whole(matches.versions))
     # Only the identity decides; a stored row may have been met through its hash alone.
     first = keys.first_with_same_key(matches.versions) if len(whole) else whole

@@ -7,21 +7,20 @@ from typing import Any
 import pyarrow as pa
 import sqlalchemy as sa
 
-from trueup.errors import MismatchError, StoreError
+from trueup.errors import MismatchError, MissingFileError
 from trueup.store.events import Event, FileEntry
-from trueup.store.files.disk import Disk
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import events, files
+from trueup.store.shelf import Shelf
 
 _ADVICE = "Nothing is shown from it. `trueup verify` checks the rest of the store."
 
 
-class Evidence(Disk):
+class Evidence:
     """One view of the ledger, and its files. The bytes that are hashed are those that are read."""
 
-    def __init__(self, db: sa.Connection, disk: Disk) -> None:
-        super().__init__(disk.root)
-        self.db, self._disk = db, disk
+    def __init__(self, db: sa.Connection, shelf: Shelf) -> None:
+        self.db, self._shelf = db, shelf
         self.event = cache(self._event)
         self._content = lru_cache(4)(self._checked)
         #: The paths of the files that have matched their hash.
@@ -37,7 +36,7 @@ class Evidence(Disk):
 
     def where(self, folder: str, name: str) -> str:
         """A file's place, to tell a user."""
-        return self._disk.where(folder, name)
+        return self._shelf.where(folder, name)
 
     def _event(self, seq: int) -> Event:
         row = self.db.execute(events.select().where(events.c.seq == seq)).first()
@@ -53,11 +52,9 @@ class Evidence(Disk):
         file = self.db.execute(files.select().where(files.c.name == name)).one()
         path, recorded = path_of(file), self.entry(file).sha256
         try:
-            with self._disk.open(file.folder, name) as source:
+            with self._shelf.open(file.folder, name) as source:
                 content = source.read_buffer()
-        except StoreError:
-            if self._disk.has(file.folder, name):
-                raise
+        except MissingFileError:
             raise MismatchError(
                 f"{path} is missing, though event {file.added_in} added it. {_ADVICE}", path
             ) from None
@@ -73,4 +70,6 @@ class Evidence(Disk):
 
 def path_of(file: sa.Row[Any]) -> str:
     """Where in the store a row of the table `files` belongs."""
+    if file.pack:
+        return f"packs/{file.pack}/{file.name}"
     return f"{'history' if file.removed_in else file.folder}/{file.name}"

@@ -16,10 +16,15 @@ import sqlalchemy as sa
 from trueup.correction.canonical import dumps, plain
 from trueup.errors import InputError
 from trueup.schemas.cells import mask
+from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.schemas.extras import NESTED, ExtraColumns, StoredCells
+from trueup.store import tail
+from trueup.store.events import Selection
 from trueup.store.explanation.evidence import Evidence
 from trueup.store.files import keys, parquet
+from trueup.store.files.parquet import STORED_ARROW
 from trueup.store.journal import some
+from trueup.store.ledger import catalogue, chain
 from trueup.store.ledger.tables import channels, extra_columns, files, from_micros, to_micros
 from trueup.summary import Json
 
@@ -67,7 +72,7 @@ class Found(NamedTuple):
 def find(evidence: Evidence, wanted: Wanted) -> Found:
     """The wanted reading. An exact time comes first, and then one that is not withdrawn."""
     _check(evidence.db, wanted)
-    query = _files(wanted).order_by(files.c.added_in)
+    query = _files(evidence, wanted).order_by(catalogue.SINCE)
     first = None if wanted.time is None else to_micros(wanted.time)
     end = None if first is None else to_micros(wanted.end) if wanted.end else first + 1
     if first is not None:
@@ -101,7 +106,7 @@ def find(evidence: Evidence, wanted: Wanted) -> Found:
 
 def holds(evidence: Evidence, file: sa.Row[Any], instrument: str, quantity: str | None) -> bool:
     """Whether a corrected file has rows of this channel, by the ledger."""
-    tallies = evidence.entry(file).channels
+    tallies = catalogue.entry(evidence.db, file.name).channels
     return any(i == instrument and quantity in (None, q) for i, q, *_ in tallies)
 
 
@@ -131,9 +136,18 @@ def _check(db: sa.Connection, wanted: Wanted) -> None:
             )
 
 
-def _files(wanted: Wanted) -> sa.Select[Any]:
-    query = files.select().where(files.c.folder == "corrected")
-    return query if wanted.as_of is None else query.where(files.c.added_in <= wanted.as_of)
+def _files(evidence: Evidence, wanted: Wanted) -> sa.Select[Any]:
+    """The sealed files that the store still has, and that may have held the wanted channels."""
+    c, db = files.c, evidence.db
+    groups = catalogue.reach_of(db, Selection(wanted.instrument, wanted.quantity)).groups
+    own = (sa.literal(group).between(c.first_group, c.last_group) for group in groups)
+    until = chain.head(db)[0] if wanted.as_of is None else wanted.as_of
+    return files.select().where(
+        c.folder == "corrected",
+        c.dropped_in.is_(None),
+        until >= catalogue.SINCE,
+        sa.or_(c.first_group.is_(None), *own),
+    )
 
 
 def _is_current(file: sa.Row[Any], wanted: Wanted) -> bool:
@@ -143,9 +157,11 @@ def _is_current(file: sa.Row[Any], wanted: Wanted) -> bool:
 def _rows(evidence: Evidence, file: sa.Row[Any], wanted: Wanted) -> pd.DataFrame:
     """A file's rows of the wanted channels: who and where each is, and if its id and labels fit."""
     nested = NESTED if wanted.labels else ()
-    table = parquet.read_readings(evidence, file.name, [*keys.KEY, *nested])
+    table = parquet.read_readings(evidence, file.name, [*keys.KEY, *nested, "written_in"])
     table = table.append_column("position", pa.array(np.arange(table.num_rows)))
     own = pc.field("instrument_id") == wanted.instrument
+    if wanted.as_of is not None:
+        own &= pc.field("written_in") <= wanted.as_of
     table = table.filter(
         own & (pc.field("quantity") == wanted.quantity) if wanted.quantity else own
     )
@@ -184,6 +200,8 @@ def _described(wanted: Wanted) -> str:
 
 def _nothing(evidence: Evidence, wanted: Wanted) -> NoSuchReadingError:
     problem = f"no reading{_described(wanted)}"
+    if wanted.as_of is None and not tail.is_empty(evidence.db):
+        problem += ", unless it is among the newest, which have not been sealed yet"
     if wanted.time is None:
         near, which = list(_nearest(evidence, wanted, 2**62, -1)), "Among its latest"
     else:
@@ -201,7 +219,7 @@ def _nearest(evidence: Evidence, wanted: Wanted, time: int, sign: int) -> Iterat
     standing = c.removed_in.is_(None)
     if wanted.as_of is not None:
         standing = sa.or_(standing, c.removed_in > wanted.as_of)  # type: ignore[assignment]
-    query = _files(wanted).where(standing, far * sign > time * sign)
+    query = _files(evidence, wanted).where(standing, far * sign > time * sign)
     least, opened, found = np.inf, 0, None
     with evidence.db.execute(query.order_by(near * sign)) as nearest_first:
         for file in nearest_first:
@@ -262,32 +280,35 @@ class Version:
     first: int
     until: int | None
     file: sa.Row[Any]
+    #: How it arrived, if it came through the tail.
+    receipt: str | None
 
 
 def versions(evidence: Evidence, reading: Found) -> list[Version]:
     """The reading's versions, oldest first. A row that was only copied to a new file is not one."""
     c, past = files.c, list[Version]()
-    query = files.select().where(
-        c.folder == "corrected", c.last_time >= reading.time, c.first_time <= reading.time
-    )
+    query = _files(evidence, Wanted(reading.instrument, None, reading.quantity, None))
+    query = query.where(c.last_time >= reading.time, c.first_time <= reading.time)
     same = (
         (pc.field("timestamp").cast(pa.int64()) == reading.time)
         & (pc.field("instrument_id") == reading.instrument)
         & (pc.field("quantity") == reading.quantity)
         & (pc.coalesce(pc.field("reading_id").cast(pa.string()), "") == reading.reading_id)
     )
-    for file in evidence.db.execute(query.order_by(c.added_in)).all():
+    copies = []
+    for file in evidence.db.execute(query).all():
         if not holds(evidence, file, reading.instrument, reading.quantity):
             continue
         table = parquet.read_readings(evidence, file.name, keys.KEY)
         table = table.append_column("position", pa.array(np.arange(table.num_rows)))
-        if not len(positions := table.filter(same)["position"].to_numpy()):
-            continue
-        row = parquet.take_readings(evidence, file.name, positions[:1])
-        if past and past[-1].until == file.added_in and _same(past[-1].row, row):
+        if len(positions := table.filter(same)["position"].to_numpy()):
+            row = parquet.take_readings(evidence, file.name, positions[:1], STORED_ARROW.names)
+            copies.append((row.to_pylist()[0], row.select(CORRECTED_ARROW.names), file))
+    for told, row, file in sorted(copies, key=lambda copy: copy[0]["written_in"]):
+        if past and past[-1].until == told["written_in"] and _same(past[-1].row, row):
             past[-1].until, past[-1].file = file.removed_in, file
         else:
-            past.append(Version(row, file.added_in, file.removed_in, file))
+            past.append(Version(row, told["event"], file.removed_in, file, told["receipt"]))
     return past
 
 

@@ -9,20 +9,27 @@ from trueup.correction.canonical import plain
 from trueup.correction.rules import RULES
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError, MismatchError, StoreError
-from trueup.store.events import Event
+from trueup.store.events import Arrival, Event
 from trueup.store.explanation import arithmetic, search
 from trueup.store.explanation.evidence import Evidence, path_of
-from trueup.store.files.disk import Disk
-from trueup.store.journal import Stamp, input_of
+from trueup.store.journal import Stamp, described, input_of
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import calibrations, from_micros, inputs
+from trueup.store.shelf import afresh
+from trueup.store.storage import Storage
 from trueup.store.verification import replay
 from trueup.summary import Json, as_json
 
 
-def explain(db: sa.Connection, disk: Disk, wanted: search.Wanted) -> Json:
+@afresh
+def explain(storage: Storage, wanted: search.Wanted) -> Json:
     """See `Store.explain`."""
-    evidence, head = Evidence(db, disk), chain.head(db)[0]
+    with storage.reading() as db:
+        return _explain(Evidence(db, storage.shelf), wanted)
+
+
+def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
+    head = chain.head(evidence.db)[0]
     reading = search.find(evidence, wanted)
     versions, time = search.versions(evidence, reading), from_micros(reading.time)
     channel = _Channel(evidence, reading.instrument, reading.quantity)
@@ -90,12 +97,18 @@ def _version(evidence: Evidence, version: search.Version, before: list[Json]) ->
     event, file = evidence.event(version.first), version.file
     # A value corrected again came in with an earlier version, not with its own event.
     sources = [input_of(event), *(each["input"] for each in reversed(before))]
+    stored = _stamp(event)
+    if version.receipt:
+        arrival = Arrival.of(version.receipt)
+        sources.insert(0, described(arrival.input))
+        if event.facts.sealed:
+            stored |= {"who": arrival.who, "flow_run": arrival.flow_run}
     own = [each for each in sources if each and each["sha256"].startswith(row["input_id"])]
     return {
         "row": row,
         "input": own[0] if own else _input(evidence, row["input_id"]),
         "file": {"path": path_of(file), "sha256": evidence.entry(file).sha256},
-        "stored": _stamp(event),
+        "stored": stored,
         "ended": version.until and _stamp(evidence.event(version.until)),
     }
 

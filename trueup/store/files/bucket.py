@@ -1,8 +1,8 @@
 """The store's Parquet files on S3-compatible storage, which cannot rename.
 
 A move is a copy and then a delete, and it counts as made once the copy is there. An object is
-deleted only after one has been seen further on, and nothing leaves history/. So looking in the
-order in which files move always finds a file, however processes overlap or die.
+deleted only after one has been seen further on, or when the ledger has no more need of it. So
+looking in the order in which files move always finds a file, however processes overlap or die.
 """
 
 import os
@@ -17,7 +17,7 @@ from urllib.parse import parse_qsl
 import pyarrow as pa
 from pyarrow import fs
 
-from trueup.errors import StoreError
+from trueup.errors import MissingFileError, StoreError
 from trueup.store.files.disk import FOLDERS, KEPT, Disk
 
 _ONWARD = {
@@ -26,6 +26,7 @@ _ONWARD = {
     "quarantine": (),
     "corrected": ("history",),
     "history": (),
+    "packs": (),
 }
 _URL = re.compile(r"s3://([A-Za-z0-9][\w.-]*)((?:/(?!\.\.?(?:[/?]|$))[^/?#]+)*)/?(?:\?([^#]*))?")
 _ENDPOINT = re.compile(r"https?://[^/@?#\s]+/?")
@@ -142,7 +143,8 @@ class Bucket(Disk):
                         raise
         return None
 
-    def _delete(self, folder: str, name: str) -> None:
+    def delete(self, folder: str, name: str) -> None:
+        """Delete an object, if it is there."""
         with self._remote(f"delete {folder}/{name}"), suppress(FileNotFoundError):
             self._s3.delete_file(self._key(folder, name))
 
@@ -210,18 +212,14 @@ class Bucket(Disk):
         with self._remote("write a file"), self._s3.open_output_stream(key, None) as file:
             file.write(content)
 
-    def discard(self, name: str) -> None:
-        """Delete a staged file that no event names."""
-        self._delete("staging", name)
-
     def move(self, name: str, source: str, target: str) -> bool:
         """Copy, then delete; false if the file has left `source` already."""
         if not self._copy(name, source, target):
             return False
         # A slow copy can land after others have moved the file here and on again.
         if target == "corrected" and self._exists("history", name):
-            self._delete(target, name)
-        self._delete(source, name)
+            self.delete(target, name)
+        self.delete(source, name)
         return True
 
     def sync(self, folder: str) -> None:
@@ -232,7 +230,4 @@ class Bucket(Disk):
         for place in (folder, "staging", folder, "history"):  # the likeliest, then in order
             if (content := self._fetch(place, name)) is not None:
                 return pa.BufferReader(content)
-        raise StoreError(
-            f"{self.where(folder, name)} is named in the ledger but is missing. "
-            "Restore it from a backup."
-        )
+        raise MissingFileError(name, self.where(folder, name))

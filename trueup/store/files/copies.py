@@ -22,11 +22,12 @@ def is_litter(disk: Disk, folder: str, name: str) -> bool:
 def ahead(places: Iterable[tuple[str, str]], last: int) -> list[tuple[int, str]]:
     """Of these (folder, name), the event and path of those that events after `last` wrote.
 
-    They must have been listed before `last` was read. The next event's files may be staged.
+    They must have been listed before `last` was read. The next change's may be staged: it is
+    two events at most.
     """
     floor = f"{last + 1:010d}"
     named = ((int(n.partition("-")[0]), f, n) for f, n in places if n > floor and is_own(n))
-    return sorted((seq, f"{f}/{n}") for seq, f, n in named if seq > last + (f == "staging"))
+    return sorted((seq, f"{f}/{n}") for seq, f, n in named if seq > last + 2 * (f == "staging"))
 
 
 def behind(ledger: Ledger, last: int, later: list[tuple[int, str]]) -> str:

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from trueup.errors import StoreError
+from trueup.errors import MissingFileError, StoreError
 
 #: Where committed files rest, in the order in which they move.
-KEPT = ("campaigns", "quarantine", "corrected", "history")
+KEPT = ("campaigns", "quarantine", "corrected", "history", "packs")
 FOLDERS = (*KEPT, "staging", "inbox/campaigns", "inbox/readings")
 _NAME = re.compile(r"\d{10,}-\d{3,}-[0-9a-f]{16}-[0-9a-f]{8}\.parquet")
 
@@ -27,6 +27,12 @@ def new_name(seq: int, position: int, sha256: str) -> str:
     return f"{seq:010d}-{position:03d}-{sha256[:16]}-{secrets.token_hex(4)}.parquet"
 
 
+def origin_of(name: str) -> tuple[int, int]:
+    """The event that wrote a file, and the file's position among that event's."""
+    seq, position, _ = name.split("-", 2)
+    return int(seq), int(position)
+
+
 def is_own(name: str) -> bool:
     """Whether this is a name that a store gives its files."""
     return bool(_NAME.fullmatch(name))
@@ -36,13 +42,16 @@ class Disk:
     """Files under one local folder.
 
     A file has one name, never reused, and only ever moves forward: from staging/ to its own
-    folder to history/. So any process may make a move that the ledger calls for, at any time.
+    folder to history/, or out of the store. So any process may make a move that the ledger calls
+    for, at any time.
     """
 
     def __init__(self, root: Path) -> None:
         self.root = root
         #: Whether a file that the ledger names has been seen here.
         self.confirmed = False
+        #: The last event whose moves this process has seen to be complete.
+        self.settled = -1
 
     @property
     def read_only(self) -> bool:
@@ -114,25 +123,23 @@ class Disk:
         return None
 
     def stage(self, name: str, content: pa.Buffer) -> None:
-        """Write a file aside, durably."""
+        """Write a file aside. It is durable once staging/ has been synced."""
         with self._explained("write a file"), open(self.root / "staging" / name, "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        self.sync("staging")
 
-    def discard(self, name: str) -> None:
-        """Delete a staged file that no event names."""
-        with self._explained(f"delete staging/{name}"):
-            (self.root / "staging" / name).unlink(missing_ok=True)
+    def delete(self, folder: str, name: str) -> None:
+        """Delete a file, if it is there."""
+        with self._explained(f"delete {folder}/{name}"):
+            (self.root / folder / name).unlink(missing_ok=True)
 
     def move(self, name: str, source: str, target: str) -> bool:
         """Move a file between folders; false if it has left `source` already."""
         with self._explained(f"move {name} to {target}/"):
             if not (self.root / source / name).exists():
                 return False
-            if not (self.root / target).is_dir():  # archives drop empty folders
-                self.make_folders()
+            (self.root / target).mkdir(exist_ok=True)  # archives drop empty folders
             try:
                 os.replace(self.root / source / name, self.root / target / name)
             except FileNotFoundError:
@@ -158,7 +165,4 @@ class Disk:
             for place in ("staging", folder, "history"):
                 with suppress(FileNotFoundError):
                     return pa.OSFile(str(self.root / place / name))
-        raise StoreError(
-            f"{self.root / folder / name} is named in the ledger but is missing. "
-            "Restore it from a backup."
-        )
+        raise MissingFileError(name, self.where(folder, name))

@@ -3,6 +3,7 @@
 import tempfile
 from contextlib import ExitStack, suppress
 from functools import cached_property
+from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -11,7 +12,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trueup.store.files import parquet
-from trueup.store.files.disk import Disk
 
 KEY = ["instrument_id", "quantity", "timestamp", "reading_id"]
 MEMORY_BYTES = 64 * 2**20
@@ -97,8 +97,8 @@ class KeyCache:
     defeat any eviction rule. It is used only under the write lock.
     """
 
-    def __init__(self, disk: Disk) -> None:
-        self._disk = disk
+    def __init__(self, source: parquet.Source, folder: Path) -> None:
+        self.source, self._folder = source, folder
         self._entries: dict[str, np.ndarray | tuple[int, int]] = {}
         self._held = 0
         self._spilled = 0
@@ -118,7 +118,7 @@ class KeyCache:
         return among(self._read(name) if hashes is None else hashes, shared), shared
 
     def _read(self, name: str) -> np.ndarray:
-        return key_hashes(parquet.read_readings(self._disk, name, KEY))
+        return key_hashes(parquet.read_readings(self.source, name, KEY))
 
     def remember(self, name: str, ascending: np.ndarray) -> None:
         """Keep a file's sorted hashes, if there is room."""
@@ -132,7 +132,7 @@ class KeyCache:
             if self._spill is None:
                 # Beside the data: the system's temporary folder may itself be memory.
                 self._spill = self._closing.enter_context(
-                    tempfile.TemporaryFile(dir=self._disk.root, buffering=0)  # noqa: SIM115
+                    tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
                 )
             self._spill.seek(self._spilled)
             if self._spill.write(ascending.data) == ascending.nbytes:

@@ -1,9 +1,9 @@
 """How tables become the store's Parquet files, and come back."""
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -11,88 +11,94 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from trueup.correction.calibration import DEFAULTS
-from trueup.errors import StoreError
+from trueup.errors import DamagedFileError
+from trueup.schemas.cells import NAME
 from trueup.schemas.columns import named
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.schemas.extras import ExtraColumns, nested_names
-from trueup.store.events import FileEntry
-from trueup.store.files.disk import Disk
+from trueup.schemas.extras import nested_names
+from trueup.store.files.disk import origin_of
+from trueup.summary import Json
 
+#: A corrected file's columns. The last four are described in docs/reference/store.md.
+STORED_ARROW = pa.schema(
+    [
+        *CORRECTED_ARROW,
+        ("receipt", NAME),
+        ("event", pa.int64()),
+        ("written_in", pa.int64()),
+        ("written_as", pa.int64()),
+    ]
+)
+#: A pack holds small files, byte for byte.
+PACK_ARROW = pa.schema([("name", pa.string()), ("content", pa.binary())])
+_CONTENTS = b"trueup.contents"
 _ROW_GROUP = 131_072
-_DICTIONARIES = [f.name for f in CORRECTED_ARROW if pa.types.is_dictionary(f.type)]
+_DICTIONARIES = [f.name for f in STORED_ARROW if pa.types.is_dictionary(f.type)]
 _REPEATED = ["covariates.key_value.key", "labels.key_value.key", "labels.key_value.value"]
-_DELTAS = dict.fromkeys(("timestamp", "input_row"), "DELTA_BINARY_PACKED")
+_DELTAS = dict.fromkeys(
+    ("timestamp", "input_row", "event", "written_in", "written_as"), "DELTA_BINARY_PACKED"
+)
 # Results' digits are all different, so compressing them would only cost time.
-_NOISE = ("corrected", "variance", "variance_systematic", "lower", "upper")
+_CODECS = {
+    **dict.fromkeys(("corrected", "variance", "variance_systematic", "lower", "upper"), "none"),
+    **dict.fromkeys(("input_id", "receipt"), "zstd"),
+}
 _COMPRESSION = {
-    leaf: "none" if f.name in _NOISE else "snappy"
-    for f in CORRECTED_ARROW
+    leaf: _CODECS.get(f.name, "snappy")
+    for f in STORED_ARROW
     for leaf in (f.name, f"{f.name}.key_value.key", f"{f.name}.key_value.value")
 }
 
 
-def encode(table: pa.Table) -> pa.Buffer:
-    """The bytes of a Parquet file.
+class Source(Protocol):
+    """Whatever can open a committed file."""
+
+    def open(self, folder: str, name: str) -> pa.NativeFile: ...
+
+    def where(self, folder: str, name: str) -> str: ...
+
+
+def encode(table: pa.Table, contents: Json | None = None) -> pa.Buffer:
+    """The bytes of a Parquet file, with its entry's `contents` in the footer.
 
     Without Arrow's own schema in the file, other programs see dictionary columns as plain
     strings. Dictionary-encoding the floats would cost time and save nothing.
     """
-    readings = table.schema.equals(CORRECTED_ARROW)
+    readings, is_pack = table.schema.equals(STORED_ARROW), table.schema.equals(PACK_ARROW)
     sink = pa.BufferOutputStream()
-    pq.write_table(
-        table,
+    with pq.ParquetWriter(
         sink,
-        row_group_size=_ROW_GROUP,
+        table.schema,
         store_schema=False,
         use_dictionary=[f.name for f in table.schema if pa.types.is_dictionary(f.type)] + _REPEATED,
         column_encoding=_DELTAS if readings else None,
-        compression=_COMPRESSION if readings else "snappy",
+        compression=_COMPRESSION if readings else "zstd" if is_pack else "snappy",
         write_batch_size=8192,
         max_rows_per_page=_ROW_GROUP,
         write_statistics=["timestamp"],
         write_page_checksum=True,
-    )
+    ) as writer:
+        writer.write_table(table, _ROW_GROUP)
+        if contents:
+            writer.add_key_value_metadata({_CONTENTS: json.dumps(contents, separators=(",", ":"))})
     return sink.getvalue()
 
 
-def with_statistics(entry: FileEntry, table: pa.Table) -> FileEntry:
-    """The entry of a file of corrected rows, with what the ledger records about them."""
-    channel = ["instrument_id", "quantity"]
-    keys = [*channel, "calibration_id", "flag"]
-    narrow = table.select(keys).append_column("t", table["timestamp"].cast(pa.int64()))
-    groups = narrow.unify_dictionaries().group_by(keys, use_threads=False)
-    cells = groups.aggregate([("t", "min"), ("t", "max"), ("t", "count")])
-    for name in keys[:3]:
-        text = cells[name].cast(pa.string()).fill_null("")
-        cells = cells.set_column(cells.column_names.index(name), name, text)
-
-    def by(key: str, *totals: tuple[str, str]) -> list[tuple[Any, ...]]:
-        found = cells.group_by([*channel, key], use_threads=False).aggregate(list(totals))
-        found = found.sort_by([(name, "ascending") for name in (*channel, key)])
-        names = (*channel, key, *("_".join(total) for total in totals))
-        return list(zip(*(found[n].to_numpy().tolist() for n in names), strict=True))
-
-    first, last, count = ("t_min", "min"), ("t_max", "max"), ("t_count", "sum")
-    return replace(
-        entry,
-        first_time=pc.min(cells["t_min"]).as_py(),
-        last_time=pc.max(cells["t_max"]).as_py(),
-        channels=by("flag", count, last),
-        spans=by("calibration_id", first, last, count),
-        whole=_whole(table),
-        calibrations=sorted(filter(None, pc.unique(cells["calibration_id"]).to_pylist())),
-        inputs=sorted(pc.unique(table["input_id"]).to_pylist()),
-        columns=ExtraColumns.of(table)._asdict(),
-    )
+def as_stored(rows: pa.Table) -> pa.Table:
+    """Corrected rows with the columns of a file, null where they lack one."""
+    has = set(rows.column_names)
+    columns = [rows[f.name] if f.name in has else pa.nulls(len(rows), f.type) for f in STORED_ARROW]
+    return pa.table(columns, schema=STORED_ARROW)
 
 
-def _whole(table: pa.Table) -> Sequence[tuple[str, int, Sequence[str]]]:
-    if not (whole := stored_whole(table)).any():
-        return ()
-    rows = table.select(["instrument_id", "covariates"]).filter(whole)
-    counts = pc.value_counts(rows["instrument_id"].cast(pa.string())).to_pylist()
-    inputs = inputs_of(rows)
-    return sorted((each["values"], each["counts"], inputs) for each in counts)
+def with_column(rows: pa.Table, name: str, values: pa.Array | pa.ChunkedArray) -> pa.Table:
+    """The table with other values in one column."""
+    return rows.set_column(rows.column_names.index(name), name, values)
+
+
+def in_one_piece(tables: list[pa.Table]) -> pa.Table:
+    """The tables' rows, ready to be sorted or taken from."""
+    return pa.concat_tables(tables).unify_dictionaries().combine_chunks()
 
 
 def inputs_of(table: pa.Table) -> tuple[str, ...]:
@@ -111,39 +117,64 @@ def stored_whole(table: pa.Table) -> np.ndarray:
 
 
 @contextmanager
-def opened(disk: Disk, folder: str, name: str) -> Iterator[pq.ParquetFile]:
+def opened(source: Source, folder: str, name: str) -> Iterator[pq.ParquetFile]:
     """A committed file, with damage reported by the file's name."""
-    with disk.open(folder, name) as source:
+    with source.open(folder, name) as content:
         try:
+            metadata = pq.read_metadata(content)
+            has = metadata.schema.names if folder == "corrected" else ()
             yield pq.ParquetFile(
-                source,
-                read_dictionary=_DICTIONARIES if folder == "corrected" else None,
+                content,
+                metadata=metadata,
+                read_dictionary=[each for each in _DICTIONARIES if each in has],
                 page_checksum_verification=True,
             )
-        except (pa.ArrowInvalid, OSError) as error:
-            raise StoreError(
-                f"{disk.where(folder, name)} cannot be read ({error}). Restore it from a backup."
-            ) from error
+        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+            cause = f"cannot be read ({str(error).strip()})"
+            raise DamagedFileError(name, source.where(folder, name), cause) from error
 
 
-def read_readings(disk: Disk, name: str, columns: list[str] | None = None) -> pa.Table:
-    """A corrected file, or some of its columns."""
-    with opened(disk, "corrected", name) as file:
-        table = file.read(columns, use_threads=False)
-    return table if columns else table.cast(CORRECTED_ARROW)
+def read_contents(source: Source, folder: str, name: str) -> Json:
+    """The `contents` that a file was written with."""
+    with opened(source, folder, name) as file:
+        return dict(json.loads((file.metadata.metadata or {}).get(_CONTENTS, "{}")))
 
 
-def take_readings(disk: Disk, name: str, positions: np.ndarray) -> pa.Table:
+def read_readings(source: Source, name: str, columns: list[str] | None = None) -> pa.Table:
+    """Columns of a corrected file; by default those of CORRECTED_ARROW."""
+    with opened(source, "corrected", name) as file:
+        table = file.read(columns or CORRECTED_ARROW.names, use_threads=False)
+    return _completed(table, name, columns or CORRECTED_ARROW.names)
+
+
+def read_stored(source: Source, name: str) -> pa.Table:
+    """All of a corrected file."""
+    return read_readings(source, name, STORED_ARROW.names)
+
+
+def take_readings(
+    source: Source, name: str, positions: np.ndarray, columns: list[str] = CORRECTED_ARROW.names
+) -> pa.Table:
     """The rows at ascending `positions` of a corrected file, reading only their row groups."""
     parts, start = [], 0
-    with opened(disk, "corrected", name) as file:
+    with opened(source, "corrected", name) as file:
         for group in range(file.num_row_groups):
             end = start + file.metadata.row_group(group).num_rows
             low, high = np.searchsorted(positions, [start, end])
             if high > low:
-                rows = file.read_row_group(group, use_threads=False)
+                rows = file.read_row_group(group, columns, use_threads=False)
                 if high - low < rows.num_rows:
                     rows = rows.take(positions[low:high] - start)
-                parts.append(rows.cast(CORRECTED_ARROW))
+                parts.append(_completed(rows, name, columns))
             start = end
     return pa.concat_tables(parts)
+
+
+def _completed(rows: pa.Table, name: str, columns: list[str]) -> pa.Table:
+    """Rows as they were read, with what their file's name implies where they say nothing."""
+    event, position = origin_of(name)
+    implied = {"event": event, "written_in": event, "written_as": position}
+    schema, has = pa.schema(map(STORED_ARROW.field, columns)), set(rows.column_names)
+    own = {f.name: rows[f.name] if f.name in has else pa.nulls(len(rows), f.type) for f in schema}
+    filled = [own[n].fill_null(implied[n]) if n in implied else own[n] for n in columns]
+    return pa.table(filled, schema=schema)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Any
 
@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from trueup.errors import StoreError
 from trueup.store.events import Event
-from trueup.store.ledger.tables import events, from_micros, to_micros
+from trueup.store.ledger.tables import events, from_micros, rows_with, to_micros
 from trueup.summary import Json
 
 GENESIS = "0" * 64
@@ -58,6 +58,11 @@ def read(db: sa.Connection, first: int = 1, last: int | None = None) -> Iterator
         query = query.execution_options(yield_per=50)  # or psycopg fetches the whole ledger
     with db.execute(query) as rows:
         yield from map(parsed, rows)
+
+
+def some(db: sa.Connection, numbers: Iterable[int]) -> Iterator[Event]:
+    """Those of these events that there are."""
+    return map(parsed, rows_with(db, events.select(), events.c.seq, numbers))
 
 
 def parsed(row: sa.Row[Any]) -> Event:

@@ -7,7 +7,7 @@ import tempfile
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +18,8 @@ from trueup.errors import StoreError
 from trueup.store.ledger import chain, tables
 
 _RETIRED = 1  # SQLite's user_version, once the ledger has moved
+#: `shrink` frees so many pages under the lock at a time, so many times.
+_PAGES, _SHRINKS = 500, 1_000
 
 _LAST_EVENTS_FILES = "SELECT 1 FROM files WHERE added_in = (SELECT max(seq) FROM events) LIMIT 1"
 
@@ -67,6 +69,9 @@ class Ledger(ABC):
         """What is wrong beneath the tables, as far as can be seen. A newer format is refused."""
         self._format(db)
         return []
+
+    def shrink(self) -> None:  # noqa: B027
+        """Give free space back to the disk, where the database does not see to that itself."""
 
     def last_event(self) -> int:
         """The last event's number, or 0 if there are no tables yet. A newer format is refused."""
@@ -137,7 +142,8 @@ class SqliteLedger(Ledger):
         self._protected = os.path.exists(path) and not all(
             os.access(each, os.W_OK) for each in (path, path.parent)
         )
-        if read_only or self._protected:
+        self._only_reads = read_only or self._protected
+        if self._only_reads:
             self._engine = sa.create_engine("sqlite://", creator=self._look, poolclass=sa.NullPool)
         else:
             # No limit on the pool, whose own wait would end sooner than the wait for the lock.
@@ -228,6 +234,35 @@ class SqliteLedger(Ledger):
         found = db.exec_driver_sql("PRAGMA integrity_check").scalars()
         return [line for line in found if line != "ok"]
 
+    def prepare(self) -> None:
+        """A ledger that may only be read is migrated in a private copy, and read from there."""
+        if not self._only_reads:
+            return super().prepare()
+        with self.reading() as db:
+            if self._format(db) in (None, tables.FORMAT):
+                return None
+            folder = self._copies["migrated"] = tempfile.TemporaryDirectory(prefix="trueup-ledger-")
+            with closing(sqlite3.connect(path := Path(folder.name, self.path.name))) as copy:
+                db.connection.dbapi_connection.backup(copy)  # type: ignore[union-attr]
+        with closing(SqliteLedger(path, self.timeout)) as private:
+            private.prepare()
+        self._engine = SqliteLedger(path, self.timeout, read_only=True)._engine
+        return None
+
+    def shrink(self) -> None:
+        """Free the empty pages a few at a time, and empty the log unless a reader is in the way."""
+        for _ in range(_SHRINKS):
+            with self.writing() as db:
+                if not (free := db.exec_driver_sql("PRAGMA freelist_count").scalar()):
+                    break
+                if not db.exec_driver_sql("PRAGMA auto_vacuum").scalar():
+                    break  # a file from format 1 cannot shrink, but fills its empty pages again
+                for _ in range(min(free, _PAGES)):  # the driver takes only a statement's first step
+                    db.exec_driver_sql("PRAGMA incremental_vacuum(1)")
+        with self._transaction(0.05) as db:
+            db.commit()
+            db.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").all()
+
     def _configure(self, connection: sqlite3.Connection, _: Any) -> None:
         connection.isolation_level = None  # transactions are begun by hand, below
         connection.execute("PRAGMA synchronous=FULL")
@@ -293,6 +328,8 @@ def _use_wal(db: sa.Connection, timeout: float) -> None:
     while True:
         # The switch does not always wait for locks, and two processes may create one store.
         try:
+            if not db.exec_driver_sql("PRAGMA page_count").scalar():
+                db.exec_driver_sql("PRAGMA auto_vacuum=INCREMENTAL")
             db.exec_driver_sql("PRAGMA journal_mode=WAL").all()
             return
         except sa.exc.OperationalError as error:

@@ -1,42 +1,62 @@
-"""The tables that users query, as a function of the events and nothing else."""
+"""The tables `calibrations`, `inputs` and `files`, as a function of the events."""
 
 import json
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import sqlalchemy as sa
 
 from trueup.store.events import Event, FileEntry
-from trueup.store.ledger import catalogue, spans, tables
-from trueup.store.ledger.tables import FLAGS, calibrations, channels, extra_columns, files, inputs
+from trueup.store.ledger.chain import canonical
+from trueup.store.ledger.tables import calibrations, files, inputs
+from trueup.summary import Json
 
-_COUNTS = [f"flag_{flag}" for flag in FLAGS]
+_NAMED = files.c.name == sa.bindparam("file")
 
 
-def apply(db: sa.Connection, event: Event) -> None:
-    """Bring the derived tables up to `event`, which is already in the events table.
+def apply(db: sa.Connection, event: Event, added: Sequence[FileEntry] | None = None) -> None:
+    """Bring these tables up to `event`. `added` are its entries with their contents, if known.
 
     It goes by what the body holds, not by the kind, so a new kind of event that only adds and
     removes files needs nothing here.
     """
-    facts = event.facts
-    source = facts.input
+    facts, seq = event.facts, event.seq
+    source = None if facts.sealed else facts.input
     if source and not db.scalar(sa.select(inputs.c.event).where(inputs.c.sha256 == source.sha256)):
         known = {"sha256": source.sha256, "name": source.name, "received": source.received}
-        db.execute(inputs.insert(), {**known, "event": event.seq})
+        db.execute(inputs.insert(), {**known, "event": seq})
     _note_calibrations(db, event)
-    for entry in facts.added:
-        row = {key: value for key, value in vars(entry).items() if key in files.c}
-        row |= {"added_in": event.seq, "input": source and source.sha256}
-        db.execute(files.insert(), row)
-        _note_columns(db, entry.columns or {})
-    for name in facts.removed:
-        db.execute(files.update().where(files.c.name == name).values(removed_in=event.seq))
-    removed = [catalogue.entry(db, name) for name in facts.removed]
-    spans.note(db, facts.added, removed)
-    _count_readings(db, facts.added, 1)
-    _count_readings(db, removed, -1)
-    _find_last_times(db, removed)
+    add_files(db, facts.added if added is None else added, seq, source.sha256 if source else None)
+    update, first = files.update().where(_NAMED), sa.func.coalesce(files.c.removed_in, seq)
+    for names, statement in (
+        (facts.removed, update.values(removed_in=seq)),
+        (facts.joined, files.delete().where(_NAMED)),
+        (facts.packed, update.values(pack=facts.packed and facts.added[0].name)),
+        ([*facts.expired, *facts.lost], update.values(removed_in=first, dropped_in=seq)),
+    ):
+        if names:
+            db.execute(statement, [{"file": name} for name in names])
+
+
+def add_files(db: sa.Connection, entries: Sequence[FileEntry], seq: int, input: str | None) -> None:
+    """List files as added by event `seq`, from the input with this hash."""
+    if entries:
+        db.execute(files.insert(), [_row(e) | {"added_in": seq, "input": input} for e in entries])
+
+
+def entry_text(entry: FileEntry) -> str | None:
+    """A file's `entry` in the table; None if its event says all, as it does in format 1."""
+    return canonical(entry.json(without=["digests"])) if entry.groups else None
+
+
+def _row(entry: FileEntry) -> Json:
+    first, last = entry.groups or (None, None)
+    return {name: value for name, value in vars(entry).items() if name in files.c} | {
+        "first_group": first,
+        "last_group": last,
+        "periods": canonical(entry.periods) if entry.periods else None,
+        "joinable": entry.joinable or None,
+        "entry": entry_text(entry),
+    }
 
 
 def _note_calibrations(db: sa.Connection, event: Event) -> None:
@@ -64,44 +84,3 @@ def _reference_unit(document: str) -> str | None:
     content = json.loads(document)
     stated = (each.get("reference_unit") for each in content.get("parents", [content]))
     return next(filter(None, stated), None)
-
-
-def _note_columns(db: sa.Connection, columns: Mapping[str, Sequence[str]]) -> None:
-    if not any(columns.values()):
-        return
-    known = {(row.kind, row.name) for row in db.execute(extra_columns.select())}
-    new = [(kind, n) for kind, names in columns.items() for n in names if (kind, n) not in known]
-    for kind, name in new:
-        db.execute(extra_columns.insert(), {"kind": kind, "name": name})
-
-
-def _count_readings(db: sa.Connection, entries: Sequence[FileEntry], sign: int) -> None:
-    """Add these files' rows to their channels' counts by flag, or with `sign` −1 take them away."""
-    by_flag: dict[int, list[tuple[Any, ...]]] = {}
-    for entry in entries:
-        for i, q, flag, count, last in entry.channels:
-            by_flag.setdefault(flag, []).append((i, q, last, sign * count))
-    # The driver's own SQL: with thousands of channels in a batch, binding by name costs most.
-    marks = ", ".join(["?" if db.dialect.paramstyle == "qmark" else "%s"] * 4)
-    for flag, rows in by_flag.items():
-        own = _COUNTS[FLAGS.index(flag)]
-        others = [name for name in _COUNTS if name != own]
-        db.exec_driver_sql(
-            f"INSERT INTO channels (instrument_id, quantity, last_time, {own}, {', '.join(others)})"
-            f" VALUES ({marks}{', 0' * len(others)}) ON CONFLICT (instrument_id, quantity)"
-            f" DO UPDATE SET {own} = channels.{own} + excluded.{own},"
-            " last_time = CASE WHEN channels.last_time > excluded.last_time"
-            " THEN channels.last_time ELSE excluded.last_time END",
-            rows,
-        )
-
-
-def _find_last_times(db: sa.Connection, removed: Sequence[FileEntry]) -> None:
-    """A channel that has lost rows may have lost its last. The spans know which is the last now."""
-    s, c = tables.spans.c, channels.c
-    own = (s.instrument_id == c.instrument_id) & (s.quantity == c.quantity)
-    last = sa.select(sa.func.max(s.last_time)).where(own).scalar_subquery()
-    named = (c.instrument_id == sa.bindparam("i")) & (c.quantity == sa.bindparam("q"))
-    if touched := {(i, q) for entry in removed for i, q, *_ in entry.channels}:
-        rows = [{"i": i, "q": q} for i, q in touched]
-        db.execute(channels.update().where(named).values(last_time=last), rows)

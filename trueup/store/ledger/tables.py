@@ -5,10 +5,21 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy import BigInteger, Column, Index, Integer, MetaData, String, Table, Text
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    String,
+    Table,
+    Text,
+)
 
 #: Raised with each migration, whose Alembic revision is this number in four digits.
-FORMAT = 1
+FORMAT = 2
 FLAGS = (1, 2, 3, 4, 9)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -68,7 +79,17 @@ calibrations = Table(
     Index("calibrations_by_revocation", "revoked_in"),
 )
 
-# A file is current from event `added_in` up to, but not including, event `removed_in`.
+# Live commits that are durable, but wait for their event. Each is a row of `files` too.
+tail = Table(
+    "tail",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("facts", Text, nullable=False),
+    Column("content", LargeBinary, nullable=False),
+)
+
+# A file is current from event `added_in` up to, but not including, event `removed_in`. One that
+# has been joined into another has no row. `entry` is null for a file of format 1.
 files = Table(
     "files",
     metadata,
@@ -84,6 +105,14 @@ files = Table(
     Column("input", String(64)),
     Column("added_in", BigInteger, nullable=False),
     Column("removed_in", BigInteger),
+    Column("first_group", Integer),
+    Column("last_group", Integer),
+    Column("periods", Text),
+    Column("since", BigInteger),
+    Column("joinable", Boolean),
+    Column("pack", Text),
+    Column("dropped_in", BigInteger),
+    Column("entry", Text),
     Index("files_by_time", "folder", "last_time"),
     Index("files_by_input", "input", "folder"),
     Index("files_by_addition", "added_in"),
@@ -127,12 +156,12 @@ extra_columns = Table(
     Column("name", Text, primary_key=True),
 )
 
-#: Written only by `derived.apply`, so that replaying the events rebuilds them.
+#: These follow from the events, the files and the tail, and can be rebuilt from them.
 DERIVED = (calibrations, files, channels, spans, inputs, extra_columns)
 
 
 def rows_with(
-    db: sa.Connection, query: sa.Select[Any], column: Column[str], values: Iterable[str]
+    db: sa.Connection, query: sa.Select[Any], column: Column[Any], values: Iterable[Any]
 ) -> Iterator[Any]:
     """The rows whose `column` is among `values`, which may be more than a statement can take."""
     wanted = sorted(set(values))

@@ -2,10 +2,8 @@
 
 import json
 import re
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
-
-import sqlalchemy as sa
 
 from trueup.errors import InputError, StoreError
 from trueup.store.files import copies
@@ -18,13 +16,14 @@ from trueup.store.ledger.database import (
     scratch,
 )
 from trueup.store.location import no_store, open_disk, open_ledger, places
-from trueup.store.verification.faults import Verification
-from trueup.store.verification.files import check_files
-from trueup.store.verification.ledger import check_chain, check_tables
-from trueup.store.verification.replay import replay_files
+from trueup.store.verification.faults import NONSENSE, Scope, Verification
+from trueup.store.verification.round import check_round
 from trueup.summary import Json
 
 LAST_RUN = "verified.json"
+#: Incremental runs go through the old events in so many shares, of at least so many events.
+ROTATION, _FEWEST = 30, 200
+_ROUNDS = 3
 
 
 def verify(
@@ -35,6 +34,7 @@ def verify(
     flow_run: str | None = None,
     timeout: float = 120.0,
     note: bool = True,
+    incremental: bool = False,
 ) -> Verification:
     """Check the store in `folder`, and with `note` leave the result there. See `Store.verify`."""
     if anchor is not None and not re.fullmatch("[0-9a-f]{16,64}", anchor := anchor.strip().lower()):
@@ -46,8 +46,8 @@ def verify(
     found = Verification(str(folder), replay, anchor, flow_run)
     with closing(open_ledger(folder, timeout, read_only=True)) as ledger:
         if ledger.exists():
-            with scratch() as rebuilt:
-                _check(ledger, rebuilt, disk, found)
+            scope = _next_share(disk) if incremental and not anchor and not replay else Scope()
+            _check(ledger, disk, scope, found)
         elif disk.holds(".", LAST_RUN) or any(disk.names(name) for name in KEPT):
             found.fault("ledger_damaged", ledger.label, "it is missing or empty")
         else:
@@ -60,25 +60,38 @@ def verify(
     return found
 
 
-def _check(ledger: Ledger, rebuilt: sa.Connection, disk: Disk, found: Verification) -> None:
+def _next_share(disk: Disk) -> Scope:
+    """What is new since the last run, and the next part of the rest. If it failed, all."""
+    with suppress(StoreError, *NONSENSE):
+        if (last := last_run(disk)) and last["ok"] and (events := last["events"]) > _FEWEST:
+            start = last.get("rotated", 0) % (events - 1) + 1
+            size = max(_FEWEST, -(-events // ROTATION))
+            return Scope(events, last["head"], range(start, min(start + size, events)))
+    return Scope()
+
+
+def _check(ledger: Ledger, disk: Disk, scope: Scope, found: Verification) -> None:
+    found.complete, found.rotated = scope.is_whole, scope.old.stop - 1 if scope.old else 0
     try:
         if not ledger.last_event() and (later := _ahead(ledger, disk)):
             found.fault("ledger_behind", ledger.label, copies.behind(ledger, 0, later))
             return  # its very tables may be in the lost log
-        # One view of the ledger, let go before the slow work on the files.
-        with ledger.reading() as db:
-            for line in ledger.damage(db):
-                found.fault("ledger_damaged", ledger.label, line)
-            check_chain(db, rebuilt, found)
-            check_tables(db, rebuilt, found)
+        if ledger.last_event():
+            ledger.prepare()
+        # Rows whose file was joined before its turn came are checked in the file made of it.
+        for _ in range(_ROUNDS):
+            with scratch() as rebuilt:
+                if not check_round(ledger, rebuilt, disk, scope, found):
+                    return
+            scope = Scope(found.events, found.head)
+        found.notices.append("Some files were joined while they were being checked. Run it again.")
     except (LedgerBusyError, LedgerUnreachableError, NewerFormatError):
         raise
     except StoreError as error:
         found.fault("ledger_damaged", ledger.label, f"nothing more could be checked. {error}")
-        return
-    intact = check_files(ledger, rebuilt, disk, found)
-    if found.replay:
-        replay_files(rebuilt, disk, intact, found)
+    finally:
+        found.faults = list(dict.fromkeys(found.faults))
+        found.notices = list(dict.fromkeys(found.notices))
 
 
 def _ahead(ledger: Ledger, disk: Disk) -> list[tuple[int, str]]:

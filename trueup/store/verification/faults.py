@@ -4,8 +4,34 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Self
 
+import sqlalchemy as sa
+
 from trueup.store.ledger.chain import GENESIS
 from trueup.summary import JsonOf, Summary
+
+#: What an event that was edited into nonsense can raise.
+NONSENSE = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    OverflowError,
+    StopIteration,
+    sa.exc.SQLAlchemyError,
+)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The events to check: all after `new`, which must have the hash `head`, and those in `old`."""
+
+    new: int = 0
+    head: str = GENESIS
+    old: range = range(0)
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.new
 
 
 @dataclass(frozen=True)
@@ -39,6 +65,11 @@ class Verification(Summary):
     replayed: int = 0
     #: Of the current ones, those that a mend of the rules has put out of date.
     outdated: int = 0
+    #: False if it checked only what was new, and a share of the old that ends at event `rotated`.
+    complete: bool = True
+    rotated: int = 0
+    #: The files whose loss the ledger records.
+    lost: list[str] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 

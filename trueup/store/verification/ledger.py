@@ -1,56 +1,102 @@
 """Checking the ledger against itself: the chain, and the tables that follow from it."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import sqlalchemy as sa
 
-from trueup.store.ledger import chain, derived, tables
-from trueup.store.verification.faults import Verification
+from trueup.errors import StoreError
+from trueup.store import tail
+from trueup.store.events import Event
+from trueup.store.ledger import catalogue, chain, derived, tables, tallies
+from trueup.store.verification.faults import NONSENSE, Scope, Verification
 
-#: What an event that was edited into nonsense can raise.
-NONSENSE = (
-    ValueError,
-    TypeError,
-    LookupError,
-    AttributeError,
-    OverflowError,
-    StopIteration,
-    sa.exc.SQLAlchemyError,
-)
+#: The columns that later events change.
+_LATER = {"state", "published_in", "revoked_in", "removed_in", "pack", "dropped_in"}
 
 
-def check_chain(db: sa.Connection, rebuilt: sa.Connection, found: Verification) -> None:
-    """Check each link, and derive the tables afresh in the empty ledger `rebuilt`."""
+def check_chain(
+    db: sa.Connection, rebuilt: sa.Connection, scope: Scope, found: Verification
+) -> list[int]:
+    """Check each link, and derive tables afresh in the empty ledger `rebuilt`.
+
+    Returns the new events that compacted files.
+    """
     if found.anchor and chain.GENESIS.startswith(found.anchor):
         found.anchor_event = 0
-    query = tables.events.select().order_by(tables.events.c.seq)
-    for row in db.execute(query.execution_options(yield_per=50)):
-        _check_link(db, row, found)
+    e, compactions = tables.events.c, []
+    if old := scope.old:
+        columns = tables.files.c.added_in, tables.calibrations.c.event
+        named = {
+            n for c in columns for n in db.scalars(sa.select(c).where(c.between(old[0], old[-1])))
+        }
+        before = db.scalar(sa.select(e.hash).where(e.seq == old[0] - 1)) or chain.GENESIS
+        # One more, so that an event missing from the share's end is missed too.
+        for row in _linked(db, old[0] - 1, before, old[-1] + 1, found):
+            if row.seq in named:
+                _apply(rebuilt, row, False, found)
+    found.events, found.head = scope.new, scope.head
+    if scope.new and db.scalar(sa.select(e.hash).where(e.seq == scope.new)) != scope.head:
+        message = "it is not the one that was last verified: the ledger was cut short or rebuilt"
+        found.fault("chain_broken", f"event {scope.new}", message)
+    for row in _linked(db, scope.new, scope.head, None, found):
         found.events, found.head = row.seq, str(row.hash)
         if found.anchor and found.head.startswith(found.anchor):
             found.anchor_event = row.seq
-        try:
-            rebuilt.execute(tables.events.insert(), dict(row._mapping))
-            derived.apply(rebuilt, chain.parsed(row))
-        except NONSENSE:
-            message = "it cannot be read, or does not follow from the events before it"
-            found.fault("event_unusable", f"event {row.seq}", message)
+        event = _apply(rebuilt, row, scope.is_whole, found)
+        if event and (event.kind == "compact" or event.facts.joined):
+            compactions.append(event.seq)
     if found.anchor and found.anchor_event is None:
         message = (
             "no event has this hash: this copy is older than it, or the ledger was cut short or "
             "rebuilt, or is another store's"
         )
         found.fault("anchor", f"anchor {found.anchor}", message)
+    return compactions
 
 
-def _check_link(db: sa.Connection, row: sa.Row[Any], found: Verification) -> None:
-    subject, expected = f"event {row.seq}", found.events + 1
+def _linked(
+    db: sa.Connection, last: int, head: str, until: int | None, found: Verification
+) -> Iterator[sa.Row[Any]]:
+    """The events after `last`, each checked against the one before."""
+    seq = tables.events.c.seq
+    query = tables.events.select().order_by(seq).execution_options(yield_per=50)
+    query = query.where(seq > last) if last else query
+    for row in db.execute(query if until is None else query.where(seq <= until)):
+        _check_link(db, row, last, head, found)
+        last, head = row.seq, str(row.hash)
+        yield row
+
+
+def _apply(rebuilt: sa.Connection, row: Any, whole: bool, found: Verification) -> Event | None:
+    try:
+        event, c = chain.parsed(row), tables.files.c
+        superseded = (c.folder != "corrected") | c.removed_in.is_not(None)
+        for names, may in (
+            (event.facts.joined, c.joinable & c.removed_in.is_(None)),
+            (event.facts.expired, superseded & (c.folder != "campaigns")),
+        ):
+            allowed = tables.rows_with(rebuilt, sa.select(c.name).where(may), c.name, names)
+            if whole and names and len(list(allowed)) != len(names):
+                raise ValueError
+        derived.apply(rebuilt, event)
+    except NONSENSE:
+        message = "it cannot be read, or does not follow from the events before it"
+        found.fault("event_unusable", f"event {row.seq}", message)
+        return None
+    return event
+
+
+def _check_link(
+    db: sa.Connection, row: sa.Row[Any], last: int, head: str, found: Verification
+) -> None:
+    subject, expected = f"event {row.seq}", last + 1
     if row.seq > expected:
         gap = f"event {expected}" if row.seq == expected + 1 else f"events {expected}-{row.seq - 1}"
         found.fault("event_removed", gap, "removed from the ledger")
     if chain.digest(row.previous, row.seq, row.time, row.kind, row.body) == row.hash:
-        if row.seq <= expected and row.previous != found.head:
-            message = f"it does not follow event {found.events}, which was replaced or moved"
+        if row.seq <= expected and row.previous != head:
+            message = f"it does not follow event {last}, which was replaced or moved"
             found.fault("chain_broken", subject, message)
         return
     # The hash covers the number, so an event that was only moved still proves where it stood.
@@ -69,37 +115,94 @@ def _few(found: Verification) -> bool:
     return len(found.faults) < 100
 
 
-def check_tables(db: sa.Connection, rebuilt: sa.Connection, found: Verification) -> None:
-    """Compare every derived table, row by row, with what the events give."""
-    for table in tables.DERIVED:
-        subject = f"table {table.name}"
+def check_tables(
+    db: sa.Connection, rebuilt: sa.Connection, scope: Scope, found: Verification
+) -> None:
+    """Compare the derived tables, row by row, with what the events and the tail give.
+
+    The tallies are compared with the files' entries, which `check_files` compares with the files.
+    """
+    try:
+        _check_tail(db, rebuilt, found)
+        tallies.note(rebuilt, list(catalogue.entries_within(db)))
+    except (StoreError, *NONSENSE):
+        if not found.faults:
+            found.fault("table_changed", "table files", "its entries, or the tail, cannot be read")
+    else:
+        # A channel or a column stays listed when its last reading has gone.
+        _compare(db, rebuilt, tables.channels, found, db_only=tables.channels.c.last_time.is_(None))
+        _compare(db, rebuilt, tables.spans, found)
+        _compare(db, rebuilt, tables.extra_columns, found, db_only=sa.true())
+    if scope.is_whole:
+        for table in (tables.calibrations, tables.files, tables.inputs):
+            _compare(db, rebuilt, table, found)
+        return
+    # An event outside the scope may have joined a file.
+    c = tables.files.c
+    joinable = set(rebuilt.scalars(sa.select(c.name).where(c.joinable)))
+    joinable -= {row.name for row in tables.rows_with(db, sa.select(c.name), c.name, joinable)}
+    for name in joinable:
+        rebuilt.execute(tables.files.delete().where(c.name == name))
+    for table in (tables.calibrations, tables.files):
+        _compare(db, rebuilt, table, found, partly=True)
+
+
+def _check_tail(db: sa.Connection, rebuilt: sa.Connection, found: Verification) -> None:
+    parts = tail.waiting(db)
+    for part in parts:
+        derived.add_files(rebuilt, [part.entry], found.events + 1, part.arrival.input.sha256)
         try:
-            stored = _rows(db, table)
-        except sa.exc.OperationalError as error:
-            found.fault("table_changed", subject, f"it cannot be read ({error.orig})")
-            continue
-        for key, (wanted,) in _rows(rebuilt, table).items():
-            rows = stored.pop(key, [])
-            if len(rows) != 1:
-                message = f"row {_named(key)} was {'repeated' if rows else 'removed'}"
-                found.fault("table_changed", subject, message)
-            elif rows[0] != wanted:
-                changes = "; ".join(
-                    f"{name} is {a!r:.70}, but the events give {b!r:.70}"
-                    for name, a, b in zip(table.c.keys(), rows[0], wanted, strict=True)
-                    if a != b
-                )
-                found.fault("table_changed", subject, f"row {_named(key)} was edited: {changes}")
-        for key in stored:
-            found.fault("table_changed", subject, f"row {_named(key)} comes from no event")
+            part.rows()
+        except StoreError as error:
+            found.fault("file_changed", part.entry.name, str(error))
+    if parts:
+        found.notices.append(
+            f"Rows that are stored but not sealed yet, which the head does not cover: "
+            f"{sum(part.entry.row_count for part in parts):,}."
+        )
 
 
-def _rows(db: sa.Connection, table: sa.Table) -> dict[tuple[Any, ...], list[tuple[Any, ...]]]:
-    places = [table.c.keys().index(column.name) for column in table.primary_key]
-    rows: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
-    for row in db.execute(table.select()):
-        rows.setdefault(tuple(row[i] for i in places), []).append(tuple(row))
-    return rows
+def _compare(
+    db: sa.Connection,
+    rebuilt: sa.Connection,
+    table: sa.Table,
+    found: Verification,
+    db_only: catalogue.Condition | None = None,
+    partly: bool = False,
+) -> None:
+    """`db_only` are the rows that need not be in `rebuilt`. If it is `partly` there, none need."""
+    subject, key = f"table {table.name}", list(table.primary_key)
+    columns = [c for c in table.c if c.name != "entry" and not (partly and c.name in _LATER)]
+    query = sa.select(*columns)
+    wanted = _by_key(rebuilt.execute(query), key)
+    try:
+        rows = tables.rows_with(db, query, key[0], (k[0] for k in wanted)) if partly else None
+        stored = _by_key(db.execute(query) if rows is None else rows, key)
+        spare = {} if db_only is None else _by_key(db.execute(query.where(db_only)), key)
+    except sa.exc.OperationalError as error:
+        found.fault("table_changed", subject, f"it cannot be read ({error.orig})")
+        return
+    for name, (right,) in wanted.items():
+        if len(own := stored.pop(name, [])) != 1:
+            message = f"row {_named(name)} was {'repeated' if own else 'removed'}"
+            found.fault("table_changed", subject, message)
+        elif own[0] != right:
+            changes = "; ".join(
+                f"{column.name} is {a!r:.70}, but the events give {b!r:.70}"
+                for column, a, b in zip(columns, own[0], right, strict=True)
+                if a != b
+            )
+            found.fault("table_changed", subject, f"row {_named(name)} was edited: {changes}")
+    for name in stored:
+        if name not in spare:
+            found.fault("table_changed", subject, f"row {_named(name)} comes from no event")
+
+
+def _by_key(rows: Iterable[Any], key: list[Any]) -> dict[tuple[Any, ...], list[tuple[Any, ...]]]:
+    found: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
+    for row in rows:
+        found.setdefault(tuple(getattr(row, c.name) for c in key), []).append(tuple(row))
+    return found
 
 
 def _named(key: tuple[Any, ...]) -> str:

@@ -15,16 +15,11 @@ from trueup.correction.readings import NUMBERS
 from trueup.correction.rules import RULES, mends_since, under_rules
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import TrueupError
-from trueup.progress import tracked
-from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.schemas.extras import nested_names
 from trueup.schemas.feed import FEED_ARROW
 from trueup.store.events import FileEntry
-from trueup.store.files import parquet
-from trueup.store.files.disk import Disk
-from trueup.store.ledger import catalogue, tables
-from trueup.store.verification.faults import Verification
-from trueup.store.verification.ledger import NONSENSE
+from trueup.store.ledger import tables
+from trueup.store.verification.faults import NONSENSE, Verification
 
 #: Room for another processor's rounding, and far below any measurement's precision.
 TOLERANCE = 1e-9
@@ -94,41 +89,38 @@ def _apart(stored: pa.ChunkedArray, again: pa.ChunkedArray, floor: Any) -> Mask:
     return np.asarray(~(near | (a == b) | (np.isnan(a) & np.isnan(b))))
 
 
-def replay_files(db: sa.Connection, disk: Disk, intact: set[str], found: Verification) -> None:
-    """Recompute every row, current or superseded, of the files whose hash is right."""
-    known = {}
-    for row in db.execute(tables.calibrations.select()):
+class Replay:
+    """Recomputes files' rows, current or superseded, by the calibrations of a ledger."""
+
+    def __init__(self, db: sa.Connection, found: Verification) -> None:
+        self._found, self._oldest = found, RULES
+        self._known: dict[str, Calibration] = {}
+        for row in db.execute(tables.calibrations.select()):
+            try:
+                self._known[row.id] = Calibration.from_json(row.document)
+            except TrueupError as error:
+                found.fault("replay", f"calibration {row.id}", str(error))
+
+    def check(self, rows: pa.Table, entry: FileEntry, path: str) -> None:
+        found = self._found
         try:
-            known[row.id] = Calibration.from_json(row.document)
-        except TrueupError as error:
-            found.fault("replay", f"calibration {row.id}", str(error))
-    query = tables.files.select().where(tables.files.c.folder == "corrected")
-    files = db.execute(query.order_by(tables.files.c.name)).all()
-    oldest = RULES
-    for row in tracked("Replaying", files, len(files)):
-        path = f"{'history' if row.removed_in else 'corrected'}/{row.name}"
-        if row.name not in intact:
-            continue
-        try:
-            entry = catalogue.entry(db, row.name)
-            with parquet.opened(disk, "corrected", row.name) as file:
-                for group in range(file.num_row_groups):
-                    rows = file.read_row_group(group, use_threads=False).cast(CORRECTED_ARROW)
-                    found.replayed += rows.num_rows
-                    message, outdated = _replay(rows, known, entry)
-                    if outdated and not row.removed_in:
-                        found.outdated += outdated
-                        oldest = min(oldest, entry.rules)
-                    if message:
-                        found.fault("replay", path, message)
+            found.replayed += rows.num_rows
+            message, outdated = _replay(rows, self._known, entry)
         except (TrueupError, *NONSENSE) as error:
-            found.fault("replay", path, f"it cannot be recomputed: {error}")
-    if found.outdated:
-        mends = " and ".join(mend.words for mend in mends_since(oldest))
-        found.notices.append(
-            f"Rows out of date, but not faulty: {found.outdated:,}. An earlier release corrected "
-            f"them, and trueup now {mends}. `trueup reprocess` renews them."
-        )
+            message, outdated = f"it cannot be recomputed: {error}", 0
+        if outdated and not path.startswith("history/"):
+            found.outdated += outdated
+            self._oldest = min(self._oldest, entry.rules)
+        if message:
+            found.fault("replay", path, message)
+
+    def conclude(self) -> None:
+        if outdated := self._found.outdated:
+            mends = " and ".join(mend.words for mend in mends_since(self._oldest))
+            self._found.notices.append(
+                f"Rows out of date, but not faulty: {outdated:,}. An earlier release corrected "
+                f"them, and trueup now {mends}. `trueup reprocess` renews them."
+            )
 
 
 def _replay(

@@ -1,0 +1,100 @@
+"""Opening a file that the ledger names, wherever it has come to lie."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from functools import lru_cache, wraps
+from typing import ParamSpec, TypeVar
+
+import pyarrow as pa
+import sqlalchemy as sa
+
+from trueup.errors import DamagedFileError, MissingFileError, StoreError
+from trueup.store.files import parquet
+from trueup.store.files.disk import Disk
+from trueup.store.ledger.tables import files, tail
+
+#: What ends the name of a commit in the tail, where a file's has ".parquet".
+UNSEALED = ".tail"
+_TRIES = 5
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class MovedOnError(StoreError):
+    """A file was joined, sealed or dropped after it was listed. A new listing is right again."""
+
+
+def afresh(read: Callable[P, R]) -> Callable[P, R]:
+    """Make a function that lists files and reads them start again if one has moved on."""
+
+    @wraps(read)
+    def patiently(*arguments: P.args, **options: P.kwargs) -> R:
+        for _ in range(_TRIES):
+            with suppress(MovedOnError):
+                return read(*arguments, **options)
+        return read(*arguments, **options)
+
+    return patiently
+
+
+class Shelf:
+    """Finds a file in its folder, in a pack, or in the ledger's tail."""
+
+    def __init__(
+        self, disk: Disk, reading: Callable[[], AbstractContextManager[sa.Connection]]
+    ) -> None:
+        self._disk, self._reading = disk, reading
+        self._pack = lru_cache(2)(self._read_pack)
+
+    def where(self, folder: str, name: str) -> str:
+        """A file's place, to tell a user."""
+        return self._disk.where(folder, name)
+
+    def open(self, folder: str, name: str) -> pa.NativeFile:
+        """A committed file. Only if it is not in its place is the ledger asked."""
+        if name.endswith(UNSEALED):
+            with self._reading() as db:
+                content = db.scalar(sa.select(tail.c.content).where(tail.c.name == name))
+            if content is None:
+                raise MovedOnError(f"{name} was sealed while it was being read. Try again.")
+            return pa.BufferReader(parquet.encode(pa.ipc.open_stream(content).read_all()))
+        try:
+            return self._disk.open(folder, name)
+        except MissingFileError:
+            with self._reading() as db:
+                query = sa.select(files.c.pack, files.c.dropped_in).where(files.c.name == name)
+                file = db.execute(query).first()
+            if file is None or file.dropped_in:
+                where = self.where(folder, name)
+                raise MovedOnError(f"{where} was put away while being read. Try again.") from None
+            if file.pack is None:
+                raise
+        if (member := self._pack(file.pack).get(name)) is None:
+            raise DamagedFileError(name, self.where("packs", file.pack), f"lacks {name}")
+        return pa.BufferReader(member.as_buffer())
+
+    def _read_pack(self, name: str) -> dict[str, pa.Scalar]:
+        with parquet.opened(self._disk, "packs", name) as file:
+            table = file.read(use_threads=False)
+        return dict(zip(table["name"].to_pylist(), table["content"], strict=True))
+
+
+class Checked:
+    """A source whose files are given only if they have the hashes recorded for them.
+
+    Whatever copies rows into a new file reads them so, or it would vouch for damage.
+    """
+
+    def __init__(self, source: parquet.Source, sha256: Callable[[str], str]) -> None:
+        self._source, self._sha256, self.where = source, sha256, source.where
+
+    def open(self, folder: str, name: str) -> pa.NativeFile:
+        with self._source.open(folder, name) as file:
+            content = file.read_buffer()
+        if not name.endswith(UNSEALED) and hashlib.sha256(content).hexdigest() != self._sha256(
+            name
+        ):
+            cause = "is not the file that the ledger recorded"
+            raise DamagedFileError(name, self.where(folder, name), cause)
+        return pa.BufferReader(content)

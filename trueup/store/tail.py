@@ -1,0 +1,170 @@
+"""The tail: live commits that wait in the ledger's database, to be sealed as one event.
+
+A commit in the tail is durable, and is listed among the files as if the next event had added it.
+So trueup's own reads find it like any file. Every other event seals the tail first.
+"""
+
+import hashlib
+import json
+import secrets
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import sqlalchemy as sa
+
+from trueup.correction.rules import RULES
+from trueup.errors import StoreError
+from trueup.store.change import Change
+from trueup.store.events import Arrival, Counts, Facts, FileEntry, Input, Provenance
+from trueup.store.files import keys, parquet
+from trueup.store.files.encoded import Encoded, describe
+from trueup.store.ledger import derived, tallies
+from trueup.store.ledger.tables import files, tail, to_micros
+from trueup.store.shelf import UNSEALED
+
+#: The tail never holds more commits or rows, which bounds how long a seal keeps a sender waiting.
+MOST_COMMITS, MOST_ROWS = 400, 5_000
+_NAMED = 3
+_IN_TAIL = files.c.added_in >= sa.bindparam("seq")
+_SIZE = sa.select(sa.func.count(), sa.func.sum(files.c.row_count)).where(_IN_TAIL)
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """One commit's corrected or quarantined rows. The first of a commit has its `counts`."""
+
+    entry: FileEntry
+    arrival: Arrival
+    counts: Counts | None
+    content: bytes
+
+    def rows(self) -> pa.Table:
+        if hashlib.sha256(self.content).hexdigest() != self.entry.sha256:
+            raise StoreError(
+                f"The unsealed commit {self.entry.name} in the ledger is damaged. Give it up with "
+                f"`trueup repair --lost {self.entry.name} --reason TEXT`."
+            )
+        return pa.ipc.open_stream(self.content).read_all()
+
+
+def waiting(db: sa.Connection) -> list[Waiting]:
+    """What the tail holds, oldest first."""
+    return list(map(_read, db.execute(tail.select().order_by(tail.c.name))))
+
+
+def _read(row: Any) -> Waiting:
+    facts = json.loads(row.facts)
+    counts = facts["counts"] and Counts(**facts["counts"])
+    return Waiting(FileEntry.of(facts["entry"]), Arrival.of(facts["arrival"]), counts, row.content)
+
+
+def is_empty(db: sa.Connection) -> bool:
+    """Whether all that is stored is sealed."""
+    return db.scalar(sa.select(tail.c.name).limit(1)) is None
+
+
+def has_room(change: Change, rows: int) -> bool:
+    """Whether a commit of so many rows fits in the tail."""
+    commits, held = change.db.execute(_SIZE, {"seq": change.seq}).one()
+    return bool(commits < MOST_COMMITS and (held or 0) + rows <= MOST_ROWS)
+
+
+class Deferred(Change):
+    """A change that only adds rows, and leaves them in the tail instead of making an event."""
+
+    def __init__(self, change: Change) -> None:
+        vars(self).update(vars(change), added=[], removed=[])
+        self._tables: list[pa.Table] = []
+
+    def add_file(self, folder: str, table: pa.Table) -> str:
+        self.added.append(describe(folder, table))
+        self._tables.append(table)
+        return ""
+
+    def add_readings(
+        self,
+        rows: pa.Table | list[Encoded],
+        levels: Sequence[float],
+        rules: int = RULES,
+        rewritten: bool = False,
+    ) -> None:
+        self.add_file("corrected", parquet.as_stored(rows))
+        self.added[-1] = replace(self.added[-1], levels=levels, rules=rules)
+
+    def record(
+        self,
+        kind: str,
+        provenance: Provenance,
+        source: Input | None = None,
+        facts: Facts = Facts(),
+        unsealed: Sequence[FileEntry] = (),
+    ) -> None:
+        assert source
+        assert facts.counts
+        source = replace(source, received=to_micros(self.time))
+        arrival = Arrival(source, provenance.who, provenance.flow_run).text()
+        first, entries = self.db.execute(_SIZE, {"seq": self.seq}).one()[0], []
+        for position, (entry, table) in enumerate(zip(self.added, self._tables, strict=True)):
+            name = f"{self.seq:010d}-{first + position:03d}-{secrets.token_hex(8)}{UNSEALED}"
+            if entry.folder == "corrected":
+                receipt = pa.DictionaryArray.from_arrays(np.zeros(len(table), np.int32), [arrival])
+                table = parquet.with_column(table, "receipt", receipt)
+                self.keys.remember(name, np.sort(keys.key_hashes(table)))
+            content = _as_bytes(table)
+            sha256 = hashlib.sha256(content).hexdigest()
+            entries.append(replace(entry, name=name, sha256=sha256, size=len(content)))
+            counts = None if position else vars(facts.counts)
+            told = json.dumps({"entry": entries[-1].json(), "arrival": arrival, "counts": counts})
+            self.db.execute(tail.insert(), {"name": name, "facts": told, "content": content})
+        derived.add_files(self.db, entries, self.seq, source.sha256)
+        tallies.note(self.db, entries)
+
+
+def _as_bytes(table: pa.Table) -> bytes:
+    """As an Arrow stream, which is written and read in a tenth of the time of a Parquet file."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return bytes(sink.getvalue())
+
+
+def seal(change: Change) -> None:
+    """Record all that waits as one event, and leave `change` ready for the next."""
+    if not (parts := waiting(change.db)):
+        return
+    alike: dict[tuple[str, tuple[float, ...], int], list[pa.Table]] = defaultdict(list)
+    for part in parts:
+        alike[part.entry.folder, tuple(part.entry.levels), part.entry.rules].append(part.rows())
+    for (folder, levels, rules), tables in sorted(alike.items()):
+        if folder == "corrected":
+            change.add_readings(parquet.in_one_piece(tables), levels, rules)
+        else:
+            change.add_file(folder, parquet.in_one_piece(tables))
+    change.db.execute(files.delete().where(_IN_TAIL), {"seq": change.seq})
+    change.db.execute(tail.delete())
+
+    commits = [part for part in parts if part.counts]
+    totals: Counter[str] = Counter()
+    for part in commits:
+        totals.update({name: n for name, n in vars(part.counts).items() if n is not None})
+    level = next((part.entry.levels[0] for part in reversed(parts) if part.entry.levels), None)
+    several = len(commits) if len(commits) > 1 else None
+    facts = Facts(Counts(**totals), level, sealed=several)
+    last = parts[-1].arrival
+    source = _summed_up([part.arrival.input for part in commits]) if several else last.input
+    who = Provenance(last.who, flow_run=last.flow_run)
+    change.record("correct", who, source, facts, [part.entry for part in parts])
+    change.begin()
+
+
+def _summed_up(sources: list[Input]) -> Input:
+    """One input that stands for several: their commonest names, and a hash of their hashes."""
+    names = Counter(each.name for each in sources)
+    name = ", ".join(name for name, _ in names.most_common(_NAMED))
+    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    sha256 = hashlib.sha256("".join(each.sha256 for each in sources).encode()).hexdigest()
+    return Input(name + more, sha256, received=sources[0].received)
