@@ -236,7 +236,7 @@ def test_small_history_and_quarantine_are_packed_and_then_expire(store, monkeypa
     assert store.log(limit=1)[0]["kind"] == "expire"
     assert (len(files(store.path)), len(store.quarantined())) == (1, 0)
     assert list(store.read(as_of=8)["reading"]) == [0, 1, 2, 3]
-    with pytest.raises(InputError, match="`retention` has dropped.* event 2 or later"):
+    with pytest.raises(InputError, match=r"`retention` has dropped.* event 2 or later"):
         store.read(as_of=1)
 
 

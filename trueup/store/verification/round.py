@@ -57,7 +57,7 @@ def check_round(
         )
         kept = files.select().where(in_scope, c.dropped_in.is_(None), c.added_in <= found.events)
         chosen = known.execute(kept.order_by(c.name)).all()
-        entries = dict(db.execute(sa.select(c.name, c.entry).where(in_scope)).tuples().all())
+        entries = dict(db.execute(sa.select(c.name, c.entry).where(in_scope)).all())
         dropped = known.scalars(sa.select(c.dropped_in).where(c.dropped_in > 0).distinct()).all()
         if replay := Replay(known, found) if found.replay else None:
             for part in tail.waiting(db) if found.ok else ():
