@@ -33,7 +33,12 @@ class DamagedFileError(StoreError):
         self.name, self.where, self.cause = name, where, cause
 
     def __str__(self) -> str:
-        return f"{self.where} {self.cause}. Restore it: `trueup repair --from BACKUP`."
+        return f"{self.fault}. Restore it: `trueup repair --from BACKUP`."
+
+    @property
+    def fault(self) -> str:
+        """What is wrong, without the remedy."""
+        return f"{self.where} {self.cause}"
 
 
 class MissingFileError(DamagedFileError):

@@ -18,7 +18,8 @@ from trueup.cli.help import Command, Commands
 from trueup.cli.inspect import inspect
 from trueup.cli.readings import correct, reprocess, retract, stream
 from trueup.cli.results import aggregate, export, report, status
-from trueup.cli.service import compact, init, migrate, serve
+from trueup.cli.service import init, serve
+from trueup.cli.upkeep import backup, compact, migrate, repair
 
 app = typer.Typer(
     name="trueup",
@@ -36,7 +37,7 @@ COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Results": (export, aggregate, report, compare),
     "Audit": (explain, log, verify),
     "Revise": (recalibrate, import_, approve, revoke, reprocess, retract),
-    "Service": (init, serve, stream, compact, migrate),
+    "Service": (init, serve, stream, compact, backup, repair, migrate),
 }
 
 for heading, commands in COMMANDS.items():

@@ -329,14 +329,14 @@ def verify(
     elif summary.empty:
         say(f"Nothing to verify: the store {summary.store} has no calibrations or readings yet.")
     else:
-        _show_verified(summary)
+        show_verified(summary)
     for notice in summary.notices:
         tell(f"Note: {notice}")
     if not summary.ok:
         raise typer.Exit(1)
 
 
-def _show_verified(summary: "Verification") -> None:
+def show_verified(summary: "Verification") -> None:
     for fault in summary.faults:
         say(f"Fault: {fault.subject}: {fault.message}")
     verdict = "Verified" if summary.ok else f"FAILED, {count(len(summary.faults), 'fault')}"

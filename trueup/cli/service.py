@@ -1,11 +1,11 @@
-"""The commands that set a store up, serve it and keep it in order."""
+"""The commands that set a store up and serve it."""
 
 from typing import Annotated
 
 import typer
 
-from trueup.cli.console import count, print_json, say, tell
-from trueup.cli.options import AsJson, Direct, StoreFolder, option
+from trueup.cli.console import print_json, say, tell
+from trueup.cli.options import AsJson, StoreFolder, option
 
 
 def init(store: StoreFolder = None, as_json: AsJson = False) -> None:
@@ -72,55 +72,3 @@ def serve(
         sys.stdout.flush()
 
     serve_until_stopped(store, host=host, port=port, prefect=not no_prefect, ready=show)
-
-
-def compact(store: StoreFolder = None, as_json: AsJson = False, direct: Direct = False) -> None:
-    """Do the store's upkeep: seal, join and pack small files, and apply any retention.
-
-    `trueup serve` does this on a schedule. It is safe beside running feeds.
-
-    \b
-    Examples:
-      trueup compact
-    """
-    from trueup.flows.launch import run_job
-    from trueup.jobs.upkeep import Compact
-
-    summary = run_job(Compact(store), direct)
-    if as_json:
-        print_json(summary)
-    tell(f"Joined {count(summary.joined, 'file')} into {summary.written:,}.")
-    if summary.packed:
-        tell(f"Packed {count(summary.packed, 'small file')} of history and quarantine.")
-    if summary.expired:
-        tell(f"Dropped {count(summary.expired, 'file')} older than the retention.")
-    for notice in summary.notices:
-        tell(f"Warning: {notice}")
-
-
-def migrate(
-    to: Annotated[str, option("--to", "URL", "An empty PostgreSQL database.")],
-    store: StoreFolder = None,
-    as_json: AsJson = False,
-) -> None:
-    """Move a store's ledger from SQLite to PostgreSQL.
-
-    The password comes from $PGPASSWORD or ~/.pgpass. The files stay where they are. If it is
-    stopped, run it again.
-
-    \b
-    Examples:
-      trueup migrate --to postgresql://trueup@db.example.org/trueup
-    """
-    from trueup.settings.file import store_folder
-    from trueup.store import transfer
-
-    summary = transfer.migrate(store_folder(store).absolute(), to)
-    if as_json:
-        print_json(summary)
-    if summary.copied:
-        tell(f"Moved {count(summary.events, 'event')} to {summary.ledger}.")
-        tell(f"Head: {summary.head}")
-    else:
-        tell(f"The ledger is at {summary.ledger}, and the move is complete.")
-    tell("Restart `trueup serve` and anything else that has the store open.")

@@ -207,9 +207,8 @@ class Loop:
             numbers.append(own[~done.conflicting])
             new.append(done.kept[~done.conflicting])
             causes |= dict.fromkeys(own[done.conflicting].tolist(), _CONFLICT)
-            causes |= zip(
-                *(batch.rejected[n].to_pylist() for n in ("input_row", "cause")), strict=True
-            )
+            for bad in (batch.rejected, done.blocked):
+                causes |= zip(bad["input_row"].to_pylist(), bad["cause"].to_pylist(), strict=True)
         told = causes, batches[0].notices, conversions, sent
         if len(batches) == 1:
             return Stored(tables[0], numbers[0], new[0], *told)

@@ -95,7 +95,8 @@ class Tally:
         self.differing.update(committed.differing)
         if committed.flags.keys() - {flags.GOOD}:
             self._count_reasons(corrected["reasons"].filter(committed.kept))
-        self.rejections = (self.rejections + first_rejections(name, batch.rejected))[:SHOWN]
+        for bad in (committed.blocked, batch.rejected):
+            self.rejections = (self.rejections + first_rejections(name, bad))[:SHOWN]
         self.notices |= dict.fromkeys([*batch.notices, *receipt.conversions])
         if committed.quarantine_file:
             self.quarantine_files[str(committed.quarantine_file)] = None

@@ -87,6 +87,8 @@ class ServiceSettings(Section):
     )
     compact: str = Field(default="10min", description="When small files are joined.")
     verify: str = Field(default="03:00", description="When the store is verified.")
+    backup: str = Field(default="02:00", description="When it is backed up, if backup_to is set.")
+    backup_to: str | None = Field(default=None, description="A folder, on another disk.")
     silence: str = Field(
         default="1h", description='How long a feed may be silent before it is reported, or "off".'
     )

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -146,7 +147,7 @@ def changing(ledger: Ledger, disk: Disk, shelf: Shelf, keys: KeyCache) -> Iterat
     try:
         with ledger.writing() as db:
             start = _settle(db, disk)
-            change = Change(db, disk, shelf, keys)
+            change, keys.passed_over = Change(db, disk, shelf, keys), ()
             yield change
             if change.event is None and (change.added or change.removed):
                 raise RuntimeError("files were staged or removed, but no event was recorded")
@@ -157,7 +158,7 @@ def changing(ledger: Ledger, disk: Disk, shelf: Shelf, keys: KeyCache) -> Iterat
                 recover(ledger, disk)
         raise
     try:
-        left = _move(disk, moves)
+        left = make_moves(disk, moves)
     except StoreError as error:
         raise StoreError(
             f"{error} The change itself is committed: opening the store again completes it."
@@ -181,7 +182,7 @@ def finish(ledger: Ledger, disk: Disk) -> None:
     """Make the moves that a crash left. That needs no lock, and is safe from any copy."""
     with ledger.reading() as db:
         moves = outstanding(db, chain.head(db)[0] - 1)
-    _move(disk, moves)
+    make_moves(disk, moves)
 
 
 def recover(ledger: Ledger, disk: Disk) -> None:
@@ -191,6 +192,11 @@ def recover(ledger: Ledger, disk: Disk) -> None:
     if disk.staged():
         with suppress(LedgerBusyError), ledger.writing(wait=False) as db:
             _settle(db, disk)
+
+
+def home_of(file: Any) -> str:
+    """The folder in which a row of the table `files` belongs."""
+    return "history" if file.removed_in and file.folder == "corrected" else str(file.folder)
 
 
 #: The condition that a row of `files` is a file of its own in one of the folders.
@@ -241,7 +247,7 @@ def outstanding(db: sa.Connection, first: int) -> list[Move]:
     return moves
 
 
-def _move(disk: Disk, moves: list[Move]) -> list[Move]:
+def make_moves(disk: Disk, moves: list[Move]) -> list[Move]:
     """Make these moves, and return those whose file had left already."""
     left, touched = [], set()
     for move in moves:
@@ -264,7 +270,7 @@ def _settle(db: sa.Connection, disk: Disk) -> int:
     confirm_place(db, disk)
     disk.make_folders()
     moves = outstanding(db, head - 1)
-    _move(disk, moves)
+    make_moves(disk, moves)
     # Whoever moved them may not have synced yet, and after the next events nobody looks.
     for folder in {source for _, source, _ in moves} - {"staging"}:
         disk.sync(folder)
@@ -275,7 +281,7 @@ def _settle(db: sa.Connection, disk: Disk) -> int:
                 disk.move(name, "corrected", "history")
     for name in disk.staged():
         if row := db.execute(files.select().where(files.c.name == name, LOOSE)).first():
-            _move(disk, [(name, "staging", "history" if row.removed_in else row.folder)])
+            make_moves(disk, [(name, "staging", home_of(row))])
         elif is_own(name):
             disk.delete("staging", name)
     disk.settled = head

@@ -18,7 +18,7 @@ R = TypeVar("R")
 #: What an event can be.
 KINDS = (
     *("publish", "import", "interpolate", "approve", "revoke"),
-    *("correct", "amend", "retract", "reprocess", "compact", "expire", "lose"),
+    *("correct", "amend", "retract", "reprocess", "compact", "expire", "repair", "lose"),
 )
 
 
@@ -223,6 +223,9 @@ class Facts:
     #: Files that the store no longer has: past their `retention`, or beyond repair.
     expired: Sequence[str] = ()
     lost: Sequence[str] = ()
+    #: Files that were put back, and quarantine files whose waiting rows have been taken in.
+    restored: Sequence[str] = ()
+    readmitted: Sequence[str] = ()
 
     who: str = ""
     why: str | None = None

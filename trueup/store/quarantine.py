@@ -1,8 +1,10 @@
 """Rows that were set aside, each recorded once with its cause."""
 
+import hashlib
+import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -36,6 +38,7 @@ _NEWEST_FIRST = files.c.added_in.desc(), files.c.name
 _SEALS_BACK = 10
 _SAMPLE_FILES, _SAMPLE_ROWS = 20, 10_000
 _LONGEST_CAUSE = 300
+_BLOCKED = "waits for repair: "
 _PARTICULARS = re.compile(r" \(.*")
 
 
@@ -106,6 +109,24 @@ class Quarantine:
         told = [self._told(own, rows, sent[own]) for own, rows in totals.most_common(_INPUTS)]
         rows = sum(count for _, count, _ in found) + sum(part.entry.row_count for part in parts)
         return Recent(hours, rows, told)
+
+    def blocked(self) -> Iterator[tuple[str, Input, pa.Table]]:
+        """The rows that a damaged file kept out and that still wait, with their file and input."""
+        with self._storage.reading() as db:
+            repairs = db.execute(events.select().where(events.c.kind == "repair")).all()
+        done = {name for row in repairs for name in chain.parsed(row).facts.readmitted}
+        for name, sha256 in self._rows(
+            sa.select(files.c.name, files.c.input).order_by(files.c.name)
+        ):
+            if name in done or name.endswith(UNSEALED):
+                continue
+            rows = self._table(name).filter(pc.starts_with(pc.field("cause"), _BLOCKED))
+            for id in pc.unique(rows["input_id"]).to_pylist():
+                own = rows.filter(pc.field("input_id") == id)
+                # A seal keeps only the start of each input's hash.
+                whole = sha256 or hashlib.sha256(f"{name} {id}".encode()).hexdigest()
+                details = {"readmitted_from": name, "input_id": id}
+                yield name, Input(own["input"][0].as_py(), whole, details), _as_sent(own)
 
     def _told(self, input: str, rows: int, sent: list[tuple[int, int, str]]) -> RecentInput:
         names = [name for _, _, name in sent[: -_SAMPLE_FILES - 1 : -1]]
@@ -187,6 +208,16 @@ def describe_conflicts(sent: pa.Table, standing: pa.Table, differences: pa.Array
         "), which is kept; if both are real, give each a reading_id",
         "",
     )
+    return _rejected(sent, cause)
+
+
+def describe_blocked(sent: pa.Table, error: DamagedFileError) -> pa.Table:
+    """Rows that cannot be compared with what is stored, as rejected ones."""
+    cause = f"{_BLOCKED}{error.fault}, and may hold this reading. `trueup repair` takes the row in."
+    return _rejected(sent, pa.repeat(storable(cause), len(sent)))
+
+
+def _rejected(sent: pa.Table, cause: pa.Array) -> pa.Table:
     columns = {name: sent[name] for name in FEED_ARROW.names if name not in (*NESTED, "input_row")}
     for nested in NESTED:
         for name in nested_names(sent[nested]):
@@ -202,6 +233,22 @@ def describe_conflicts(sent: pa.Table, standing: pa.Table, differences: pa.Array
     return pa.table([sent["input_row"], cause, values], names=REJECTED_ARROW.names).cast(
         REJECTED_ARROW
     )
+
+
+def _as_sent(rejected: pa.Table) -> pa.Table:
+    """The rows, in FEED_ARROW, of which `_rejected` made these."""
+    records = list(map(json.loads, rejected["values"].to_pylist()))
+
+    def column(field: pa.Field) -> pa.Array:
+        if field.name == "input_row":
+            return rejected["input_row"]
+        if field.name not in NESTED:
+            return pa.array([each.get(field.name) for each in records], pa.string())
+        start = f"{field.name}."
+        own = [[(k[len(start) :], v) for k, v in r.items() if k.startswith(start)] for r in records]
+        return pa.array([each or None for each in own], pa.map_(pa.string(), pa.string()))
+
+    return pa.table(list(map(column, FEED_ARROW)), FEED_ARROW.names).cast(FEED_ARROW)
 
 
 def _json_field(name: str, column: pa.ChunkedArray) -> pa.Array:

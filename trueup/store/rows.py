@@ -8,11 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup.errors import InputError
+from trueup.errors import DamagedFileError, InputError
 from trueup.schemas.corrected import CORRECTED_ARROW
-from trueup.store import tail
+from trueup.store import damage, tail
 from trueup.store.events import Selection
 from trueup.store.files import digests, parquet
+from trueup.store.files.layout import Reach
 from trueup.store.ledger import catalogue, chain
 from trueup.store.shelf import MovedOnError
 from trueup.store.storage import Storage
@@ -62,6 +63,12 @@ def stored_rows(
             except MovedOnError:
                 files, again = files_at(storage, only, at.event, when), True
                 continue
+            except DamagedFileError as error:
+                if storage.create:
+                    damage.note(storage.disk, error.name, error.fault)
+                if _may_hold(storage, file.name, only):
+                    raise
+                continue
             done.add(file.name)
             if later:
                 rows = rows.filter(pc.field("written_in") <= at.event)
@@ -75,6 +82,18 @@ def stored_rows(
             yield selected(at.unsealed, only)
 
     return (rows.select(wanted) for rows in parts() if len(rows))
+
+
+def _may_hold(storage: Storage, name: str, only: Selection) -> bool:
+    """Whether a file's entry allows that it has rows of the selection."""
+    with storage.reading() as db:
+        spans = [span for entry in catalogue.entries(db, [name]) for span in entry.spans]
+    return not spans or any(
+        only.instrument in (None, i)
+        and only.quantity in (None, q)
+        and Reach.between(only.start, only.last).meets([(first, last)])
+        for i, q, _, first, last, _ in spans
+    )
 
 
 def files_at(

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
 from functools import lru_cache, wraps
 from typing import ParamSpec, TypeVar
 
@@ -65,13 +66,19 @@ class Shelf:
             with self._reading() as db:
                 query = sa.select(files.c.pack, files.c.dropped_in).where(files.c.name == name)
                 file = db.execute(query).first()
-            if file is None or file.dropped_in:
-                where = self.where(folder, name)
-                raise MovedOnError(f"{where} was put away while being read. Try again.") from None
+            where = self.where(folder, name)
+            if file is None:
+                raise MovedOnError(f"{where} was joined while being read. Try again.") from None
+            if file.dropped_in:
+                message = f"{where} is lost or has expired, as event {file.dropped_in} records."
+                raise MovedOnError(message) from None
             if file.pack is None:
                 raise
-        if (member := self._pack(file.pack).get(name)) is None:
-            raise DamagedFileError(name, self.where("packs", file.pack), f"lacks {name}")
+        try:
+            member = self._pack(file.pack)[name]
+        except (DamagedFileError, KeyError) as error:
+            cause = getattr(error, "cause", f"lacks {name}")
+            raise DamagedFileError(name, self.where("packs", file.pack), cause) from None
         return pa.BufferReader(member.as_buffer())
 
     def _read_pack(self, name: str) -> dict[str, pa.Scalar]:
@@ -90,11 +97,31 @@ class Checked:
         self._source, self._sha256, self.where = source, sha256, source.where
 
     def open(self, folder: str, name: str) -> pa.NativeFile:
-        with self._source.open(folder, name) as file:
+        return pa.BufferReader(checked(self._source, folder, name, self._sha256(name)))
+
+
+def checked(source: parquet.Source, folder: str, name: str, sha256: str) -> pa.Buffer:
+    """A file's bytes, which must have this hash."""
+    try:
+        with source.open(folder, name) as file:
             content = file.read_buffer()
-        if not name.endswith(UNSEALED) and hashlib.sha256(content).hexdigest() != self._sha256(
-            name
-        ):
-            cause = "is not the file that the ledger recorded"
-            raise DamagedFileError(name, self.where(folder, name), cause)
-        return pa.BufferReader(content)
+    except OSError as error:
+        cause = f"cannot be read ({error})"
+    else:
+        if name.endswith(UNSEALED) or hashlib.sha256(content).hexdigest() == sha256:
+            return content
+        cause = "is not the file that the ledger recorded"
+    raise DamagedFileError(name, source.where(folder, name), cause)
+
+
+@dataclass(frozen=True)
+class InHand:
+    """The bytes of one file, as a source."""
+
+    content: pa.Buffer
+
+    def open(self, folder: str, name: str) -> pa.NativeFile:
+        return pa.BufferReader(self.content)
+
+    def where(self, folder: str, name: str) -> str:
+        return "it"

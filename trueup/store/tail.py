@@ -8,7 +8,7 @@ import hashlib
 import json
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ import sqlalchemy as sa
 from trueup.correction.rules import RULES
 from trueup.errors import StoreError
 from trueup.store.change import Change
-from trueup.store.events import Arrival, Counts, Facts, FileEntry, Input, Provenance
+from trueup.store.events import CONTENTS, Arrival, Counts, Facts, FileEntry, Input, Provenance
 from trueup.store.files import keys, parquet
 from trueup.store.files.encoded import Encoded, describe
 from trueup.store.ledger import derived, tallies
@@ -42,8 +42,12 @@ class Waiting:
     counts: Counts | None
     content: bytes
 
+    @property
+    def intact(self) -> bool:
+        return hashlib.sha256(self.content).hexdigest() == self.entry.sha256
+
     def rows(self) -> pa.Table:
-        if hashlib.sha256(self.content).hexdigest() != self.entry.sha256:
+        if not self.intact:
             raise StoreError(
                 f"The unsealed commit {self.entry.name} in the ledger is damaged. Give it up with "
                 f"`trueup repair --lost {self.entry.name} --reason TEXT`."
@@ -60,6 +64,22 @@ def _read(row: Any) -> Waiting:
     facts = json.loads(row.facts)
     counts = facts["counts"] and Counts(**facts["counts"])
     return Waiting(FileEntry.of(facts["entry"]), Arrival.of(facts["arrival"]), counts, row.content)
+
+
+def list_files(db: sa.Connection, parts: Sequence[Waiting], seq: int) -> None:
+    """Enter what waits for event `seq` in a table of files that is being derived afresh."""
+    for part in parts:
+        derived.add_files(db, [part.entry], seq, part.arrival.input.sha256)
+
+
+def give_up(change: Change, names: Collection[str]) -> None:
+    """Take these commits out of the tail, seal the rest, and have the next event list the former."""
+    entries = [part.entry for part in waiting(change.db) if part.entry.name in names]
+    for table in (tail, files):
+        change.db.execute(table.delete().where(table.c.name.in_([e.name for e in entries])))
+    tallies.note(change.db, [], entries)
+    seal(change)
+    change.added = [FileEntry.of(each.json(without=CONTENTS)) for each in entries]
 
 
 def is_empty(db: sa.Connection) -> bool:

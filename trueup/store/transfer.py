@@ -66,7 +66,7 @@ def migrate(root: Path, url: str, timeout: float = 120.0) -> Transferred:
         with source.remains() as old, target.writing() as new:
             events, head = chain.head(old)
             names = sa.inspect(new).get_table_names()
-            if "events" not in names or not _has(new, events, head):
+            if "events" not in names or not chain.has(new, events, head):
                 raise StoreError(
                     f"{name} no longer holds this store's ledger. Restore it from a backup."
                 )
@@ -75,16 +75,11 @@ def migrate(root: Path, url: str, timeout: float = 120.0) -> Transferred:
     return Transferred(name, events, head, copied=moved is None)
 
 
-def _has(db: sa.Connection, seq: int, hash: str) -> bool:
-    e = tables.events.c
-    return seq == 0 or db.scalar(sa.select(e.hash).where(e.seq == seq)) == hash
-
-
 def _copy(old: sa.Connection, new: sa.Connection, target: PostgresLedger) -> None:
     if not (names := sa.inspect(new).get_table_names()):
         target.create(new)
         ARRIVING.create(new)
-    elif ARRIVING.name not in names or not _has(old, *chain.head(new)):
+    elif ARRIVING.name not in names or not chain.has(old, *chain.head(new)):
         raise StoreError(
             f"{target.name} has tables already; nothing was moved. Name an empty database."
         )

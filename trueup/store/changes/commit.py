@@ -9,17 +9,18 @@ import pyarrow.compute as pc
 import sqlalchemy as sa
 
 from trueup.correction.units import in_words
+from trueup.errors import DamagedFileError
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.schemas.extras import ExtraColumns
 from trueup.schemas.screen import REJECTED_ARROW
-from trueup.store import quarantine, tail
+from trueup.store import damage, quarantine, tail
 from trueup.store.change import Change
 from trueup.store.changes import whole_rows
 from trueup.store.changes.duplicates import Matches, match
 from trueup.store.events import Counts, Facts, Input, Provenance
 from trueup.store.files import keys
 from trueup.store.files.encoded import Encoded, new_files
-from trueup.store.ledger import tables
+from trueup.store.ledger import catalogue, tables
 from trueup.store.storage import Storage
 
 #: Stored rows: by file, their positions in it.
@@ -64,6 +65,8 @@ class Committed:
     conflicting: np.ndarray = field(repr=False, compare=False)
     #: The columns in which conflicts differ from the readings that stand.
     differing: tuple[str, ...] = ()
+    #: The rows that a damaged file kept out, as rejected ones. `conflicting` marks them too.
+    blocked: pa.Table = field(default_factory=REJECTED_ARROW.empty_table, repr=False, compare=False)
 
 
 def prepare(corrected: pa.Table, source: Input) -> Prepared:
@@ -94,11 +97,60 @@ def commit(
     no event. `level` is that of the batch's intervals. For a feed with several readings in a row,
     `unspread` holds its rows as they came: any that were stored whole, for want of a calibration,
     give way to their quantities' rows. With `defer`, a batch that replaces nothing waits in the
-    tail, if there is room.
+    tail, if there is room. Rows that need a damaged file are set aside until it is repaired.
     """
     ready = corrected if isinstance(corrected, Prepared) else prepare(corrected, source)
+    batch, free = ready.batch, np.ones(len(ready.batch), bool)
+    blocked, damaged = REJECTED_ARROW.empty_table(), set[str]()
+    how = source, provenance, level, unspread, amend, defer
+    while True:
+        bad = pa.concat_tables([rejected.cast(REJECTED_ARROW), blocked]) if damaged else rejected
+        try:
+            done = _commit(storage, ready, bad, damaged, *how)
+            break
+        except DamagedFileError as error:
+            damage.note(storage.disk, error.name, error.fault)
+            needy = free & _needing(storage, error.name, batch, unspread is not None)
+            if amend and needy.any():  # taken in later, they would no longer amend
+                raise
+            if needy.any():
+                waiting = quarantine.describe_blocked(batch.filter(needy), error)
+                blocked, free = pa.concat_tables([blocked, waiting]), free & ~needy
+                ready = prepare(batch.filter(free).drop_columns("input_id"), source)
+            elif error.name in damaged:
+                raise
+            damaged.add(error.name)
+    if not len(blocked):
+        return done
+    kept, conflicting = np.zeros(len(batch), bool), ~free
+    kept[free], conflicting[free] = done.kept, done.conflicting
+    return replace(done, kept=kept, conflicting=conflicting, blocked=blocked)
+
+
+def _needing(storage: Storage, name: str, batch: pa.Table, spread: bool) -> np.ndarray:
+    """Which rows need this file. Rows made of one row of several readings go together."""
+    with storage.reading() as db:
+        entries = list(catalogue.entries(db, [name]))
+    numbers = batch["input_row"].to_numpy()
+    needy = [numbers[damage.may_be_in(entry, batch, spread)] for entry in entries]
+    return np.isin(numbers, needy)
+
+
+def _commit(
+    storage: Storage,
+    ready: Prepared,
+    rejected: pa.Table,
+    passed_over: set[str],
+    source: Input,
+    provenance: Provenance,
+    level: float,
+    unspread: pa.Table | None,
+    amend: bool,
+    defer: bool,
+) -> Committed:
     batch, n = ready.batch, len(ready.batch)
     with storage.change(seal=not defer) as change:
+        change.keys.passed_over = passed_over
         matches, amended, dropped = _sort_out(change, ready, unspread, amend)
         if defer and not dropped and tail.has_room(change, n + len(rejected)):
             change = tail.Deferred(change)

@@ -14,15 +14,15 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.errors import DamagedFileError
-from trueup.store import tail
+from trueup.store import damage, tail
 from trueup.store.change import LOOSE
 from trueup.store.events import JOINED_ROWS, Facts, FileEntry, Provenance
 from trueup.store.files import parquet
-from trueup.store.files.encoded import Encoded, joined_files, new_files
+from trueup.store.files.encoded import joined_files, new_files, packed
 from trueup.store.files.layout import FILE_ROWS
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import events, files, rows_with, to_micros
-from trueup.store.shelf import Checked, MovedOnError
+from trueup.store.shelf import Checked, MovedOnError, checked
 from trueup.store.storage import Storage
 
 #: The most files and rows that one event joins, which bounds how long live feeds wait for it.
@@ -52,6 +52,8 @@ def compact(storage: Storage, who: Provenance, retention: timedelta | None = Non
     """Do all the upkeep that there is to do. A damaged file is left as it is."""
     done = Done()
     storage.seal()
+    if damage.known(storage.disk):  # rows may be waiting in the quarantine
+        retention = None
     for _ in range(_PASSES):
         with storage.reading() as db:
             steps = list(_steps(db, retention, done.damaged))
@@ -79,6 +81,7 @@ def _take(storage: Storage, step: Step, who: Provenance, done: Done) -> None:
         except DamagedFileError as error:
             if error.name not in own:
                 raise
+            damage.note(storage.disk, error.name, error.fault)
             done.damaged[error.name] = str(error)
             continue
         except MovedOnError:  # another process got there first
@@ -161,12 +164,8 @@ def _chunks(names: Iterable[str], size: int) -> list[list[str]]:
     return [every[start : start + size] for start in range(0, len(every), size)]
 
 
-def _checked(storage: Storage, entries: list[FileEntry]) -> Checked:
-    return Checked(storage.shelf, {each.name: each.sha256 for each in entries}.__getitem__)
-
-
 def _read(storage: Storage, entries: list[FileEntry]) -> pa.Table:
-    source = _checked(storage, entries)
+    source = Checked(storage.shelf, {each.name: each.sha256 for each in entries}.__getitem__)
     return parquet.in_one_piece([parquet.read_stored(source, each.name) for each in entries])
 
 
@@ -192,9 +191,8 @@ def _convert(storage: Storage, entries: list[FileEntry], who: Provenance) -> dic
 
 def _pack(storage: Storage, entries: list[FileEntry], who: Provenance) -> dict[str, int]:
     """Put small files that must be kept into one, byte for byte."""
-    source, names = _checked(storage, entries), _names(entries)
-    contents = [source.open(each.folder, each.name).read() for each in entries]
-    pack = Encoded.of("packs", pa.table([names, contents], schema=parquet.PACK_ARROW))
+    names = _names(entries)
+    pack = packed(names, [checked(storage.shelf, e.folder, e.name, e.sha256) for e in entries])
     with storage.change() as change:
         _confirm(change.db, names, LOOSE)
         change.add(pack)

@@ -15,10 +15,11 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.feed import correct_feed, spread
 from trueup.correction.rules import RULES
 from trueup.correction.timeline import Channel, Timeline, interpolations
-from trueup.errors import InputError, StoreError
+from trueup.errors import DamagedFileError, InputError, MismatchError, StoreError
 from trueup.schemas.corrected import CORRECTED_ARROW, check_corrected
 from trueup.schemas.feed import FEED_ARROW
 from trueup.settings.file import load_settings
+from trueup.store import damage
 from trueup.store.change import Change
 from trueup.store.changes.duplicates import match
 from trueup.store.changes.publish import Publisher
@@ -79,12 +80,14 @@ class Totals:
     files: int = 0
     blocked: int = 0
     changes: pd.DataFrame | None = None
+    damaged: tuple[str, ...] = ()
 
     def __add__(self, other: "Totals") -> "Totals":
         changes = other.changes if self.changes is None else self.changes
         if self.changes is not None and other.changes is not None:
             changes = _by_channel(pd.concat([self.changes, other.changes]))
-        return Totals(self.files + other.files, self.blocked + other.blocked, changes)
+        damaged = self.damaged + other.damaged
+        return Totals(self.files + other.files, self.blocked + other.blocked, changes, damaged)
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,12 @@ class ReprocessPlan:
             for row in (() if totals.changes is None else totals.changes.itertuples())
         ]
         readings, made = sum(each.readings for each in channels), len(self.interpolations)
+        if totals.damaged:
+            raise MismatchError(
+                f"{totals.damaged[0]} Files that stay out of date until then: "
+                f"{len(totals.damaged):,}. Readings {'to reprocess' if self.dry_run else 'reprocessed'} "
+                f"in the others: {readings:,}."
+            )
         return Reprocessed(readings, totals.files, totals.blocked, channels, made, self.dry_run)
 
 
@@ -169,6 +178,16 @@ def _outdated(storage: Storage, timeline: Timeline, instrument: str | None) -> l
 
 def reprocess_file(storage: Storage, plan: ReprocessPlan, timeline: Timeline, name: str) -> Totals:
     """Reprocess one of the plan's files or, if it has been joined since, the files made of it."""
+    try:
+        return _reprocess_or_joined(storage, plan, timeline, name)
+    except DamagedFileError as error:
+        damage.note(storage.disk, error.name, error.fault)
+        return Totals(damaged=(str(error),))
+
+
+def _reprocess_or_joined(
+    storage: Storage, plan: ReprocessPlan, timeline: Timeline, name: str
+) -> Totals:
     with suppress(MovedOnError):
         return _reprocess(storage, plan, timeline, name)
     if plan.dry_run:  # it would count rows twice

@@ -206,9 +206,9 @@ class Bucket(Disk):
         """The names that are in both corrected/ and history/."""
         return sorted(set(self._list("corrected")) & set(self._list("history")))
 
-    def stage(self, name: str, content: pa.Buffer) -> None:
+    def stage(self, name: str, content: pa.Buffer, folder: str = "staging") -> None:
         """Upload a file aside. It is durable once the server has answered."""
-        key = self._key("staging", name)
+        key = self._key(folder, name)
         with self._remote("write a file"), self._s3.open_output_stream(key, None) as file:
             file.write(content)
 

@@ -85,10 +85,10 @@ class Disk:
 
     def holds(self, folder: str, name: str) -> bool:
         """Whether a folder has something of this name now."""
-        return self._exists(folder, name)
+        return os.path.lexists(self.root / folder / name)
 
     def _exists(self, folder: str, name: str) -> bool:
-        return os.path.lexists(self.root / folder / name)
+        return self.holds(folder, name)
 
     def has(self, folder: str, name: str) -> bool:
         """Whether `open` would find this file."""
@@ -108,9 +108,10 @@ class Disk:
 
     def note(self, name: str, text: str) -> None:
         """Replace a small file that is outside the ledger; a reader never sees half of it."""
-        aside = self.root / f".{name}.{uuid.uuid4().hex}"
+        aside = self.root / f".{uuid.uuid4().hex}"
         with self._explained(f"write {name}"):
             try:
+                (self.root / name).parent.mkdir(exist_ok=True)
                 aside.write_text(text, encoding="utf-8")
                 os.replace(aside, self.root / name)
             finally:
@@ -122,9 +123,9 @@ class Disk:
             return (self.root / name).read_bytes()
         return None
 
-    def stage(self, name: str, content: pa.Buffer) -> None:
-        """Write a file aside. It is durable once staging/ has been synced."""
-        with self._explained("write a file"), open(self.root / "staging" / name, "wb") as file:
+    def stage(self, name: str, content: pa.Buffer, folder: str = "staging") -> None:
+        """Write a file aside. It is durable once its folder has been synced."""
+        with self._explained("write a file"), open(self.root / folder / name, "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

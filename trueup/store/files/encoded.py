@@ -74,6 +74,12 @@ def joined_files(rows: pa.Table) -> list[Encoded]:
     return files
 
 
+def packed(names: Sequence[str], contents: Sequence[pa.Buffer]) -> Encoded:
+    """Small files as one pack."""
+    table = pa.table([names, list(map(bytes, contents))], schema=parquet.PACK_ARROW)
+    return Encoded.of("packs", table)
+
+
 def describe(folder: str, table: pa.Table) -> FileEntry:
     """The entry of a table's file, as far as it follows from the rows."""
     entry = FileEntry("", folder, "", 0, len(table))

@@ -1,6 +1,7 @@
 """Finding stored readings by identity. Hashes only narrow the search; they never decide."""
 
 import tempfile
+from collections.abc import Collection
 from contextlib import ExitStack, suppress
 from functools import cached_property
 from pathlib import Path
@@ -100,6 +101,8 @@ class KeyCache:
     def __init__(self, source: parquet.Source, folder: Path) -> None:
         self.source, self._folder = source, folder
         self._entries: dict[str, np.ndarray | tuple[int, int]] = {}
+        #: Damaged files, which the batch in hand is known not to need.
+        self.passed_over: Collection[str] = ()
         self._held = 0
         self._spilled = 0
         self._spill: IO[bytes] | None = None
@@ -107,6 +110,8 @@ class KeyCache:
 
     def find(self, name: str, batch: HashSet) -> tuple[np.ndarray, np.ndarray]:
         """The positions of a file's rows that may be in the batch, and the hashes shared."""
+        if name in self.passed_over:
+            return np.empty(0, np.int64), np.empty(0, np.uint64)
         hashes, ascending = None, self._recall(name)
         if ascending is None:
             hashes = self._read(name)

@@ -33,6 +33,11 @@ def head(db: sa.Connection) -> tuple[int, str]:
     return (row.seq, row.hash) if row else (0, GENESIS)
 
 
+def has(db: sa.Connection, seq: int, hash: str) -> bool:
+    """Whether another ledger's head is one of this ledger's events."""
+    return seq == 0 or db.scalar(sa.select(events.c.hash).where(events.c.seq == seq)) == hash
+
+
 def append(db: sa.Connection, time: datetime, kind: str, body: Json) -> Event:
     """Add an event. The caller holds the write lock."""
     last, previous = head(db)

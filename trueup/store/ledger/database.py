@@ -6,7 +6,7 @@ import sqlite3
 import tempfile
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -115,7 +115,7 @@ class Ledger(ABC):
 
     def create(self, db: sa.Connection) -> None:
         """Make the newest tables directly, and stamp them as Alembic would have."""
-        tables.metadata.create_all(db)
+        self.create_tables(db, tables.metadata.sorted_tables)
         stamp = sa.Table(
             "alembic_version",
             sa.MetaData(),
@@ -123,6 +123,10 @@ class Ledger(ABC):
         )
         stamp.create(db)
         db.execute(stamp.insert().values(version_num=f"{tables.FORMAT:04d}"))
+
+    def create_tables(self, db: sa.Connection, wanted: Sequence[sa.Table]) -> None:
+        """Make these tables, empty."""
+        tables.metadata.create_all(db, wanted)
 
     def close(self) -> None:
         """Close the connections."""

@@ -1,12 +1,11 @@
 """The ledger on PostgreSQL."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import sqlalchemy as sa
 
 from trueup.errors import InputError, StoreError, TrueupError
-from trueup.store.ledger import tables
 from trueup.store.ledger.database import Ledger, LedgerBusyError, LedgerUnreachableError
 
 #: The advisory lock that every writer takes: "trueup" in ASCII.
@@ -141,14 +140,18 @@ class PostgresLedger(Ledger):
         return bool(names)
 
     def create(self, db: sa.Connection) -> None:
-        """Make the tables, with text ordered by its bytes as in SQLite, whatever the locale."""
+        """Make the tables, in a database that can hold any text."""
         if (encoding := db.exec_driver_sql("SHOW server_encoding").scalar()) != "UTF8":
             raise StoreError(
                 f"The database {self.name} has the encoding {encoding}, which cannot hold every "
                 "name. Make one with `createdb --encoding UTF8 --template template0`."
             )
         super().create(db)
-        for table in tables.metadata.sorted_tables:
+
+    def create_tables(self, db: sa.Connection, wanted: Sequence[sa.Table]) -> None:
+        """Make these tables, with text ordered by its bytes as in SQLite, whatever the locale."""
+        super().create_tables(db, wanted)
+        for table in wanted:
             changes = [
                 f'ALTER "{column.name}" TYPE {column.type.compile(db.dialect)} COLLATE "C"'
                 for column in table.c

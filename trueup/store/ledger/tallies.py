@@ -37,6 +37,17 @@ def note(db: sa.Connection, added: Sequence[FileEntry], removed: Sequence[FileEn
     _find_last_times(db, {key[:2] for key in changed} | {k[:2] for k, n in counts.items() if n})
 
 
+def recount(db: sa.Connection) -> None:
+    """Work the tables out afresh. A channel or a column stays listed without its readings."""
+    db.execute(spans.delete())
+    db.execute(channels.update().values(last_time=None, **dict.fromkeys(_COUNTS, 0)))
+    for entry in catalogue.entries(db, catalogue.names(db, when=catalogue.SUPERSEDED)):
+        _note_columns(db, [entry])
+        _count(db, ((i, q, flag, 0, None) for i, q, flag, _, _ in entry.channels))
+    for entry in catalogue.entries_within(db):
+        note(db, [entry])
+
+
 def complete(db: sa.Connection) -> bool:
     """Whether the spans account for as many readings as the store has."""
     own = sa.select(sa.func.sum(spans.c.readings)).where(spans.c.calibration_id != WHOLE)

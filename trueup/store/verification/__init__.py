@@ -6,6 +6,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from trueup.errors import InputError, StoreError
+from trueup.store import damage
 from trueup.store.files import copies
 from trueup.store.files.disk import KEPT, Disk
 from trueup.store.ledger.database import (
@@ -55,9 +56,19 @@ def verify(
     try:
         if note and not found.empty:
             disk.note(LAST_RUN, json.dumps(found.json(), indent=2))
+            _note_damage(disk, found)
     except StoreError:
         found.notices.append(f"The store cannot be written to, so {LAST_RUN} was not updated.")
     return found
+
+
+def _note_damage(disk: Disk, found: Verification) -> None:
+    kinds = ("file_missing", "file_unreadable", "file_swapped", "file_changed")
+    damaged = {f.subject.rpartition("/")[2]: str(f) for f in found.faults if f.kind in kinds}
+    for name, cause in damaged.items():
+        damage.note(disk, name, cause)
+    if found.complete and all(fault.kind in kinds for fault in found.faults):
+        damage.forget(disk, but=damaged)
 
 
 def _next_share(disk: Disk) -> Scope:

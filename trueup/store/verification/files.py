@@ -13,6 +13,7 @@ from typing import Any
 import pyarrow as pa
 
 from trueup.errors import MissingFileError, StoreError
+from trueup.store.change import home_of
 from trueup.store.files import copies
 from trueup.store.files.disk import KEPT, Disk
 from trueup.store.ledger import chain
@@ -43,11 +44,6 @@ class Later:
                 self.removed.update(facts.removed)
                 self.gone.update(facts.joined, facts.packed, facts.expired, facts.lost)
         return self
-
-
-def home_of(file: Any) -> str:
-    """The folder in which a row of the table `files` belongs."""
-    return "history" if file.removed_in and file.folder == "corrected" else str(file.folder)
 
 
 def check_places(disk: Disk, loose: list[Any], later: Later, found: Verification) -> None:

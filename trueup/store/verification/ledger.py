@@ -149,8 +149,8 @@ def check_tables(
 
 def _check_tail(db: sa.Connection, rebuilt: sa.Connection, found: Verification) -> None:
     parts = tail.waiting(db)
+    tail.list_files(rebuilt, parts, found.events + 1)
     for part in parts:
-        derived.add_files(rebuilt, [part.entry], found.events + 1, part.arrival.input.sha256)
         try:
             part.rows()
         except StoreError as error:

@@ -1,42 +1,27 @@
 """One round of checks: the ledger as it is at one moment, and then its files."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.errors import StoreError
 from trueup.progress import tracked
 from trueup.store import tail
-from trueup.store.change import LOOSE
+from trueup.store.change import LOOSE, home_of
 from trueup.store.events import FileEntry
 from trueup.store.files import parquet
 from trueup.store.files.disk import Disk
 from trueup.store.ledger import derived
 from trueup.store.ledger.database import Ledger
 from trueup.store.ledger.tables import files
-from trueup.store.shelf import MovedOnError, Shelf
+from trueup.store.shelf import InHand, MovedOnError, Shelf
 from trueup.store.verification.faults import NONSENSE, Scope, Verification
-from trueup.store.verification.files import Later, check_content, check_places, home_of
+from trueup.store.verification.files import Later, check_content, check_places
 from trueup.store.verification.ledger import check_chain, check_tables
 from trueup.store.verification.proofs import Proofs
 from trueup.store.verification.replay import Replay
 
 _PLACE = sa.select(files.c.name, files.c.folder, files.c.added_in, files.c.removed_in)
-
-
-@dataclass(frozen=True)
-class _Hashed:
-    """The bytes of one file, as a source."""
-
-    content: pa.Buffer
-
-    def open(self, folder: str, name: str) -> pa.NativeFile:
-        return pa.BufferReader(self.content)
-
-    def where(self, folder: str, name: str) -> str:
-        return "it"
 
 
 def check_round(
@@ -73,7 +58,7 @@ def check_round(
             continue
         intact.add(file.name)
         if file.folder == "corrected" and file.added_in > scope.new:
-            _check_rows(file, _Hashed(content), entries.get(file.name), proofs, replay, found)
+            _check_rows(file, InHand(content), entries.get(file.name), proofs, replay, found)
     if scope.new:  # what a new event has copied may be older than the scope
         intact |= {name for seq in compactions for name in proofs.event(seq).facts.removed}
     for seq in compactions:
@@ -99,7 +84,7 @@ def check_round(
 
 def _check_rows(
     file: Any,
-    source: _Hashed,
+    source: InHand,
     listed: str | None,
     proofs: Proofs,
     replay: Replay | None,
