@@ -74,6 +74,6 @@ def test_replay_catches_a_wrong_unit(loaded):
         rows = parquet.read_readings(change.disk, name)
         place = rows.column_names.index("corrected_unit")
         change.rewrite([name], rows.set_column(place, "corrected_unit", rows["unit"]))
-        change.record("compact", Provenance())
+        change.record("reprocess", Provenance())
     (fault,) = trueup_json("verify", "--replay", status=1)["faults"]
     assert "another corrected_unit for 4" in fault["message"]

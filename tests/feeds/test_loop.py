@@ -15,6 +15,7 @@ from trueup import Store
 from trueup.cli import app
 from trueup.feeds import loop as looping
 from trueup.feeds.parcels import Parcel
+from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.settings.file import Settings
 
 T = "2026-02-01T00:00:0{}Z".format
@@ -65,7 +66,7 @@ def test_readings_with_no_time_all_stay_though_the_clock_stalls_or_steps_back(lo
         answers, records = queue.Queue(), [{"instrument_id": "a", "reading": reading}] * 2
         loop.submit(Parcel("test", answers.put, records, arrived=arrived))
         assert answers.get(timeout=30).counts["corrected"] == 2
-    assert list(stored()["reading"]) == [0, 0, 1, 1, 2, 2]
+    assert list(loop.store.read()["reading"]) == [0, 0, 1, 1, 2, 2]
 
 
 def test_half_a_character_costs_only_its_own_record(loop):
@@ -110,13 +111,14 @@ def test_a_locked_database_answers_nothing_that_it_did_not_store(loop, monkeypat
 def test_compaction_keeps_every_reading_and_its_story(loop):
     for k in range(6):
         send(loop, {"timestamp": T(k), "reading": 5 + k}).get(timeout=30)
+        loop.store.storage.seal()
     trueup(
         "correct", save("f.csv", pd.DataFrame({"timestamp": [T(7)], "reading": 1})), "--level", 0.9
     )
-    before = stored()
+    before = stored()[CORRECTED_ARROW.names]
     assert trueup_json("compact")["joined"] == 6
     assert trueup_json("compact")["joined"] == 0
-    pd.testing.assert_frame_equal(stored(), before)
+    pd.testing.assert_frame_equal(stored()[CORRECTED_ARROW.names], before)
     assert len(list((loop.store.path / "corrected").iterdir())) == 2
     assert not loop.store.verify(replay=True).faults
     assert before["input_id"][2] in json.dumps(loop.store.explain("a", T(2)))

@@ -87,7 +87,7 @@ def test_a_feed_whose_rows_are_all_quarantined_shows_in_the_log_and_in_status(wo
     ]
     (found,) = trueup_json("status")["quarantine"]["inputs"]
     assert (found["input"], found["rows"], found["cause"]) == ("mqtt", 4, "has no NO2")
-    assert "3" in pd.read_parquet(found["file"])["values"][0]
+    assert "3" in pd.read_parquet(found["file"])["values"].iloc[-1]
     assert "Commonest cause: has no NO2" in trueup("status").stdout
     with Store() as store:
         assert not store.quarantine.recent(hours=0).inputs

@@ -10,10 +10,11 @@ import pytest
 from tests.commands import campaign, feed, save, trueup, trueup_json
 from tests.released.writing import contents, follow
 from trueup import Store
-from trueup.store.ledger.tables import FORMAT
+
+RELEASED_FORMATS = [1]
 
 
-@pytest.fixture(params=range(1, FORMAT + 1), ids="format {}".format)
+@pytest.fixture(params=RELEASED_FORMATS, ids="format {}".format)
 def recorded(request, workdir):
     """What the store held when it was written. A copy of it is the default store."""
     folder = Path(__file__).with_name(f"format-{request.param}")

@@ -76,7 +76,7 @@ def test_a_copy_without_the_log_is_refused_with_the_cause_and_left_as_it_is(root
     with Store():
         trueup("correct", more)
         shutil.copytree(root, "copy", ignore=WITHOUT_LOG)
-    Path("copy/staging", max(root.glob("corrected/*")).name.replace("08-", "09-", 1)).touch()
+    Path("copy/staging", max(root.glob("corrected/*")).name.replace("08-", "10-", 1)).touch()
     before = contents("copy")
     for command in (["explain", "a", WHEN], ["log"], ["correct", more], ["verify", "--no-record"]):
         assert "without ledger.db-wal" in trueup(*command, "--store", "copy", status=1).output

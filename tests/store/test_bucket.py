@@ -80,7 +80,7 @@ def test_a_rewrite_killed_after_any_step_is_whole_or_absent(bucket, monkeypatch,
     with Store(bucket.root) as store:
         send(store, batch([0, 1], [5.0, None]))
         with monkeypatch.context() as patch:
-            for name in ("stage", "_copy", "_delete"):
+            for name in ("stage", "_copy", "delete"):
                 patch.setattr(Bucket, name, dying(getattr(Bucket, name)))
             with pytest.raises(Killed):
                 send(store, batch([1], [6.0]), "late.csv")

@@ -4,15 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 
 from tests.commands import campaign, feed, save, trueup, trueup_json
 from tests.store.feeds import folder
+from tests.store.test_ageing import compact
 from trueup import InputError, Store
 from trueup.correction.timeline import interpolations
 from trueup.store import Provenance
-from trueup.store.files import parquet
 from trueup.store.files.disk import Disk
 
 WHEN = "2026-02-01T00:00:01Z"  # the reading is 5, and so the value (5 − 1)/2
@@ -29,15 +28,6 @@ def store(workdir, place):
 
 def sha256(name):
     return hashlib.sha256(Path(name).read_bytes()).hexdigest()
-
-
-def compact(store):
-    with store.storage.change() as change:
-        names = change.disk.names("corrected")
-        change.rewrite(
-            names, pa.concat_tables(parquet.read_readings(change.disk, n) for n in names)
-        )
-        change.record("compact", Provenance())
 
 
 def test_a_value_is_traced_to_its_input_campaign_formula_and_budget(store):

@@ -104,7 +104,7 @@ def test_opening_neither_waits_for_a_live_writer_nor_discards_its_files(store):
         )
         with Store(store.path) as other:
             assert len(other.read()) == 1
-        change.record("compact", Provenance())
+        change.record("reprocess", Provenance())
     assert readings(store.path) == [0]
 
 

@@ -81,9 +81,10 @@ def test_a_stopped_backup_is_the_old_one_or_the_new(store, tmp_path, monkeypatch
     back_up(store, copy := tmp_path / "copy")
     send(store, batch([2]), "more")
     compact(store)
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+    with monkeypatch.context() as patch:
         patch.setattr(arrivals, step, lambda *_: 1 / 0)
-        back_up(store, copy)
+        with pytest.raises(ZeroDivisionError):
+            back_up(store, copy)
     with Store(copy, create=False) as opened:
         assert list(opened.read()["reading"]) == readings(copy) == stored
         assert opened.verify()
@@ -138,8 +139,9 @@ def test_a_damaged_file_is_not_copied_and_costs_the_backup_no_good_one(store, tm
 @pytest.mark.parametrize("content", [b"not Parquet", None])
 def test_only_the_rows_that_need_a_damaged_file_wait_for_it(store, tmp_path, content):
     send(store, batch([0, 2, 4], [0.0, None, 4.0]), "old")
+    send(store, batch([0], instrument_id="c"), "other")
     back_up(store, copy := tmp_path / "copy")
-    name = spoil(store, *names(store.path, "corrected"), content)
+    name = spoil(store, min(names(store.path, "corrected")), content)
 
     extras = {"covariates": [[("rh", 0.1 + 0.2)]] * 6, "labels": [[("site", 'a "b"')]] * 6}
     late = batch([0, 1, 2, 5, 1, 6], instrument_id=[*"aaaaba"], **extras)
@@ -159,7 +161,7 @@ def test_only_the_rows_that_need_a_damaged_file_wait_for_it(store, tmp_path, con
     rows = store.read("a")
     assert list(rows["reading"]) == [0, 1, 2, 4, 5, 6]
     assert (rows["rh"][1], rows["site"][1]) == (0.1 + 0.2, 'a "b"')
-    assert store.quarantined()["cause"].iloc[-1].startswith("conflict")  # the first has extras now
+    assert store.quarantined()["cause"].str.startswith("conflict").sum() == 1  # by its extras
     assert damaged(store) == []
 
     store.retract(None, "faulty", instrument="a", start=START, end=START + pd.Timedelta("3s"))
@@ -239,7 +241,7 @@ def test_neither_backup_nor_repair_vouches_for_an_edited_event(tmp_path):
         with store.storage.ledger.writing() as db:
             db.execute(tables.events.update().values(time=1))
         for job in (lambda: back_up(store, tmp_path / "copy"), lambda: repair(store.path)):
-            with pytest.raises(MismatchError, match="Event 1 .* does not match its hash"):
+            with pytest.raises(MismatchError, match=r"Event 1 .* does not match its hash"):
                 job()
 
 

@@ -24,8 +24,8 @@ def store_as_version(version, rows, claimed=None):
     with Store() as store, store.storage.change() as change, under_rules(version):
         batch = validate(pa.Table.from_pandas(rows), "old.csv", 1, Defaults(), pd.Timestamp(TIME))
         timeline = store.registry.timeline()
-        file = correct_batch(batch, SOURCE, timeline, None, 0.95).file
-        change.add_readings(file, [0.95], claimed or version)
+        rows = correct_batch(batch, SOURCE, timeline, None, 0.95).batch
+        change.add_readings(rows, [0.95], claimed or version)
         change.record("correct", Provenance(), SOURCE)
 
 

@@ -48,7 +48,7 @@ def test_spans_and_pending_agree_with_the_readings_through_any_history(tmp_path,
                 assert {r[:3]: r[3:] for r in db.execute(tables.spans.select())} == {
                     key: (min(t), max(t), len(t)) for key, t in wanted.items()
                 }
-                everything = compare(db, catalogue.current_entries(db), store.registry.timeline())
+                everything = compare(db, catalogue.entries_within(db), store.registry.timeline())
             assert store.pending() == everything
         assert not store.verify().faults
         with store.storage.change() as change:

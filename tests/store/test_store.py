@@ -21,7 +21,7 @@ def test_pandas_reads_the_folder_with_one_schema_and_plain_strings(store):
     send(store, batch([0], instrument_id="../007"))
     send(store, batch([1], covariates=[{"t": 2.0}], labels=[{"site": "roof"}], unit="ppb"))
     frame = folder(store.path, "corrected")
-    assert list(frame) == CORRECTED_ARROW.names
+    assert list(frame) == [*CORRECTED_ARROW.names, "receipt", "event", "written_in", "written_as"]
     assert frame["instrument_id"].tolist() == ["../007", "a"]
     assert not any(isinstance(dtype, pd.CategoricalDtype) for dtype in frame.dtypes)
     assert frame["timestamp"][0] == START
@@ -55,7 +55,8 @@ def test_an_event_records_who_why_input_calibrations_software_and_run(store):
     expected = {"who": "ann", "why": "audit", "flow_run": "run-1", "level": 0.9}
     assert body.items() >= {**expected, "software": trueup.__version__}.items()
     assert (body["input"]["name"], body["input"]["sha256"]) == ("f.csv", source("f.csv").sha256)
-    assert body["added"][0]["calibrations"] == ["c1"]
+    with store.storage.reading() as db:
+        assert catalogue.entry(db, body["added"][0]["name"]).calibrations == ["c1"]
 
 
 def test_no_character_in_a_name_or_reason_keeps_readings_out_or_spoils_the_log(store):

@@ -60,7 +60,7 @@ def rewrite(store, alter=lambda rows: rows):
         names = sorted(os.listdir(store.path / "corrected"))
         rows = pa.concat_tables(parquet.read_readings(change.disk, name) for name in names)
         change.rewrite(names, alter(rows))
-        change.record("compact", Provenance())
+        change.record("reprocess", Provenance())
 
 
 def test_a_sound_store_passes_and_the_result_is_left_outside_the_chain(root):

@@ -44,7 +44,7 @@ def _view(store: Store, as_of: str | int | None, zone: str | None) -> tuple[View
     asked = None if as_of is None else store.event_at(as_of, zone)
     view = store.sealed_view(asked)
     head = store.event(view.event).hash if view.event else GENESIS
-    return view, LedgerPosition(view.event, head, asked)
+    return view, LedgerPosition(view.event, head, as_of=asked)
 
 
 @dataclass(frozen=True)

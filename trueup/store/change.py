@@ -174,7 +174,8 @@ def changing(ledger: Ledger, disk: Disk, shelf: Shelf, keys: KeyCache) -> Iterat
                 f"Something deleted {disk.where(source, name)} while it was being committed. Keep "
                 "the input, see that no other store uses this place, and run `trueup verify`."
             )
-    if not left:  # else another process made some, and may not have synced them yet
+    # Another process may not have synced its moves yet, or may make a slow copy after this one.
+    if not left and not change.removed:
         disk.settled = change.event.seq if change.event else change.seq - 1
 
 
@@ -223,8 +224,8 @@ def confirm_place(db: sa.Connection, disk: Disk) -> None:
         raise StoreError(
             f"The ledger belongs to a store whose files are not in this place: "
             f"{disk.where(*named[0])} is missing, and so are its first files. Name their place "
-            "with --store or with `files` under [store], or restore them from a backup. A second "
-            "store needs a ledger of its own."
+            "with --store or with `files` under [store], or run `trueup repair --from BACKUP`. A "
+            "second store needs a ledger of its own."
         )
 
 

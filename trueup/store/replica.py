@@ -34,17 +34,19 @@ class Replica:
             query = tables.events.select().where(e.seq > seq, e.seq <= last).order_by(e.seq)
             with self._source.reading() as db:
                 rows = db.execute(query.limit(_EVENTS_AT_ONCE)).all()
-            for row in rows or [None]:
-                seq += 1
-                if not row or row.hash != chain.digest(head, seq, row.time, row.kind, row.body):
-                    raise MismatchError(
-                        f"Event {seq} of {self._source.name} is missing or does not match its "
-                        "hash, so nothing was changed. Run `trueup verify`. A ledger with such a "
-                        "fault can only be replaced by a backup's."
-                    )
+            before = seq
+            for row in rows:
+                if row.hash != chain.digest(head, seq + 1, row.time, row.kind, row.body):
+                    break
                 self.db.execute(tables.events.insert(), row._asdict())
                 derived.apply(self.db, chain.parsed(row))
-                head = row.hash
+                seq, head = row.seq, row.hash
+            if seq == before:
+                raise MismatchError(
+                    f"Event {seq + 1} of {self._source.name} is missing or does not match its "
+                    "hash, so nothing was changed. Run `trueup verify`. A ledger with such a "
+                    "fault can only be replaced by a backup's."
+                )
 
     def files(self) -> Sequence[Any]:
         """The files that the store has, by the events so far."""
@@ -71,14 +73,14 @@ class Replica:
         return {name: self._damaged[name] for name in loose if name in self._damaged}
 
     def conclude(self, unsealed: Sequence[tail.Waiting]) -> None:
-        """List the tail's commits, and sum up the files. Of a damaged one, the source knows best."""
+        """List the tail's commits, and sum up the files. A damaged one keeps its old entry."""
         with self._source.reading() as db:
             query = sa.select(_c.name, _c.entry).where(_c.entry.is_not(None))
             known = list(tables.rows_with(db, query, _c.name, self._damaged))
         for name, entry in known:
             self._enter(name, entry)
         tail.list_files(self.db, unsealed, chain.head(self.db)[0] + 1)
-        tallies.recount(self.db)
+        tallies.recount(self.db, self.db)
 
     def _enter(self, name: str, entry: str | None) -> None:
         self.db.execute(tables.files.update().where(_c.name == name).values(entry=entry))

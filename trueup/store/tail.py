@@ -73,7 +73,7 @@ def list_files(db: sa.Connection, parts: Sequence[Waiting], seq: int) -> None:
 
 
 def give_up(change: Change, names: Collection[str]) -> None:
-    """Take these commits out of the tail, seal the rest, and have the next event list the former."""
+    """Take these commits out of the tail, for the next event to list, and seal the rest."""
     entries = [part.entry for part in waiting(change.db) if part.entry.name in names]
     for table in (tail, files):
         change.db.execute(table.delete().where(table.c.name.in_([e.name for e in entries])))

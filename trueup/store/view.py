@@ -22,6 +22,7 @@ from trueup.schemas.extras import NESTED, ExtraColumns
 from trueup.store.events import Arrival, Selection
 from trueup.store.files import keys
 from trueup.store.files.layout import Reach
+from trueup.store.files.parquet import STORED_ARROW
 from trueup.store.ledger import catalogue, chain, tables
 from trueup.store.pending import are_outdated, pending
 from trueup.store.registry import Registry
@@ -32,6 +33,7 @@ When = datetime | str | None
 
 EVERYTHING = Selection()
 _ORDER = ("timestamp", "instrument_id", "quantity", "reading_id")
+_ARRIVAL = ("timestamp", "event", "input_row", "instrument_id", "quantity")
 _NAMED = 3
 _CAUSES = {
     "revoked": "corrected with a calibration that {has} been revoked",
@@ -63,12 +65,12 @@ class View:
         return stored_rows(self._storage, only, columns, self._moment)
 
     def table(self, only: Selection = EVERYTHING, columns: list[str] | None = None) -> pa.Table:
-        """`batches` as one table in time order, and then in the order of the rows' inputs."""
+        """`batches` as one table in time order, and then in the order of arrival."""
         names = columns or CORRECTED_ARROW.names
-        needed = list(dict.fromkeys([*names, *_ORDER[:3], "input_row"]))
-        empty = CORRECTED_ARROW.empty_table().select(needed)
+        needed = list(dict.fromkeys([*names, *_ARRIVAL]))
+        empty = STORED_ARROW.empty_table().select(needed)
         rows = pa.concat_tables([empty, *self.batches(only, needed)])
-        return _sorted(rows, ("timestamp", "input_row", *_ORDER[1:3])).select(names)
+        return _sorted(rows, _ARRIVAL).select(names)
 
     def changes(self, since: int, only: Selection = EVERYTHING) -> Iterator[pa.Table]:
         """What makes this view of the one at event `since`. See `Store.changes`."""

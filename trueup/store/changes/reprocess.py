@@ -132,8 +132,8 @@ class ReprocessPlan:
         if totals.damaged:
             raise MismatchError(
                 f"{totals.damaged[0]} Files that stay out of date until then: "
-                f"{len(totals.damaged):,}. Readings {'to reprocess' if self.dry_run else 'reprocessed'} "
-                f"in the others: {readings:,}."
+                f"{len(totals.damaged):,}. Readings in the others that "
+                f"{'would be' if self.dry_run else 'were'} reprocessed: {readings:,}."
             )
         return Reprocessed(readings, totals.files, totals.blocked, channels, made, self.dry_run)
 

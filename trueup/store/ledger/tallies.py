@@ -37,15 +37,21 @@ def note(db: sa.Connection, added: Sequence[FileEntry], removed: Sequence[FileEn
     _find_last_times(db, {key[:2] for key in changed} | {k[:2] for k, n in counts.items() if n})
 
 
-def recount(db: sa.Connection) -> None:
-    """Work the tables out afresh. A channel or a column stays listed without its readings."""
+def recount(db: sa.Connection, listing: sa.Connection) -> None:
+    """Work the tables out afresh from the files in the ledger `listing`.
+
+    A channel or a column stays listed when its last reading has gone.
+    """
     db.execute(spans.delete())
     db.execute(channels.update().values(last_time=None, **dict.fromkeys(_COUNTS, 0)))
-    for entry in catalogue.entries(db, catalogue.names(db, when=catalogue.SUPERSEDED)):
-        _note_columns(db, [entry])
-        _count(db, ((i, q, flag, 0, None) for i, q, flag, _, _ in entry.channels))
-    for entry in catalogue.entries_within(db):
-        note(db, [entry])
+    old = list(catalogue.entries(listing, catalogue.names(listing, when=catalogue.SUPERSEDED)))
+    _note_columns(db, old)
+    _count(db, ((*channel, 0, None) for channel in _counts(old)))
+    current = list(catalogue.entries_within(listing))
+    _note_columns(db, current)
+    _add_spans(db, [(*key, *span) for key, span in merged(current).items()])
+    _count(db, ((*key, count, None) for key, count in _counts(current).items()))
+    _find_last_times(db, {key[:2] for key in _counts(current)})
 
 
 def complete(db: sa.Connection) -> bool:

@@ -124,15 +124,17 @@ def check_tables(
     """
     try:
         _check_tail(db, rebuilt, found)
-        tallies.note(rebuilt, list(catalogue.entries_within(db)))
+        tallies.recount(rebuilt, db)
     except (StoreError, *NONSENSE):
         if not found.faults:
             found.fault("table_changed", "table files", "its entries, or the tail, cannot be read")
     else:
-        # A channel or a column stays listed when its last reading has gone.
-        _compare(db, rebuilt, tables.channels, found, db_only=tables.channels.c.last_time.is_(None))
+        # A channel or a column stays listed when its last file is lost or has expired.
+        dropped = sa.exists().where(tables.files.c.dropped_in > 0)
+        emptied = dropped & tables.channels.c.last_time.is_(None)
+        _compare(db, rebuilt, tables.channels, found, db_only=emptied)
         _compare(db, rebuilt, tables.spans, found)
-        _compare(db, rebuilt, tables.extra_columns, found, db_only=sa.true())
+        _compare(db, rebuilt, tables.extra_columns, found, db_only=dropped)
     if scope.is_whole:
         for table in (tables.calibrations, tables.files, tables.inputs):
             _compare(db, rebuilt, table, found)
