@@ -40,6 +40,8 @@ _NAMES_THINGS = re.compile(
     r"(?i:(.*[\W_])?(id|name|barcode)|(sample|serial|lot|batch)[\W_]*(id|name|no|nr|number|code)?)"
     r"\W*|.*[a-z]I[Dd]"
 )
+#: Whether a column is named like an id, so that its cells are text whatever they look like.
+names_things = _NAMES_THINGS.fullmatch
 
 
 class Extras(NamedTuple):
@@ -58,7 +60,7 @@ def decide_roles(
     `tables` are consecutive parts of one input, and are read only as far as needed.
     """
     samples = {name: pa.array([], pa.string()) for name in names}
-    roles = {name: LABEL for name in samples if _NAMES_THINGS.fullmatch(name)}
+    roles = {name: LABEL for name in samples if names_things(name)}
     samples = {name: sample for name, sample in samples.items() if name not in roles}
     for table in tables if samples else ():
         for name in list(samples):
@@ -136,14 +138,14 @@ def nest_cells(
     texts, roles, extras = {}, _roles(raw, names), Extras({}, {}, {})
     for name in names:
         column = plain(raw[name])
-        if _NAMES_THINGS.fullmatch(name):
+        if names_things(name):
             texts[name] = _label(column), every
             continue
         if _holds_plain_numbers(column):
             values, is_word = parse_numbers(column).values, ~every
         else:
             text = _label(column)
-            values, is_word, spelt = _read_cells(text)
+            values, is_word, spelt = read_cells(text)
             texts[name] = text, spelt
         numbers[name] = values, ~is_word
         if roles[name] == COVARIATE:
@@ -160,7 +162,7 @@ def _holds_plain_numbers(column: pa.Array) -> bool:
     return is_numeric(column.type)
 
 
-def _read_cells(text: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+def read_cells(text: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
     """The cells as numbers, which of them are no numbers, and which must keep their text."""
     coded = text.dictionary_encode()  # so that each spelling is looked at only once
     values, faults = parse_numbers(spellings := coded.dictionary)
@@ -220,7 +222,7 @@ class StoredCells:
 
     def words(self) -> pa.Array:
         """The cells that a number cannot stand for: words, codes such as 007, and ids."""
-        if _NAMES_THINGS.fullmatch(self._name):
+        if names_things(self._name):
             return self.text()
         return blank_out(self._text, ~are_words(self._text))
 
@@ -254,7 +256,7 @@ class ExtraColumns(NamedTuple):
         if both := {*texts} & {*numbers}:  # some may have text only to keep a number's spelling
             keys, cells = _entries(table["labels"]).flatten()
             worded = pc.unique(keys.filter(are_words(cells))).to_pylist()
-            texts = [n for n in texts if n not in both or n in worded or _NAMES_THINGS.fullmatch(n)]
+            texts = [n for n in texts if n not in both or n in worded or names_things(n)]
         return cls(numbers, texts, covariance)
 
     def union(self, other: "ExtraColumns") -> "ExtraColumns":

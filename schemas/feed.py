@@ -10,6 +10,7 @@ from pandera.pyarrow import Check, Column, DataFrameSchema
 
 from trueup.errors import InputError
 from trueup.schemas.cells import NAME
+from trueup.schemas.clocks import clock_notices
 from trueup.schemas.columns import has_several, named, refuse_single
 from trueup.schemas.extras import (
     NUMBER_MAP,
@@ -102,6 +103,8 @@ def check_feed(
     notices = screening.notices + stray_notices(extras, source, screening.input_rows)
     read = {name: values for name, values in screening.columns.items() if name == "reading"}
     notices += sentinel_notices(source, raw, read | extras.covariates | several)
+    if "timestamp" in raw.column_names:
+        notices += clock_notices(source, rows)
     return Checked(pa.table(columns, schema=FEED_ARROW), rejected, notices, tuple(inputs))
 
 

@@ -30,6 +30,11 @@ def sentinel_notices(source: str, raw: pa.Table, columns: Mapping[str, pa.Array]
     ]
 
 
+def are_likely_marks(values: pa.Array) -> np.ndarray:
+    """Which numbers, read from text, could draw a notice."""
+    return np.isin(values.to_numpy(zero_copy_only=False), _LIKELY)
+
+
 def _stands_apart(value: float, values: np.ndarray) -> bool:
     others = values[np.isfinite(values) & (values != value)]
     if not len(others):

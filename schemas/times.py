@@ -37,6 +37,8 @@ _LIKE_A_TIME = (
     rf"|\d{{8}}[T _]\d{{4}}|\d\d?[- ]?{_MONTH}[- ]?\d\d|{_MONTH}\.? \d\d?,? \d{{4}})"
     r"|(^|\s)\d\d?:[0-5]\d(:[0-5]\d(\.\d+)?)?($|\s|[ap]m|Z|[+-])"
 )
+# Seconds to nanoseconds since 1970, for the years 2001 to 2033.
+_EPOCH = r"^1\d{9}(\.\d+|(\d{3}){0,3})$"
 _TIME_NAME = re.compile(
     r"(local_?|gps_?)?time(_local|_stamp)?|ts|(.*_)?(timestamp|datetime|date|epoch|unix|utc)(_.*)?"
 )
@@ -122,6 +124,17 @@ def _to_utc(values: pa.Array, zone: tzinfo | None) -> Parsed:
     return Parsed(pa.array(local.tz_convert(None).to_numpy(), _CLOCK).cast(TIME), faults)
 
 
+def _names_times(name: str) -> bool:
+    return bool(_TIME_NAME.fullmatch(re.sub(r"\W+", "_", name.lower()).strip("_")))
+
+
+def may_be_times(names: pa.Array, text: pa.Array) -> np.ndarray:
+    """Which cells, each with its column's name, could make a column `looks_like_times`."""
+    named = pa.array(filter(_names_times, pc.unique(names).to_pylist()), pa.string())
+    alike = pc.match_substring_regex(pc.utf8_trim_whitespace(text), f"{_LIKE_A_TIME}|{_EPOCH}")
+    return mask(pc.is_in(names, named)) | mask(alike)
+
+
 def looks_like_times(name: str, column: pa.ChunkedArray) -> bool:
     """Whether a column's name, type or first cells suggest that it holds the rows' times."""
     cells = plain(column.drop_null()[:1000])
@@ -129,11 +142,10 @@ def looks_like_times(name: str, column: pa.ChunkedArray) -> bool:
         return False
     if pa.types.is_temporal(cells.type):
         return True
-    if _TIME_NAME.fullmatch(re.sub(r"\W+", "_", name.lower()).strip("_")):
+    if _names_times(name):
         return True
     text = filled_text(cells).drop_null()
-    # Seconds to nanoseconds since 1970, for the years 2001 to 2033, in order.
-    epochs = pc.match_substring_regex(text, r"^1\d{9}(\.\d+|(\d{3}){0,3})$")
+    epochs = pc.match_substring_regex(text, _EPOCH)  # they must be in order, too
     if pa.types.is_floating(cells.type):
         epochs = pc.and_(pc.greater(cells, 1e9), pc.less(cells, 2e9))
     if len(text) > 1 and mask(epochs).all():

@@ -50,7 +50,8 @@ def records(rows):
 
 @contextmanager
 def service(store, more=""):
-    Path(store, "trueup.toml").write_text(f"[http]\nport = 0\n[inbox]\nsettle = 0.05\n{more}")
+    with open(Path(store, "trueup.toml"), "a") as settings:
+        settings.write(f"[http]\nport = 0\n[inbox]\nsettle = 0.05\n{more}")
     running = Service(store)
     running.loop.notices.tell = (told := []).append
     running.start()
@@ -130,6 +131,19 @@ def test_every_way_in_stores_quarantines_and_tells_what_a_file_does(way, seed):
     assert len(wanted[3]) == 2
     assert {"reading is not a number"} < set(wanted[2])
     assert result(WAYS[way], "other", rows) == wanted
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_every_way_in_has_the_same_limits_and_tells_of_wrong_clocks(way):
+    times = ["1970-01-01T00:00:05Z", "2099-01-01T00:00:00Z", *["2026-02-01T00:00:00Z"] * 3]
+    rows = pd.DataFrame({"instrument_id": [*"xxyza"], "timestamp": times, "reading": "5"})
+    trueup("calibrate", save("c.csv", campaign("a")), "--store", "s")
+    Path("s/trueup.toml").write_text("[limits]\nchannels = 1\n")
+    notices = " ".join(WAYS[way]("s", rows))
+    assert notices.count("a clock seems to be wrong") == 2
+    assert stored("s")["instrument_id"].tolist() == ["x", "a", "x"]
+    with Store("s") as opened:
+        assert opened.quarantined()["cause"].str.contains("`channels` under").tolist() == [True] * 2
 
 
 @pytest.mark.parametrize("key", ["Instrument ID", "instrument", "instrument_id", "INSTRUMENT"])

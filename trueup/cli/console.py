@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from trueup.jobs.tally import Corrected
 
 BAD_INPUT = 2
+#: The most rows that rich lays out, at a millisecond and several kilobytes each.
+_LONG_TABLE = 500
 
 
 def say(message: str = "") -> None:
@@ -45,6 +47,8 @@ def print_json(document: Summary | Mapping[str, Any]) -> None:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print a table. No cell is cut short or read as markup."""
+    if len(rows := list(rows)) > _LONG_TABLE:
+        return _print_plainly([header, *rows])
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -56,6 +60,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*(Text(_printable(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+
+
+def _print_plainly(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(_printable("   ".join(map(str.ljust, row, widths)).rstrip()))
 
 
 def tell_warnings(summary: "Calibrated | Corrected | Inspected") -> None:

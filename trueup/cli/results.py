@@ -56,6 +56,8 @@ def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
         tell(f"The store at {opened.path} is empty. Start with `trueup calibrate FILE`.")
     for line in (*_quarantined(quarantine), *_attention(channels, held)):
         say(line)
+    if found.space.warning:
+        say(found.space.warning)
 
 
 def _quarantined(recent: "Recent") -> Iterator[str]:

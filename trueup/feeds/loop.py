@@ -17,6 +17,7 @@ import pyarrow as pa
 from trueup.errors import InputError, StoreError, TrueupError
 from trueup.feeds.alarm import NoticeLog
 from trueup.feeds.parcels import Outcome, Parcel, Stored, Unreadable
+from trueup.feeds.receipts import ReceiptTimes
 from trueup.feeds.records import check_records
 from trueup.jobs.intake import CommitOptions, take_in
 from trueup.schemas.screen import Checked
@@ -60,7 +61,7 @@ class Loop:
         self._in_hand: list[Parcel] = []
         self._changed = threading.Condition()
         self._stopping = threading.Event()
-        self._last_receipt = 0
+        self._receipts = ReceiptTimes()
 
     def submit(self, parcel: Parcel, timeout: float | None = None) -> bool:
         """Queue a parcel. False if there is no room within `timeout`, or the loop is stopping."""
@@ -158,12 +159,7 @@ class Loop:
             numbers = [t["input_row"][0].as_py() for t in (batch.rows, batch.rejected) if len(t)]
             return [batch], source, min(numbers, default=1)
         records = [record for parcel in parcels for record in parcel.records]
-        arrived = np.repeat([int(p.arrived * 1e6) for p in parcels], list(map(len, parcels)))
-        # No two receipt times are equal, or readings without times of their own would conflict.
-        steps = np.arange(len(records))
-        earliest = np.maximum(arrived - steps, self._last_receipt + 1)
-        received = np.maximum.accumulate(earliest) + steps
-        self._last_receipt = int(received.max(initial=self._last_receipt))
+        received = np.array([t for p in parcels for t in self._receipts.take(p.arrived, len(p))])
         defaults = [(p.instrument, p.quantity) for p in parcels if p.instrument or p.quantity]
         sha256 = hashlib.sha256(ascii(records + defaults).encode()).hexdigest()
         details = {"messages": len(parcels), **(parcels[0].details or {})}
@@ -171,7 +167,8 @@ class Loop:
         return check_records(parcels, received, self.settings.timezone), source, 1
 
     def _commit(self, batches: list[Checked], source: Input, sent: list[Any]) -> Stored:
-        terms = CommitOptions(self.settings.level, Provenance(flow_run=self.flow_run))
+        who = Provenance(flow_run=self.flow_run)
+        terms = CommitOptions(self.settings.level, who, limits=self.settings.limits)
         tables, numbers, new, conversions = [], [], [], []
         causes: dict[int, str] = {}
         for receipt in take_in(self.store, batches, source, terms):

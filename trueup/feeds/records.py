@@ -7,6 +7,7 @@ the sender spells them.
 import json
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any
@@ -18,9 +19,11 @@ from trueup.errors import InputError
 from trueup.feeds.parcels import Parcel, Record, Unreadable
 from trueup.jobs.intake import Defaults, validate
 from trueup.readers.names import folded
+from trueup.schemas.columns import BROKEN, check_names, has_several, misnamed_notices
 from trueup.schemas.feed import FEED, FEED_ARROW
+from trueup.schemas.loose import Cells, LooseCells
 from trueup.schemas.screen import REJECTED_ARROW, Checked
-from trueup.schemas.times import TIME, looks_like_times
+from trueup.schemas.times import TIME, looks_like_times, may_be_times
 
 #: Other names for the feed's columns, which count only where the column's own is absent.
 ALIASES = {
@@ -70,6 +73,8 @@ def shown(keys: Sequence[str]) -> str:
 
 MAX_FIELDS = 200
 _KEPT_CHARACTERS = 10_000
+_OWN = frozenset((*FEED.columns, *ALIASES, *BROKEN))
+_OF_SEVERAL = ("reading_", "u_reading_", "u_reference")
 
 
 def check_records(
@@ -88,8 +93,7 @@ def check_records(
 def _check_all(
     records: list[Any], senders: list[Parcel], received: np.ndarray, timezone: str | None
 ) -> list[Checked]:
-    # Records with the same keys are checked together, as the rows of one table.
-    tables: dict[tuple[frozenset[str], bool], list[int]] = defaultdict(list)
+    shapes: dict[tuple[frozenset[str], bool], list[int]] = defaultdict(list)
     bad: list[tuple[int, str, str]] = []
     for position, record in enumerate(records):
         if isinstance(record, Unreadable):
@@ -97,39 +101,99 @@ def _check_all(
         elif len(record) > MAX_FIELDS:
             bad.append((position + 1, f"has more than {MAX_FIELDS} fields", _shown(record)))
         else:
-            tables[frozenset(record), senders[position].quantity is None].append(position)
+            shapes[frozenset(record), senders[position].quantity is None].append(position)
 
+    def refuse(positions: list[int], error: InputError) -> None:
+        cause = str(error).removeprefix(f"{feed}: ")
+        for position in positions:
+            sender = senders[position]
+            named = {"instrument_id": sender.instrument, "quantity": sender.quantity}
+            whose = {name: value for name, value in named.items() if value is not None}
+            bad.append((position + 1, cause, _shown(whose | records[position])))
+
+    # Records with the same keys of trueup's own are checked together, as the rows of one table.
+    # Their other keys go apart, so that a new one costs no table.
+    tables: dict[tuple[frozenset[str], bool], list[int]] = defaultdict(list)
+    feed = senders[0].feed if senders else ""
     plain, several, rejected, notices = [FEED_ARROW.empty_table()], [], [], []
-    for (_, unnamed), positions in tables.items():
-        own, feed = [records[position] for position in positions], senders[0].feed
-        instruments = [senders[position].instrument for position in positions]
-        quantities = None if unnamed else [senders[position].quantity for position in positions]
-        numbers, defaults = np.array(positions) + 1, Defaults(instruments, quantities, timezone)
-        try:
-            raw = _as_table(own, received[positions])
-            checked = validate(raw, feed, numbers, defaults, datetime.now(UTC))
-        except UnicodeEncodeError:  # JSON can spell half a character, which no text can hold
-            cleaned = [
-                r if _is_text(r) else Unreadable("is not valid text", ascii(r)) for r in records
-            ]
-            return _check_all(cleaned, senders, received, timezone)
-        except InputError as error:
-            cause = str(error).removeprefix(f"{feed}: ")
-            for position, record in zip(positions, own, strict=True):
-                sender = senders[position]
-                named = {"instrument_id": sender.instrument, "quantity": sender.quantity}
-                whose = {name: value for name, value in named.items() if value is not None}
-                bad.append((position + 1, cause, _shown(whose | record)))
-            continue
-        rejected.append(checked.rejected)
-        notices += checked.notices
-        if checked.inputs:
-            several.append(Checked(checked.rows, inputs=checked.inputs))
-        else:
-            plain.append(checked.rows)
+    try:
+        cells = _other_cells(records, shapes)
+        timely = set(cells.names.filter(may_be_times(cells.names, cells.values)).to_pylist())
+        for (keys, unnamed), positions in shapes.items():
+            try:
+                check_names(feed, sorted(keys))
+                _refuse_other_times(keys, timely, [records[position] for position in positions])
+                tables[_own_keys(keys), unnamed] += positions
+            except InputError as error:
+                refuse(positions, error)
+        for (keys, unnamed), positions in tables.items():
+            positions.sort()
+            own = [records[position] for position in positions]
+            instruments = [senders[position].instrument for position in positions]
+            quantities = None if unnamed else [senders[position].quantity for position in positions]
+            numbers, defaults = np.array(positions) + 1, Defaults(instruments, quantities, timezone)
+            try:
+                raw = _as_table(own, keys, received[positions])
+                checked = validate(raw, feed, numbers, defaults, datetime.now(UTC))
+            except InputError as error:
+                refuse(positions, error)
+                continue
+            rejected.append(_with_other_keys(checked.rejected, records, keys))
+            notices += checked.notices
+            if others := sorted(set().union(*own) - keys):
+                known = [name for name in FEED.columns if name != "reading"]
+                notices += misnamed_notices(feed, [*raw.column_names, *others], known)
+            if checked.inputs:
+                several.append(Checked(checked.rows, inputs=checked.inputs))
+            else:
+                plain.append(checked.rows)
+    except UnicodeEncodeError:  # JSON can spell half a character, which no text can hold
+        cleaned = [r if _is_text(r) else Unreadable("is not valid text", ascii(r)) for r in records]
+        return _check_all(cleaned, senders, received, timezone)
     rejected.append(pa.table(list(zip(*bad, strict=True)) or [(), (), ()], schema=REJECTED_ARROW))
     rows = pa.concat_tables(plain).sort_by("input_row").unify_dictionaries().combine_chunks()
+    if len(cells.rows):
+        loose = LooseCells(cells)
+        rows, notices = loose.added_to(rows), notices + loose.notices(feed)
+        several = [replace(each, rows=loose.added_to(each.rows)) for each in several]
     return [Checked(rows, pa.concat_tables(rejected), list(dict.fromkeys(notices))), *several]
+
+
+def _own_keys(keys: frozenset[str]) -> frozenset[str]:
+    """The keys that the schema must see. The others are extra columns."""
+    if "reading" in keys or "value" in keys:
+        return keys & _OWN
+    if not has_several(keys, "reading"):
+        return keys  # so that the refusal lists them
+    return frozenset(key for key in keys if key in _OWN or key.startswith(_OF_SEVERAL))
+
+
+def _other_cells(records: list[Any], shapes: dict[tuple[frozenset[str], bool], list[int]]) -> Cells:
+    rows, names, text = [], [], []
+    for (keys, _), positions in shapes.items():
+        for key in sorted(keys - _own_keys(keys)):
+            rows += positions
+            names += [key] * len(positions)
+            text += [_text(records[position][key]) for position in positions]
+    return Cells(np.array(rows, int) + 1, pa.array(names, pa.string()), pa.array(text, pa.string()))
+
+
+def _refuse_other_times(keys: frozenset[str], timely: set[str], records: list[Record]) -> None:
+    """Records with no time must not have one under another key. `timely` are those that may."""
+    if keys.isdisjoint(_SPELLINGS["timestamp"]):
+        for key in sorted(keys & timely):
+            column = pa.chunked_array([[_text(record[key]) for record in records]], pa.string())
+            if looks_like_times(key, column):
+                raise InputError(f"there is no 'timestamp', but {key!r} looks like one: rename it")
+
+
+def _with_other_keys(rejected: pa.Table, records: list[Any], own: frozenset[str]) -> pa.Table:
+    """Rejected rows, with the cells that the schema did not see among their values."""
+    values = []
+    for row in rejected.to_pylist():
+        others = {k: _text(v) for k, v in records[row["input_row"] - 1].items() if k not in own}
+        values.append(json.dumps(json.loads(row["values"]) | others, ensure_ascii=False))
+    return rejected.set_column(2, "values", pa.array(values, pa.string()))
 
 
 def _respelt(record: Record | Unreadable) -> Record | Unreadable:
@@ -141,21 +205,17 @@ def _respelt(record: Record | Unreadable) -> Record | Unreadable:
         return Unreadable(str(error), json.dumps(record, default=str))
 
 
-def _as_table(records: list[Record], received: np.ndarray) -> pa.Table:
-    """Records with the same keys as a table of text, like one that is read from a file."""
-    columns, given = {}, set(records[0])
-    for key in sorted(given):
+def _as_table(records: list[Record], keys: frozenset[str], received: np.ndarray) -> pa.Table:
+    """Some keys of records as a table of text, like one that is read from a file."""
+    columns, given = {}, set(keys)
+    for key in sorted(keys):
         name = key if ALIASES.get(key, key) in given else ALIASES[key]
         given.add(name)
         cell = _time if name == "timestamp" else _text
         columns[name] = pa.array([cell(record[key]) for record in records], pa.string())
-    raw = pa.table(columns)
-    if "timestamp" in given:
-        return raw
-    for name in given - FEED.columns.keys() - ALIASES.keys():
-        if looks_like_times(name, raw[name]):
-            raise InputError(f"there is no 'timestamp', but {name!r} looks like one: rename it")
-    return pa.table(columns | {"timestamp": pa.array(received, TIME)})
+    if "timestamp" not in given:
+        columns["timestamp"] = pa.array(received, TIME)
+    return pa.table(columns)
 
 
 def _is_text(record: Record | Unreadable) -> bool:

@@ -266,12 +266,13 @@ class Correct(Job[Corrected]):
             who = who.because(self.reason, "amend readings")
         elif self.reason is not None:
             raise InputError("--reason goes with --amend. Add --amend to replace stored readings.")
-        level = load_settings(self.store).level if self.level is None else self.level
+        settings = load_settings(self.store)
+        level = settings.level if self.level is None else self.level
         if not 0 < level < 1:
             raise InputError(
                 f"--level {level:g}: give a probability between 0 and 1, such as 0.95."
             )
-        return CommitOptions(level, who, self.amend)
+        return CommitOptions(level, who, self.amend, settings.limits)
 
 
 def survey_share(files: Sequence[FeedFile], steps: type[Steps] = Steps) -> list[Surveyed]:

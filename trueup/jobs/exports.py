@@ -93,7 +93,7 @@ def export(
         moment = LedgerPosition.of(opened, as_of, timezone)
         view = opened.view(moment.event)
         outdated = view.outdated()
-        with open_output(out, view.extra_columns()) as write:
+        with open_output(out, view.columns(only)) as write:
             for batch in tracked("Exporting", view.batches(only), None, len):
                 write(batch)
                 outdated.add(batch)

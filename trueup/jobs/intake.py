@@ -1,11 +1,11 @@
 """The intake: how readings get into the store, whether from a file, the inbox or a live feed.
 
 Rows whose columns have their roles go through `validate`, which applies the defaults and the
-schema, and then through `take_in`, which corrects and commits them.
+schema, and then through `take_in`, which applies the limits, corrects and commits them.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cache
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from trueup.options import ReadOptions
 from trueup.schemas.corrected import check_corrected
 from trueup.schemas.feed import check_feed
 from trueup.schemas.screen import Checked, Default
+from trueup.settings.sections import LimitSettings
 from trueup.store import Committed, Input, Provenance, Store
 from trueup.store.changes.commit import Prepared, prepare
 
@@ -34,11 +35,12 @@ class Defaults(NamedTuple):
 
 @dataclass(frozen=True)
 class CommitOptions:
-    """The level of the intervals, who is storing, and whether differing readings are replaced."""
+    """The intervals' level, who is storing, whether differing readings are replaced, and limits."""
 
     level: float
     who: Provenance
     amend: bool = False
+    limits: LimitSettings = field(default_factory=LimitSettings)
 
 
 @dataclass(frozen=True)
@@ -118,5 +120,7 @@ def take_in(
         names = joints() if batch.inputs else None
         return batch, steps.correct_batch(batch, source, timeline, names, terms.level)
 
-    for batch, rows in read_ahead(correct, batches):
+    admitted = (store.room.admit(batch, terms.limits, timeline) for batch in batches)
+    for batch, rows in read_ahead(correct, admitted):
+        store.growth.note()
         yield Receipt(batch, rows.batch, steps.commit(store, rows, batch, source, terms))

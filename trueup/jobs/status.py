@@ -11,6 +11,7 @@ from trueup.store import ChannelStatus, Store
 from trueup.store.decision import channel_of
 from trueup.store.events import Named
 from trueup.store.quarantine import Recent
+from trueup.store.space import Space
 from trueup.summary import Summary
 
 
@@ -41,6 +42,7 @@ class Status(Summary):
     held: list[Named]
     files_to_reprocess: int
     quarantine: Recent
+    space: Space
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,8 @@ def status(store: Store, settings: Settings) -> Status:
         for each in store.state.channels(settings)
     ]
     held = [Named(each.calibration.id, *channel_of(each.calibration)) for each in store.held()]
-    return Status(store.path, channels, held, len(waiting.files), store.quarantine.recent())
+    recent, space = store.quarantine.recent(), store.growth.space(settings.limits.space_days)
+    return Status(store.path, channels, held, len(waiting.files), recent, space)
 
 
 def review(store: Store, settings: Settings) -> Review:

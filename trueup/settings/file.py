@@ -25,7 +25,7 @@ from trueup.errors import InputError
 from trueup.settings import gates as gating
 from trueup.settings.feeds import FEEDS, HttpSettings, InboxSettings, MqttSettings
 from trueup.settings.fit_options import FIT_OPTIONS
-from trueup.settings.sections import Section, ServiceSettings, StoreSettings
+from trueup.settings.sections import LimitSettings, Section, ServiceSettings, StoreSettings
 from trueup.settings.template import section_of
 from trueup.summary import Json
 from trueup.times import parse_duration
@@ -85,6 +85,7 @@ class Settings(Section):
     )
     dask: str | None = Field(default=None, description="A Dask scheduler, as tcp://host:8786.")
     store: StoreSettings = StoreSettings()
+    limits: LimitSettings = LimitSettings()
     service: ServiceSettings = ServiceSettings()
     inbox: InboxSettings = InboxSettings()
     http: HttpSettings = HttpSettings()

@@ -1,4 +1,4 @@
-"""What the sections of trueup.toml have in common, and the sections [store] and [service]."""
+"""What the sections of trueup.toml have in common, and [store], [limits] and [service]."""
 
 import re
 from datetime import time, timedelta
@@ -31,6 +31,34 @@ class StoreSettings(Section):
                 "or the whole URL in $TRUEUP_LEDGER"
             )
         return self
+
+
+class LimitSettings(Section):
+    """How much that is new the feeds may bring. Rows past a limit are quarantined."""
+
+    channels: int = Field(
+        default=100_000,
+        ge=0,
+        description="Channels in the store. Instruments with a calibration are let in past it.",
+    )
+    quantities: int = Field(default=5000, ge=0, description="Channels of one instrument.")
+    columns: int = Field(
+        default=4000,
+        ge=0,
+        description="Extra columns in the store. Half is kept for instruments with a calibration.",
+    )
+    instrument_columns: int = Field(
+        default=500, ge=0, description="Extra columns that one instrument is the first to bring."
+    )
+    name_length: int = Field(
+        default=256,
+        ge=1,
+        le=256,
+        description="Characters in the name of an instrument, quantity or column: at most 256.",
+    )
+    space_days: float = Field(
+        default=30, ge=0, description="The status warns if the disk will be full in fewer days."
+    )
 
 
 _WHEN = 'An interval such as "1h", a time of day such as "03:00", or "off".'

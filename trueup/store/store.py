@@ -25,9 +25,11 @@ from trueup.store.events import Event, Input, Provenance
 from trueup.store.explanation import search, story
 from trueup.store.inputs import Inputs
 from trueup.store.journal import Journal, check_channel
+from trueup.store.limits import Room
 from trueup.store.pending import Pending
 from trueup.store.quarantine import Quarantine
 from trueup.store.registry import Registry
+from trueup.store.space import Growth
 from trueup.store.state import ChannelStatus, State
 from trueup.store.storage import Storage
 from trueup.store.verification.faults import Verification
@@ -60,6 +62,7 @@ class Store:
         self.journal = Journal(storage)
         self.inputs = Inputs(storage)
         self.quarantine = Quarantine(storage)
+        self.room, self.growth = Room(storage), Growth(storage)
 
     def view(self, as_of: int | None = None) -> View:
         """The readings as they stand now, or stood just after event `as_of`."""

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -73,11 +74,18 @@ class View:
 
     def flat(self, rows: pa.Table) -> pa.Table:
         """Stored rows with the extra columns that they have, typed as in any other selection."""
-        own = ExtraColumns.of(rows)
+        return flatten(rows, self._typed(ExtraColumns.of(rows)))
+
+    def columns(self, only: Selection) -> ExtraColumns:
+        """The extra columns that the selected readings have, typed as in any other selection."""
+        found = map(ExtraColumns.of, self.batches(only, list(ExtraColumns._fields)))
+        return self._typed(reduce(ExtraColumns.union, found, ExtraColumns()))
+
+    def _typed(self, own: ExtraColumns) -> ExtraColumns:
         present = sorted({*own.covariates, *own.labels})
         numeric = self.extra_columns(present).covariates if present else ()
         labels = [name for name in present if name in own.labels or name not in numeric]
-        return flatten(rows, ExtraColumns(numeric, labels, own.covariance))
+        return ExtraColumns(numeric, labels, own.covariance)
 
     def earliest(self, only: Selection, count: int) -> pa.Table:
         """The first so many of the selected readings, by time and identity, in bounded memory."""

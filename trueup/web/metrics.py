@@ -1,5 +1,6 @@
 """GET /health and GET /metrics."""
 
+import math
 import time
 from collections.abc import Iterator
 
@@ -69,9 +70,14 @@ class Metrics(Collector):
         yield _gauges(name, "When a feed last delivered.", "feed", loop.last_heard.copy())
         try:
             states = self._calibrations()
+            space = loop.store.growth.space(self._settings.limits.space_days)
         except StoreError:
             return  # the other metrics matter most just then
         yield _gauges("trueup_calibrations", "Calibrations that need attention.", "state", states)
+        days = math.inf if space.days_left is None else space.days_left
+        yield GaugeMetricFamily("trueup_disk_free_bytes", "On the store's disk.", space.free_bytes)
+        yield GaugeMetricFamily("trueup_disk_days_left", "At the store's rate of growth.", days)
+        yield GaugeMetricFamily("trueup_disk_low", "1 while the status warns.", bool(space.warning))
 
     def _calibrations(self) -> dict[str, float]:
         channels = self._loop.store.state.outline(self._settings)

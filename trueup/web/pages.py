@@ -99,7 +99,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     def download(instrument: str, quantity: str, start: str = "", end: str = "") -> Response:
         since, until = parse_span(start or None, end or None, settings.timezone or "UTC")
         view, only = store.view(), select(instrument, quantity, since, until)
-        batches, columns = view.batches(only), view.extra_columns()
+        batches, columns = view.batches(only), view.columns(only)
 
         def parts() -> Iterator[bytes]:
             for n, batch in enumerate(chain([CORRECTED_ARROW.empty_table()], batches)):

@@ -15,7 +15,6 @@ from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import json_rows
 from trueup.jobs.decisions import describe
 from trueup.jobs.status import review, status
-from trueup.schemas.corrected import flatten
 from trueup.settings.file import Settings
 from trueup.store import Published
 from trueup.store.events import Selection
@@ -62,7 +61,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         link = rest and f"/readings?{request.url.include_query_params(cursor=rest).query}"
         headers = {"Link": f'<{link}>; rel="next"'} if link else {}
         if (kind := wanted_format(request)) != JSON:
-            return table_file(flatten(rows, view.extra_columns()), kind, headers)
+            return table_file(view.flat(rows), kind, headers)
         return document({"readings": json_rows(view.flat(rows)), "next": link}, headers=headers)
 
     @router.get("/calibrations")
@@ -99,7 +98,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     def get_status() -> Response:
         """Each channel's calibration and flags, and the calibrations held, overdue and due."""
         found = as_json(status(store, settings))
-        kept = {name: found[name] for name in ("channels", "quarantine")}
+        kept = {name: found[name] for name in ("channels", "quarantine", "space")}
         return document(kept | as_json(review(store, settings)))
 
     return router

@@ -150,7 +150,8 @@ def _answer(request: Request, parcel: Parcel, outcome: Outcome, settings: Settin
     assert outcome.stored is not None
     counts, notices = outcome.counts, outcome.stored.notices
     if notices and not parcel.table:  # the commit may have been shared with other senders
-        notices = check_records([parcel], np.zeros(len(parcel), int), settings.timezone)[0].notices
+        received = np.full(len(parcel), int(parcel.arrived * 1e6))
+        notices = check_records([parcel], received, settings.timezone)[0].notices
     if outcome.stored.conversions and outcome.rows["unit"].null_count < len(outcome.rows):
         notices = notices + outcome.stored.conversions
     headers = {f"Trueup-{name.title()}": str(number) for name, number in counts.items()}

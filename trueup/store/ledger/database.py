@@ -8,6 +8,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -40,6 +41,19 @@ class NewerFormatError(StoreError):
 
 class LedgerUnreachableError(StoreError):
     """The ledger is elsewhere, or its server does not answer, which says nothing of its state."""
+
+
+class DiskFullError(LedgerUnreachableError):
+    """There is no room for what SQLite must write, which says nothing of the ledger's state."""
+
+
+def is_full(folder: Path | str) -> bool:
+    """Whether this folder's disk has no room to speak of, in bytes or in files."""
+    with suppress(OSError):
+        if hasattr(os, "statvfs") and (disk := os.statvfs(folder)).f_files and disk.f_favail < 4:
+            return True
+        return shutil.disk_usage(folder).free < 1 << 20
+    return False
 
 
 class Ledger(ABC):
@@ -144,6 +158,8 @@ class SqliteLedger(Ledger):
             url = sa.URL.create("sqlite", database=str(path))
             self._engine = sa.create_engine(url, max_overflow=-1, connect_args={"timeout": timeout})
             sa.event.listen(self._engine, "connect", self._configure)
+        look = partial(self._look, cramped=True)
+        self._cramped = sa.create_engine("sqlite://", creator=look, poolclass=sa.NullPool)
 
     def exists(self) -> bool:
         """Whether the file is there, and not empty."""
@@ -171,19 +187,21 @@ class SqliteLedger(Ledger):
                 f"this process again; if that does not help, run `trueup migrate --to {url}`."
             )
 
-    def _look(self) -> sqlite3.Connection:
-        """A connection that only reads."""
+    def _look(self, cramped: bool = False) -> sqlite3.Connection:
+        """A connection that only reads. If `cramped`, it needs no room on the ledger's disk."""
         # Even to read in WAL mode, SQLite makes files beside the database. Here it could not, or
         # could not remove them, so a protected ledger is read in place only while it is in use.
-        connection = None
-        if not self._protected or os.path.exists(f"{self.path}-shm"):
-            address = f"{self.path.absolute().as_uri()}?mode={'ro' if self._protected else 'rw'}"
+        connection, frozen = None, self._protected or cramped
+        if not frozen or os.path.exists(f"{self.path}-shm"):
+            # With readonly_shm, SQLite keeps the log's index in memory and still takes its locks.
+            mode = "ro&readonly_shm=1" if cramped else "ro" if frozen else "rw"
+            address = f"{self.path.absolute().as_uri()}?mode={mode}"
             connection = sqlite3.connect(address, self.timeout, uri=True, isolation_level=None)
             try:
                 connection.execute("PRAGMA schema_version")
             except sqlite3.DatabaseError as error:
                 connection.close()
-                if not self._protected or _is_busy(error):
+                if not frozen or _is_busy(error):
                     raise
                 connection = None
         if connection is None:
@@ -191,10 +209,13 @@ class SqliteLedger(Ledger):
                 connection = sqlite3.connect(self._copy(), isolation_level=None)
             except OSError as error:
                 raise LedgerUnreachableError(
-                    f"Cannot copy the read-only ledger {self.path} to a temporary folder: "
+                    f"Cannot copy the ledger {self.path}, "
+                    f"{'whose disk is full' if cramped else 'which is read-only'}, "
+                    "to a temporary folder: "
                     f"{error.strerror}. Check its permissions, and the free space in $TMPDIR."
                 ) from error
         connection.execute("PRAGMA query_only=ON")
+        connection.execute(_temp_store())
         connection.text_factory = lambda text: text.decode(errors="replace")
         return connection
 
@@ -230,7 +251,12 @@ class SqliteLedger(Ledger):
 
     def _configure(self, connection: sqlite3.Connection, _: Any) -> None:
         connection.isolation_level = None  # transactions are begun by hand, below
-        connection.execute("PRAGMA synchronous=FULL")
+        try:
+            connection.execute("PRAGMA synchronous=FULL")
+        except sqlite3.DatabaseError:
+            connection.close()  # or the next connection would share its broken index of the log
+            raise
+        connection.execute(_temp_store())
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
@@ -255,7 +281,7 @@ class SqliteLedger(Ledger):
     @contextmanager
     def _transaction(self, timeout: float, *, write: bool = False) -> Iterator[sa.Connection]:
         try:
-            with self._engine.connect() as db:
+            with self._connect(write) as db:
                 db.exec_driver_sql(f"PRAGMA busy_timeout={int(timeout * 1000)}")
                 if write:  # not before, since the switch changes the file
                     _use_wal(db, timeout)
@@ -265,10 +291,23 @@ class SqliteLedger(Ledger):
         except sa.exc.DatabaseError as error:
             if _is_busy(error.orig):
                 raise LedgerBusyError.after(self.name, timeout) from error
+            if _lacks_room(error.orig, self.path.parent):
+                raise DiskFullError(
+                    f"Cannot use the ledger {self.path}: the disk is full ({error.orig}). Nothing "
+                    "stored is harmed. Make free space there and in $TMPDIR, and try again."
+                ) from error
             raise StoreError(
                 f"Cannot use the ledger {self.path}: {error.orig}. Check the disk's free space "
                 "and the file's permissions, and try again; restore a damaged file from a backup."
             ) from error
+
+    def _connect(self, write: bool) -> sa.Connection:
+        try:
+            return self._engine.connect()
+        except sa.exc.DatabaseError as error:
+            if write or not _lacks_room(error.orig, self.path.parent):
+                raise
+        return self._cramped.connect()
 
     def close(self) -> None:
         """Close the connections."""
@@ -279,13 +318,44 @@ class SqliteLedger(Ledger):
 
 @contextmanager
 def scratch() -> Iterator[sa.Connection]:
-    """An empty ledger that spills to a temporary file, and is gone afterwards."""
+    """An empty ledger that spills to a temporary file, if there is room, and is gone afterwards."""
+    name = ":memory:" if is_full(_temp_folder()) else ""
     engine = sa.create_engine(
-        "sqlite://", creator=lambda: sqlite3.connect(""), poolclass=sa.NullPool
+        "sqlite://", creator=lambda: sqlite3.connect(name), poolclass=sa.NullPool
     )
+
+    @sa.event.listens_for(engine, "handle_error")
+    def tell_if_full(context: sa.engine.ExceptionContext) -> None:
+        """Else the caller would blame whatever it was putting in."""
+        if _lacks_room(context.original_exception, folder := _temp_folder()):
+            raise DiskFullError(
+                f"The disk of the temporary folder {folder} is full, so the store could not be "
+                "checked. Free some space, or name a folder on another disk in $TMPDIR."
+            )
+
     with engine.connect() as db:
         tables.metadata.create_all(db)
         yield db
+
+
+def _temp_folder() -> str:
+    """Where SQLite puts its temporary files."""
+    named = filter(None, map(os.environ.get, ("SQLITE_TMPDIR", "TMPDIR")))
+    usable = (f for f in (*named, "/var/tmp", "/usr/tmp", "/tmp") if os.access(f, os.W_OK))
+    return next(usable, ".")
+
+
+def _temp_store() -> str:
+    return f"PRAGMA temp_store={'MEMORY' if is_full(_temp_folder()) else 'DEFAULT'}"
+
+
+def _lacks_room(error: BaseException | None, folder: Path | str) -> bool:
+    """Whether SQLite failed for want of space in `folder`. It often says only "disk I/O error"."""
+    code = getattr(error, "sqlite_errorcode", 0)
+    vague = code & 0xFF in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
+    return code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_SHMSIZE) or (
+        vague and is_full(folder)
+    )
 
 
 def _use_wal(db: sa.Connection, timeout: float) -> None:

@@ -15,6 +15,7 @@ from trueup.store.ledger.database import (
     LedgerBusyError,
     LedgerUnreachableError,
     NewerFormatError,
+    is_full,
     scratch,
 )
 from trueup.store.location import no_store, open_disk, open_ledger, places
@@ -52,6 +53,8 @@ def verify(
             found.fault("ledger_damaged", ledger.label, "it is missing or empty")
         else:
             raise no_store(folder)
+    if is_full(folder):
+        found.notices.append("The disk is full, which is no fault of the store. Free some space.")
     try:
         if note and not found.empty:
             disk.note(LAST_RUN, json.dumps(found.json(), indent=2))
