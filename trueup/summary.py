@@ -26,6 +26,8 @@ def hidden(default: Any = None) -> Any:
 
 def as_json(value: Any) -> Any:
     """`value` with each record in it as a dict, each sequence as a list and each path as text."""
+    if value is None or isinstance(value, str | int | float):  # most are, and it is quick to see
+        return value
     if is_dataclass(value):
         found: Json = {}
         for each in fields(value):

@@ -80,7 +80,13 @@ def on_a_small_disk(case):
         os.remove("small/store/ledger.db-shm")
     if case != "serving":
         fill(with_files=case == "no_files")
-        return check_reading(6 if case == "killed" else 5, own_temp=case != "no_files")
+        check_reading(6 if case == "killed" else 5, own_temp=case != "no_files")
+        with Store() as store:  # opened while the disk is full, it writes once there is room
+            with store.storage.reading():
+                (calibration,) = store.calibrations()
+            shutil.rmtree("small/filler")
+            assert store.revoke(calibration.id, "a write").state == "revoked"
+        return
     with service("small/store") as (running, _), httpx.Client(trust_env=False) as client:
         client.base_url, record = running.feeds["http"].url, {"instrument": "a", "reading": 5}
         assert client.post("/readings", json=record).status_code == 200

@@ -1,6 +1,7 @@
 """What commands print: results on stdout, messages on stderr, users' text always as text."""
 
 import functools
+import io
 import json
 import math
 import re
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from trueup.jobs.tally import Corrected
 
 BAD_INPUT = 2
-#: The most rows that rich lays out, at a millisecond and several kilobytes each.
+#: The most rows that rich lays out, as it is slow and holds them all in memory.
 _LONG_TABLE = 500
 
 
@@ -42,7 +43,9 @@ def print_json(document: Summary | Mapping[str, Any]) -> None:
     """Print one document of strict JSON, in which a number that is not finite is null."""
     bars.clear()
     content = document.json() if isinstance(document, Summary) else document
-    print(json.dumps(_jsonable(content), indent=2, allow_nan=False))
+    # `dumps` would hold every piece of the text as an object of its own.
+    json.dump(_jsonable(content), text := io.StringIO(), indent=2, allow_nan=False)
+    print(text.getvalue())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -131,6 +134,8 @@ def _printable(text: str) -> str:
 
 
 def _jsonable(value: Any) -> Any:
+    if value is None or isinstance(value, str | int):
+        return value
     if isinstance(value, Mapping):
         return {str(key): _jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

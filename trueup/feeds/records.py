@@ -153,7 +153,7 @@ def _check_all(
     rejected.append(pa.table(list(zip(*bad, strict=True)) or [(), (), ()], schema=REJECTED_ARROW))
     rows = pa.concat_tables(plain).sort_by("input_row").unify_dictionaries().combine_chunks()
     if len(cells.rows):
-        loose = LooseCells(cells)
+        loose = LooseCells(cells.where(~np.isin(cells.rows, [number for number, *_ in bad])))
         rows, notices = loose.added_to(rows), notices + loose.notices(feed)
         several = [replace(each, rows=loose.added_to(each.rows)) for each in several]
     return [Checked(rows, pa.concat_tables(rejected), list(dict.fromkeys(notices))), *several]

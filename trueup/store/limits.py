@@ -9,6 +9,7 @@ import threading
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -188,6 +189,8 @@ _CAUSES = {
 def _channels(rows: pa.Table) -> tuple[np.ndarray, list[Channel]]:
     """Each row's channel, as a position in the list of them."""
     (instrument, instruments), (quantity, quantities) = map(codes, rows.select(CHANNEL).columns)
+    if len(quantities) == 1:
+        return instrument, list(product(instruments, quantities))
     which, pairs = pd.factorize(instrument * len(quantities) + quantity)
     own = (part.tolist() for part in np.divmod(pairs, len(quantities)))
     return which, [(instruments[i], quantities[q]) for i, q in zip(*own, strict=True)]

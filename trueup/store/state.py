@@ -63,7 +63,7 @@ class State:
         """The channels with readings or a published calibration, each with the whole of it."""
         found = [status for status, in_use in self._channels(settings, None) if in_use]
         whole = self._registry.parsed(each.calibration.id for each in found if each.calibration)
-        return [replace(e, calibration=e.calibration and whole[e.calibration.id]) for e in found]
+        return [replace(e, calibration=whole[c.id]) if (c := e.calibration) else e for e in found]
 
     def pending(self, instrument: str | None = None) -> Pending:
         """What waits for `reprocess`."""
