@@ -36,7 +36,7 @@ def clock_notices(source: str, rows: pa.Table) -> list[str]:
                 f"{source}: a clock seems to be wrong. {wrong.sum()} cell(s) of column 'timestamp' "
                 f"are {cause}, and are kept as they are; the first is "
                 f"{np.datetime64(int(times[first]), 'us').astype('datetime64[s]')}Z, of "
-                f"{rows['instrument_id'][first].as_py()!r}, in row {rows['input_row'][first]}."
+                f"{rows['instrument_id'][first].as_py()!r} in row {rows['input_row'][first]}."
             )
     return notices
 

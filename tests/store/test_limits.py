@@ -136,6 +136,15 @@ def test_records_of_many_shapes_are_checked_as_one_table(monkeypatch):
         assert part in cause
 
 
+def test_an_instrument_that_invents_named_readings_makes_only_so_many_batches(monkeypatch):
+    monkeypatch.setattr(records, "MAX_SETS", 2)
+    sent = [{"instrument": "x", f"reading_{n}": 1} for n in range(5)] + [{"reading_4": 1}]
+    first, *several = records.check_records([Parcel("test", print, sent)], np.arange(6), None)
+    assert [batch.rows["input_row"].to_pylist() for batch in several] == [[1], [2], [6]]
+    assert first.rejected["input_row"].to_pylist() == [3, 4, 5]
+    assert "sets of reading_<name> keys" in first.rejected["cause"][0].as_py()
+
+
 def test_every_export_has_only_the_extra_columns_of_its_rows():
     send(reading("a", rh=40), reading("a", 1, late=1), reading("x", junk=1, rh="wet"))
     query = "instrument=a&quantity=value&end=2026-02-01T00:00:01Z"

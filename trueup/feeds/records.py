@@ -5,7 +5,7 @@ the sender spells them.
 """
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -72,6 +72,9 @@ def shown(keys: Sequence[str]) -> str:
 
 
 MAX_FIELDS = 200
+#: The most sets of reading_<name> keys from one instrument in a batch. Each costs a commit.
+MAX_SETS = 100
+_TOO_MANY_SETS = f"is past the limit of {MAX_SETS} sets of reading_<name> keys from one instrument"
 _KEPT_CHARACTERS = 10_000
 _OWN = frozenset((*FEED.columns, *ALIASES, *BROKEN))
 _OF_SEVERAL = ("reading_", "u_reading_", "u_reference")
@@ -114,7 +117,7 @@ def _check_all(
     # Records with the same keys of trueup's own are checked together, as the rows of one table.
     # Their other keys go apart, so that a new one costs no table.
     tables: dict[tuple[frozenset[str], bool], list[int]] = defaultdict(list)
-    feed = senders[0].feed if senders else ""
+    feed, sets = senders[0].feed if senders else "", Counter[str | None]()
     plain, several, rejected, notices = [FEED_ARROW.empty_table()], [], [], []
     try:
         cells = _other_cells(records, shapes)
@@ -127,6 +130,13 @@ def _check_all(
             except InputError as error:
                 refuse(positions, error)
         for (keys, unnamed), positions in tables.items():
+            if has_several(keys, "reading"):
+                whose = {p: _instrument(records[p], senders[p]) for p in positions}
+                sets.update({*whose.values()})
+                past = [p for p in positions if sets[whose[p]] > MAX_SETS]
+                refuse(past, InputError(_TOO_MANY_SETS))
+                if not (positions := list({*positions} - {*past})):
+                    continue
             positions.sort()
             own = [records[position] for position in positions]
             instruments = [senders[position].instrument for position in positions]
@@ -157,6 +167,10 @@ def _check_all(
         rows, notices = loose.added_to(rows), notices + loose.notices(feed)
         several = [replace(each, rows=loose.added_to(each.rows)) for each in several]
     return [Checked(rows, pa.concat_tables(rejected), list(dict.fromkeys(notices))), *several]
+
+
+def _instrument(record: Record, sender: Parcel) -> str | None:
+    return _text(record.get("instrument_id", record.get("instrument"))) or sender.instrument
 
 
 def _own_keys(keys: frozenset[str]) -> frozenset[str]:

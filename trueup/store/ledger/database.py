@@ -160,6 +160,7 @@ class SqliteLedger(Ledger):
             sa.event.listen(self._engine, "connect", self._configure)
         look = partial(self._look, cramped=True)
         self._cramped = sa.create_engine("sqlite://", creator=look, poolclass=sa.NullPool)
+        self._was_cramped = False
 
     def exists(self) -> bool:
         """Whether the file is there, and not empty."""
@@ -286,6 +287,8 @@ class SqliteLedger(Ledger):
                 if write:  # not before, since the switch changes the file
                     _use_wal(db, timeout)
                 db.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                if write:
+                    self._was_cramped = False
                 yield db
                 db.commit()
         except sa.exc.DatabaseError as error:
@@ -302,11 +305,14 @@ class SqliteLedger(Ledger):
             ) from error
 
     def _connect(self, write: bool) -> sa.Connection:
+        if write and self._was_cramped:  # any opened beside a cramped one can never write
+            self._engine.dispose()
         try:
             return self._engine.connect()
         except sa.exc.DatabaseError as error:
             if write or not _lacks_room(error.orig, self.path.parent):
                 raise
+        self._was_cramped = True
         return self._cramped.connect()
 
     def close(self) -> None:
