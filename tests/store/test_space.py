@@ -30,7 +30,7 @@ def test_the_days_left_come_from_the_growth_of_the_last_week():
     assert space["bytes_a_day"] == grown > 0  # one file is not taken for the rate of a second
 
     now = time.time()
-    notes = [[now - 400 * DAY, 0], [now - 10 * DAY, before], [now + 9000 * DAY, 0]]
+    notes = [[now - 40 * DAY, 0], [now - 10 * DAY, before], [now + 9000 * DAY, 0]]
     Path("trueup-store/sizes.json").write_text(json.dumps(notes))
     space = trueup_json("status")["space"]
     assert space["bytes_a_day"] == pytest.approx(grown / 10, abs=1)
@@ -42,6 +42,13 @@ def test_the_days_left_come_from_the_growth_of_the_last_week():
         assert "days at" in httpx.get(f"{url}/status", trust_env=False).json()["space"]["warning"]
         assert "trueup_disk_low 1.0" in httpx.get(f"{url}/metrics", trust_env=False).text
     assert "Low space" in trueup("status").stdout
+
+
+def test_a_size_noted_while_the_clock_said_1970_does_not_hide_the_growth():
+    trueup("correct", save("f.csv", feed(1000)))
+    Path("trueup-store/sizes.json").write_text(json.dumps([[5, 0], [time.time() - 60, 0]]))
+    space = trueup_json("status")["space"]
+    assert space["bytes_a_day"] == space["store_bytes"]
 
 
 def test_notes_that_cannot_be_read_stop_nothing():
@@ -81,6 +88,12 @@ def on_a_small_disk(case):
     if case != "serving":
         fill(with_files=case == "no_files")
         check_reading(6 if case == "killed" else 5, own_temp=case != "no_files")
+        if case == "closed":
+            line = [sys.executable, "-m", "trueup.cli", "serve", "--no-prefect", "--port=0"]
+            with subprocess.Popen([*line, "--json"], stdout=subprocess.PIPE) as served:
+                places = served.stdout.readline()
+                served.terminate()
+            assert (served.returncode, "http" in json.loads(places)) == (0, True)
         with Store() as store:  # opened while the disk is full, it writes once there is room
             with store.storage.reading():
                 (calibration,) = store.calibrations()

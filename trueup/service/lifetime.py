@@ -5,7 +5,7 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -102,5 +102,6 @@ def _sole_use(folder: Path) -> Iterator[None]:
                 "or give another --store."
             ) from None
         lock.truncate(0)
-        lock.write(str(os.getpid()).encode())
+        with suppress(OSError):  # on a full disk the service still starts, and waits for room
+            lock.write(str(os.getpid()).encode())
         yield

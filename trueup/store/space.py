@@ -19,7 +19,7 @@ from trueup.store.storage import Storage
 
 #: Pairs of seconds since 1970 and bytes. It is outside the ledger, and can be lost.
 SIZES = "sizes.json"
-_HOUR, _DAY, _WEEK = 3600, 86_400, 7 * 86_400
+_HOUR, _DAY, _WEEK, _YEAR = 3600, 86_400, 7 * 86_400, 365 * 86_400
 #: With fewer bytes free, space is low however slowly the store grows.
 _LITTLE = 100_000_000
 
@@ -80,10 +80,12 @@ class Growth:
         return size
 
     def _sizes(self, now: float) -> list[tuple[int, int]]:
-        """The last week's notes and the one before, less any that a wrong clock put ahead."""
+        """The last week's notes and the one before, less any that a wrong clock seems to date."""
         try:
             noted = json.loads(self._storage.disk.noted(SIZES) or "[]")
-            sizes = sorted((int(when), int(size)) for when, size in noted if when <= now)
+            sizes = sorted(
+                (int(when), int(size)) for when, size in noted if 0 <= now - when < _YEAR
+            )
         except (StoreError, ValueError, TypeError):
             return []
         return sizes[max(sum(when < now - _WEEK for when, _ in sizes) - 1, 0) :]
