@@ -52,7 +52,10 @@ def test_every_way_out_names_the_unit(loaded):
     answer = json.loads(CliRunner().invoke(app, ["stream"], input=line).stdout)
     assert answer["corrected_unit"] == "mg/L"
     folder = "trueup-store/corrected"
-    assert len({pq.read_schema(f"{folder}/{name}") for name in os.listdir(folder)}) == 1
+    assert (
+        len({pq.read_schema(f"{folder}/{name}").remove_metadata() for name in os.listdir(folder)})
+        == 1
+    )
 
 
 def test_python_names_the_unit_only_in_its_own_channel():

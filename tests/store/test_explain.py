@@ -177,7 +177,7 @@ def test_the_log_is_filtered_by_channel_time_and_kind(store):
 
 def test_an_export_as_of_a_time_or_event_is_the_export_made_then(store):
     then, time = trueup("export", "--out", "-").stdout, pd.Timestamp.now("UTC").isoformat()
-    trueup("correct", save("more.csv", feed(start="2026-03-01").assign(temp=20.0)))
+    trueup("correct", save("more.csv", feed(start="2026-03-01").assign(temp=20.0)), "--level", 0.9)
     compact(store)
     assert trueup("export", "--out", "-").stdout != then
     for moment in (2, time):

@@ -172,7 +172,7 @@ def test_a_lost_or_damaged_file_is_named(tmp_path, victim, content, message):
     if content is not None:
         file.write_bytes(content)
     with pytest.raises(StoreError, match=message) as caught, Store(tmp_path) as store:
-        send(store, batch([0]))
+        store.read()
     assert file.name in str(caught.value)
 
 

@@ -1,6 +1,7 @@
 """What commands print: results on stdout, messages on stderr, users' text always as text."""
 
 import functools
+import io
 import json
 import math
 import re
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from trueup.jobs.tally import Corrected
 
 BAD_INPUT = 2
+#: The most rows that rich lays out, as it is slow and holds them all in memory.
+_LONG_TABLE = 500
 
 
 def say(message: str = "") -> None:
@@ -40,11 +43,15 @@ def print_json(document: Summary | Mapping[str, Any]) -> None:
     """Print one document of strict JSON, in which a number that is not finite is null."""
     bars.clear()
     content = document.json() if isinstance(document, Summary) else document
-    print(json.dumps(_jsonable(content), indent=2, allow_nan=False))
+    # `dumps` would hold every piece of the text as an object of its own.
+    json.dump(_jsonable(content), text := io.StringIO(), indent=2, allow_nan=False)
+    print(text.getvalue())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print a table. No cell is cut short or read as markup."""
+    if len(rows := list(rows)) > _LONG_TABLE:
+        return _print_plainly([header, *rows])
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -56,6 +63,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*(Text(_printable(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+
+
+def _print_plainly(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(_printable("   ".join(map(str.ljust, row, widths)).rstrip()))
 
 
 def tell_warnings(summary: "Calibrated | Corrected | Inspected") -> None:
@@ -121,6 +134,8 @@ def _printable(text: str) -> str:
 
 
 def _jsonable(value: Any) -> Any:
+    if value is None or isinstance(value, str | int):
+        return value
     if isinstance(value, Mapping):
         return {str(key): _jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

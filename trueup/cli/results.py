@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 #: How many channels a line of the status names.
 _NAMED = 5
 
+_SHOWN_FILES = 10
+
 
 def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
     """Show each channel's calibration and flags, and what needs attention.
@@ -56,6 +58,12 @@ def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
         tell(f"The store at {opened.path} is empty. Start with `trueup calibrate FILE`.")
     for line in (*_quarantined(quarantine), *_attention(channels, held)):
         say(line)
+    if found.space.warning:
+        say(found.space.warning)
+    if damaged := found.damaged:
+        say(f"Damaged: {count(len(damaged), 'file')}. Run `trueup repair --from BACKUP`.")
+        for each in damaged[:_SHOWN_FILES]:
+            say(f"  {each.cause} (found at {each.since})")
 
 
 def _quarantined(recent: "Recent") -> Iterator[str]:

@@ -93,7 +93,7 @@ def export(
         check_output(out, opened.path)
         view, moment = _view(opened, as_of, timezone)
         outdated = view.outdated()
-        with open_output(out, view.extra_columns()) as write:
+        with open_output(out, view.columns(only)) as write:
             for batch in tracked("Exporting", view.batches(only), None, len):
                 write(batch)
                 outdated.add(batch)

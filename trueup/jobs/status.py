@@ -7,10 +7,12 @@ from pathlib import Path
 from trueup.jobs.tally import named_flags
 from trueup.settings.file import Settings
 from trueup.settings.gates import failures
-from trueup.store import ChannelStatus, Store
+from trueup.store import ChannelStatus, Store, damage
+from trueup.store.damage import Damage
 from trueup.store.decision import channel_of
 from trueup.store.events import Named
 from trueup.store.quarantine import Recent
+from trueup.store.space import Space
 from trueup.summary import Summary
 
 
@@ -41,6 +43,8 @@ class Status(Summary):
     held: list[Named]
     files_to_reprocess: int
     quarantine: Recent
+    space: Space
+    damaged: list[Damage]
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,9 @@ def status(store: Store, settings: Settings) -> Status:
         for each in store.state.channels(settings)
     ]
     held = [Named(each.calibration.id, *channel_of(each.calibration)) for each in store.held()]
-    return Status(store.path, channels, held, len(waiting.files), store.quarantine.recent())
+    recent, space = store.quarantine.recent(), store.growth.space(settings.limits.space_days)
+    damaged = damage.known(store.storage.disk)
+    return Status(store.path, channels, held, len(waiting.files), recent, space, damaged)
 
 
 def review(store: Store, settings: Settings) -> Review:

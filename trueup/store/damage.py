@@ -47,6 +47,13 @@ def known(disk: Disk) -> list[Damage]:
     return found
 
 
+def count(disk: Disk) -> int:
+    """How many files have been noted, as far as can be seen."""
+    with suppress(StoreError):
+        return len(disk.names(_FOLDER))
+    return 0
+
+
 def forget(disk: Disk, but: Collection[str]) -> None:
     """Drop the notes, after a check of every file has found only these to be damaged."""
     for each in known(disk):

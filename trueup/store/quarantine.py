@@ -180,9 +180,13 @@ def set_aside(change: Change, rows: pa.Table, source: Input) -> str | None:
     earlier = [
         n for w in (own, sealed) for n in change.db.scalars(sa.select(c.name).where(_KEPT, w))
     ]
+    causes = pc.unique(rows["cause"])
     for each in sorted(earlier):
         with suppress(DamagedFileError), parquet.opened(change.shelf, "quarantine", each) as file:
-            had = file.read([*identity, "input_id"]).filter(pc.field("input_id") == source.id)
+            had = file.read([*identity, "cause", "input_id"])
+            # A row that waited for a repair may now have another cause, which is news.
+            alike = ~pc.starts_with(pc.field("cause"), _BLOCKED) | pc.field("cause").isin(causes)
+            had = had.filter((pc.field("input_id") == source.id) & alike)
             rows, name = rows.join(had.select(identity), identity, join_type="left anti"), each
         if not rows.num_rows:
             break

@@ -19,6 +19,8 @@ from trueup.store.shelf import MovedOnError
 from trueup.store.storage import Storage
 
 _SELECTING = ("instrument_id", "quantity", "timestamp")
+#: A column that orders one event's rows: as they came or, in format 1, as they lie in their file.
+_PLACE = "place"
 _LOT = ("written_in", "written_as")
 
 
@@ -46,7 +48,9 @@ def stored_rows(
 ) -> Iterator[pa.Table]:
     """The selected rows, a file at a time; of those files that meet `when`, if it is given."""
     at, wanted = moment or Moment.now(storage), list(columns or CORRECTED_ARROW.names)
-    needed = list(dict.fromkeys([*_SELECTING, *wanted]))
+    needed = list(
+        dict.fromkeys([*_SELECTING, *("input_row" if n == _PLACE else n for n in wanted)])
+    )
 
     def parts() -> Iterator[pa.Table]:
         done: set[str] = set()
@@ -70,6 +74,8 @@ def stored_rows(
                     raise
                 continue
             done.add(file.name)
+            if file.first_group is None and _PLACE in wanted:
+                rows = rows.append_column(_PLACE, pa.array(np.arange(len(rows))))
             if later:
                 rows = rows.filter(pc.field("written_in") <= at.event)
             if later and again and len(rows):
@@ -81,7 +87,11 @@ def stored_rows(
         if at.unsealed:
             yield selected(at.unsealed, only)
 
-    return (rows.select(wanted) for rows in parts() if len(rows))
+    def chosen(rows: pa.Table) -> pa.Table:
+        own = [name if name in rows.column_names else "input_row" for name in wanted]
+        return rows.select(own).rename_columns(wanted)
+
+    return map(chosen, filter(len, parts()))
 
 
 def _may_hold(storage: Storage, name: str, only: Selection) -> bool:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ When = datetime | str | None
 
 EVERYTHING = Selection()
 _ORDER = ("timestamp", "instrument_id", "quantity", "reading_id")
-_ARRIVAL = ("timestamp", "event", "input_row", "instrument_id", "quantity")
+_ARRIVAL = ("timestamp", "event", "place", "instrument_id", "quantity")
 _NAMED = 3
 _CAUSES = {
     "revoked": "corrected with a calibration that {has} been revoked",
@@ -68,7 +69,7 @@ class View:
         """`batches` as one table in time order, and then in the order of arrival."""
         names = columns or CORRECTED_ARROW.names
         needed = list(dict.fromkeys([*names, *_ARRIVAL]))
-        empty = STORED_ARROW.empty_table().select(needed)
+        empty = STORED_ARROW.append(pa.field("place", pa.int64())).empty_table().select(needed)
         rows = pa.concat_tables([empty, *self.batches(only, needed)])
         return _sorted(rows, _ARRIVAL).select(names)
 
@@ -131,11 +132,18 @@ class View:
 
     def flat(self, rows: pa.Table) -> pa.Table:
         """Stored rows with the extra columns that they have, typed as in any other selection."""
-        own = ExtraColumns.of(rows)
+        return flatten(rows, self._typed(ExtraColumns.of(rows)))
+
+    def columns(self, only: Selection) -> ExtraColumns:
+        """The extra columns that the selected readings have, typed as in any other selection."""
+        found = map(ExtraColumns.of, self.batches(only, list(ExtraColumns._fields)))
+        return self._typed(reduce(ExtraColumns.union, found, ExtraColumns()))
+
+    def _typed(self, own: ExtraColumns) -> ExtraColumns:
         present = sorted({*own.covariates, *own.labels})
         numeric = self.extra_columns(present).covariates if present else ()
         labels = [name for name in present if name in own.labels or name not in numeric]
-        return flatten(rows, ExtraColumns(numeric, labels, own.covariance))
+        return ExtraColumns(numeric, labels, own.covariance)
 
     def earliest(self, only: Selection, count: int) -> pa.Table:
         """The first so many of the selected readings, by time and identity, in bounded memory."""

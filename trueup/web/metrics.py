@@ -1,5 +1,6 @@
 """GET /health and GET /metrics."""
 
+import math
 import time
 from collections.abc import Iterator
 
@@ -14,6 +15,7 @@ from trueup.feeds.loop import Loop
 from trueup.feeds.parcels import Parcel, Stored
 from trueup.jobs.tally import named_flags
 from trueup.settings.file import Settings
+from trueup.store import damage
 from trueup.web.answers import document
 
 _LAG_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
@@ -63,15 +65,22 @@ class Metrics(Collector):
         loop = self._loop
         yield GaugeMetricFamily("trueup_queue_rows", "Rows not yet committed.", loop.waiting_rows)
         yield GaugeMetricFamily("trueup_store_up", "0 while commits fail.", loop.fault is None)
+        damaged = damage.count(loop.store.storage.disk)
+        yield GaugeMetricFamily("trueup_damaged_files", "Files that await a repair.", damaged)
         up = {name: feed.healthy for name, feed in loop.feeds.items()}
         yield _gauges("trueup_feed_up", "Whether a feed is working.", "feed", up)
         name = "trueup_feed_last_heard_timestamp_seconds"
         yield _gauges(name, "When a feed last delivered.", "feed", loop.last_heard.copy())
         try:
             states = self._calibrations()
+            space = loop.store.growth.space(self._settings.limits.space_days)
         except StoreError:
             return  # the other metrics matter most just then
         yield _gauges("trueup_calibrations", "Calibrations that need attention.", "state", states)
+        days = math.inf if space.days_left is None else space.days_left
+        yield GaugeMetricFamily("trueup_disk_free_bytes", "On the store's disk.", space.free_bytes)
+        yield GaugeMetricFamily("trueup_disk_days_left", "At the store's rate of growth.", days)
+        yield GaugeMetricFamily("trueup_disk_low", "1 while the status warns.", bool(space.warning))
 
     def _calibrations(self) -> dict[str, float]:
         channels = self._loop.store.state.outline(self._settings)
@@ -100,6 +109,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         parts = {"loop": not loop.ended, "store": loop.fault is None}
         ok = all(parts.values()) and all(feeds.values())
         state = {"ok": ok, **parts, "feeds": feeds, "queue_rows": loop.waiting_rows}
+        # All else flows, so damage is told of but is no reason to restart or bypass the service.
+        state["damaged_files"] = damage.count(loop.store.storage.disk)
         return document(state, 200 if ok else 503)
 
     @router.get("/metrics", response_class=Response)

@@ -52,7 +52,7 @@ def compact(storage: Storage, who: Provenance, retention: timedelta | None = Non
     """Do all the upkeep that there is to do. A damaged file is left as it is."""
     done = Done()
     storage.seal()
-    if damage.known(storage.disk):  # rows may be waiting in the quarantine
+    if damage.count(storage.disk):  # rows may be waiting in the quarantine
         retention = None
     for _ in range(_PASSES):
         with storage.reading() as db:
@@ -204,13 +204,11 @@ def _expired(db: sa.Connection, before: datetime) -> list[str]:
     """The files that were superseded or set aside before then, and the packs of only such."""
     old: dict[str, str | None] = {}
     for folder, since in (("corrected", _c.removed_in), ("quarantine", _c.added_in)):
-        query = sa.select(_c.name, _c.pack, events.c.time).join(events, events.c.seq == since)
-        query = query.where(_c.folder == folder, _c.dropped_in.is_(None)).order_by(since)
-        with db.execute(query) as oldest_first:
-            for name, pack, time in oldest_first:
-                if time >= to_micros(before):
-                    break
-                old[name] = pack
+        query = sa.select(_c.name, _c.pack).join(events, events.c.seq == since)
+        query = query.where(_c.folder == folder, _c.dropped_in.is_(None))
+        old.update(
+            (n, pack) for n, pack in db.execute(query.where(events.c.time < to_micros(before)))
+        )
     members = rows_with(db, sa.select(_c.name, _c.pack), _c.pack, filter(None, old.values()))
     young = {pack for name, pack in members if name not in old}
     return sorted({pack or name for name, pack in old.items() if pack not in young})

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trueup.correction.feed import times
+from trueup.schemas.clocks import AHEAD
 from trueup.schemas.extras import ExtraColumns
 from trueup.store.events import JOINED_ROWS, FileEntry
 from trueup.store.files import digests, keys, layout, parquet
@@ -20,8 +21,6 @@ from trueup.store.files import digests, keys, layout, parquet
 SPLIT_ROWS, _BULK_ROWS = 30_000, 200_000
 #: A file is settled from the start if it has at least so many rows, of at most so many groups.
 _SETTLED_ROWS, _SETTLED_GROUPS = 6_000, 8
-#: A reading is dated in the future if it is over so many microseconds ahead of the clock.
-AHEAD = 86_400_000_000
 _LISTED_INPUTS, _SENDERS = 50, 10
 _CHANNEL = ["instrument_id", "quantity"]
 
