@@ -1,17 +1,20 @@
 """Rate, delay and memory of `trueup serve`, with Mosquitto and the senders on the same machine.
 
-python -m benchmarks.service [--seconds N] [--soak N] [--only mqtt,delay,http]
+python -m benchmarks.service [--seconds N] [--soak N] [--idle N] [--only mqtt,delay,http,idle]
 """
 
 import argparse
 import io
 import os
 import socket
+import sqlite3
+import subprocess
+import sys
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import httpx
@@ -20,6 +23,7 @@ import pandas as pd
 
 from benchmarks.running import RunningService, network
 from tests.broker import Broker
+from tests.programs import free_port
 from trueup import Store
 
 
@@ -68,18 +72,18 @@ def drain(store: Path, rows: int) -> float:
     return time.time()
 
 
-def cpu_seconds(service: RunningService) -> float:
-    """The CPU time used so far, which other work on the machine disturbs less than a rate."""
-    fields = Path(f"/proc/{service.process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+def cpu_seconds(pid: int) -> float:
+    """The CPU time used so far, with that of ended children. Other work disturbs it little."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
 
 
 def mqtt_rate(seconds: float, rate: int, output: bool) -> None:
     with serving("" if output else 'output = ""') as (service, port, names):
-        start, before = time.time(), cpu_seconds(service)
+        start, before = time.time(), cpu_seconds(service.process.pid)
         sent = publish(port, names, rate, seconds)
         taken = drain(service.store, sent) - start
-        cost = (cpu_seconds(service) - before) / sent
+        cost = (cpu_seconds(service.process.pid) - before) / sent
     answers = "with" if output else "without"
     print(
         f"MQTT {answers} an output topic: {sent / taken:,.0f} a second, of {rate:,} offered; "
@@ -134,12 +138,73 @@ def http_rate(seconds: float, rows: int = 50_000) -> None:
     )
 
 
+def family(pid: int) -> list[int]:
+    """A process and all its descendants."""
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    children = [int(child) for each in lists for child in each.read_text().split()]
+    return [pid, *(member for child in children for member in family(child))]
+
+
+def mebibytes(pids: list[int], kind: str) -> float:
+    """The processes' memory: `Rss` counts a shared page in each of them, `Pss` once in all."""
+    texts = (Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in pids)
+    return sum(int(text.partition(f"\n{kind}:")[2].split()[0]) for text in texts) / 1024
+
+
+def prefect_use(store: Path) -> tuple[int, int]:
+    """The runs that the local server has seen start, and the bytes of its database."""
+    with closing(sqlite3.connect(store / "service/prefect/prefect.db")) as db:
+        return db.execute(
+            "SELECT (SELECT count(start_time) FROM flow_run), page_count * page_size "
+            "FROM pragma_page_count, pragma_page_size"
+        ).fetchone()
+
+
+def idle(seconds: float) -> None:
+    """The whole service, with its local Prefect server and default schedules, and no readings."""
+    with tempfile.TemporaryDirectory() as name:
+        store, _ = network(Path(name), 200)
+        (store / "trueup.toml").write_text("[service]\nprefect_port = 0\n")
+        command = [sys.executable, "-m", "trueup.cli", "serve", "--port", str(free_port())]
+        log = Path(name, "serve.log")
+        with (
+            log.open("w") as out,
+            subprocess.Popen(
+                [*command, "--store", store],
+                cwd=name,
+                env=os.environ | {"PREFECT_API_URL": ""},
+                stdout=out,
+                stderr=out,
+            ) as process,
+        ):
+            try:
+                while "The deployments are served." not in log.read_text():
+                    if process.poll() is not None:
+                        raise SystemExit(log.read_text())
+                    time.sleep(1)
+                time.sleep(20)  # for what follows from starting
+                before = sum(map(cpu_seconds, family(process.pid))), *prefect_use(store)
+                time.sleep(seconds)
+                pids = family(process.pid)
+                after = sum(map(cpu_seconds, pids)), *prefect_use(store)
+                pss, rss = mebibytes(pids, "Pss"), mebibytes(pids, "Rss")
+            finally:
+                process.terminate()
+    cpu, runs, grown = (end - start for start, end in zip(before, after, strict=True))
+    print(
+        f"Idle for {seconds:g} s: {len(pids)} processes, {pss:.0f} MiB PSS, {rss:.0f} MiB RSS; "
+        f"{cpu:.1f} CPU seconds, {runs} runs, Prefect's database {grown / 1000:,.0f} kB larger",
+        flush=True,
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=30, help="for each rate")
     parser.add_argument("--soak", type=float, default=600, help="seconds for delay and memory")
     parser.add_argument("--rate", type=int, default=6000, help="MQTT messages offered a second")
-    parser.add_argument("--only", default="mqtt,http,delay")
+    parser.add_argument("--idle", type=float, default=600, help="seconds with nothing to do")
+    parser.add_argument("--only", default="mqtt,http,delay,idle")
     args = parser.parse_args()
     if "mqtt" in args.only:
         for output in (True, False):
@@ -148,6 +213,8 @@ def main() -> None:
         http_rate(args.seconds)
     if "delay" in args.only:
         mqtt_delay(args.soak)
+    if "idle" in args.only:
+        idle(args.idle)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,6 @@
 """Prefect events, for users' automations to act on."""
 
-import hashlib
-import time
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +8,10 @@ from prefect import get_client, get_run_logger
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.events import Event
 
+from trueup.flows.reminders import due_reminders
 from trueup.jobs.status import Review
 from trueup.settings.file import store_folder
 from trueup.summary import as_json
-
-_REMIND_AFTER = 24 * 3600
 
 
 def announce(
@@ -36,20 +32,11 @@ def announce(
 def announce_calibrations(store: Path, review: Review) -> None:
     """Announce each held or overdue calibration of a recalibration, at most once a day."""
     folder = store.resolve()
-    marks = folder / "service" / "announced"
-    for mark in marks.glob("*"):
-        with suppress(FileNotFoundError):
-            if time.time() - mark.stat().st_mtime > _REMIND_AFTER:
-                mark.unlink()
     with get_client(sync_client=True) as client:
-        for state, entries in (("held", review.held), ("overdue", review.overdue)):
-            for entry in entries:
-                key = f"{client.api_url} {state} {entry.id}"
-                mark = marks / hashlib.sha256(key.encode()).hexdigest()[:32]
-                if not mark.exists():
-                    announce(client, f"calibration.{state}", folder, entry.id, as_json(entry))
-                    marks.mkdir(parents=True, exist_ok=True)
-                    mark.touch()
+        for each in due_reminders(folder, review):
+            announce(client, each.event, folder, each.about.id, as_json(each.about))
+            each.mark.parent.mkdir(parents=True, exist_ok=True)
+            each.mark.touch()
 
 
 def announce_failed_verify(store: str | None, error: Exception) -> None:

@@ -18,8 +18,8 @@ from tests.prefect_server import NO_BLOCKS
 from tests.programs import free_port
 from trueup.errors import InputError
 from trueup.service.logs import without_credentials
-from trueup.service.orchestration import schedules
-from trueup.settings.file import Settings, load_settings
+from trueup.service.schedule import JOBS
+from trueup.settings.file import load_settings
 from trueup.store import Store
 
 TRUEUP = [sys.executable, "-m", "trueup.cli"]
@@ -118,9 +118,11 @@ def test_a_scheduled_run_fits_a_campaign_and_the_service_outlives_its_server(
     database.parent.mkdir(parents=True)
     shutil.copy(prefect_home / "empty.db", database)  # making its tables would take seconds
     settings = 'recalibrate = "15s"\ncompact = "off"\nverify = "off"\nsilence = "2s"\n'
-    settings += '[[channel]]\nvalid_for = "1d"\n'
+    settings += 'prefect_history = "2d"\n[[channel]]\nvalid_for = "1d"\n'
+    other = tmp_path / "other.db"
+    elsewhere = {"PREFECT_API_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{other}"}
     with (
-        serving(tmp_path, settings=settings, **NO_BLOCKS) as served,
+        serving(tmp_path, settings=settings, **NO_BLOCKS, **elsewhere) as served,
         httpx.Client(trust_env=False, timeout=30) as http,
     ):
         api = served.places["prefect"] + "/api"
@@ -146,11 +148,8 @@ def test_a_scheduled_run_fits_a_campaign_and_the_service_outlives_its_server(
         until(lambda: events() == {"trueup.feed.silent", "trueup.calibration.overdue"})
 
         deployments = ask("/deployments/filter", {})
-        assert {d["entrypoint"]: len(d["schedules"]) for d in deployments} == {
-            "trueup.flows.recalibrate.recalibrate": 1,
-            "trueup.flows.reprocess.reprocess": 0,
-            "trueup.flows.compact.compact": 0,
-            "trueup.flows.verify.verify": 0,
+        assert {d["entrypoint"] for d in deployments} == {
+            f"trueup.flows.{job.name}.{job.name}" for job in JOBS
         }
         assert {d["global_concurrency_limit"]["limit"] for d in deployments} == {1}
         runs = {run["id"]: run for run in ask("/flow_runs/filter", {})}
@@ -158,8 +157,27 @@ def test_a_scheduled_run_fits_a_campaign_and_the_service_outlives_its_server(
             authors = [
                 runs[e.body.get("flow_run")] for e in store.events() if e.body.get("flow_run")
             ]
-        assert any(run["auto_scheduled"] for run in authors)
+        (fitted,) = {run["id"] for run in authors if "auto-scheduled" in run["tags"]}
         assert served.logged("flow_run")[-1] in {run["id"] for run in authors}
+
+        def sql(statement, *values):
+            with closing(sqlite3.connect(database, timeout=30)) as db, db:
+                return db.execute(statement, values).fetchall()
+
+        def traces():
+            return [
+                len(sql("SELECT 1 FROM flow_run WHERE id = ?", fitted)),
+                len(sql("SELECT 1 FROM log WHERE flow_run_id = ?", fitted)),
+                len(sql("SELECT 1 FROM artifact WHERE flow_run_id = ?", fitted)),
+                len(sql("SELECT 1 FROM events WHERE event = 'trueup.calibration.overdue'")),
+            ]
+
+        # The server clears its history when it starts, which it is about to do again.
+        until(lambda: len(served.descendants()) == 3)
+        assert all(traces())
+        aged = "datetime('now', '-3 days')"
+        sql(f"UPDATE flow_run SET end_time = {aged} WHERE id = ?", fitted)
+        sql(f"UPDATE events SET occurred = {aged} WHERE event = 'trueup.calibration.overdue'")
 
         before, family = served.logged("flow_run"), served.descendants()
         (server,) = (p for p, c in family.items() if "uvicorn" in c and "tether" not in c)
@@ -169,13 +187,14 @@ def test_a_scheduled_run_fits_a_campaign_and_the_service_outlives_its_server(
         found = ask("/flow_runs/filter", {"flow_runs": {"id": {"any_": [before[-1], renewed]}}})
         states = {run["id"]: run["state_type"] for run in found}
         assert states == {before[-1]: "CRASHED", renewed: "RUNNING"}
+        until(lambda: not any(traces()))
+        assert not other.exists()
 
         family |= served.descendants()
         served.process.terminate()
         assert served.process.wait(60) == 0
         until(lambda: not family.keys() & processes().keys(), 5)
-    with closing(sqlite3.connect(database)) as db:
-        assert (renewed,) in db.execute("SELECT id FROM flow_run WHERE state_type = 'COMPLETED'")
+    assert (renewed,) in sql("SELECT id FROM flow_run WHERE state_type = 'COMPLETED'")
 
 
 def test_a_configured_server_is_used_in_place_of_a_local_one(tmp_path, prefect_client):
@@ -189,9 +208,10 @@ def test_a_configured_server_is_used_in_place_of_a_local_one(tmp_path, prefect_c
     assert not (served.store / "service/prefect").exists()
 
 
-def test_reprocessing_is_scheduled_only_if_the_setting_allows_it():
-    assert schedules(Settings())["reprocess"] == "off"
-    assert schedules(Settings(reprocess=True))["reprocess"] == "1h"
+def test_a_history_too_short_for_prefect_is_refused(tmp_path):
+    (tmp_path / "trueup.toml").write_text('[service]\nprefect_history = "1h"\n')
+    with pytest.raises(InputError, match=r"prefect_history.*2h or more"):
+        load_settings(tmp_path)
 
 
 @pytest.mark.parametrize("when", ["5m", "25:00", "1s", "0 3 * * *"])

@@ -1,4 +1,4 @@
-"""A process of the service: restarted if it dies, logged, and never left behind."""
+"""A process of the service: logged, never left behind, and restarted if that is wanted."""
 
 import logging
 import os
@@ -16,25 +16,34 @@ _LONGEST_PAUSE = 60.0
 
 
 class Child:
-    """Keeps ``python -m ARGUMENTS`` running, from `start` to `stop`."""
+    """Keeps ``python -m ARGUMENTS`` running, from `start` to `stop`; or runs it just once."""
 
-    def __init__(self, name: str, arguments: list[str], env: Mapping[str, str]) -> None:
+    def __init__(
+        self, name: str, arguments: list[str], env: Mapping[str, str], restart: bool = True
+    ) -> None:
         python = [sys.executable, "-P"]  # -P: a file in the current folder shadows no module
-        self._command = [*python, tether.__file__, *python, "-u", "-m", *arguments]
-        self._env = env
+        self._command = [*python, "-S", tether.__file__, *python, "-u", "-m", *arguments]
+        self._env, self._restart = env, restart
         self._log = logging.getLogger(f"trueup.service.{name}")
-        self._stopping = threading.Event()
+        self._stopping, self._gently = threading.Event(), True
         self._thread = threading.Thread(target=self._keep_running, name=name, daemon=True)
 
-    def start(self) -> None:
-        """Start it, unless that has been done."""
-        if self._thread.ident is None:
-            self._thread.start()
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
 
-    def stop(self) -> None:
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self, wait: bool = True) -> None:
         self._stopping.set()
-        if self._thread.is_alive():
+        if wait and self.running:
             self._thread.join()
+
+    def kill(self) -> None:
+        """Stop it with no time to clean up."""
+        self._gently = False
+        self.stop()
 
     def _keep_running(self) -> None:
         pause = 1.0
@@ -44,7 +53,7 @@ class Child:
                 self._run_once()
             except OSError as error:
                 self._log.error("It could not be started: %s", error)
-            if self._stopping.is_set():
+            if self._stopping.is_set() or not self._restart:
                 return
             if time.monotonic() - began > _LONGEST_PAUSE:
                 pause = 1.0
@@ -68,8 +77,11 @@ class Child:
             relay.start()
             while process.poll() is None and not self._stopping.wait(0.2):
                 pass
-            with suppress(BrokenPipeError):
-                os.write(process.stdin.fileno(), b".")
+            if self._gently:
+                with suppress(BrokenPipeError):
+                    os.write(process.stdin.fileno(), b".")
+            else:
+                process.stdin.close()
             process.wait()
             with suppress(ProcessLookupError, PermissionError):  # if the tether itself was killed
                 os.killpg(process.pid, signal.SIGKILL)

@@ -3,7 +3,8 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from uuid import UUID
 
@@ -20,12 +21,22 @@ from trueup.times import parse_duration
 
 log = logging.getLogger("trueup.service")
 
-_CHECK_EVERY = 3.0
+_CHECK_EVERY = 15.0
 
 
 @flow(name="trueup-serve")
 def _serve(store: str) -> None:
     """The correcting loop. Only its name is used: the loop must not depend on Prefect's engine."""
+
+
+@contextmanager
+def connected() -> Iterator[SyncPrefectClient]:
+    """A client that does not retry, so that a server which is away cannot delay a stop."""
+    with (
+        temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
+        get_client(sync_client=True, httpx_settings={"timeout": 30}) as client,
+    ):
+        yield client
 
 
 def close_abandoned(client: SyncPrefectClient, runs: FlowRunFilter, flows: FlowFilter) -> None:
@@ -34,7 +45,7 @@ def close_abandoned(client: SyncPrefectClient, runs: FlowRunFilter, flows: FlowF
     runs = FlowRunFilter.model_validate(runs.model_dump(exclude_none=True) | {"state": unfinished})
     for run in client.read_flow_runs(flow_run_filter=runs, flow_filter=flows):
         state: State[None] = Crashed(
-            message="trueup serve was killed, or lost contact with this server."
+            message="Its process was killed, or lost contact with this server."
         )
         client.set_flow_run_state(run.id, state, force=True)
 
@@ -53,10 +64,7 @@ class Supervisor:
         reported = False
         while not stopping.is_set():
             try:
-                with (
-                    temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
-                    get_client(sync_client=True, httpx_settings={"timeout": 30}) as client,
-                ):
+                with connected() as client:
                     run = self._open(client)
                     reported = False
                     on_contact()

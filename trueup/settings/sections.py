@@ -2,9 +2,9 @@
 
 import re
 from datetime import time, timedelta
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from trueup.errors import InputError
 from trueup.times import parse_duration
@@ -51,19 +51,27 @@ def parse_schedule(text: str) -> timedelta | time | None:
     return interval
 
 
-class ServiceSettings(Section):
-    """What `trueup serve` runs on a schedule, and when it reports a silent feed."""
+def _is_a_schedule(text: str) -> str:
+    parse_schedule(text)
+    return text
 
-    recalibrate: str = Field(
+
+Schedule = Annotated[str, AfterValidator(_is_a_schedule)]
+
+
+class ServiceSettings(Section):
+    """When `trueup serve` looks for work to do, and when it reports a silent feed."""
+
+    recalibrate: Schedule = Field(
         default="5min", description=f"When the inbox's campaigns are fitted. {_WHEN}"
     )
-    reprocess: str = Field(
+    reprocess: Schedule = Field(
         default="1h",
         description="When out-of-date readings are corrected again, if reprocess = true at the "
         "top of this file.",
     )
-    compact: str = Field(default="10min", description="When small files are joined.")
-    verify: str = Field(default="03:00", description="When the store is verified.")
+    compact: Schedule = Field(default="10min", description="When small files are joined.")
+    verify: Schedule = Field(default="03:00", description="When the store is verified.")
     silence: str = Field(
         default="1h", description='How long a feed may be silent before it is reported, or "off".'
     )
@@ -73,16 +81,20 @@ class ServiceSettings(Section):
         le=65535,
         description="The port of the local Prefect server, if none is configured. 0: any free one.",
     )
-
-    @field_validator("recalibrate", "reprocess", "compact", "verify")
-    @classmethod
-    def _is_a_schedule(cls, text: str) -> str:
-        parse_schedule(text)
-        return text
+    prefect_history: str = Field(
+        default="30d", description="How long the local Prefect server keeps runs, logs and events."
+    )
 
     @field_validator("silence")
     @classmethod
-    def _is_a_duration(cls, text: str, info: ValidationInfo) -> str:
+    def _is_a_duration(cls, text: str) -> str:
         if text != "off":
-            parse_duration(text, str(info.field_name))
+            parse_duration(text, "silence")
+        return text
+
+    @field_validator("prefect_history")
+    @classmethod
+    def _is_long_enough(cls, text: str) -> str:
+        if parse_duration(text, "prefect_history") < timedelta(hours=2):
+            raise InputError("Prefect clears its history once an hour. Give 2h or more")
         return text
