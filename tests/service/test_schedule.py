@@ -59,7 +59,7 @@ def test_a_rolling_window_is_new_work_when_its_file_changes_or_a_calibration_is_
     assert written != missing
     (fitted,) = Recalibrate(store, settle=0).run().calibrations
     assert work("recalibrate", store) == written
-    trueup("revoke", fitted.id, "--reason", "wrong gas")
+    trueup("revoke", fitted.calibration["id"], "--reason", "wrong gas")
     assert work("recalibrate", store) != written
 
 

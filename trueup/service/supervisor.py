@@ -1,5 +1,6 @@
 """The loop as one flow run, for as long as the Prefect server answers."""
 
+import itertools
 import logging
 import threading
 import time
@@ -21,7 +22,9 @@ from trueup.times import parse_duration
 
 log = logging.getLogger("trueup.service")
 
-_CHECK_EVERY = 15.0
+#: Seconds between checks that the server is there, fewer than it takes to restart; and how many
+#: of those pass between readings of the run's state, which cost it four times as much.
+_CHECK_EVERY, _CHECKS_A_READING = 3.0, 10
 
 
 @flow(name="trueup-serve")
@@ -90,8 +93,12 @@ class Supervisor:
         return run.id
 
     def _attend(self, client: SyncPrefectClient, run: UUID, stopping: threading.Event) -> None:
-        while not stopping.wait(_CHECK_EVERY):
-            if (state := client.read_flow_run(run).state) is None or not state.is_running():
+        for check in itertools.count(1):
+            if stopping.wait(_CHECK_EVERY):
+                break
+            if check % _CHECKS_A_READING:
+                client.request("GET", "/health")
+            elif (state := client.read_flow_run(run).state) is None or not state.is_running():
                 return
             self._report_silence(client)
         client.set_flow_run_state(run, Completed(message="trueup serve was stopped."))
