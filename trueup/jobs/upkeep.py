@@ -9,7 +9,7 @@ from trueup.errors import TrueupError
 from trueup.jobs import Folder, Job
 from trueup.settings.file import store_folder
 from trueup.store import Provenance, Store, verification
-from trueup.store.changes.compact import compact, joinable
+from trueup.store.changes.compact import compact
 from trueup.store.verification.faults import Verification
 from trueup.summary import JsonOf, Summary
 
@@ -21,12 +21,6 @@ class Compacted(Summary):
     joined: int
     written: int
     flow_run: str | None
-
-
-def needs_compacting(folder: Path) -> bool:
-    """Whether `Compact` has anything to do. It reads only the ledger."""
-    with Store(folder, create=False) as store:
-        return bool(joinable(store.storage))
 
 
 def join_small_files(folder: Path, flow_run: str | None) -> list[int]:

@@ -6,10 +6,11 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from trueup.flows.reminders import due_reminders
-from trueup.jobs import inbox, recalibrate, reprocess, upkeep
+from trueup.jobs import inbox, recalibrate, reprocess
 from trueup.settings.file import Settings
 from trueup.settings.sections import parse_schedule
 from trueup.store import Store
+from trueup.store.ledger import catalogue
 from trueup.summary import Json
 from trueup.times import find_zone
 
@@ -76,6 +77,13 @@ def _to_reprocess(folder: Path, settings: Settings) -> object:
     return plan.as_of if plan.files or plan.interpolations else False
 
 
+def _to_compact(folder: Path, settings: Settings) -> object:
+    """A hash of the corrected files' names, if there are several."""
+    with Store(folder, create=False) as store, store.storage.reading() as db:
+        names = catalogue.corrected_files(db)
+    return len(names) > 1 and hash(tuple(names))
+
+
 JOBS = (
     ScheduledJob("recalibrate", _to_recalibrate),
     ScheduledJob(
@@ -84,6 +92,6 @@ JOBS = (
         enabled=lambda settings: settings.reprocess,
         when_scheduled={"if_enabled": True},
     ),
-    ScheduledJob("compact", lambda folder, settings: upkeep.needs_compacting(folder)),
+    ScheduledJob("compact", _to_compact),
     ScheduledJob("verify"),
 )

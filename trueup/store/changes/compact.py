@@ -19,12 +19,6 @@ MAX_FILES = 200
 
 def compact(storage: Storage, provenance: Provenance) -> list[int]:
     """One pass over the store. Returns the number of files that each event joined."""
-    joined = (join(storage, names, provenance) for names in joinable(storage))
-    return [count for count in joined if count]
-
-
-def joinable(storage: Storage) -> list[list[str]]:
-    """The names of the files that are worth joining, in groups."""
     query = (
         sa.select(files.c.name, files.c.row_count)
         .where(files.c.folder == "corrected", files.c.removed_in.is_(None))
@@ -32,7 +26,8 @@ def joinable(storage: Storage) -> list[list[str]]:
     )
     with storage.reading() as db:
         current = [(name, rows) for name, rows in db.execute(query)]
-    return [list(run) for run in _runs(current) if len(run) > 1]
+    joined = (join(storage, list(run), provenance) for run in _runs(current) if len(run) > 1)
+    return [count for count in joined if count]
 
 
 def join(storage: Storage, names: list[str], provenance: Provenance) -> int:
