@@ -67,8 +67,12 @@ def test_outdated_readings_are_work_until_they_are_reprocessed(store):
     trueup("correct", save("feed.csv", feed()))
     trueup("calibrate", save("second.csv", campaign(gain=2.1)))
     assert work("reprocess", store)
+    assert not work("recalibrate", store)
+    (store / "trueup.toml").write_text("reprocess = true\n")  # recalibrating then reprocesses too
+    assert work("recalibrate", store)
     trueup("reprocess")
     assert not work("reprocess", store)
+    assert not work("recalibrate", store)
 
 
 def test_small_files_are_work_until_they_are_joined(store):

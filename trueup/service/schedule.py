@@ -57,18 +57,19 @@ class ScheduledJob:
 
 
 def _to_recalibrate(folder: Path, settings: Settings) -> object:
-    """A campaign or an announcement; else all that decides whether a rolling window is due."""
+    """A campaign or an announcement; else all that decides whether the rest has anything to do."""
     settle = recalibrate.Recalibrate.settle
     if any(inbox.at_rest(path, settle) for path in inbox.arrivals(folder)):
         return True
     if due_reminders(folder, recalibrate.review(folder, settings)):
         return True
+    outdated = settings.reprocess and _to_reprocess(folder, settings)
     paths = [folder / Path(b.colocation).expanduser() for b in settings.channel if b.colocation]
     if not paths:
-        return False
+        return outdated
     with Store(folder, create=False) as store:
         revoked = [each.id for each in store.registry.listings() if each.state == "revoked"]
-    return [inbox.at_rest(path, settle) for path in paths], revoked, settings
+    return [inbox.at_rest(path, settle) for path in paths], revoked, settings, outdated
 
 
 def _to_reprocess(folder: Path, settings: Settings) -> object:
