@@ -1,9 +1,11 @@
 """The loop as one flow run, for as long as the Prefect server answers."""
 
+import itertools
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from uuid import UUID
 
@@ -16,16 +18,29 @@ from prefect.states import Completed, Crashed, Running, State
 from trueup.flows.events import announce
 from trueup.flows.launch import describe_fault
 from trueup.service.feeds import Service
+from trueup.store import damage
 from trueup.times import parse_duration
 
 log = logging.getLogger("trueup.service")
 
-_CHECK_EVERY = 3.0
+#: Seconds between checks that the server is there, fewer than it takes to restart; and how many
+#: of those pass between readings of the run's state, which cost it four times as much.
+_CHECK_EVERY, _CHECKS_A_READING = 3.0, 10
 
 
 @flow(name="trueup-serve")
 def _serve(store: str) -> None:
     """The correcting loop. Only its name is used: the loop must not depend on Prefect's engine."""
+
+
+@contextmanager
+def connected() -> Iterator[SyncPrefectClient]:
+    """A client that does not retry, so that a server which is away cannot delay a stop."""
+    with (
+        temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
+        get_client(sync_client=True, httpx_settings={"timeout": 30}) as client,
+    ):
+        yield client
 
 
 def close_abandoned(client: SyncPrefectClient, runs: FlowRunFilter, flows: FlowFilter) -> None:
@@ -34,18 +49,19 @@ def close_abandoned(client: SyncPrefectClient, runs: FlowRunFilter, flows: FlowF
     runs = FlowRunFilter.model_validate(runs.model_dump(exclude_none=True) | {"state": unfinished})
     for run in client.read_flow_runs(flow_run_filter=runs, flow_filter=flows):
         state: State[None] = Crashed(
-            message="trueup serve was killed, or lost contact with this server."
+            message="Its process was killed, or lost contact with this server."
         )
         client.set_flow_run_state(run.id, state, force=True)
 
 
 class Supervisor:
-    """Keeps a run open for the loop, and reports feeds that have fallen silent."""
+    """Keeps a run open for the loop, and reports silent feeds and damaged files."""
 
     def __init__(self, folder: Path, name: str, service: Service) -> None:
         self._folder, self._name, self._loop = folder, name, service.loop
         self._began = time.time()
         self._silent: dict[str, float] = {}
+        self._damaged: set[damage.Damage] = set()
         self._silence = service.settings.service.silence
 
     def run(self, stopping: threading.Event, on_contact: Callable[[], None]) -> None:
@@ -53,10 +69,7 @@ class Supervisor:
         reported = False
         while not stopping.is_set():
             try:
-                with (
-                    temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
-                    get_client(sync_client=True, httpx_settings={"timeout": 30}) as client,
-                ):
+                with connected() as client:
                     run = self._open(client)
                     reported = False
                     on_contact()
@@ -82,11 +95,24 @@ class Supervisor:
         return run.id
 
     def _attend(self, client: SyncPrefectClient, run: UUID, stopping: threading.Event) -> None:
-        while not stopping.wait(_CHECK_EVERY):
-            if (state := client.read_flow_run(run).state) is None or not state.is_running():
+        for check in itertools.count(1):
+            if stopping.wait(_CHECK_EVERY):
+                break
+            if check % _CHECKS_A_READING:
+                client.request("GET", "/health")
+            elif (state := client.read_flow_run(run).state) is None or not state.is_running():
                 return
             self._report_silence(client)
+            self._report_damage(client)
         client.set_flow_run_state(run, Completed(message="trueup serve was stopped."))
+
+    def _report_damage(self, client: SyncPrefectClient) -> None:
+        found = damage.known(self._loop.store.storage.disk)
+        if new := [each for each in found if each not in self._damaged]:
+            facts = {"files": len(found), **vars(new[0])}
+            announce(client, "store.damaged", self._folder, self._folder.name, facts)
+            log.error("A file is damaged: %s. Run `trueup repair --from BACKUP`.", new[0].cause)
+        self._damaged = set(found)
 
     def _report_silence(self, client: SyncPrefectClient) -> None:
         if self._silence == "off":

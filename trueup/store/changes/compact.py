@@ -14,7 +14,7 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.errors import DamagedFileError
-from trueup.store import damage, tail
+from trueup.store import damage
 from trueup.store.change import LOOSE
 from trueup.store.events import JOINED_ROWS, Facts, FileEntry, Provenance
 from trueup.store.files import parquet
@@ -52,11 +52,9 @@ def compact(storage: Storage, who: Provenance, retention: timedelta | None = Non
     """Do all the upkeep that there is to do. A damaged file is left as it is."""
     done = Done()
     storage.seal()
-    if damage.count(storage.disk):  # rows may be waiting in the quarantine
-        retention = None
     for _ in range(_PASSES):
         with storage.reading() as db:
-            steps = list(_steps(db, retention, done.damaged))
+            steps = list(_steps(db, _while_sound(storage, retention), done.damaged))
         for step in steps:
             _take(storage, step, who, done)
         if not steps:
@@ -65,9 +63,16 @@ def compact(storage: Storage, who: Provenance, retention: timedelta | None = Non
     return done
 
 
-def is_due(db: sa.Connection, retention: timedelta | None = None) -> bool:
-    """Whether `compact` would do anything."""
-    return not tail.is_empty(db) or any(_steps(db, retention, ()))
+def is_due(storage: Storage, retention: timedelta | None = None) -> bool:
+    """Whether `compact` would join, pack or drop anything."""
+    damaged = [each.file for each in damage.known(storage.disk)]
+    with storage.reading() as db:
+        return any(_steps(db, _while_sound(storage, retention), damaged))
+
+
+def _while_sound(storage: Storage, retention: timedelta | None) -> timedelta | None:
+    """Nothing expires while a file is damaged, since rows may be waiting in the quarantine."""
+    return None if damage.count(storage.disk) else retention
 
 
 def _take(storage: Storage, step: Step, who: Provenance, done: Done) -> None:
