@@ -38,3 +38,5 @@ deployments:
     schedules:
       - cron: "0 3 * * *"
         timezone: UTC
+        parameters:
+          incremental: true

@@ -22,7 +22,7 @@ from trueup.progress import tracked
 from trueup.store import arrivals, damage, tail
 from trueup.store.arrivals import INCOMING
 from trueup.store.change import Move, home_of
-from trueup.store.files.copies import is_litter
+from trueup.store.copies import is_litter
 from trueup.store.files.disk import KEPT, Disk
 from trueup.store.ledger import chain, tables
 from trueup.store.ledger.database import SqliteLedger

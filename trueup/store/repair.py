@@ -17,9 +17,9 @@ from trueup.errors import DamagedFileError, InputError
 from trueup.progress import tracked
 from trueup.store import damage, tail
 from trueup.store.change import changing, home_of, make_moves, outstanding
+from trueup.store.copies import refuse_if_behind
 from trueup.store.events import Facts, Provenance
 from trueup.store.files import parquet
-from trueup.store.files.copies import refuse_if_behind
 from trueup.store.files.disk import KEPT, Disk, origin_of
 from trueup.store.files.encoded import joined_files, packed
 from trueup.store.files.keys import KeyCache

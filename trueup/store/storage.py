@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from trueup.errors import StoreError
 from trueup.store import arrivals, tail
 from trueup.store.change import Change, changing, confirm_place, finish, recover
-from trueup.store.files.copies import refuse_if_behind
+from trueup.store.copies import refuse_if_behind
 from trueup.store.files.disk import KEPT, is_own, new_name
 from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import chain

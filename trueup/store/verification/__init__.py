@@ -6,8 +6,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from trueup.errors import InputError, StoreError
-from trueup.store import damage
-from trueup.store.files import copies
+from trueup.store import copies, damage
 from trueup.store.files.disk import KEPT, Disk
 from trueup.store.ledger.database import (
     Ledger,

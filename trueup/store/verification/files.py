@@ -13,8 +13,8 @@ from typing import Any
 import pyarrow as pa
 
 from trueup.errors import MissingFileError, StoreError
+from trueup.store import copies
 from trueup.store.change import home_of
-from trueup.store.files import copies
 from trueup.store.files.disk import KEPT, Disk
 from trueup.store.ledger import chain
 from trueup.store.ledger.database import Ledger
