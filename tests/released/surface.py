@@ -25,7 +25,16 @@ from trueup.settings.template import section_of
 from trueup.store.means import MEANS_ARROW
 from trueup.web.app import create_app
 
-FLOWS = ("calibrate", "compact", "compare", "correct", "recalibrate", "reprocess", "verify")
+FLOWS = (
+    "backup",
+    "calibrate",
+    "compact",
+    "compare",
+    "correct",
+    "recalibrate",
+    "reprocess",
+    "verify",
+)
 # The classes' other members serve trueup's own jobs, and may change.
 MEMBERS = {
     "Calibration": """correct predict covariance_of plot summary to_json from_json with_validity
@@ -34,9 +43,10 @@ MEMBERS = {
         details diagnostics warnings members""",
     "Comparison": """reference instruments estimator reference_unit verdicts estimates errors tests
         joint_tests biased data warnings notices calibration summary""",
-    "Store": """read batches aggregate covariance quarantined status calibrations calibration
-        campaign held standing approve revoke import_calibrations pending reprocess retract explain
-        log check_channel events event event_at head verify last_verification close""",
+    "Store": """read batches changes aggregate covariance quarantined status calibrations
+        calibration campaign held standing approve revoke import_calibrations pending reprocess
+        retract explain log check_channel events event event_at head verify last_verification
+        close""",
 }
 NOT_FOR_USERS = ("step", "fan_out")
 
