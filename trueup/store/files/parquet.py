@@ -78,10 +78,20 @@ def encode(table: pa.Table, contents: Json | None = None) -> pa.Buffer:
         write_statistics=["timestamp"],
         write_page_checksum=True,
     ) as writer:
-        writer.write_table(table, _ROW_GROUP)
+        columns = list(map(_without_unused_words, table.columns))
+        writer.write_table(pa.table(columns, schema=table.schema), _ROW_GROUP)
         if contents:
             writer.add_key_value_metadata({_CONTENTS: json.dumps(contents, separators=(",", ":"))})
     return sink.getvalue()
+
+
+def _without_unused_words(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
+    """Rows taken from a larger table keep its whole dictionary, all of which would be written."""
+    if not pa.types.is_dictionary(column.type) or all(len(c.dictionary) < 8 for c in column.chunks):
+        return column
+    whole = column.combine_chunks()
+    used = whole.indices.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(used.indices, whole.dictionary.take(used.dictionary))
 
 
 def as_stored(rows: pa.Table) -> pa.Table:
