@@ -18,12 +18,16 @@ NIST = [
     *("gauss2", "gauss3", "hahn1", "kirby2", "lanczos1", "lanczos2", "lanczos3", "mgh09", "mgh10"),
     *("mgh17", "misra1a", "misra1b", "misra1c", "misra1d", "rat42", "rat43", "roszman1", "thurber"),
 ]
+# Eight digits. ENSO, the worst, keeps 8.7 with other BLAS kernels and other orders of the rows.
+CERTIFIED = 1e-8
 
 
-def nist(shared, name, start):
+def nist(shared, name, start, shuffle=None):
     rows, known = load(shared, f"nist/{name}")
     x, y = rows.to_numpy(float).T
     points = Points(x, y, np.arange(1, len(x) + 1)).sorted()
+    if shuffle is not None:
+        points = points.take(np.random.default_rng(shuffle).permutation(len(x)))
     start = dict(zip(known["param_names"], known.get(start, start or ()), strict=False))
     model = specify(known["formula"], points, {}, start=start)
     found = solve(points, model, np.ones(len(x)), {})
@@ -36,7 +40,7 @@ def nist(shared, name, start):
 @pytest.mark.parametrize("name", NIST)
 def test_nist_certified_values_from_both_starts(shared, name, start):
     params, errors, known = nist(shared, name, start)
-    assert_allclose(params, known["params"], rtol=1e-6)
+    assert_allclose(params, known["params"], rtol=CERTIFIED)
     # Lanczos1's residuals are 1e-13 on values near 1, so doubles hold three digits of them.
     assert_allclose(errors, known["std_errors"], rtol=2e-3 if name == "lanczos1" else 1e-4)
 
@@ -44,12 +48,26 @@ def test_nist_certified_values_from_both_starts(shared, name, start):
 @pytest.mark.parametrize("name", ["boxbod", "eckerle4", "mgh09", "mgh10", "rat43"])
 def test_hard_nist_sets_need_no_start(shared, name):
     params, _, known = nist(shared, name, None)
-    assert_allclose(params, known["params"], rtol=1e-6)
+    assert_allclose(params, known["params"], rtol=CERTIFIED)
 
 
 def test_a_start_in_a_false_minimum_is_overruled(shared):
     params, _, known = nist(shared, "eckerle4", (1.0, 0.5, 410.0))
-    assert_allclose(np.abs(params), known["params"], rtol=1e-6)  # b1 and b2 may both change sign
+    assert_allclose(params, known["params"], rtol=CERTIFIED)
+
+
+@pytest.mark.parametrize("shuffle", range(4))
+@pytest.mark.parametrize(("name", "start"), [("mgh17", "start1"), ("eckerle4", None)])
+def test_rounding_does_not_choose_between_mirror_images(shared, name, start, shuffle):
+    params, _, known = nist(shared, name, start, shuffle)
+    assert_allclose(params, known["params"], rtol=CERTIFIED)
+
+
+def test_the_start_chooses_between_mirror_images(shared):
+    params, _, known = nist(shared, "eckerle4", (-1.0, -0.5, 410.0))
+    assert_allclose(params * [-1, -1, 1], known["params"], rtol=CERTIFIED)
+    params, _, known = nist(shared, "mgh17", (50.0, -100.0, 150.0, 2.0, 1.0))
+    assert_allclose(params[[0, 2, 1, 4, 3]], known["params"], rtol=CERTIFIED)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ over the sizes that its parameters could have, given those of x, y and the covar
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +21,9 @@ from trueup.models.model import Array, Model, take
 _ROUNDING = 8 * np.finfo(float).eps
 # Shares of the residuals that a further step could explain. Below `_AIM` no descent is begun, and
 # below `_ENOUGH` one has converged: the parameters are within that share of √n standard errors.
-# Below `_NEAR`, Gauss–Newton steps may finish a descent.
-_AIM, _ENOUGH, _NEAR = 1e-7, 1e-6, 1e-2
-_FINISHING = 6
+# Below `_NEAR`, Gauss–Newton steps may finish a descent, and they polish it down to `_EXACT`.
+_EXACT, _AIM, _ENOUGH, _NEAR = 1e-10, 1e-7, 1e-6, 1e-2
+_FINISHING, _POLISHING = 6, 20
 # The search looks at no more points than this; the final descent uses them all.
 _POINTS = 256
 _TRIALS, _FAMILIES, _ROUNDS, _STAGES = 240, 4, 5, 10
@@ -65,7 +66,7 @@ class Descent:
 
 
 @np.errstate(all="ignore")  # a trial that is not finite is rejected
-def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
+def descend(problem: Problem, start: Array, steps: int = 400, polish: bool = True) -> Descent:
     """The nearest minimum downhill of `start`, or the place reached after `steps` trials.
 
     SciPy moves the searched parameters, and the linear ones are solved for at every trial
@@ -99,6 +100,18 @@ def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
         step = lsq_linear(jacobian / norms, -residuals / length, room, "bvls").x * length / norms
         return step, float(np.linalg.norm(jacobian @ step)), length
 
+    def polished(values: Array, step: Array, size: float, length: float) -> Array:
+        """Take steps while they shrink: χ² alone places a minimum to only half the digits."""
+        for _ in range(_POLISHING):
+            trial, last = np.clip(values + step, low, high), size
+            if size <= _EXACT * length + noise or not np.isfinite(at(*trial)[1]).all():
+                break
+            step, size, length = remaining(trial)
+            if size >= last:
+                break
+            values = trial
+        return values
+
     path = [start[searched] / unit]
     if not np.isfinite(at(*path[0])[1]).all():
         return Descent(start, np.inf, False)
@@ -126,6 +139,8 @@ def descend(problem: Problem, start: Array, steps: int = 400) -> Descent:
             break
         step, size, length = remaining(values)
         if size <= _ENOUGH * length + 10 * noise:
+            if polish:
+                beta, residuals, _ = at(*polished(values, step, size, length))
             return Descent(beta, float(residuals @ residuals), True)
         if size > _NEAR * length:
             break
@@ -183,7 +198,28 @@ def lowest(problem: Problem) -> Descent:
     elif np.isfinite(given[searched]).any():
         found.append(descend(problem, _explore(few, given, stages).beta))
     found.append(descend(problem, _explore(few, np.where(searched, np.nan, given), stages).beta))
-    return _choose(found, 1 / max(n - len(given), 1), problem)
+    best = _choose(found, 1 / max(n - len(given), 1), problem)
+    return replace(best, beta=_oriented(problem, best.beta, given)) if best.converged else best
+
+
+def _oriented(problem: Problem, beta: Array, given: Array) -> Array:
+    """The same curve, with the signs and the order of `given`; positive where that is NaN.
+
+    A width may have either sign, and two decays may change places. Such minima are equally low,
+    so rounding would otherwise decide which of them is reported.
+    """
+    residuals, sign = problem.residuals(beta), np.nan_to_num(given, nan=1.0)
+    noise = _ROUNDING * np.linalg.norm(problem.points.y / problem.sd)
+    same = _EXACT * np.linalg.norm(residuals) + 10 * noise
+    for i, j in combinations_with_replacement(np.flatnonzero(problem.searched), 2):
+        trial = beta.copy()
+        trial[[i, j]] = -beta[i] if i == j else beta[[j, i]]
+        wrong = beta[i] * sign[i] < 0 if i == j else (beta[i] - beta[j]) * (given[i] - given[j]) < 0
+        if wrong:
+            trial, moved, _ = _project(problem, np.clip(trial, problem.low, problem.high))
+            if np.linalg.norm(moved - residuals) <= same:
+                beta = trial
+    return beta
 
 
 def _choose(found: list[Descent], margin: float, problem: Problem) -> Descent:
@@ -208,13 +244,15 @@ def _explore(problem: Problem, given: Array, stages: int) -> Descent:
         low, high = np.where(freed, -np.inf, problem.low), np.where(freed, np.inf, problem.high)
         loose = replace(problem, low=low, high=high)
         for start in trials[np.argsort(_misfit(loose, trials))[:3]]:
-            found.append(descend(problem, _project(loose, start)[0] if freed.any() else start, 100))
+            begin = _project(loose, start)[0] if freed.any() else start
+            found.append(descend(problem, begin, 100, polish=False))
             if found[0].converged and not model.bounds:
                 return found[0]
     else:
         rng, leader = np.random.default_rng(0), None
         for _ in range(stages):
-            found += [descend(problem, start, 25) for start in _search(problem, given, leader, rng)]
+            starts = _search(problem, given, leader, rng)
+            found += [descend(problem, start, 25, polish=False) for start in starts]
             found.sort(key=lambda descent: descent.chi_squared)
             # Few parameters are settled once separate families agree; many take every stage.
             agreed = found[3].chi_squared <= found[0].chi_squared * (1 + 1e-6)
