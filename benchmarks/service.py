@@ -94,24 +94,29 @@ def mqtt_rate(seconds: float, rate: int, output: bool) -> None:
 
 def mqtt_delay(seconds: float) -> None:
     with serving() as (service, port, names):
-        memory, finished = [], threading.Event()
+        memory, looks, finished = [], [], threading.Event()
 
         def watch() -> None:
             while not finished.wait(seconds / 10):
                 pages = Path(f"/proc/{service.process.pid}/statm").read_text().split()[1]
                 memory.append(int(pages) // 256)
 
-        threading.Thread(target=watch).start()
+        def count() -> None:
+            with closing(sqlite3.connect(service.store / "ledger.db")) as db:
+                while not finished.wait(0.002):
+                    query = "SELECT total(flag_1 + flag_2 + flag_3 + flag_4 + flag_9) FROM channels"
+                    looks.append((db.execute(query).fetchone()[0], time.time()))
+
+        for job in (watch, count):
+            threading.Thread(target=job).start()
         drain(service.store, publish(port, names, 1000, seconds))
+        time.sleep(0.1)
         finished.set()
-        # A file's status changes last when it is moved into place, just after its commit.
-        delays = np.concatenate(
-            [
-                path.stat().st_ctime
-                - pd.read_parquet(path, columns=["timestamp"])["timestamp"].astype("int64") / 1e6
-                for path in (service.store / "corrected").iterdir()
-            ]
-        )
+        with Store(service.store) as store:
+            sent = store.read()["timestamp"].astype("int64").to_numpy() / 1e6
+        # Messages are committed in order, so the nth is there once the ledger counts n.
+        counts, when = np.array(looks).T
+        delays = when[np.searchsorted(counts, np.arange(len(sent)) + 1)] - sent
     median, worst = 1000 * np.quantile(delays, [0.5, 0.99])
     print(f"MQTT, 1,000 a second for {seconds:g} s: median {median:.0f} ms, 99% in {worst:.0f} ms")
     print(f"  MiB at each tenth of that time: {memory}", flush=True)
