@@ -25,8 +25,8 @@ from trueup.cli import app
 from trueup.settings.file import load_settings
 
 ID = r"\b[0-9a-f]{16}\b"
-#: No example may be run against a machine that the test has not set up.
-ELSEWHERE = re.compile(r"example\.org|s3://|tcp://|localhost|:4200|:1883\b|:8765\b")
+#: No example may be run against a machine or a disk that the test has not set up.
+ELSEWHERE = re.compile(r"example\.org|s3://|tcp://|localhost|:4200|:1883\b|:8765\b|/mnt/")
 
 
 class Reader(ExitStack):

@@ -98,6 +98,7 @@ def write_store():
         last = store.event(store.head()[0])
     return {
         "3fa94c": published["id"][:6],
+        "/mnt/backups/trueup": "backup",
         "947fc98e32e2ebb5": last.hash[:16],
         "2026-04-02T09:00Z": last.time.isoformat(),
     }
@@ -133,6 +134,12 @@ def copies(_):
         shutil.copytree("trueup-store", name)
 
 
+def backed_up(_):
+    """A store with a file that is gone, and a backup that has it."""
+    trueup("backup", "backup")
+    min(Path("trueup-store/corrected").iterdir()).unlink()
+
+
 #: These start from the repository's example files, and no store.
 FROM_SCRATCH = ("tutorial", "laboratory", "network", "audit-a-copy", "python")
 #: What a page, or a command's help, needs beyond the common scene.
@@ -144,6 +151,7 @@ NEEDS = {
     "migrate": database,
     "flows": prefect,
     "audit-a-copy": prefect,
+    "repair": backed_up,
     "verify": copies,
     "status": copies,
 }

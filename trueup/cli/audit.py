@@ -314,6 +314,7 @@ def verify(
     \b
     Examples:
       trueup verify
+      trueup verify --incremental
       trueup verify --replay --anchor 947fc98e32e2ebb5
       trueup verify --store copy --no-record
     """

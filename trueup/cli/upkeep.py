@@ -24,7 +24,8 @@ def compact(store: StoreFolder = None, as_json: AsJson = False, direct: Direct =
     summary = run_job(Compact(store), direct)
     if as_json:
         print_json(summary)
-    tell(f"Joined {count(summary.joined, 'file')} into {summary.written:,}.")
+    joined = f"Joined {count(summary.joined, 'file')} into {summary.written:,}."
+    tell(joined if summary.joined else "There were no files to join.")
     if summary.packed:
         tell(f"Packed {count(summary.packed, 'small file')} of history and quarantine.")
     if summary.expired:
@@ -82,9 +83,8 @@ def repair(
 
     \b
     Examples:
-      trueup repair
       trueup repair --from /mnt/backups/trueup
-      trueup repair --lost corrected/NAME.parquet --reason "disk failure, not yet in a backup"
+      trueup repair
     """
     from trueup.jobs import recovery
 
@@ -102,6 +102,8 @@ def repair(
         if not any((done.tables, done.restored, done.lost, done.readmitted, done.damaged)):
             say("Found nothing to rebuild or restore.")
         show_verified(done.verification)
+        for notice in done.verification.notices:
+            tell(f"Note: {notice}")
     if done.damaged:
         other = "The backup cannot give them. Try another" if source else "Restore them"
         tell(

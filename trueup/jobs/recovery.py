@@ -41,8 +41,8 @@ def copy(job: Backup) -> BackedUp:
         done = back_up(store.storage, destination)
     if done.damaged:
         raise MismatchError(
-            f"The backup in {done.destination} has everything up to event {done.events} but the "
-            f"damaged files, which are {len(done.damaged):,}. The first: {done.damaged[0]}. Run "
+            f"The backup in {done.destination} has everything up to event {done.events}, except "
+            f"damaged files: {len(done.damaged):,}. The first: {done.damaged[0]}. Run "
             "`trueup repair`, and back up again."
         )
     return done
