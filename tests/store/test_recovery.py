@@ -11,11 +11,12 @@ import pytest
 from tests.store.feeds import START, assert_sound, batch, counts, files, readings, send
 from tests.store.test_ageing import compact, faults, fleet, names, on_sqlite
 from trueup import Store
-from trueup.errors import DamagedFileError, InputError, MismatchError
+from trueup.errors import DamagedFileError, InputError, MismatchError, StoreError
 from trueup.jobs.recovery import Backup, repair
 from trueup.store import arrivals, backup, damage
 from trueup.store.changes import compact as upkeep
 from trueup.store.ledger import tables
+from trueup.store.verification import verify
 
 
 def back_up(store, folder):
@@ -90,6 +91,20 @@ def test_a_stopped_backup_is_the_old_one_or_the_new(store, tmp_path, monkeypatch
         assert opened.verify()
     assert back_up(store, copy).files == 0
     assert_copy(store, copy)
+
+
+@on_sqlite
+def test_a_backup_stopped_before_its_moves_is_not_taken_for_damaged(store, tmp_path, monkeypatch):
+    send(store, batch([0, 1]))
+    with monkeypatch.context() as patch:
+        patch.setattr(arrivals, "make_moves", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            back_up(store, copy := tmp_path / "copy")
+    with pytest.raises(StoreError, match=r"interrupted.*`trueup status --store"):
+        verify(copy)
+    name = spoil(store, *names(store.path, "corrected"))
+    assert repair(store.path, copy).restored == [name]
+    assert (repair(copy).damaged, readings(copy)) == ([], [0, 1])
 
 
 def test_a_backup_has_the_settings_but_not_the_places(store, tmp_path):

@@ -18,13 +18,18 @@ def announce(disk: Disk, head: str, moves: list[Move]) -> None:
     disk.sync(INCOMING)
 
 
-def complete(disk: Disk, head: str) -> None:
-    """Make the moves that were announced for this head, and clear what is left over."""
+def announced(disk: Disk, head: str) -> list[Move] | None:
+    """The moves that were announced for this head, unless they have been completed."""
     try:
         wanted, moves = json.loads(disk.noted(f"{INCOMING}/{_PLAN}") or "")
     except ValueError:  # there is none, or its run was stopped before the commit
-        return
-    if wanted == head:
+        return None
+    return moves if wanted == head else None
+
+
+def complete(disk: Disk, head: str) -> None:
+    """Make the moves that were announced for this head, and clear what is left over."""
+    if (moves := announced(disk, head)) is not None:
         make_moves(disk, moves)
         for name in (_PLAN, *disk.names(INCOMING)):
             disk.delete(INCOMING, name)

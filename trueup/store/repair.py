@@ -15,7 +15,7 @@ import sqlalchemy as sa
 
 from trueup.errors import DamagedFileError, InputError
 from trueup.progress import tracked
-from trueup.store import damage, tail
+from trueup.store import arrivals, damage, tail
 from trueup.store.change import changing, home_of, make_moves, outstanding
 from trueup.store.copies import refuse_if_behind
 from trueup.store.events import Facts, Provenance
@@ -80,6 +80,7 @@ def _rebuild(
         ledger.create_tables(
             db, [t for t in tables.metadata.sorted_tables if t.name not in present]
         )
+        arrivals.complete(disk, chain.head(db)[1])
     replica.follow(ledger.last_event())
     check()  # ahead of the lock, for which live feeds would wait
     with ledger.writing() as db:
@@ -126,7 +127,7 @@ class _Finder:
         seq = origin_of(name)[0]
         entry = chain.one(self._db, seq).entry(name)
         for disk in self._disks:
-            for folder in dict.fromkeys((entry.folder, *KEPT, "lost")):
+            for folder in dict.fromkeys((entry.folder, *KEPT, arrivals.INCOMING, "lost")):
                 with suppress(DamagedFileError):
                     return checked(disk, folder, name, entry.sha256)
         with suppress(RecursionError):
