@@ -2,6 +2,7 @@
 
 from prefect.runtime import flow_run
 
+from trueup.flows.events import failure_announced
 from trueup.flows.job_flow import job_flow, reported
 from trueup.jobs.recovery import Backup
 from trueup.summary import Json
@@ -16,4 +17,5 @@ def backup(store: str | None = None, destination: str | None = None) -> Json:
         store: The store's folder.
         destination: The copy's folder; by default backup_to under [service].
     """
-    return reported("backup", copy(Backup(store, destination, flow_run=flow_run.id)))
+    with failure_announced("backup", store):
+        return reported("backup", copy(Backup(store, destination, flow_run=flow_run.id)))

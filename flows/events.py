@@ -1,6 +1,7 @@
 """Prefect events, for users' automations to act on."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -39,11 +40,16 @@ def announce_calibrations(store: Path, review: Review) -> None:
             each.mark.touch()
 
 
-def announce_failed_verify(store: str | None, error: Exception) -> None:
-    """Announce that a store has faults, or could not be checked at all."""
-    folder = store_folder(store).resolve()
+@contextmanager
+def failure_announced(job: str, store: str | None) -> Iterator[None]:
+    """Send ``trueup.JOB.failed`` if the block raises."""
     try:
-        with get_client(sync_client=True) as client:
-            announce(client, "verify.failed", folder, folder.name, {"error": str(error)[:2000]})
-    except Exception as fault:  # which must not hide what verify found
-        get_run_logger().error("The event could not be sent (%s).", type(fault).__name__)
+        yield
+    except Exception as error:
+        folder = store_folder(store).resolve()
+        try:
+            with get_client(sync_client=True) as client:
+                announce(client, f"{job}.failed", folder, folder.name, {"error": str(error)[:2000]})
+        except Exception as fault:  # which must not hide the job's own
+            get_run_logger().error("The event could not be sent (%s).", type(fault).__name__)
+        raise

@@ -2,7 +2,7 @@
 
 from prefect.runtime import flow_run
 
-from trueup.flows.events import announce_failed_verify
+from trueup.flows.events import failure_announced
 from trueup.flows.job_flow import job_flow, reported
 from trueup.jobs.upkeep import Verify, raise_if_faulty
 from trueup.summary import Json
@@ -27,12 +27,9 @@ def verify(
         record: Leave the result in the store, as verified.json.
         incremental: Check only what is new since the last run, and a rotating share of the old.
     """
-    try:
+    with failure_announced("verify", store):
         found = check(Verify(store, replay, anchor, record, incremental, flow_run=flow_run.id))
         log(f"head {found.head} (event {found.events})")
         result = reported("verify", found)
         raise_if_faulty(found)
-    except Exception as error:
-        announce_failed_verify(store, error)
-        raise
     return result

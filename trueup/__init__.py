@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from trueup.readers import read_table
     from trueup.store import Store
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 __all__ = [
     "Calibration",
     "Comparison",

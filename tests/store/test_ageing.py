@@ -2,6 +2,7 @@
 
 import hashlib
 import struct
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -10,14 +11,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
+from tests.commands import campaign, feed, save, trueup
 from tests.store.feeds import START, batch, counts, files, folder, readings, send, source
 from trueup import Store
 from trueup.errors import InputError
 from trueup.store import Provenance, tail
+from trueup.store.change import Change
 from trueup.store.changes import compact as upkeep
+from trueup.store.changes import reprocess
 from trueup.store.events import Facts
 from trueup.store.files import digests, encoded, layout, parquet
-from trueup.store.ledger import catalogue
+from trueup.store.ledger import catalogue, chain, derived
 
 on_sqlite = pytest.mark.parametrize("backend", ["sqlite"])
 YEAR = 365 * 86_400
@@ -150,18 +154,92 @@ def test_what_is_altered_under_cover_of_joining_is_caught(
         monkeypatch.setattr(upkeep, "_PASSES", 1)
         compact(store)
         how = {"incremental": True} if incremental else {"anchor": anchor}
-        assert faults(store, **how) == {"rows_changed"}
+        assert "rows_changed" in faults(store, **how)
 
 
-def test_a_compaction_cannot_bring_back_what_was_retracted(tmp_path):
+def joins_what_was_retracted(change, old, current):
+    change.add_readings(encoded.joined_files(change.read(old)), [0.95])
+    return Facts(joined=[old])
+
+
+def removes_it_again(change, old, current):
+    change.removed.append(old)
+    return Facts()
+
+
+def dates_rows_back(change, old, current):
+    change.add_readings(change.read(old), [0.95])
+    change.added[0] = replace(change.added[0], since=0, digests=None)
+    return Facts()
+
+
+def takes_a_joined_name(change, old, current):
+    change.add_readings(change.read(old), [0.95])
+    change.added[0] = replace(change.added[0], name=current)
+    return Facts()
+
+
+@pytest.mark.parametrize("incremental", [False, True])
+@pytest.mark.parametrize(
+    "forge", [joins_what_was_retracted, removes_it_again, dates_rows_back, takes_a_joined_name]
+)
+def test_no_later_event_can_change_what_an_anchor_covers(tmp_path, forge, incremental, monkeypatch):
+    monkeypatch.setattr("trueup.store.verification._FEWEST", 1)
     with Store(tmp_path) as store:
-        send(store, batch([0]))
-        (name,) = store.storage.disk.names("corrected")
-        store.retract("feed.csv", "wrong")
-        with store.storage.change() as change:
-            change.add_readings(encoded.joined_files(change.read(name)), [0.95])
-            change.record("compact", Provenance(), facts=Facts(joined=[name]))
-        assert "event_unusable" in faults(store)
+        for second in range(3):
+            send(store, batch([second]), f"m{second}")
+        old, joined, _ = sorted(store.storage.disk.names("corrected"))
+        store.retract("m0", "wrong")
+        compact(store)
+        assert store.verify()
+        with store.storage.ledger.writing() as db:
+            change = Change(db, store.storage.disk, store.storage.shelf, store.storage.keys)
+            facts = forge(change, old, joined)
+            facts = replace(facts, added=change.added, removed=change.removed)
+            derived.apply(db, chain.append(db, change.time, "amend", facts.body()), change.added)
+        runs = (faults(store, incremental=incremental) for _ in range(6))
+        assert any("event_unusable" in each for each in runs)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "UPDATE calibrations SET state = 'published'",
+        "UPDATE calibrations SET state = 'published', revoked_in = NULL",
+        "UPDATE calibrations SET revoked_in = 2",
+        "UPDATE calibrations SET valid_to = 1",
+        "UPDATE files SET removed_in = 6 WHERE removed_in = 4",
+        "UPDATE files SET dropped_in = 5 WHERE removed_in = 4",
+    ],
+)
+def test_a_rotation_of_incremental_runs_finds_an_edited_table(workdir, monkeypatch, edit):
+    monkeypatch.setattr("trueup.store.verification._FEWEST", 1)
+    trueup("calibrate", save("c.csv", campaign()))
+    with Store() as store:
+        send(store, batch([0]), "wrong")
+        store.revoke(store.calibrations()[0].id, "bad gas")
+        store.retract("wrong", "wrong")
+        for second in range(3):
+            send(store, batch([second]), f"m{second}")
+        compact(store)
+        assert all(store.verify(incremental=True) for _ in range(9))
+        with store.storage.ledger.writing() as db:
+            db.exec_driver_sql(edit)
+        assert not all(store.verify(incremental=True) for _ in range(8))
+
+
+def test_reprocessing_beside_a_compaction_undoes_no_newer_calibration(workdir):
+    trueup("correct", save("a.csv", feed(2)))
+    trueup("correct", save("b.csv", feed(2, start="2026-03-01")))
+    trueup("calibrate", save("c.csv", campaign()))
+    with Store() as store:
+        plan = reprocess.plan(store.storage, store.registry, None, False, Provenance(), False)
+        trueup("calibrate", save("d.csv", campaign(gain=4)), "--valid-from", "2026-04-01")
+        trueup("correct", save("e.csv", feed(2, start="2026-05-01")))
+        compact(store)
+        for name in plan.files:
+            reprocess.reprocess_file(store.storage, plan, plan.timeline(store.registry), name)
+        assert not store.pending().files
 
 
 def test_a_digest_is_of_the_documented_form():

@@ -163,7 +163,12 @@ def test_a_moved_store_answers_as_before_and_the_old_ledger_refuses(postgres, wo
     settings, url = workdir / "trueup-store/trueup.toml", postgres.database()
     comments = settings.read_text()
     questions = [["status"], ["log"], ["explain", "a", "2026-02-01T00:00:01Z"]]
-    answers = [trueup_json(*each) for each in questions]
+
+    def ask():
+        status, *others = (trueup_json(*each) for each in questions)
+        return [status | {"space": None}, *others]  # the disk no longer holds the ledger
+
+    answers = ask()
     with Store() as running:
         head = running.head()
         moved = trueup_json("migrate", "--to", url)
@@ -172,7 +177,7 @@ def test_a_moved_store_answers_as_before_and_the_old_ledger_refuses(postgres, wo
                 use()
     assert (moved["events"], moved["head"]) == head
     assert set(comments.splitlines()) <= set(settings.read_text().splitlines())
-    assert [trueup_json(*each) for each in questions] == answers
+    assert ask() == answers
     trueup("correct", save("g.csv", feed(start="2026-03-01")))
     assert not trueup_json("migrate", "--to", url)["copied"]
     assert "has moved to" in trueup("migrate", "--to", postgres.database(), status=2).output

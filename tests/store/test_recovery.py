@@ -3,6 +3,7 @@
 import os
 import shutil
 import tomllib
+from datetime import timedelta
 
 import pandas as pd
 import pyarrow as pa
@@ -15,6 +16,7 @@ from trueup.errors import DamagedFileError, InputError, MismatchError, StoreErro
 from trueup.jobs.recovery import Backup, repair
 from trueup.store import arrivals, backup, damage
 from trueup.store.changes import compact as upkeep
+from trueup.store.files import encoded
 from trueup.store.ledger import tables
 from trueup.store.verification import verify
 
@@ -141,7 +143,7 @@ def test_a_damaged_file_is_not_copied_and_costs_the_backup_no_good_one(store, tm
     compact(store)
     name = spoil(store, *names(store.path, "corrected"))
     send(store, batch([9]), "m9")
-    with pytest.raises(MismatchError, match=f"up to event 4 but the damaged.*{name}"):
+    with pytest.raises(MismatchError, match=f"up to event 4, except damaged files: 1.*{name}"):
         back_up(store, copy)
     assert readings(copy) == [9]
 
@@ -196,20 +198,83 @@ def test_a_loss_is_recorded_and_the_readings_can_be_sent_again(store):
     found = repair(store.path, lost=[path], reason="disk failure").verification
     assert (found.ok, found.lost) == (True, [name])
     assert "disk failure" in found.notices[0]
-    assert "Up to 2 readings" in store.view().gaps()[0]
-    assert list(store.read()["reading"]) == [1, 2]
+    with pytest.warns(UserWarning, match="Up to 2 readings"):
+        assert list(store.read()["reading"]) == [1, 2]
     assert counts(send(store, batch([0, 1]), "old")) == (1, 1, 0)
 
 
-def test_a_damaged_commit_in_the_tail_can_be_given_up(store):
+def test_what_a_backup_has_of_a_lost_file_is_saved(store, tmp_path, monkeypatch):
+    monkeypatch.setattr(encoded, "JOINED_ROWS", 4)
+    for second in range(5):
+        send(store, fleet([second], 2), f"m{second}")
+        if second == 2:
+            back_up(store, copy := tmp_path / "copy")
+        if second != 2:
+            compact(store)
+    before = store.read()
+    name = spoil(store, min(names(store.path, "corrected")))
+    assert repair(store.path, copy).damaged
+
+    done = repair(store.path, copy, [name], "disk failure")
+    assert (done.salvaged, done.verification.ok) == (3, True)
+    with pytest.warns(UserWarning, match="Up to 1 readings"):  # the fourth of its channel
+        after = store.read()
+    assert len(after) == 9
+    assert len(after.merge(before[["instrument_id", "timestamp", "reading", "input_id"]])) == 9
+    assert store.explain("s0", START)["row"]["reading"] == 0
+    assert store.explain("s1", START)["row"]["reading"] == 1
+
+
+def test_a_damaged_commit_in_the_tail_is_lost_alone(store):
     for second in range(3):
         send(store, batch([second]), f"m{second}", defer=True)
     with store.storage.ledger.writing() as db:
         name = sorted(db.scalars(tables.tail.select()))[1]
         db.execute(tables.tail.update().where(tables.tail.c.name == name).values(content=b"x"))
-    assert name in repair(store.path).damaged[0]
-    assert repair(store.path, lost=[name], reason="bad page").verification.lost == [name]
-    assert readings(store.path) == [0, 2]
+    assert counts(send(store, batch([1, 3]), "again", defer=True)) == (1, 0, 1)
+    assert damaged(store) == [name]
+    store.storage.seal()
+    assert readings(store.path) == [0, 2, 3]
+    assert repair(store.path).verification.lost == [name]
+    assert readings(store.path) == [0, 1, 2, 3]
+
+
+@on_sqlite
+def test_rows_that_wait_outlast_retention_and_hold_up_their_retraction(store):
+    send(store, batch([0, 2]), "old")
+    (path,) = names(store.path, "corrected")
+    content = files(store.path)[path]
+    spoil(store, path)
+    send(store, batch([1, 3]), "late")
+    spoil(store, path, content)  # put back by hand
+    assert store.verify()
+    compact(store, timedelta(0))
+    assert store.quarantine.waiting() == 1
+    with pytest.raises(StoreError, match="wait in the quarantine"):
+        store.retract("late", "wrong")
+    assert (repair(store.path).readmitted, store.quarantine.waiting()) == (1, 0)
+    assert store.retract("late", "wrong")["retracted"] == 2
+
+
+@on_sqlite
+def test_a_joined_file_that_has_come_back_is_taken_away(store):
+    send(store, batch([0]), "m0")
+    send(store, batch([1]), "m1")
+    path, content = min(files(store.path).items())
+    compact(store)
+    spoil(store, path, content)
+    assert repair(store.path).verification.ok
+    assert readings(store.path) == [0, 1]
+
+
+@on_sqlite
+def test_a_backup_keeps_the_times_promised_to_lists(store, tmp_path):
+    send(store, batch([0]))
+    with store.storage.ledger.writing() as db:
+        db.execute(tables.receipts.insert(), {"sha256": "a" * 64, "received": 7})
+    back_up(store, tmp_path / "copy")
+    with Store(tmp_path / "copy") as copy, copy.storage.reading() as db:
+        assert db.execute(tables.receipts.select()).all() == [("a" * 64, 7)]
 
 
 @on_sqlite

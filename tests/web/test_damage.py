@@ -23,7 +23,7 @@ def test_only_rows_that_need_a_damaged_file_wait_and_the_service_stays_healthy(
     assert [each["reading"] for each in answer["readings"]] == [5.0]
     (waiting,) = answer["rejections"]
     assert waiting["row"] == 1
-    assert waiting["cause"].startswith("waits for repair")
+    assert waiting["cause"].startswith("kept out by a damaged file")
     assert http.get("/health").raise_for_status().json()["damaged_files"] == 1
     assert "trueup_damaged_files 1.0" in http.get("/metrics").text
     assert [each["file"] for each in http.get("/status").json()["damaged"]] == [file.name]

@@ -64,6 +64,8 @@ def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
         say(f"Damaged: {count(len(damaged), 'file')}. Run `trueup repair --from BACKUP`.")
         for each in damaged[:_SHOWN_FILES]:
             say(f"  {each.cause} (found at {each.since})")
+    if waiting := found.rows_awaiting_repair:
+        say(f"Waiting in the quarantine for `trueup repair`: {count(waiting, 'row')}.")
 
 
 def _quarantined(recent: "Recent") -> Iterator[str]:

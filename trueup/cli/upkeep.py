@@ -97,6 +97,8 @@ def repair(
         for what, names in (("Restored", done.restored), ("Recorded the loss of", done.lost)):
             for name in names:
                 say(f"{what} {name}.")
+        if done.salvaged:
+            say(f"Saved {count(done.salvaged, 'reading')} of those from the backup.")
         if done.readmitted:
             say(f"Took in {count(done.readmitted, 'row')} that had waited in the quarantine.")
         if not any((done.tables, done.restored, done.lost, done.readmitted, done.damaged)):
@@ -108,7 +110,8 @@ def repair(
         other = "The backup cannot give them. Try another" if source else "Restore them"
         tell(
             f"Files still damaged: {len(done.damaged):,}. {other} with --from BACKUP, or record "
-            "each one's loss with --lost FILE --reason TEXT."
+            "each one's loss with --lost FILE --reason TEXT. Give --from with that too, which "
+            "saves whichever of its readings the backup has."
         )
     if not done.verification.ok:
         raise typer.Exit(1)

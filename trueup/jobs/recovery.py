@@ -12,7 +12,7 @@ from trueup.settings.file import load_settings, store_folder
 from trueup.store import Provenance, Store, verification
 from trueup.store.backup import BackedUp, back_up
 from trueup.store.events import Facts
-from trueup.store.repair import mend
+from trueup.store.repair import put_right
 from trueup.store.verification.faults import Verification
 from trueup.summary import Summary
 
@@ -56,6 +56,8 @@ class Repaired(Summary):
     tables: dict[str, int]
     restored: list[str]
     lost: list[str]
+    #: The rows of the lost files that the backup had, and that are stored anew.
+    salvaged: int
     damaged: list[str]
     #: The rows that had been set aside for a damaged file, and have now been through the intake.
     readmitted: int
@@ -72,7 +74,7 @@ def repair(
     folder, who = store_folder(store).absolute(), Provenance(why=reason)
     if lost:
         who = who.because(reason, "record a loss")
-    done = mend(folder, None if backup is None else Path(backup), lost, who)
+    done = put_right(folder, None if backup is None else Path(backup), lost, who)
     files, rows = set[str](), 0
     if done.restored or not done.damaged:
         with Store(folder, create=False) as opened:
@@ -83,7 +85,8 @@ def repair(
                     facts = Facts(restored=done.restored, readmitted=sorted(files))
                     change.record("repair", who, facts=facts)
     found = verification.verify(folder)
-    return Repaired(done.tables, done.restored, done.lost, [*done.damaged.values()], rows, found)
+    damaged = list(done.damaged.values())
+    return Repaired(done.tables, done.restored, done.lost, done.salvaged, damaged, rows, found)
 
 
 def _readmit(store: Store, who: Provenance) -> tuple[set[str], int]:

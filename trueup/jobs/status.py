@@ -45,6 +45,8 @@ class Status(Summary):
     quarantine: Recent
     space: Space
     damaged: list[Damage]
+    #: The quarantined rows that a damaged file kept out, which `repair` will take in.
+    rows_awaiting_repair: int
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,16 @@ def status(store: Store, settings: Settings) -> Status:
     held = [Named(each.calibration.id, *channel_of(each.calibration)) for each in store.held()]
     recent, space = store.quarantine.recent(), store.growth.space(settings.limits.space_days)
     damaged = damage.known(store.storage.disk)
-    return Status(store.path, channels, held, len(waiting.files), recent, space, damaged)
+    return Status(
+        store.path,
+        channels,
+        held,
+        len(waiting.files),
+        recent,
+        space,
+        damaged,
+        store.quarantine.waiting(),
+    )
 
 
 def review(store: Store, settings: Settings) -> Review:

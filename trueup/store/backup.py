@@ -23,11 +23,11 @@ from trueup.store import arrivals, damage, tail
 from trueup.store.arrivals import INCOMING
 from trueup.store.change import Move, home_of
 from trueup.store.copies import is_litter
-from trueup.store.files.disk import KEPT, Disk
+from trueup.store.files.disk import KEPT, UNSEALED, Disk
 from trueup.store.ledger import chain, tables
 from trueup.store.ledger.database import SqliteLedger
 from trueup.store.replica import Replica
-from trueup.store.shelf import UNSEALED, InHand, MovedOnError
+from trueup.store.shelf import InHand, MovedOnError
 from trueup.store.storage import Storage
 from trueup.summary import Summary
 
@@ -122,7 +122,8 @@ class _Copy:
         for _ in range(_ROUNDS):
             with storage.reading() as source:
                 last = chain.head(source)[0]
-                rows = [] if sealed else source.execute(tables.tail.select()).mappings().all()
+                kept = (tables.receipts,) if sealed else (tables.receipts, tables.tail)
+                rows = {table: source.execute(table.select()).mappings().all() for table in kept}
             self._replica.follow(last)
             with suppress(MovedOnError):  # the next round has the file that was made of it
                 wanted = list(filter(self._is_wanted, self._replica.files()))
@@ -131,8 +132,10 @@ class _Copy:
                 break
         else:
             raise StoreError("Files kept being joined while they were copied. Try again.")
-        for row in rows:
-            db.execute(tables.tail.insert(), dict(row))
+        for table, own in rows.items():  # what no event holds
+            db.execute(table.delete())
+            for row in own:
+                db.execute(table.insert(), dict(row))
         self._replica.conclude(tail.waiting(db))
         self.damaged = self._replica.damaged()
         for name, error in self.damaged.items():

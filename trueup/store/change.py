@@ -23,13 +23,13 @@ from trueup.correction.rules import RULES
 from trueup.errors import StoreError
 from trueup.store.events import Event, Facts, FileEntry, Input, Provenance
 from trueup.store.files import parquet
-from trueup.store.files.disk import Disk, is_own, new_name
+from trueup.store.files.disk import UNSEALED, Disk, is_own, new_name
 from trueup.store.files.encoded import Encoded, new_files
 from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import catalogue, chain, derived, tallies
 from trueup.store.ledger.database import Ledger, LedgerBusyError
 from trueup.store.ledger.tables import files, inputs, receipts, rows_with, to_micros
-from trueup.store.shelf import UNSEALED, Checked, Shelf
+from trueup.store.shelf import Checked, Shelf
 
 #: A file's name, the folder that it leaves, and the one that it goes to, or None to be deleted.
 Move = tuple[str, str, str | None]

@@ -91,6 +91,8 @@ class FileEntry:
     last_row: int | None = None
     #: Of quarantined rows from several inputs, the commonest inputs' names and numbers of rows.
     senders: Sequence[tuple[str, int]] = ()
+    #: Of quarantined rows, how many a damaged file kept out, for `repair` to take in.
+    waiting: int | None = None
     # The rest describes corrected rows.
     first_time: int | None = None
     last_time: int | None = None

@@ -12,10 +12,11 @@ import pyarrow.compute as pc
 import sqlalchemy as sa
 
 from trueup.errors import InputError
+from trueup.store import damage
 from trueup.store.change import first_received
 from trueup.store.events import Arrival, Input, Selection, storable
 from trueup.store.ledger import chain
-from trueup.store.ledger.tables import events, from_micros, inputs, receipts, to_micros
+from trueup.store.ledger.tables import events, files, from_micros, inputs, receipts, to_micros
 from trueup.store.rows import stored_rows
 from trueup.store.storage import Storage
 
@@ -142,7 +143,9 @@ def _matching(storage: Storage, names: Collection[str], start: str | None) -> li
     marks = [f'{{"input":{{"name":{json.dumps(name)},' for name in names]
     marks += [f'"sha256":"{start}'] if start else []
     settled = not marks or (found and len(start or "") >= 16)
-    for rows in () if settled else stored_rows(storage, Selection(), ["receipt", "event"]):
+    usable = files.c.name.not_in([each.file for each in damage.known(storage.disk)])
+    parts = stored_rows(storage, Selection(), ["receipt", "event"], when=usable)
+    for rows in () if settled else parts:
         for mark in marks:
             texts = rows["receipt"].combine_chunks()
             own = rows.filter(pc.match_substring(texts.dictionary, mark).take(texts.indices))

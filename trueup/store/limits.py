@@ -42,8 +42,8 @@ class Room:
     def __init__(self, storage: Storage) -> None:
         self._storage, self._lock = storage, threading.Lock()
         self._channels: set[Channel] = set()
-        #: The rows of the ledger's table of channels that have no readings left.
-        self._emptied = 0
+        #: How many rows the ledger's table of channels had when it was last read.
+        self._listed = 0
         self._columns: set[str] = set()
         self._brought: dict[str, str] = {}
         # By instrument, how many channels it has, and how many columns it brought.
@@ -140,17 +140,17 @@ class Room:
         return None
 
     def _look_up_channels(self) -> None:
-        """Read the ledger's channels, if it has more than are known here."""
+        """Read the ledger's channels, if it has gained any."""
         c = tables.channels.c
         readings = sum(c[f"flag_{flag}"] for flag in tables.FLAGS)
         with self._storage.reading() as db:
             count = db.execute(sa.select(sa.func.count()).select_from(tables.channels)).scalar_one()
-            if count <= len(self._channels) + self._emptied:
+            if count == self._listed:
                 return
             query = sa.select(c.instrument_id, c.quantity).where(readings > sa.literal(0))
             found = [(instrument, quantity) for instrument, quantity in db.execute(query)]
         self._channels.update(found)
-        self._emptied = count - len(found)
+        self._listed = count
         self._quantities = Counter(instrument for instrument, _ in self._channels)
 
     def _look_up_columns(self) -> None:

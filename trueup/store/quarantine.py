@@ -23,9 +23,11 @@ from trueup.store import tail
 from trueup.store.change import Change
 from trueup.store.events import Input, storable
 from trueup.store.files import parquet
+from trueup.store.files.disk import UNSEALED
+from trueup.store.files.encoded import BLOCKED
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import events, files, from_micros, to_micros
-from trueup.store.shelf import UNSEALED, MovedOnError, afresh
+from trueup.store.shelf import MovedOnError, afresh
 from trueup.store.storage import Storage
 from trueup.summary import Json
 
@@ -38,7 +40,6 @@ _NEWEST_FIRST = files.c.added_in.desc(), files.c.name
 _SEALS_BACK = 10
 _SAMPLE_FILES, _SAMPLE_ROWS = 20, 10_000
 _LONGEST_CAUSE = 300
-_BLOCKED = "waits for repair: "
 _PARTICULARS = re.compile(r" \(.*")
 
 
@@ -110,17 +111,17 @@ class Quarantine:
         rows = sum(count for _, count, _ in found) + sum(part.entry.row_count for part in parts)
         return Recent(hours, rows, told)
 
+    def waiting(self) -> int:
+        """How many rows a damaged file has kept out, that `repair` has yet to take in."""
+        return int(self._rows(sa.select(sa.func.sum(files.c.waiting)))[0][0] or 0)
+
     def blocked(self) -> Iterator[tuple[str, Input, pa.Table]]:
-        """The rows that a damaged file kept out and that still wait, with their file and input."""
-        with self._storage.reading() as db:
-            repairs = db.execute(events.select().where(events.c.kind == "repair")).all()
-        done = {name for row in repairs for name in chain.parsed(row).facts.readmitted}
-        for name, sha256 in self._rows(
-            sa.select(files.c.name, files.c.input).order_by(files.c.name)
-        ):
-            if name in done or name.endswith(UNSEALED):
+        """Those of the waiting rows that are sealed, with their file and their input."""
+        query = sa.select(files.c.name, files.c.source).where(files.c.waiting > 0)
+        for name, sha256 in self._rows(query.order_by(files.c.name)):
+            if name.endswith(UNSEALED):
                 continue
-            rows = self._table(name).filter(pc.starts_with(pc.field("cause"), _BLOCKED))
+            rows = self._table(name).filter(pc.starts_with(pc.field("cause"), BLOCKED))
             for id in pc.unique(rows["input_id"]).to_pylist():
                 own = rows.filter(pc.field("input_id") == id)
                 # A seal keeps only the start of each input's hash.
@@ -175,8 +176,8 @@ def set_aside(change: Change, rows: pa.Table, source: Input) -> str | None:
     c, identity, name = files.c, ["input_row", "values"], None
     # A seal's file has no one input. The values count as well: other options can make other
     # readings of the same row.
-    own = (c.input == source.sha256) & (c.first_row <= span["max"]) & (c.last_row >= span["min"])
-    sealed = c.input.is_(None) & (c.added_in >= change.seq - _SEALS_BACK)
+    own = (c.source == source.sha256) & (c.first_row <= span["max"]) & (c.last_row >= span["min"])
+    sealed = c.source.is_(None) & (c.added_in >= change.seq - _SEALS_BACK)
     earlier = [
         n for w in (own, sealed) for n in change.db.scalars(sa.select(c.name).where(_KEPT, w))
     ]
@@ -185,7 +186,7 @@ def set_aside(change: Change, rows: pa.Table, source: Input) -> str | None:
         with suppress(DamagedFileError), parquet.opened(change.shelf, "quarantine", each) as file:
             had = file.read([*identity, "cause", "input_id"])
             # A row that waited for a repair may now have another cause, which is news.
-            alike = ~pc.starts_with(pc.field("cause"), _BLOCKED) | pc.field("cause").isin(causes)
+            alike = ~pc.starts_with(pc.field("cause"), BLOCKED) | pc.field("cause").isin(causes)
             had = had.filter((pc.field("input_id") == source.id) & alike)
             rows, name = rows.join(had.select(identity), identity, join_type="left anti"), each
         if not rows.num_rows:
@@ -217,7 +218,7 @@ def describe_conflicts(sent: pa.Table, standing: pa.Table, differences: pa.Array
 
 def describe_blocked(sent: pa.Table, error: DamagedFileError) -> pa.Table:
     """Rows that cannot be compared with what is stored, as rejected ones."""
-    cause = f"{_BLOCKED}{error.fault}, and may hold this reading. `trueup repair` takes the row in."
+    cause = f"{BLOCKED}{error.fault}, and may hold this reading"
     return _rejected(sent, pa.repeat(storable(cause), len(sent)))
 
 

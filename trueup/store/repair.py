@@ -4,49 +4,50 @@ It does not open the store in the usual way, which relies on the very tables tha
 """
 
 from collections.abc import Sequence
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
-from functools import lru_cache
 from pathlib import Path, PurePath
 from typing import Any
 
-import pyarrow as pa
 import sqlalchemy as sa
 
-from trueup.errors import DamagedFileError, InputError
+from trueup.errors import InputError
 from trueup.progress import tracked
 from trueup.store import arrivals, damage, tail
 from trueup.store.change import changing, home_of, make_moves, outstanding
 from trueup.store.copies import refuse_if_behind
-from trueup.store.events import Facts, Provenance
+from trueup.store.events import Counts, Facts, Provenance
 from trueup.store.files import parquet
-from trueup.store.files.disk import KEPT, Disk, origin_of
-from trueup.store.files.encoded import joined_files, packed
+from trueup.store.files.disk import KEPT, Disk, is_own, origin_of
 from trueup.store.files.keys import KeyCache
-from trueup.store.ledger import chain, tables
+from trueup.store.ledger import catalogue, chain, tables
 from trueup.store.ledger.database import Ledger, scratch
 from trueup.store.location import no_store, open_disk, open_ledger, places
+from trueup.store.originals import Originals
 from trueup.store.replica import Replica
-from trueup.store.shelf import InHand, Shelf, checked
+from trueup.store.shelf import Shelf
 
 
 @dataclass
-class Mended:
+class Outcome:
     """By table, how many rows were wrong; the files put back or given up; those still damaged."""
 
     tables: dict[str, int] = field(default_factory=dict)
     restored: list[str] = field(default_factory=list)
     lost: list[str] = field(default_factory=list)
     damaged: dict[str, str] = field(default_factory=dict)
+    #: The rows of lost files that the backup had.
+    salvaged: int = 0
 
 
-def mend(
+def put_right(
     folder: Path, backup: Path | None, lost: Sequence[str], who: Provenance, timeout: float = 120.0
-) -> Mended:
+) -> Outcome:
     """Rebuild the tables, restore what `backup` can give, and then record the loss of `lost`."""
-    disk, done = open_disk(folder, places(folder).files), Mended()
+    disk, done = open_disk(folder, places(folder).files), Outcome()
     if backup and not any(Disk(backup).holds(".", name) for name in KEPT):
         raise InputError(f"--from {backup}: there is no backup there. Name the backup's folder.")
+    disks = [disk, Disk(backup)] if backup else [disk]
     with closing(open_ledger(folder, timeout)) as ledger:
         if not ledger.exists():
             raise no_store(folder, ". If its ledger is gone, use a copy of the backup as the store")
@@ -54,9 +55,9 @@ def mend(
         ledger.prepare()
         disk.make_folders()
         with scratch() as rebuilt:
-            _rebuild(ledger, disk, Replica(rebuilt, ledger), backup, done)
+            _rebuild(ledger, disk, Replica(rebuilt, ledger), Originals(rebuilt, disks), done)
         if lost:
-            _give_up(ledger, disk, {PurePath(each).name for each in lost}, who, done)
+            _give_up(ledger, disks, {PurePath(each).name for each in lost}, who, done)
     damage.forget(disk, but=done.damaged)
     for name, cause in done.damaged.items():
         damage.note(disk, name, cause)
@@ -64,7 +65,7 @@ def mend(
 
 
 def _rebuild(
-    ledger: Ledger, disk: Disk, replica: Replica, backup: Path | None, done: Mended
+    ledger: Ledger, disk: Disk, replica: Replica, originals: Originals, done: Outcome
 ) -> None:
     rebuilt, intact = replica.db, set[str]()
 
@@ -87,25 +88,22 @@ def _rebuild(
         replica.follow(head := chain.head(db)[0])
         make_moves(disk, outstanding(rebuilt, head - 1))
         check()
-        done.restored = _restore(disk, replica, backup)
+        done.restored = _restore(disk, replica, originals)
         check()
-        replica.conclude(parts := tail.waiting(db))
+        replica.conclude(tail.waiting(db))
         done.tables = {t.name: n for t in tables.DERIVED if (n := _replace(db, rebuilt, t))}
     done.damaged = {name: error.fault for name, error in replica.damaged().items()}
-    for name in (part.entry.name for part in parts if not part.intact):
-        done.damaged[name] = f"The unsealed commit {name} does not match its hash"
 
 
-def _restore(disk: Disk, replica: Replica, backup: Path | None) -> list[str]:
+def _restore(disk: Disk, replica: Replica, originals: Originals) -> list[str]:
     """Put each damaged or misplaced file back, if its bytes can be had. The lock is held."""
     folders, damaged, restored = ("staging", *KEPT), replica.damaged(), []
     held = {folder: set(disk.names(folder)) for folder in folders}
-    finder = _Finder(replica.db, [disk, *([Disk(backup)] if backup else [])])
     for file in replica.files():
         name, seen = file.name, [folder for folder in folders if file.name in held[folder]]
         if file.pack or (name not in damaged and seen == [home_of(file)]):
             continue
-        if (content := finder.find(name)) is None:
+        if (content := originals.content(name)) is None:
             continue
         disk.stage(name, content)
         disk.sync("staging")
@@ -113,39 +111,14 @@ def _restore(disk: Disk, replica: Replica, backup: Path | None) -> list[str]:
         old = [(name, folder, spare) for folder in seen if folder != "staging"]
         make_moves(disk, [*old, (name, "staging", home_of(file))])
         restored.append(name)
+    # A file that has been joined may have come back, and plain readers would see its rows twice.
+    loose, head = {f.name for f in replica.files() if not f.pack}, chain.head(replica.db)[0]
+    for folder in KEPT:
+        for name in filter(is_own, held[folder] - loose):
+            if 0 < (seq := origin_of(name)[0]) <= head:
+                added = chain.one(replica.db, seq).facts.added
+                make_moves(disk, [(name, folder, "lost") for each in added if each.name == name])
     return restored
-
-
-class _Finder:
-    """Finds a file's bytes by their hash, or makes them again from the files that it replaced."""
-
-    def __init__(self, db: sa.Connection, disks: list[Disk]) -> None:
-        self._db, self._disks = db, disks
-        self._remade = lru_cache(64)(self._remake)
-
-    def find(self, name: str) -> pa.Buffer | None:
-        seq = origin_of(name)[0]
-        entry = chain.one(self._db, seq).entry(name)
-        for disk in self._disks:
-            for folder in dict.fromkeys((entry.folder, *KEPT, arrivals.INCOMING, "lost")):
-                with suppress(DamagedFileError):
-                    return checked(disk, folder, name, entry.sha256)
-        with suppress(RecursionError):
-            return self._remade(seq).get(entry.sha256)
-        return None
-
-    def _remake(self, seq: int) -> dict[str, pa.Buffer]:
-        facts, parts = chain.one(self._db, seq).facts, {}
-        for name in facts.joined or facts.packed:
-            if (content := self.find(name)) is None:
-                return {}
-            parts[name] = content
-        if facts.joined:
-            rows = [parquet.read_stored(InHand(content), name) for name, content in parts.items()]
-            made = joined_files(parquet.in_one_piece(rows))
-        else:
-            made = [packed(facts.packed, list(parts.values()))]
-        return {each.entry.sha256: each.content for each in made}
 
 
 def _replace(db: sa.Connection, rebuilt: sa.Connection, table: sa.Table) -> int:
@@ -168,19 +141,30 @@ def _replace(db: sa.Connection, rebuilt: sa.Connection, table: sa.Table) -> int:
     return wrong
 
 
-def _give_up(ledger: Ledger, disk: Disk, names: set[str], who: Provenance, done: Mended) -> None:
+def _give_up(
+    ledger: Ledger, disks: list[Disk], names: set[str], who: Provenance, done: Outcome
+) -> None:
+    """Record each loss. What the backup has of a file's rows is stored anew by the same event."""
+    disk = disks[0]
     if whole := sorted(names - done.damaged.keys() - {*done.restored}):
         raise InputError(
             f"--lost {whole[0]}: no damaged or missing file has this name, so no loss was "
             f"recorded. Those that are damaged: {', '.join(done.damaged) or 'none'}."
         )
-    if not (lost := sorted(names & done.damaged.keys())):
-        return
     disk.confirmed = True  # even if these were the store's only files
     shelf, c = Shelf(disk, ledger.reading), tables.files.c
-    with changing(ledger, disk, shelf, KeyCache(shelf, disk.root)) as change:
-        tail.give_up(change, lost)
-        lost += [row.name for row in tables.rows_with(change.db, sa.select(c.name), c.pack, lost)]
-        change.record("lose", who, facts=Facts(lost=lost))
-    done.lost = lost
-    done.damaged = {name: cause for name, cause in done.damaged.items() if name not in lost}
+    for name in sorted(names & done.damaged.keys()):
+        with ledger.reading() as db:
+            entry = catalogue.entry(db, name)
+            parts = Originals(db, disks).rows(entry) if catalogue.is_current(db, name) else []
+            lost = [name, *db.scalars(sa.select(c.name).where(c.pack == name))]
+        with changing(ledger, disk, shelf, KeyCache(shelf, disk.root)) as change:
+            tail.seal(change)
+            if saved := sum(map(len, parts)):
+                rows = parquet.in_one_piece(parts).drop_columns("event")
+                change.add_readings(rows, entry.levels, entry.rules)
+            counts = Counts(corrected=saved) if saved else None
+            change.record("lose", who, facts=Facts(counts, lost=lost))
+        done.lost += lost
+        done.salvaged += saved
+        del done.damaged[name]

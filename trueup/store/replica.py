@@ -38,14 +38,16 @@ class Replica:
             for row in rows:
                 if row.hash != chain.digest(head, seq + 1, row.time, row.kind, row.body):
                     break
+                if not derived.follows(self.db, event := chain.parsed(row)):
+                    break
                 self.db.execute(tables.events.insert(), row._asdict())
-                derived.apply(self.db, chain.parsed(row))
+                derived.apply(self.db, event)
                 seq, head = row.seq, row.hash
             if seq == before:
                 raise MismatchError(
-                    f"Event {seq + 1} of {self._source.name} is missing or does not match its "
-                    "hash, so nothing was changed. Run `trueup verify`. A ledger with such a "
-                    "fault can only be replaced by a backup's."
+                    f"Event {seq + 1} of {self._source.name} is missing, or does not match its "
+                    "hash or its past. Nothing was changed. Run `trueup verify`. Such a "
+                    "ledger can only be replaced by a backup's."
                 )
 
     def files(self) -> Sequence[Any]:
@@ -74,9 +76,10 @@ class Replica:
 
     def conclude(self, unsealed: Sequence[tail.Waiting]) -> None:
         """List the tail's commits, and sum up the files. A damaged one keeps its old entry."""
+        unread = [*self._damaged, *self.db.scalars(sa.select(_c.name).where(_c.dropped_in > 0))]
         with self._source.reading() as db:
             query = sa.select(_c.name, _c.entry).where(_c.entry.is_not(None))
-            known = list(tables.rows_with(db, query, _c.name, self._damaged))
+            known = list(tables.rows_with(db, query, _c.name, unread))
         for name, entry in known:
             self._enter(name, entry)
         tail.list_files(self.db, unsealed, chain.head(self.db)[0] + 1)

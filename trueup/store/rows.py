@@ -118,7 +118,8 @@ def files_at(
                 until = max(file.removed_in for file in files if file.name in expired)
                 raise InputError(
                     f"As of event {event}: `retention` has dropped some of those readings' old "
-                    f"versions, in event {seq}. Ask for event {until} or later, or use a backup."
+                    f"versions, in event {seq}. Ask for event {until} or later, or use a copy "
+                    "made before that."
                 )
     return files
 

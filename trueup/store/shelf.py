@@ -12,11 +12,9 @@ import sqlalchemy as sa
 
 from trueup.errors import DamagedFileError, MissingFileError, StoreError
 from trueup.store.files import parquet
-from trueup.store.files.disk import Disk
+from trueup.store.files.disk import UNSEALED, Disk
 from trueup.store.ledger.tables import files, tail
 
-#: What ends the name of a commit in the tail, where a file's has ".parquet".
-UNSEALED = ".tail"
 _TRIES = 5
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -56,10 +54,12 @@ class Shelf:
         """A committed file. Only if it is not in its place is the ledger asked."""
         if name.endswith(UNSEALED):
             with self._reading() as db:
-                content = db.scalar(sa.select(tail.c.content).where(tail.c.name == name))
-            if content is None:
+                query = sa.select(files.c.sha256, tail.c.content)
+                query = query.where(tail.c.name == name, files.c.name == tail.c.name)
+                commit = db.execute(query).first()
+            if commit is None:
                 raise MovedOnError(f"{name} was sealed while it was being read. Try again.")
-            return pa.BufferReader(parquet.encode(pa.ipc.open_stream(content).read_all()))
+            return pa.BufferReader(parquet.encode(unsealed_rows(name, *commit)))
         try:
             return self._disk.open(folder, name)
         except MissingFileError:
@@ -85,6 +85,13 @@ class Shelf:
         with parquet.opened(self._disk, "packs", name) as file:
             table = file.read(use_threads=False)
         return dict(zip(table["name"].to_pylist(), table["content"], strict=True))
+
+
+def unsealed_rows(name: str, sha256: str, content: bytes) -> pa.Table:
+    """The rows of a commit in the tail."""
+    if hashlib.sha256(content).hexdigest() != sha256:
+        raise DamagedFileError(name, f"The unsealed commit {name}", "does not match its hash")
+    return pa.ipc.open_stream(content).read_all()
 
 
 class Checked:

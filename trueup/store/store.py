@@ -21,7 +21,7 @@ from trueup.store.changes import reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
 from trueup.store.decision import Judge, Published
-from trueup.store.events import Event, Input, Provenance
+from trueup.store.events import Event, Input, Provenance, Selection
 from trueup.store.explanation import search, story
 from trueup.store.inputs import Inputs
 from trueup.store.journal import Journal, check_channel
@@ -78,6 +78,12 @@ class Store:
             return self.view()
         return self.view(self.head()[0])
 
+    def _warned(self, as_of: int | None, only: Selection) -> View:
+        view = self.view(as_of)
+        for loss in view.losses(only):
+            warnings.warn(loss, stacklevel=3)
+        return view
+
     def commit(self, rows: pa.Table | Prepared, rejected: pa.Table, *how: Any) -> Committed:
         """Store one corrected batch, for the intake. See `changes.commit.commit`."""
         return commit(self.storage, rows, rejected, *how)
@@ -107,7 +113,8 @@ class Store:
         as_of: int | None = None,
     ) -> pd.DataFrame:
         """The readings in [start, end) as one flat table, in time order."""
-        return self.view(as_of).frame(select(instrument, quantity, start, end))
+        only = select(instrument, quantity, start, end)
+        return self._warned(as_of, only).frame(only)
 
     def batches(
         self,
@@ -123,7 +130,8 @@ class Store:
         They are those stored at the time of this call, or just after event `as_of`, whatever is
         written while they are being read.
         """
-        return self.view(as_of).batches(select(instrument, quantity, start, end))
+        only = select(instrument, quantity, start, end)
+        return self._warned(as_of, only).batches(only)
 
     def changes(
         self,
@@ -141,7 +149,8 @@ class Store:
         until = self.head()[0] if as_of is None else as_of
         if not 0 <= since <= until:
             raise InputError(f"Changes since event {since}: give an event from 0 to {until}.")
-        return self.view(until).changes(since, select(instrument, quantity))
+        only = select(instrument, quantity)
+        return self._warned(until, only).changes(since, only)
 
     def aggregate(
         self,
@@ -167,7 +176,7 @@ class Store:
         periods = Periods(every, find_zone(timezone))
         only = select(instrument, quantity, start, end)
         parts = means.means(
-            self.view(as_of), periods, only, include_suspect, level, stamp, min_count
+            self._warned(as_of, only), periods, only, include_suspect, level, stamp, min_count
         )
         table = pa.concat_tables([means.MEANS_ARROW.empty_table(), *parts]).to_pandas()
         table["timestamp"] = table["timestamp"].dt.tz_convert(periods.zone)

@@ -8,7 +8,7 @@ import hashlib
 import json
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,14 +17,16 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.correction.rules import RULES
-from trueup.errors import StoreError
+from trueup.errors import DamagedFileError
+from trueup.store import damage
 from trueup.store.change import Change
 from trueup.store.events import CONTENTS, Arrival, Counts, Facts, FileEntry, Input, Provenance
 from trueup.store.files import keys, parquet
+from trueup.store.files.disk import UNSEALED
 from trueup.store.files.encoded import Encoded, describe
 from trueup.store.ledger import derived, tallies
 from trueup.store.ledger.tables import files, tail, to_micros
-from trueup.store.shelf import UNSEALED
+from trueup.store.shelf import unsealed_rows
 
 #: The tail never holds more commits or rows, which bounds how long a seal keeps a sender waiting.
 MOST_COMMITS, MOST_ROWS = 400, 5_000
@@ -42,17 +44,8 @@ class Waiting:
     counts: Counts | None
     content: bytes
 
-    @property
-    def intact(self) -> bool:
-        return hashlib.sha256(self.content).hexdigest() == self.entry.sha256
-
     def rows(self) -> pa.Table:
-        if not self.intact:
-            raise StoreError(
-                f"The unsealed commit {self.entry.name} in the ledger is damaged. Give it up with "
-                f"`trueup repair --lost {self.entry.name} --reason TEXT`."
-            )
-        return pa.ipc.open_stream(self.content).read_all()
+        return unsealed_rows(self.entry.name, self.entry.sha256, self.content)
 
 
 def waiting(db: sa.Connection) -> list[Waiting]:
@@ -70,16 +63,6 @@ def list_files(db: sa.Connection, parts: Sequence[Waiting], seq: int) -> None:
     """Enter what waits for event `seq` in a table of files that is being derived afresh."""
     for part in parts:
         derived.add_files(db, [part.entry], seq, part.arrival.input.sha256)
-
-
-def give_up(change: Change, names: Collection[str]) -> None:
-    """Take these commits out of the tail, for the next event to list, and seal the rest."""
-    entries = [part.entry for part in waiting(change.db) if part.entry.name in names]
-    for table in (tail, files):
-        change.db.execute(table.delete().where(table.c.name.in_([e.name for e in entries])))
-    tallies.note(change.db, [], entries)
-    seal(change)
-    change.added = [FileEntry.of(each.json(without=CONTENTS)) for each in entries]
 
 
 def is_empty(db: sa.Connection) -> bool:
@@ -157,13 +140,21 @@ def seal(change: Change) -> None:
     if not (parts := waiting(change.db)):
         return
     alike: dict[tuple[str, tuple[float, ...], int], list[pa.Table]] = defaultdict(list)
+    lost: list[FileEntry] = []
     for part in parts:
-        alike[part.entry.folder, tuple(part.entry.levels), part.entry.rules].append(part.rows())
+        try:
+            rows = part.rows()
+        except DamagedFileError as error:  # no backup has it, and all else must go on
+            damage.note(change.disk, error.name, error.fault)
+            lost.append(FileEntry.of(part.entry.json(without=CONTENTS)))
+        else:
+            alike[part.entry.folder, tuple(part.entry.levels), part.entry.rules].append(rows)
     for (folder, levels, rules), tables in sorted(alike.items()):
         if folder == "corrected":
             change.add_readings(parquet.in_one_piece(tables), levels, rules)
         else:
             change.add_file(folder, parquet.in_one_piece(tables))
+    change.added += lost
     change.db.execute(files.delete().where(_IN_TAIL), {"seq": change.seq})
     change.db.execute(tail.delete())
 
@@ -173,10 +164,10 @@ def seal(change: Change) -> None:
         totals.update({name: n for name, n in vars(part.counts).items() if n is not None})
     level = next((part.entry.levels[0] for part in reversed(parts) if part.entry.levels), None)
     several = len(commits) if len(commits) > 1 else None
-    facts = Facts(Counts(**totals), level, sealed=several)
+    facts = Facts(Counts(**totals), level, sealed=several, lost=[each.name for each in lost])
     last = parts[-1].arrival
     source = _summed_up([part.arrival.input for part in commits]) if several else last.input
-    who = Provenance(last.who, flow_run=last.flow_run)
+    who = Provenance(last.who, "a commit was damaged in the tail" if lost else None, last.flow_run)
     change.record("correct", who, source, facts, [part.entry for part in parts])
     change.begin()
 

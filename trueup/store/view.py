@@ -101,19 +101,29 @@ class View:
             found |= keys.first_with_same_key(both)[len(own) :] < len(own)
         return found
 
-    def gaps(self, only: Selection = EVERYTHING) -> list[str]:
-        """Sentences on the selection's rows that have been lost, and those that are unsealed."""
+    def losses(self, only: Selection = EVERYTHING) -> list[str]:
+        """A sentence for each lost file that may have had rows of the selection."""
         with self._storage.reading() as db:
             c, reach = tables.files.c, catalogue.reach_of(db, only)
             stood = (self.event < c.removed_in) | (c.dropped_in == c.removed_in)
             stood &= self.event >= catalogue.SINCE
             lost = catalogue.listed(db, reach, c.dropped_in.is_not(None) & stood)
-            notices = [
-                f"Up to {file.row_count:,} readings from {_when(file.first_time)} to "
-                f"{_when(file.last_time)} are left out: event {file.dropped_in} records the loss "
-                f"of their file ({chain.one(db, file.dropped_in).facts.why})."
-                for file in lost
-            ]
+            told = [(file, chain.one(db, file.dropped_in)) for file in lost]
+        notices = []
+        for file, event in told:
+            again = event.kind == "lose" and event.seq <= self.event
+            saved = sum(each.row_count for each in event.facts.added) if again else 0
+            if saved < file.row_count:
+                notices.append(
+                    f"Up to {file.row_count - saved:,} readings from {_when(file.first_time)} to "
+                    f"{_when(file.last_time)} may be missing: event {event.seq} records the "
+                    f"loss of their file ({event.facts.why})."
+                )
+        return notices
+
+    def gaps(self, only: Selection = EVERYTHING) -> list[str]:
+        """`losses`, and a sentence on the selection's rows that are unsealed."""
+        notices = self.losses(only)
         if (rows := self._moment.unsealed) and len(rows := selected(rows, only)):
             first = min(
                 Arrival.of(each).input.received or 0

@@ -69,7 +69,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         calibrations = [c for c in store.registry.listings(instrument) if c.quantity == quantity]
         if not states and not calibrations:
             raise HTTPException(404, f"There is no channel {instrument}/{quantity}.")
-        rows = store.view().table(select(instrument, quantity, since, until), COLUMNS)
+        view, only = store.view(), select(instrument, quantity, since, until)
+        rows = view.table(only, COLUMNS)
         rows = rows.unify_dictionaries().combine_chunks()
         periods = {
             name: f"{each.last_time - timedelta(days):%Y-%m-%dT%H:%M:%SZ}"
@@ -89,6 +90,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
             end=end,
             zone=settings.timezone or "UTC",
             periods=periods,
+            losses=view.losses(only),
             times=rows["timestamp"],
             flags=named_flags(flags),
             chart=Chart(rows) if rows.num_rows else None,

@@ -62,9 +62,12 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
             rows, rest = _page(view := store.sealed_view(), rest_of, skip, query.limit)
         link = rest and f"/readings?{request.url.include_query_params(cursor=rest).query}"
         headers = {"Link": f'<{link}>; rel="next"'} if link else {}
+        if losses := view.losses(only):
+            headers["Trueup-Lost-Files"] = str(len(losses))
         if (kind := wanted_format(request)) != JSON:
             return table_file(view.flat(rows), kind, headers)
-        return document({"readings": json_rows(view.flat(rows)), "next": link}, headers=headers)
+        page = {"readings": json_rows(view.flat(rows)), "next": link}
+        return document(page | {"notices": losses} if losses else page, headers=headers)
 
     @router.get("/calibrations")
     def get_calibrations(query: Annotated[ChannelQuery, Query()]) -> Response:
@@ -100,7 +103,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     def get_status() -> Response:
         """Each channel's calibration and flags, and the calibrations held, overdue and due."""
         found = as_json(status(store, settings))
-        kept = {name: found[name] for name in ("channels", "quarantine", "space", "damaged")}
+        names = "channels", "quarantine", "space", "damaged", "rows_awaiting_repair"
+        kept = {name: found[name] for name in names}
         return document(kept | as_json(review(store, settings)))
 
     return router

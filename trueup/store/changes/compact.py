@@ -54,7 +54,7 @@ def compact(storage: Storage, who: Provenance, retention: timedelta | None = Non
     storage.seal()
     for _ in range(_PASSES):
         with storage.reading() as db:
-            steps = list(_steps(db, _while_sound(storage, retention), done.damaged))
+            steps = list(_steps(db, retention, done.damaged))
         for step in steps:
             _take(storage, step, who, done)
         if not steps:
@@ -67,12 +67,7 @@ def is_due(storage: Storage, retention: timedelta | None = None) -> bool:
     """Whether `compact` would join, pack or drop anything."""
     damaged = [each.file for each in damage.known(storage.disk)]
     with storage.reading() as db:
-        return any(_steps(db, _while_sound(storage, retention), damaged))
-
-
-def _while_sound(storage: Storage, retention: timedelta | None) -> timedelta | None:
-    """Nothing expires while a file is damaged, since rows may be waiting in the quarantine."""
-    return None if damage.count(storage.disk) else retention
+        return any(_steps(db, retention, damaged))
 
 
 def _take(storage: Storage, step: Step, who: Provenance, done: Done) -> None:
@@ -210,7 +205,7 @@ def _expired(db: sa.Connection, before: datetime) -> list[str]:
     old: dict[str, str | None] = {}
     for folder, since in (("corrected", _c.removed_in), ("quarantine", _c.added_in)):
         query = sa.select(_c.name, _c.pack).join(events, events.c.seq == since)
-        query = query.where(_c.folder == folder, _c.dropped_in.is_(None))
+        query = query.where(_c.folder == folder, _c.dropped_in.is_(None), _c.waiting.is_(None))
         old.update(
             (n, pack) for n, pack in db.execute(query.where(events.c.time < to_micros(before)))
         )

@@ -26,7 +26,7 @@ from trueup.store.changes.publish import Publisher
 from trueup.store.events import Counts, Facts, Provenance
 from trueup.store.files import keys, layout, parquet
 from trueup.store.files.disk import origin_of
-from trueup.store.ledger import catalogue
+from trueup.store.ledger import catalogue, chain
 from trueup.store.pending import are_outdated, pending, under_old_rules
 from trueup.store.registry import Registry, joint_calibrations
 from trueup.store.shelf import Checked, MovedOnError
@@ -166,14 +166,19 @@ def plan(
     if new and not dry_run:
         reason = provenance.why or "interpolation between neighbouring calibrations"
         Publisher(storage, registry).interpolate(new, replace(provenance, why=reason))
-    found = ReprocessPlan(storage.path, [], storage.head()[0], new, instrument, provenance, dry_run)
-    return replace(found, files=_outdated(storage, found.timeline(registry), instrument))
+    return _listed(
+        storage, ReprocessPlan(storage.path, [], 0, new, instrument, provenance, dry_run)
+    )[0]
 
 
-def _outdated(storage: Storage, timeline: Timeline, instrument: str | None) -> list[str]:
+def _listed(storage: Storage, plan: ReprocessPlan) -> tuple[ReprocessPlan, Timeline]:
+    """The plan as of now. No row of its files has had a later calibration than its own."""
     with storage.reading() as db:
+        plan = replace(plan, as_of=chain.head(db)[0])
+        timeline, instrument = plan.timeline(Registry(storage)), plan.instrument
         waiting = pending(db, timeline, instrument).files
-        return sorted({*waiting, *under_old_rules(db, timeline, instrument)})
+        files = sorted({*waiting, *under_old_rules(db, timeline, instrument)})
+    return replace(plan, files=files), timeline
 
 
 def reprocess_file(storage: Storage, plan: ReprocessPlan, timeline: Timeline, name: str) -> Totals:
@@ -192,11 +197,9 @@ def _reprocess_or_joined(
         return _reprocess(storage, plan, timeline, name)
     if plan.dry_run:  # it would count rows twice
         raise StoreError("Files were joined or sealed while the rows were counted. Try again.")
-    newer = (
-        n for n in _outdated(storage, timeline, plan.instrument) if origin_of(n)[0] > plan.as_of
-    )
+    now, timeline = _listed(storage, plan)
     totals = Totals()
-    for each in newer:
+    for each in (name for name in now.files if origin_of(name)[0] > plan.as_of):
         with suppress(MovedOnError):  # the next run has it
             totals += _reprocess(storage, plan, timeline, each)
     return totals

@@ -10,12 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import sqlalchemy as sa
 
-from trueup.errors import InputError
+from trueup.errors import InputError, StoreError
 from trueup.store.events import Counts, Facts, Provenance, Selection
 from trueup.store.files import parquet
 from trueup.store.inputs import find_input
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import from_micros
+from trueup.store.quarantine import Quarantine
 from trueup.store.rows import selected
 from trueup.store.shelf import MovedOnError
 from trueup.store.storage import Storage
@@ -52,6 +53,12 @@ def retract(
         raise InputError(f"The end, {end}, is not after the start. The end is not included.")
     storage.try_to_seal()
     source = None if input is None else find_input(storage, os.fspath(input))
+    for _, sender, rows in Quarantine(storage).blocked():
+        if len(selected(rows, only)) and (not source or source.id == sender.details["input_id"]):
+            raise StoreError(
+                "Some of these readings wait in the quarantine, and a repair would bring them "
+                "back. Nothing was retracted. Run `trueup repair` first."
+            )
 
     @cache
     def positions(name: str) -> np.ndarray:

@@ -15,6 +15,8 @@ from trueup.errors import MissingFileError, StoreError
 #: Where committed files rest, in the order in which they move.
 KEPT = ("campaigns", "quarantine", "corrected", "history", "packs")
 FOLDERS = (*KEPT, "staging", "inbox/campaigns", "inbox/readings")
+#: What ends the name of a commit in the ledger's tail, where a file's has ".parquet".
+UNSEALED = ".tail"
 _NAME = re.compile(r"\d{10,}-\d{3,}-[0-9a-f]{16}-[0-9a-f]{8}\.parquet")
 
 

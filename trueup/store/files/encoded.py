@@ -21,6 +21,8 @@ from trueup.store.files import digests, keys, layout, parquet
 SPLIT_ROWS, _BULK_ROWS = 30_000, 200_000
 #: A file is settled from the start if it has at least so many rows, of at most so many groups.
 _SETTLED_ROWS, _SETTLED_GROUPS = 6_000, 8
+#: What begins the cause of a row that a damaged file kept out.
+BLOCKED = "kept out by a damaged file: "
 _LISTED_INPUTS, _SENDERS = 50, 10
 _CHANNEL = ["instrument_id", "quantity"]
 
@@ -86,7 +88,9 @@ def describe(folder: str, table: pa.Table) -> FileEntry:
         span = pc.min_max(table["input_row"]).as_py()
         several = len(pc.unique(table["input_id"])) > 1
         senders = Counter(table["input"].to_pylist()).most_common(_SENDERS) if several else ()
-        return replace(entry, first_row=span["min"], last_row=span["max"], senders=senders)
+        waiting = pc.sum(pc.starts_with(table["cause"], BLOCKED)).as_py() or None
+        entry = replace(entry, senders=senders, waiting=waiting)
+        return replace(entry, first_row=span["min"], last_row=span["max"])
     return _with_tallies(entry, table) if folder == "corrected" else entry
 
 

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from trueup.store.events import Event, FileEntry
+from trueup.store.files.disk import UNSEALED, origin_of
 from trueup.store.ledger.chain import canonical
-from trueup.store.ledger.tables import calibrations, files, inputs
+from trueup.store.ledger.tables import calibrations, files, inputs, rows_with
 from trueup.summary import Json
 
 _NAMED = files.c.name == sa.bindparam("file")
@@ -28,8 +29,9 @@ def apply(db: sa.Connection, event: Event, added: Sequence[FileEntry] | None = N
     add_files(db, facts.added if added is None else added, seq, source.sha256 if source else None)
     update, first = files.update().where(_NAMED), sa.func.coalesce(files.c.removed_in, seq)
     for names, statement in (
-        (facts.removed, update.values(removed_in=seq)),
+        (facts.removed, update.values(removed_in=first)),
         (facts.joined, files.delete().where(_NAMED)),
+        (facts.readmitted, update.values(waiting=None)),
         (facts.packed, update.values(pack=facts.packed and facts.added[0].name)),
         ([*facts.expired, *facts.lost], update.values(removed_in=first, dropped_in=seq)),
     ):
@@ -37,10 +39,38 @@ def apply(db: sa.Connection, event: Event, added: Sequence[FileEntry] | None = N
             db.execute(statement, [{"file": name} for name in names])
 
 
+def follows(db: sa.Connection, event: Event) -> bool:
+    """Whether an event leaves alone what earlier ones have settled, so that an anchor holds."""
+    facts, c = event.facts, files.c
+    current = (c.folder == "corrected") & c.removed_in.is_(None)
+    kept = c.dropped_in.is_(None)
+    for names, allowed in (
+        (facts.removed, current),
+        (facts.joined, current & c.joinable),
+        (facts.packed, kept & ~current & c.pack.is_(None)),
+        (facts.expired, kept & ~current & (c.folder != "campaigns")),
+        ([name for name in facts.lost if not name.endswith(UNSEALED)], kept),
+    ):
+        if names and len(
+            list(rows_with(db, sa.select(c.name).where(allowed), c.name, names))
+        ) != len(names):
+            return False
+    return all(
+        origin_of(entry.name)[0] == event.seq
+        and (
+            entry.name in facts.lost
+            if entry.name.endswith(UNSEALED)
+            else origin_of(entry.name)[1] == position
+        )
+        and (0 < (entry.since or 0) < event.seq if facts.joined else entry.since is None)
+        for position, entry in enumerate(facts.added)
+    )
+
+
 def add_files(db: sa.Connection, entries: Sequence[FileEntry], seq: int, input: str | None) -> None:
     """List files as added by event `seq`, from the input with this hash."""
     if entries:
-        db.execute(files.insert(), [_row(e) | {"added_in": seq, "input": input} for e in entries])
+        db.execute(files.insert(), [_row(e) | {"added_in": seq, "source": input} for e in entries])
 
 
 def entry_text(entry: FileEntry) -> str | None:

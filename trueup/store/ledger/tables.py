@@ -89,7 +89,8 @@ tail = Table(
 )
 
 # A file is current from event `added_in` up to, but not including, event `removed_in`. One that
-# has been joined into another has no row. `entry` is null for a file of format 1.
+# has been joined into another has no row. `entry` is null for a file of format 1. `source` is
+# the hash of its event's input.
 files = Table(
     "files",
     metadata,
@@ -102,7 +103,7 @@ files = Table(
     Column("last_time", BigInteger),
     Column("first_row", BigInteger),
     Column("last_row", BigInteger),
-    Column("input", String(64)),
+    Column("source", String(64)),
     Column("added_in", BigInteger, nullable=False),
     Column("removed_in", BigInteger),
     Column("first_group", Integer),
@@ -113,8 +114,9 @@ files = Table(
     Column("pack", Text),
     Column("dropped_in", BigInteger),
     Column("entry", Text),
+    Column("waiting", BigInteger),
     Index("files_by_time", "folder", "last_time"),
-    Index("files_by_input", "input", "folder"),
+    Index("files_by_input", "source", "folder"),
     Index("files_by_addition", "added_in"),
     Index("files_by_removal", "removed_in"),
 )

@@ -33,6 +33,13 @@ class Scope:
     def is_whole(self) -> bool:
         return not self.new
 
+    def __contains__(self, event: int) -> bool:
+        return event > self.new or event in self.old
+
+    def has(self, event: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
+        """The condition that a column names one of its events."""
+        return (event > self.new) | event.between(self.old.start, self.old.stop - 1)
+
 
 @dataclass(frozen=True)
 class Fault:

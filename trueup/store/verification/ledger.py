@@ -1,18 +1,25 @@
 """Checking the ledger against itself: the chain, and the tables that follow from it."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import sqlalchemy as sa
 
 from trueup.errors import StoreError
 from trueup.store import tail
-from trueup.store.events import Event
+from trueup.store.events import Event, FileEntry
 from trueup.store.ledger import catalogue, chain, derived, tables, tallies
 from trueup.store.verification.faults import NONSENSE, Scope, Verification
 
-#: The columns that later events change.
-_LATER = {"state", "published_in", "revoked_in", "removed_in", "pack", "dropped_in"}
+#: By table, the column with the event that made a row, and those with the events that changed it.
+_HISTORY = {
+    tables.calibrations: ("event", "published_in", "revoked_in"),
+    tables.files: ("added_in", "removed_in", "dropped_in"),
+}
+#: The columns that follow from those, or that later events change without leaving their number.
+_IMPLIED = ("entry", "state", "pack", "waiting")
+_WHOLE = Scope()
 
 
 def check_chain(
@@ -26,15 +33,15 @@ def check_chain(
         found.anchor_event = 0
     e, compactions = tables.events.c, []
     if old := scope.old:
-        columns = tables.files.c.added_in, tables.calibrations.c.event
-        named = {
-            n for c in columns for n in db.scalars(sa.select(c).where(c.between(old[0], old[-1])))
-        }
+        added = tables.files.c.added_in
+        named = set(db.scalars(sa.select(added).where(added.between(old[0], old[-1]))))
         before = db.scalar(sa.select(e.hash).where(e.seq == old[0] - 1)) or chain.GENESIS
         # One more, so that an event missing from the share's end is missed too.
         for row in _linked(db, old[0] - 1, before, old[-1] + 1, found):
-            if row.seq in named:
-                _apply(rebuilt, row, False, found)
+            # Nearly all events only added a file that has been joined since.
+            plain = row.kind == "correct" and '"removed":[]' in str(row.body)
+            if row.seq in old and (row.seq in named or not plain):
+                _apply(db, rebuilt, row, scope, found)
     found.events, found.head = scope.new, scope.head
     if scope.new and db.scalar(sa.select(e.hash).where(e.seq == scope.new)) != scope.head:
         message = "it is not the one that was last verified: the ledger was cut short or rebuilt"
@@ -43,7 +50,7 @@ def check_chain(
         found.events, found.head = row.seq, str(row.hash)
         if found.anchor and found.head.startswith(found.anchor):
             found.anchor_event = row.seq
-        event = _apply(rebuilt, row, scope.is_whole, found)
+        event = _apply(db, rebuilt, row, scope, found)
         if event and (event.kind == "compact" or event.facts.joined):
             compactions.append(event.seq)
     if found.anchor and found.anchor_event is None:
@@ -68,23 +75,46 @@ def _linked(
         yield row
 
 
-def _apply(rebuilt: sa.Connection, row: Any, whole: bool, found: Verification) -> Event | None:
+def _apply(
+    db: sa.Connection, rebuilt: sa.Connection, row: Any, scope: Scope, found: Verification
+) -> Event | None:
     try:
-        event, c = chain.parsed(row), tables.files.c
-        superseded = (c.folder != "corrected") | c.removed_in.is_not(None)
-        for names, may in (
-            (event.facts.joined, c.joinable & c.removed_in.is_(None)),
-            (event.facts.expired, superseded & (c.folder != "campaigns")),
-        ):
-            allowed = tables.rows_with(rebuilt, sa.select(c.name).where(may), c.name, names)
-            if whole and names and len(list(allowed)) != len(names):
-                raise ValueError
+        event = chain.parsed(row)
+        if not scope.is_whole:
+            _borrow(db, rebuilt, event, scope)
+        if not derived.follows(rebuilt, event):
+            raise ValueError
         derived.apply(rebuilt, event)
     except NONSENSE:
         message = "it cannot be read, or does not follow from the events before it"
         found.fault("event_unusable", f"event {row.seq}", message)
         return None
     return event
+
+
+def _borrow(db: sa.Connection, rebuilt: sa.Connection, event: Event, scope: Scope) -> None:
+    """Take on trust what events outside the scope did to the rows that this one changes."""
+    facts = event.facts
+    ids = [each.id for each in (*facts.approved, *facts.revoked)]
+    names = [*facts.removed, *facts.packed, *facts.expired, *facts.lost]
+    for (table, (_, *later)), keys in zip(_HISTORY.items(), (ids, names), strict=True):
+        (key,) = table.primary_key
+        for row in tables.rows_with(db, table.select(), key, keys):
+            own = row._asdict()
+            undone = {c: None for c in later if own[c] and (own[c] in scope or own[c] > event.seq)}
+            if row[0] in facts.packed:
+                undone["pack"] = None
+            had = rebuilt.execute(table.select().where(key == row[0])).first()
+            earlier = {c: own[c] for c in later if own[c] and c not in undone}
+            rebuilt.execute(table.delete().where(key == row[0]))
+            rebuilt.execute(table.insert(), had._asdict() | earlier if had else own | undone)
+    if facts.joined:  # their rows are gone, and their proofs are checked in the file made of them
+        c, stub = tables.files.c, FileEntry("", "corrected", "", 0, 0, digests="")
+        listed = {
+            row.name for row in tables.rows_with(rebuilt, sa.select(c.name), c.name, facts.joined)
+        }
+        stubs = [replace(stub, name=name) for name in {*facts.joined} - listed]
+        derived.add_files(rebuilt, stubs, 0, None)
 
 
 def _check_link(
@@ -120,7 +150,7 @@ def check_tables(
 ) -> None:
     """Compare the derived tables, row by row, with what the events and the tail give.
 
-    The tallies are compared with the files' entries, which `check_files` compares with the files.
+    The tallies are compared with the files' entries, which `check_round` compares with the files.
     """
     try:
         _check_tail(db, rebuilt, found)
@@ -145,8 +175,12 @@ def check_tables(
     joinable -= {row.name for row in tables.rows_with(db, sa.select(c.name), c.name, joinable)}
     for name in joinable:
         rebuilt.execute(tables.files.delete().where(c.name == name))
-    for table in (tables.calibrations, tables.files):
-        _compare(db, rebuilt, table, found, partly=True)
+    for table in _HISTORY:
+        _compare(db, rebuilt, table, found, scope=scope)
+    c = tables.calibrations.c
+    state = sa.case((c.revoked_in > 0, "revoked"), (c.published_in > 0, "published"), else_="held")
+    for id in db.scalars(sa.select(c.id).where(c.state != state)):
+        found.fault("table_changed", "table calibrations", f"row {id} was edited: its state")
 
 
 def _check_tail(db: sa.Connection, rebuilt: sa.Connection, found: Verification) -> None:
@@ -170,28 +204,34 @@ def _compare(
     table: sa.Table,
     found: Verification,
     db_only: catalogue.Condition | None = None,
-    partly: bool = False,
+    scope: Scope = _WHOLE,
 ) -> None:
-    """`db_only` are the rows that need not be in `rebuilt`. If it is `partly` there, none need."""
+    """Compare what the events in `scope` did. `db_only` are rows that need not be in `rebuilt`."""
     subject, key = f"table {table.name}", list(table.primary_key)
-    columns = [c for c in table.c if c.name != "entry" and not (partly and c.name in _LATER)]
+    left_out = ["entry"] if scope.is_whole else _IMPLIED
+    columns = [c for c in table.c if c.name not in left_out]
     query = sa.select(*columns)
+    if not scope.is_whole:
+        events = {name: scope.has(table.c[name]) for name in _HISTORY[table]}
+        own = (
+            sa.case((events[c.name], c)).label(c.name) if c.name in events else c for c in columns
+        )
+        query = sa.select(*own).where(sa.or_(*events.values()))
     wanted = _by_key(rebuilt.execute(query), key)
     try:
-        rows = tables.rows_with(db, query, key[0], (k[0] for k in wanted)) if partly else None
-        stored = _by_key(db.execute(query) if rows is None else rows, key)
+        stored = _by_key(db.execute(query), key)
         spare = {} if db_only is None else _by_key(db.execute(query.where(db_only)), key)
     except sa.exc.OperationalError as error:
         found.fault("table_changed", subject, f"it cannot be read ({error.orig})")
         return
     for name, (right,) in wanted.items():
-        if len(own := stored.pop(name, [])) != 1:
-            message = f"row {_named(name)} was {'repeated' if own else 'removed'}"
+        if len(rows := stored.pop(name, [])) != 1:
+            message = f"row {_named(name)} was {'repeated' if rows else 'removed'}"
             found.fault("table_changed", subject, message)
-        elif own[0] != right:
+        elif rows[0] != right:
             changes = "; ".join(
                 f"{column.name} is {a!r:.70}, but the events give {b!r:.70}"
-                for column, a, b in zip(columns, own[0], right, strict=True)
+                for column, a, b in zip(columns, rows[0], right, strict=True)
                 if a != b
             )
             found.fault("table_changed", subject, f"row {_named(name)} was edited: {changes}")

@@ -37,9 +37,7 @@ def check_round(
         check_tables(db, rebuilt, scope, found)
         known = rebuilt if scope.is_whole else db
         loose = known.execute(_PLACE.where(LOOSE).order_by(c.name)).all()
-        in_scope = (c.added_in > scope.new) | c.added_in.between(
-            scope.old.start, scope.old.stop - 1
-        )
+        in_scope = scope.has(c.added_in)
         kept = files.select().where(in_scope, c.dropped_in.is_(None), c.added_in <= found.events)
         chosen = known.execute(kept.order_by(c.name)).all()
         entries = dict(db.execute(sa.select(c.name, c.entry).where(in_scope)).all())

@@ -23,3 +23,7 @@ def upgrade() -> None:
     op.add_column("files", Column("pack", Text))
     op.add_column("files", Column("dropped_in", BigInteger))
     op.add_column("files", Column("entry", Text))
+    op.add_column("files", Column("waiting", BigInteger))
+    # A process of the last release that still has the store open cannot see the tail, and so could
+    # store a reading twice. With this, its next commit fails instead.
+    op.alter_column("files", "input", new_column_name="source")
