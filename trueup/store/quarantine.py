@@ -169,8 +169,15 @@ def commonest(causes: Iterable[str]) -> str:
 
 def set_aside(change: Change, rows: pa.Table, source: Input) -> str | None:
     """Stage those rows that this input has not had quarantined before; name a file with some."""
+    rows, name = unseen(change, rows, source)
+    name = change.add_file("quarantine", rows) if len(rows) else name
+    return name and change.shelf.where("quarantine", name)
+
+
+def unseen(change: Change, rows: pa.Table, source: Input) -> tuple[pa.Table, str | None]:
+    """The rows that this input has not had quarantined before, and a file that has others."""
     if not rows.num_rows:
-        return None
+        return rows, None
     rows = rows.cast(REJECTED_ARROW)
     span = pc.min_max(rows["input_row"]).as_py()
     c, identity, name = files.c, ["input_row", "values"], None
@@ -191,12 +198,10 @@ def set_aside(change: Change, rows: pa.Table, source: Input) -> str | None:
             rows, name = rows.join(had.select(identity), identity, join_type="left anti"), each
         if not rows.num_rows:
             break
-    if rows.num_rows:
-        rows = rows.sort_by("input_row")
-        rows = rows.append_column("input", pa.repeat(storable(source.name), rows.num_rows))
-        rows = rows.append_column("input_id", pa.repeat(source.id, rows.num_rows))
-        name = change.add_file("quarantine", rows.select(_COLUMNS))
-    return change.shelf.where("quarantine", str(name))
+    rows = rows.sort_by("input_row")
+    rows = rows.append_column("input", pa.repeat(storable(source.name), rows.num_rows))
+    rows = rows.append_column("input_id", pa.repeat(source.id, rows.num_rows))
+    return rows.select(_COLUMNS), name
 
 
 def describe_conflicts(sent: pa.Table, standing: pa.Table, differences: pa.Array) -> pa.Table:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 import pyarrow as pa
@@ -84,9 +84,19 @@ class Store:
             warnings.warn(loss, stacklevel=3)
         return view
 
-    def commit(self, rows: pa.Table | Prepared, rejected: pa.Table, *how: Any) -> Committed:
+    def commit(
+        self,
+        rows: pa.Table | Prepared,
+        rejected: pa.Table,
+        source: Input,
+        who: Provenance,
+        level: float = 0.95,
+        unspread: pa.Table | None = None,
+        amend: bool = False,
+        defer: bool = False,
+    ) -> Committed:
         """Store one corrected batch, for the intake. See `changes.commit.commit`."""
-        return commit(self.storage, rows, rejected, *how)
+        return commit(self.storage, rows, rejected, source, who, level, unspread, amend, defer)
 
     def close(self) -> None:
         """Release the database and the duplicate check's memory."""

@@ -23,9 +23,9 @@ from trueup.store.change import Change
 from trueup.store.events import CONTENTS, Arrival, Counts, Facts, FileEntry, Input, Provenance
 from trueup.store.files import keys, parquet
 from trueup.store.files.disk import UNSEALED
-from trueup.store.files.encoded import Encoded, describe
+from trueup.store.files.encoded import describe
 from trueup.store.ledger import derived, tallies
-from trueup.store.ledger.tables import files, tail, to_micros
+from trueup.store.ledger.tables import files, tail
 from trueup.store.shelf import unsealed_rows
 
 #: The tail never holds more commits or rows, which bounds how long a seal keeps a sender waiting.
@@ -76,55 +76,35 @@ def has_room(change: Change, rows: int) -> bool:
     return bool(commits < MOST_COMMITS and (held or 0) + rows <= MOST_ROWS)
 
 
-class Deferred(Change):
-    """A change that only adds rows, and leaves them in the tail instead of making an event."""
-
-    def __init__(self, change: Change) -> None:
-        vars(self).update(vars(change), added=[], removed=[])
-        self._tables: list[pa.Table] = []
-
-    def add_file(self, folder: str, table: pa.Table) -> str:
-        self.added.append(describe(folder, table))
-        self._tables.append(table)
-        return ""
-
-    def add_readings(
-        self,
-        rows: pa.Table | list[Encoded],
-        levels: Sequence[float],
-        rules: int = RULES,
-        rewritten: bool = False,
-    ) -> None:
-        self.add_file("corrected", parquet.as_stored(rows))
-        self.added[-1] = replace(self.added[-1], levels=levels, rules=rules)
-
-    def record(
-        self,
-        kind: str,
-        provenance: Provenance,
-        source: Input | None = None,
-        facts: Facts = Facts(),
-        unsealed: Sequence[FileEntry] = (),
-    ) -> None:
-        assert source
-        assert facts.counts
-        source = replace(source, received=to_micros(self.time))
-        arrival = Arrival(source, provenance.who, provenance.flow_run).text()
-        first, entries = self.db.execute(_SIZE, {"seq": self.seq}).one()[0], []
-        for position, (entry, table) in enumerate(zip(self.added, self._tables, strict=True)):
-            name = f"{self.seq:010d}-{first + position:03d}-{secrets.token_hex(8)}{UNSEALED}"
-            if entry.folder == "corrected":
-                receipt = pa.DictionaryArray.from_arrays(np.zeros(len(table), np.int32), [arrival])
-                table = parquet.with_column(table, "receipt", receipt)
-                self.keys.remember(name, np.sort(keys.key_hashes(table)))
-            content = _as_bytes(table)
-            sha256 = hashlib.sha256(content).hexdigest()
-            entries.append(replace(entry, name=name, sha256=sha256, size=len(content)))
-            counts = None if position else vars(facts.counts)
-            told = json.dumps({"entry": entries[-1].json(), "arrival": arrival, "counts": counts})
-            self.db.execute(tail.insert(), {"name": name, "facts": told, "content": content})
-        derived.add_files(self.db, entries, self.seq, source.sha256)
-        tallies.note(self.db, entries)
+def append(
+    change: Change,
+    corrected: pa.Table,
+    set_aside: pa.Table,
+    arrival: Arrival,
+    counts: Counts,
+    level: float,
+) -> None:
+    """Leave a commit that only adds rows in the tail. `change` then makes no event."""
+    receipt, parts = arrival.text(), []
+    if len(corrected):
+        column = pa.DictionaryArray.from_arrays(np.zeros(len(corrected), np.int32), [receipt])
+        rows = parquet.as_stored(corrected.append_column("receipt", column))
+        parts.append((rows, replace(describe("corrected", rows), levels=[level], rules=RULES)))
+    if len(set_aside):
+        parts.append((set_aside, describe("quarantine", set_aside)))
+    first, entries = change.db.execute(_SIZE, {"seq": change.seq}).one()[0], []
+    for position, (rows, entry) in enumerate(parts):
+        name = f"{change.seq:010d}-{first + position:03d}-{secrets.token_hex(8)}{UNSEALED}"
+        if entry.folder == "corrected":
+            change.keys.remember(name, np.sort(keys.key_hashes(rows)))
+        content = _as_bytes(rows)
+        sha256 = hashlib.sha256(content).hexdigest()
+        entries.append(replace(entry, name=name, sha256=sha256, size=len(content)))
+        own = None if position else vars(counts)
+        told = json.dumps({"entry": entries[-1].json(), "arrival": receipt, "counts": own})
+        change.db.execute(tail.insert(), {"name": name, "facts": told, "content": content})
+    derived.add_files(change.db, entries, change.seq, arrival.input.sha256)
+    tallies.note(change.db, entries)
 
 
 def _as_bytes(table: pa.Table) -> bytes:

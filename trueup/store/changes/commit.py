@@ -17,7 +17,7 @@ from trueup.store import damage, quarantine, tail
 from trueup.store.change import Change
 from trueup.store.changes import whole_rows
 from trueup.store.changes.duplicates import Matches, match
-from trueup.store.events import Counts, Facts, Input, Provenance
+from trueup.store.events import Arrival, Counts, Facts, Input, Provenance
 from trueup.store.files import keys
 from trueup.store.files.encoded import Encoded, new_files
 from trueup.store.ledger import catalogue, tables
@@ -25,6 +25,7 @@ from trueup.store.storage import Storage
 
 #: Stored rows: by file, their positions in it.
 Places = dict[str, np.ndarray]
+_NO_ROWS = REJECTED_ARROW.empty_table()
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Committed:
     #: The columns in which conflicts differ from the readings that stand.
     differing: tuple[str, ...] = ()
     #: The rows that a damaged file kept out, as rejected ones. `conflicting` marks them too.
-    blocked: pa.Table = field(default_factory=REJECTED_ARROW.empty_table, repr=False, compare=False)
+    blocked: pa.Table = field(default_factory=lambda: _NO_ROWS, repr=False, compare=False)
 
 
 def prepare(corrected: pa.Table, source: Input) -> Prepared:
@@ -101,7 +102,7 @@ def commit(
     """
     ready = corrected if isinstance(corrected, Prepared) else prepare(corrected, source)
     batch, free = ready.batch, np.ones(len(ready.batch), bool)
-    blocked, damaged = REJECTED_ARROW.empty_table(), set[str]()
+    blocked, damaged = _NO_ROWS, set[str]()
     how = source, provenance, level, unspread, amend, defer
     while True:
         bad = pa.concat_tables([rejected.cast(REJECTED_ARROW), blocked]) if damaged else rejected
@@ -152,39 +153,46 @@ def _commit(
     with storage.change(seal=not defer) as change:
         change.keys.passed_over = passed_over
         matches, amended, dropped = _sort_out(change, ready, unspread, amend)
-        if defer and not dropped and tail.has_room(change, n + len(rejected)):
-            change = tail.Deferred(change)
-        elif defer:
+        waits = defer and not dropped and tail.has_room(change, n + len(rejected))
+        if defer and not waits:
             tail.seal(change)
             if dropped:  # they may have been in the tail
                 matches, amended, dropped = _sort_out(change, ready, unspread, amend)
-        for name, positions in dropped.items():
-            change.drop(name, positions)
         kept = matches.kept
         new = batch if kept.all() else batch.filter(kept)
-        if new.num_rows:
-            change.add_readings(ready.files if new is batch and ready.files else new, [level])
-
-        bad = [rejected.cast(REJECTED_ARROW)] if rejected.num_rows else []
+        bad = rejected.cast(REJECTED_ARROW) if len(rejected) else _NO_ROWS
         if conflicts := int(matches.conflict.sum()):
             standing = matches.versions.take(matches.holder[matches.conflict])
             sent = batch.filter(matches.conflict)
-            bad.append(quarantine.describe_conflicts(sent, standing, matches.differences))
-        file = quarantine.set_aside(change, pa.concat_tables(bad), source) if bad else None
+            told = quarantine.describe_conflicts(sent, standing, matches.differences)
+            bad = pa.concat_tables([bad, told])
 
         quarantined, duplicates = len(rejected) + conflicts, n - len(new) - conflicts
         filled, replaced = (sum(map(len, each.values())) for each in (matches.replaced, amended))
         totals = n + len(rejected), len(new), duplicates, quarantined, conflicts, filled
-        facts = Facts(Counts(*totals, amended=replaced or None), level)
+        counts, file = Counts(*totals, amended=replaced or None), None
         if conversions := _conversions(change.db, new):
             source = replace(source, details={**source.details, "conversions": conversions})
-        if amended:
-            change.record("amend", provenance, source, facts)
-        elif change.added:
-            if change.removed and not provenance.why:
-                why = "filled in missing readings" if matches.replaced else "named the quantities"
-                provenance = replace(provenance, why=why)
-            change.record("correct", provenance, source, facts)
+
+        if waits:
+            source = replace(source, received=tables.to_micros(change.time))
+            arrival = Arrival(source, provenance.who, provenance.flow_run)
+            tail.append(
+                change, new, quarantine.unseen(change, bad, source)[0], arrival, counts, level
+            )
+        else:
+            for name, positions in dropped.items():
+                change.drop(name, positions)
+            if new.num_rows:
+                change.add_readings(ready.files if new is batch and ready.files else new, [level])
+            file = quarantine.set_aside(change, bad, source)
+        if dropped and not amended and not provenance.why:
+            why = "filled in missing readings" if matches.replaced else "named the quantities"
+            provenance = replace(provenance, why=why)
+        if amended or change.added:
+            change.record(
+                "amend" if amended else "correct", provenance, source, Facts(counts, level)
+            )
 
     def stored() -> pa.Table:
         return batch if new is batch else matches.versions.take(matches.holder[~matches.conflict])
