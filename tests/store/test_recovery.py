@@ -199,6 +199,8 @@ def test_a_loss_is_recorded_and_the_readings_can_be_sent_again(store):
     assert "Up to 2 readings" in store.view().gaps()[0]
     assert list(store.read()["reading"]) == [1, 2]
     assert counts(send(store, batch([0, 1]), "old")) == (1, 1, 0)
+    told = store.log()
+    assert (repair(store.path).tables, store.log()) == ({}, told)
 
 
 def test_a_damaged_commit_in_the_tail_can_be_given_up(store):

@@ -161,6 +161,9 @@ def _replace(db: sa.Connection, rebuilt: sa.Connection, table: sa.Table) -> int:
         wanted = stored | wanted
     elif table is tables.channels:
         wanted = {key: row for key, row in stored.items() if row["last_time"] is None} | wanted
+    elif table is tables.files:  # only its old entry still tells what a dropped file held
+        for key in stored.keys() & {key for key, row in wanted.items() if row["dropped_in"]}:
+            wanted[key]["entry"] = stored[key]["entry"]
     if wrong := sum(stored.get(key) != wanted.get(key) for key in stored.keys() | wanted.keys()):
         db.execute(table.delete())
         if wanted:
