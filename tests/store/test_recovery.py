@@ -3,6 +3,7 @@
 import os
 import shutil
 import tomllib
+from datetime import timedelta
 
 import pandas as pd
 import pyarrow as pa
@@ -181,6 +182,22 @@ def test_only_the_rows_that_need_a_damaged_file_wait_for_it(store, tmp_path, con
 
     store.retract(None, "faulty", instrument="a", start=START, end=START + pd.Timedelta("3s"))
     assert repair(store.path).readmitted == 0
+
+
+@on_sqlite
+def test_retention_spares_the_readings_that_still_wait_for_repair(store, tmp_path):
+    send(store, batch([0, 2]), "old", bad=[3])
+    (path,) = names(store.path, "corrected")
+    shutil.move(store.path / path, tmp_path / "kept")
+    store.storage.keys.clear()
+    assert counts(send(store, batch([1]), "late")) == (0, 0, 1)
+    shutil.move(tmp_path / "kept", store.path / path)
+    assert (faults(store), damaged(store)) == (set(), [])
+
+    assert compact(store, timedelta(0)) == {"expired": 1}
+    assert not upkeep.is_due(store.storage, timedelta(0))
+    assert (repair(store.path).readmitted, readings(store.path)) == (1, [0, 1, 2])
+    assert compact(store, timedelta(0))["expired"] == 1
 
 
 def test_a_loss_is_recorded_and_the_readings_can_be_sent_again(store):

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -110,17 +110,23 @@ class Quarantine:
         rows = sum(count for _, count, _ in found) + sum(part.entry.row_count for part in parts)
         return Recent(hours, rows, told)
 
-    def blocked(self) -> Iterator[tuple[str, Input, pa.Table]]:
-        """The rows that a damaged file kept out and that still wait, with their file and input."""
+    def blocked(self, among: Container[str] | None = None) -> Iterator[tuple[str, Input, pa.Table]]:
+        """The rows that a damaged file kept out and that still wait, with their file and input.
+
+        Only the files `among` these are read. One that is damaged or has expired gives none.
+        """
         with self._storage.reading() as db:
             repairs = db.execute(events.select().where(events.c.kind == "repair")).all()
         done = {name for row in repairs for name in chain.parsed(row).facts.readmitted}
         for name, sha256 in self._rows(
             sa.select(files.c.name, files.c.input).order_by(files.c.name)
         ):
-            if name in done or name.endswith(UNSEALED):
+            if name in done or name.endswith(UNSEALED) or (among is not None and name not in among):
                 continue
-            rows = self._table(name).filter(pc.starts_with(pc.field("cause"), _BLOCKED))
+            try:
+                rows = self._table(name).filter(pc.starts_with(pc.field("cause"), _BLOCKED))
+            except (DamagedFileError, MovedOnError):
+                continue
             for id in pc.unique(rows["input_id"]).to_pylist():
                 own = rows.filter(pc.field("input_id") == id)
                 # A seal keeps only the start of each input's hash.

@@ -22,6 +22,7 @@ from trueup.store.files.encoded import joined_files, new_files, packed
 from trueup.store.files.layout import FILE_ROWS
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import events, files, rows_with, to_micros
+from trueup.store.quarantine import Quarantine
 from trueup.store.shelf import Checked, MovedOnError, checked
 from trueup.store.storage import Storage
 
@@ -54,7 +55,7 @@ def compact(storage: Storage, who: Provenance, retention: timedelta | None = Non
     storage.seal()
     for _ in range(_PASSES):
         with storage.reading() as db:
-            steps = list(_steps(db, _while_sound(storage, retention), done.damaged))
+            steps = list(_steps(db, _expired(storage, db, retention), done.damaged))
         for step in steps:
             _take(storage, step, who, done)
         if not steps:
@@ -67,12 +68,7 @@ def is_due(storage: Storage, retention: timedelta | None = None) -> bool:
     """Whether `compact` would join, pack or drop anything."""
     damaged = [each.file for each in damage.known(storage.disk)]
     with storage.reading() as db:
-        return any(_steps(db, _while_sound(storage, retention), damaged))
-
-
-def _while_sound(storage: Storage, retention: timedelta | None) -> timedelta | None:
-    """Nothing expires while a file is damaged, since rows may be waiting in the quarantine."""
-    return None if damage.count(storage.disk) else retention
+        return any(_steps(db, _expired(storage, db, retention), damaged))
 
 
 def _take(storage: Storage, step: Step, who: Provenance, done: Done) -> None:
@@ -94,11 +90,9 @@ def _take(storage: Storage, step: Step, who: Provenance, done: Done) -> None:
         return
 
 
-def _steps(db: sa.Connection, retention: timedelta | None, left: Iterable[str]) -> Iterator[Step]:
+def _steps(db: sa.Connection, expired: list[str], left: Iterable[str]) -> Iterator[Step]:
     usable = LOOSE & _c.name.not_in(list(left))
-    if retention is not None:
-        for names in _chunks(_expired(db, datetime.now(UTC) - retention), _MOST_PACKED):
-            yield _expire, names
+    yield from ((_expire, names) for names in _chunks(expired, _MOST_PACKED))
     current = usable & (_c.folder == "corrected") & _c.removed_in.is_(None)
     old = current & _c.first_group.is_(None) & (_c.row_count < JOINED_ROWS)
     for alike in _alike(db, old, lambda file: None):
@@ -205,8 +199,14 @@ def _pack(storage: Storage, entries: list[FileEntry], who: Provenance) -> dict[s
     return {"packed": len(names)}
 
 
-def _expired(db: sa.Connection, before: datetime) -> list[str]:
-    """The files that were superseded or set aside before then, and the packs of only such."""
+def _expired(storage: Storage, db: sa.Connection, retention: timedelta | None) -> list[str]:
+    """The files that were superseded or set aside so long ago, and the packs of only such.
+
+    Nothing expires while a file is damaged, nor do readings that still wait for `repair`.
+    """
+    if retention is None or damage.count(storage.disk):
+        return []
+    before = datetime.now(UTC) - retention
     old: dict[str, str | None] = {}
     for folder, since in (("corrected", _c.removed_in), ("quarantine", _c.added_in)):
         query = sa.select(_c.name, _c.pack).join(events, events.c.seq == since)
@@ -216,7 +216,9 @@ def _expired(db: sa.Connection, before: datetime) -> list[str]:
         )
     members = rows_with(db, sa.select(_c.name, _c.pack), _c.pack, filter(None, old.values()))
     young = {pack for name, pack in members if name not in old}
-    return sorted({pack or name for name, pack in old.items() if pack not in young})
+    due = {name: pack or name for name, pack in old.items() if pack not in young}
+    waiting = {due[name] for name, _, _ in Quarantine(storage).blocked(due)} if due else set()
+    return sorted({*due.values()} - waiting)
 
 
 def _expire(storage: Storage, entries: list[FileEntry], who: Provenance) -> dict[str, int]:
