@@ -16,7 +16,7 @@ from trueup.store import Provenance, Store
 
 # Real processes, forked from one that has already paid for the imports.
 processes = multiprocessing.get_context("forkserver")
-DRIVERS = ["psycopg", "sqlalchemy.dialects.postgresql", "sqlalchemy.dialects.sqlite"]
+DRIVERS = ["alembic", "psycopg", "sqlalchemy.dialects.postgresql", "sqlalchemy.dialects.sqlite"]
 processes.set_forkserver_preload(["pytest", "tests.store.writers", "pyarrow.acero", *DRIVERS])
 
 
@@ -46,7 +46,7 @@ def test_a_kill_at_each_step_of_a_commit_leaves_all_of_it_or_none(tmp_path):
     outcomes = set()
     for step in itertools.count():
         path = shutil.copytree(tmp_path / "before", tmp_path / str(step))
-        process = start(writers.die_at_step, path, step)
+        process = start(writers.die_at_step, writers.send_once, path, step, {})
         process.join()
         if process.exitcode == 0:
             break

@@ -14,6 +14,8 @@ LOCK = int.from_bytes(b"trueup")
 ARRIVING = sa.Table("migration_under_way", sa.MetaData(), sa.Column("head", sa.Text))
 
 _LOCK_TIMEOUT, _TOO_LONG = "55P03", "54000"
+#: The user lacks a right, or the server only reads.
+_MAY_NOT = ("42501", "25006")
 _CONNECTING = {"connect_timeout": "10", "keepalives_idle": "30", "application_name": "trueup"}
 
 
@@ -138,6 +140,19 @@ class PostgresLedger(Ledger):
                 "`trueup migrate` again with the same --to."
             )
         return bool(names)
+
+    def prepare(self) -> None:
+        """A ledger of an older format that this user may not migrate is not a damaged one."""
+        try:
+            super().prepare()
+        except StoreError as error:
+            state = getattr(getattr(error.__cause__, "orig", None), "sqlstate", None)
+            if state not in _MAY_NOT or not self.last_event():
+                raise
+            raise LedgerUnreachableError(
+                f"The ledger {self.name} has an older format, and this user may not change its "
+                "tables. Run `trueup status` once as their owner, which migrates it."
+            ) from error
 
     def create(self, db: sa.Connection) -> None:
         """Make the tables, in a database that can hold any text."""
