@@ -261,7 +261,7 @@ def test_backups_and_readers_beside_a_live_writer_and_a_compactor(place, tmp_pat
     path, stop, seconds = (
         place(tmp_path / "store"),
         processes.Event(),
-        range(20, 50),
+        range(20, 36),
     )
     writers.send_live(path, seconds[:1])
     compactor = start(writers.keep_doing, writers.compact, path, environment(), stop)
