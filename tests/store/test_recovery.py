@@ -185,6 +185,22 @@ def test_only_the_rows_that_need_a_damaged_file_wait_for_it(store, tmp_path, con
     assert repair(store.path).readmitted == 0
 
 
+@on_sqlite
+def test_retention_spares_the_readings_that_still_wait_for_repair(store, tmp_path):
+    send(store, batch([0, 2]), "old", bad=[3])
+    (path,) = names(store.path, "corrected")
+    shutil.move(store.path / path, tmp_path / "kept")
+    store.storage.keys.clear()
+    assert counts(send(store, batch([1]), "late")) == (0, 0, 1)
+    shutil.move(tmp_path / "kept", store.path / path)
+    assert (faults(store), damaged(store)) == (set(), [])
+
+    assert compact(store, timedelta(0)) == {"expired": 1}
+    assert not upkeep.is_due(store.storage, timedelta(0))
+    assert (repair(store.path).readmitted, readings(store.path)) == (1, [0, 1, 2])
+    assert compact(store, timedelta(0))["expired"] == 1
+
+
 def test_a_loss_is_recorded_and_the_readings_can_be_sent_again(store):
     send(store, batch([0, 1]), "old")
     (path,) = names(store.path, "corrected")
@@ -201,6 +217,8 @@ def test_a_loss_is_recorded_and_the_readings_can_be_sent_again(store):
     with pytest.warns(UserWarning, match="Up to 2 readings"):
         assert list(store.read()["reading"]) == [1, 2]
     assert counts(send(store, batch([0, 1]), "old")) == (1, 1, 0)
+    told = store.log()
+    assert (repair(store.path).tables, store.log()) == ({}, told)
 
 
 def test_what_a_backup_has_of_a_lost_file_is_saved(store, tmp_path, monkeypatch):
