@@ -97,7 +97,7 @@ def quickly(store: Store, first: int, minutes: int) -> None:
         for name, values in (("event", events), ("written_in", events), ("written_as", 0 * events)):
             rows = parquet.with_column(rows, name, pa.array(values))
         lots: dict[int, dict[int, bytes]] = {}
-        for lot, digest in digests.by_lot(rows).items():
+        for lot, digest in digests.of_lots(rows).items():
             lots.setdefault(digests.event_of(lot), {})[lot % layout.GROUPS] = digest
         names = []
         for minute, (seq, own) in enumerate(lots.items(), first):

@@ -264,7 +264,7 @@ def test_a_digest_is_of_the_documented_form():
     second = b"flag=" + struct.pack("<q", 9) + b"".join(channel)
     expected = hashlib.sha256(b"".join(sorted([sized(first), sized(second)]))).digest()
     group = hashlib.sha256("é\0q".encode()).digest()[0] % 64
-    assert digests.by_group(rows) == digests.by_group(rows.take([1, 0])) == {group: expected}
+    assert digests.of_groups(rows) == digests.of_groups(rows.take([1, 0])) == {group: expected}
 
 
 @on_sqlite

@@ -14,7 +14,7 @@ from tests.store.test_ageing import compact, faults, fleet, names, on_sqlite
 from trueup import Store
 from trueup.errors import DamagedFileError, InputError, MismatchError, StoreError
 from trueup.jobs.recovery import Backup, repair
-from trueup.store import arrivals, backup, damage
+from trueup.store import backup, damage, incoming
 from trueup.store.changes import compact as upkeep
 from trueup.store.files import encoded
 from trueup.store.ledger import tables
@@ -85,7 +85,7 @@ def test_a_stopped_backup_is_the_old_one_or_the_new(store, tmp_path, monkeypatch
     send(store, batch([2]), "more")
     compact(store)
     with monkeypatch.context() as patch:
-        patch.setattr(arrivals, step, lambda *_: 1 / 0)
+        patch.setattr(incoming, step, lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             back_up(store, copy)
     with Store(copy, create=False) as opened:
@@ -99,7 +99,7 @@ def test_a_stopped_backup_is_the_old_one_or_the_new(store, tmp_path, monkeypatch
 def test_a_backup_stopped_before_its_moves_is_not_taken_for_damaged(store, tmp_path, monkeypatch):
     send(store, batch([0, 1]))
     with monkeypatch.context() as patch:
-        patch.setattr(arrivals, "make_moves", lambda *_: 1 / 0)
+        patch.setattr(incoming, "make_moves", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             back_up(store, copy := tmp_path / "copy")
     with pytest.raises(StoreError, match=r"interrupted.*`trueup status --store"):

@@ -19,11 +19,11 @@ import sqlalchemy as sa
 
 from trueup.errors import DamagedFileError, InputError, StoreError
 from trueup.progress import tracked
-from trueup.store import arrivals, damage, tail
-from trueup.store.arrivals import INCOMING
+from trueup.store import damage, incoming, tail
 from trueup.store.change import Move, home_of
 from trueup.store.copies import is_litter
 from trueup.store.files.disk import KEPT, UNSEALED, Disk
+from trueup.store.incoming import INCOMING
 from trueup.store.ledger import chain, tables
 from trueup.store.ledger.database import SqliteLedger
 from trueup.store.replica import Replica
@@ -56,12 +56,12 @@ def back_up(storage: Storage, destination: str | os.PathLike[str]) -> BackedUp:
     with closing(SqliteLedger(folder / "ledger.db", storage.ledger.timeout)) as ledger:
         ledger.prepare()
         with ledger.writing() as db:
-            arrivals.complete(disk, chain.head(db)[1])
+            incoming.complete(disk, chain.head(db)[1])
             copy = _Copy(storage, disk, db)
             copy.update()
             events, head = chain.head(db)
         with ledger.writing():
-            arrivals.complete(disk, head)
+            incoming.complete(disk, head)
     damaged = [error.fault for error in copy.damaged.values()]
     new = events - copy.since, copy.files, copy.size
     return BackedUp(folder, events, head, *new, damaged, _copy_settings(storage.path, folder))
@@ -140,7 +140,7 @@ class _Copy:
         self.damaged = self._replica.damaged()
         for name, error in self.damaged.items():
             damage.note(storage.disk, name, error.fault)
-        arrivals.announce(self._disk, chain.head(db)[1], self._moves())
+        incoming.announce(self._disk, chain.head(db)[1], self._moves())
 
     def _is_wanted(self, file: Any) -> bool:
         if file.name in self._read:

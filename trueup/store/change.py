@@ -29,7 +29,7 @@ from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import catalogue, chain, derived, tallies
 from trueup.store.ledger.database import Ledger, LedgerBusyError
 from trueup.store.ledger.tables import files, inputs, receipts, rows_with, to_micros
-from trueup.store.shelf import Checked, Shelf
+from trueup.store.shelf import Shelf, Verified
 
 #: A file's name, the folder that it leaves, and the one that it goes to, or None to be deleted.
 Move = tuple[str, str, str | None]
@@ -77,7 +77,7 @@ class Change:
 
     def read(self, name: str) -> pa.Table:
         """A corrected file's rows, to be rewritten."""
-        checked = Checked(self.shelf, lambda name: catalogue.entry(self.db, name).sha256)
+        checked = Verified(self.shelf, lambda name: catalogue.entry(self.db, name).sha256)
         return parquet.read_stored(checked, name)
 
     def rewrite(

@@ -11,14 +11,14 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.errors import DamagedFileError
-from trueup.store.arrivals import INCOMING
 from trueup.store.events import Event, FileEntry
 from trueup.store.files import parquet
 from trueup.store.files.disk import KEPT, Disk, origin_of
 from trueup.store.files.encoded import joined_files, packed
 from trueup.store.files.layout import groups_of
+from trueup.store.incoming import INCOMING
 from trueup.store.ledger import chain
-from trueup.store.shelf import InHand, checked
+from trueup.store.shelf import InHand, verified
 
 
 class Originals:
@@ -57,7 +57,7 @@ class Originals:
         for disk in self._disks:
             for folder in dict.fromkeys((entry.folder, *KEPT, INCOMING, "lost")):
                 with suppress(DamagedFileError):
-                    return checked(disk, folder, entry.name, entry.sha256)
+                    return verified(disk, folder, entry.name, entry.sha256)
         return None
 
     def _remake(self, seq: int) -> dict[str, pa.Buffer]:

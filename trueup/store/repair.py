@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from trueup.errors import InputError
 from trueup.progress import tracked
-from trueup.store import arrivals, damage, tail
+from trueup.store import damage, incoming, tail
 from trueup.store.change import changing, home_of, make_moves, outstanding
 from trueup.store.copies import refuse_if_behind
 from trueup.store.events import Counts, Facts, Provenance
@@ -81,7 +81,7 @@ def _rebuild(
         ledger.create_tables(
             db, [t for t in tables.metadata.sorted_tables if t.name not in present]
         )
-        arrivals.complete(disk, chain.head(db)[1])
+        incoming.complete(disk, chain.head(db)[1])
     replica.follow(ledger.last_event())
     check()  # ahead of the lock, for which live feeds would wait
     with ledger.writing() as db:

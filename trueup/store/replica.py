@@ -13,7 +13,7 @@ from trueup.store.events import FileEntry
 from trueup.store.files import parquet
 from trueup.store.ledger import chain, derived, tables, tallies
 from trueup.store.ledger.database import Ledger
-from trueup.store.shelf import InHand, checked
+from trueup.store.shelf import InHand, verified
 
 _EVENTS_AT_ONCE = 200
 _c = tables.files.c
@@ -59,7 +59,7 @@ class Replica:
     def read(self, source: parquet.Source, file: Any) -> pa.Buffer | None:
         """A file's bytes, or None if it is damaged. What it says of its contents is entered."""
         try:
-            content = checked(source, file.folder, file.name, file.sha256)
+            content = verified(source, file.folder, file.name, file.sha256)
         except DamagedFileError as error:
             self._damaged[file.name] = error
             return None

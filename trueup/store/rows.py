@@ -1,5 +1,6 @@
 """Reading stored rows as they stood at one event, while files are joined and deleted."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -19,8 +20,8 @@ from trueup.store.shelf import MovedOnError
 from trueup.store.storage import Storage
 
 _SELECTING = ("instrument_id", "quantity", "timestamp")
-#: A column that orders one event's rows: as they came or, in format 1, as they lie in their file.
-_PLACE = "place"
+#: A column to sort by, for the order in which rows came. In format 1 that is their files' order.
+PLACE = "place"
 _LOT = ("written_in", "written_as")
 
 
@@ -48,50 +49,62 @@ def stored_rows(
 ) -> Iterator[pa.Table]:
     """The selected rows, a file at a time; of those files that meet `when`, if it is given."""
     at, wanted = moment or Moment.now(storage), list(columns or CORRECTED_ARROW.names)
-    needed = list(
-        dict.fromkeys([*_SELECTING, *("input_row" if n == _PLACE else n for n in wanted)])
-    )
+    ordering = ("event", "input_row") if PLACE in wanted else ()
+    needed = [name for name in dict.fromkeys([*_SELECTING, *wanted, *ordering]) if name != PLACE]
 
     def parts() -> Iterator[pa.Table]:
-        done: set[str] = set()
-        # The lots read so far that may turn up again, in a file that is joined meanwhile.
-        lots, files, again = [np.empty(0, np.int64)], files_at(storage, only, at.event, when), False
-        while files:
-            file = files.pop(0)
-            if file.name in done or file.dropped_in:
-                continue
-            later = file.added_in > at.event
-            with_lots = list(dict.fromkeys([*needed, *(_LOT if later or file.joinable else ())]))
-            try:
-                rows = parquet.read_readings(storage.shelf, file.name, with_lots)
-            except MovedOnError:
-                files, again = files_at(storage, only, at.event, when), True
-                continue
-            except DamagedFileError as error:
-                if storage.create:
-                    damage.note(storage.disk, error.name, error.fault)
-                if _may_hold(storage, file.name, only):
-                    raise
-                continue
-            done.add(file.name)
-            if file.first_group is None and _PLACE in wanted:
-                rows = rows.append_column(_PLACE, pa.array(np.arange(len(rows))))
-            if later:
-                rows = rows.filter(pc.field("written_in") <= at.event)
-            if later and again and len(rows):
-                rows = rows.filter(~np.isin(digests.lots_of(rows), np.concatenate(lots)))
-            rows = selected(rows, only)
-            if file.joinable and len(rows):
-                lots.append(np.unique(digests.lots_of(rows)))
-            yield rows
-        if at.unsealed:
-            yield selected(at.unsealed, only)
+        count = 0
+        unsealed = [(False, selected(at.unsealed, only))] if at.unsealed else []
+        for old, rows in itertools.chain(_sealed(storage, only, needed, at.event, when), unsealed):
+            if ordering:
+                event, number = (rows[name].fill_null(at.event + 1).to_numpy() for name in ordering)
+                place = count + np.arange(len(rows)) if old else event * 2**32 + number
+                rows, count = rows.append_column(PLACE, pa.array(place)), count + len(rows)
+            yield rows.select(wanted)
 
-    def chosen(rows: pa.Table) -> pa.Table:
-        own = [name if name in rows.column_names else "input_row" for name in wanted]
-        return rows.select(own).rename_columns(wanted)
+    return filter(len, parts())
 
-    return map(chosen, filter(len, parts()))
+
+def _sealed(
+    storage: Storage,
+    only: Selection,
+    columns: list[str],
+    event: int,
+    when: catalogue.Condition | None,
+) -> Iterator[tuple[bool, pa.Table]]:
+    """For each file, whether it is of format 1, and its selected rows as of `event`.
+
+    If a file has been joined before its turn, the files are listed again. A new one among them may
+    then repeat lots that have been given already, and those are left out.
+    """
+    files, relisted = files_at(storage, only, event, when), False
+    given_files, given_lots = set[str](), [np.empty(0, np.int64)]
+    while files:
+        file = files.pop(0)
+        if file.name in given_files or file.dropped_in:
+            continue
+        is_later = file.added_in > event
+        needed = list(dict.fromkeys([*columns, *(_LOT if is_later or file.joinable else ())]))
+        try:
+            rows = parquet.read_readings(storage.shelf, file.name, needed)
+        except MovedOnError:
+            files, relisted = files_at(storage, only, event, when), True
+            continue
+        except DamagedFileError as error:
+            if storage.create:
+                damage.note(storage.disk, error.name, error.fault)
+            if _may_hold(storage, file.name, only):
+                raise
+            continue
+        given_files.add(file.name)
+        if is_later:
+            rows = rows.filter(pc.field("written_in") <= event)
+        if is_later and relisted and len(rows):
+            rows = rows.filter(~np.isin(digests.lots_of(rows), np.concatenate(given_lots)))
+        rows = selected(rows, only)
+        if file.joinable and len(rows):
+            given_lots.append(np.unique(digests.lots_of(rows)))
+        yield file.first_group is None, rows
 
 
 def _may_hold(storage: Storage, name: str, only: Selection) -> bool:

@@ -94,7 +94,7 @@ def unsealed_rows(name: str, sha256: str, content: bytes) -> pa.Table:
     return pa.ipc.open_stream(content).read_all()
 
 
-class Checked:
+class Verified:
     """A source whose files are given only if they have the hashes recorded for them.
 
     Whatever copies rows into a new file reads them so, or it would vouch for damage.
@@ -104,10 +104,10 @@ class Checked:
         self._source, self._sha256, self.where = source, sha256, source.where
 
     def open(self, folder: str, name: str) -> pa.NativeFile:
-        return pa.BufferReader(checked(self._source, folder, name, self._sha256(name)))
+        return pa.BufferReader(verified(self._source, folder, name, self._sha256(name)))
 
 
-def checked(source: parquet.Source, folder: str, name: str, sha256: str) -> pa.Buffer:
+def verified(source: parquet.Source, folder: str, name: str, sha256: str) -> pa.Buffer:
     """A file's bytes, which must have this hash."""
     try:
         with source.open(folder, name) as file:

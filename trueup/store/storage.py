@@ -8,7 +8,7 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.errors import StoreError
-from trueup.store import arrivals, tail
+from trueup.store import incoming, tail
 from trueup.store.change import Change, changing, confirm_place, finish, recover
 from trueup.store.copies import refuse_if_behind
 from trueup.store.files.disk import KEPT, is_own, new_name
@@ -44,9 +44,9 @@ class Storage:
             raise
 
     def _tidy(self) -> None:
-        if self.disk.holds(".", arrivals.INCOMING):
+        if self.disk.holds(".", incoming.INCOMING):
             with suppress(StoreError), self.ledger.writing(wait=False) as db:
-                arrivals.complete(self.disk, chain.head(db)[1])
+                incoming.complete(self.disk, chain.head(db)[1])
         if self.create and not self.disk.read_only:
             self.disk.make_folders()
             recover(self.ledger, self.disk)

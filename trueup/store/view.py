@@ -23,18 +23,17 @@ from trueup.schemas.extras import NESTED, ExtraColumns
 from trueup.store.events import Arrival, Selection
 from trueup.store.files import keys
 from trueup.store.files.layout import Reach
-from trueup.store.files.parquet import STORED_ARROW
 from trueup.store.ledger import catalogue, chain, tables
 from trueup.store.pending import are_outdated, pending
 from trueup.store.registry import Registry
-from trueup.store.rows import Moment, selected, stored_rows
+from trueup.store.rows import PLACE, Moment, selected, stored_rows
 from trueup.store.storage import Storage
 
 When = datetime | str | None
 
 EVERYTHING = Selection()
 _ORDER = ("timestamp", "instrument_id", "quantity", "reading_id")
-_ARRIVAL = ("timestamp", "event", "place", "instrument_id", "quantity")
+_ARRIVAL = ("timestamp", PLACE, "instrument_id", "quantity")
 _NAMED = 3
 _CAUSES = {
     "revoked": "corrected with a calibration that {has} been revoked",
@@ -69,7 +68,7 @@ class View:
         """`batches` as one table in time order, and then in the order of arrival."""
         names = columns or CORRECTED_ARROW.names
         needed = list(dict.fromkeys([*names, *_ARRIVAL]))
-        empty = STORED_ARROW.append(pa.field("place", pa.int64())).empty_table().select(needed)
+        empty = CORRECTED_ARROW.append(pa.field(PLACE, pa.int64())).empty_table().select(needed)
         rows = pa.concat_tables([empty, *self.batches(only, needed)])
         return _sorted(rows, _ARRIVAL).select(names)
 

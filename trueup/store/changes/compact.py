@@ -22,7 +22,7 @@ from trueup.store.files.encoded import joined_files, new_files, packed
 from trueup.store.files.layout import FILE_ROWS
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import events, files, rows_with, to_micros
-from trueup.store.shelf import Checked, MovedOnError, checked
+from trueup.store.shelf import MovedOnError, Verified, verified
 from trueup.store.storage import Storage
 
 #: The most files and rows that one event joins, which bounds how long live feeds wait for it.
@@ -165,7 +165,7 @@ def _chunks(names: Iterable[str], size: int) -> list[list[str]]:
 
 
 def _read(storage: Storage, entries: list[FileEntry]) -> pa.Table:
-    source = Checked(storage.shelf, {each.name: each.sha256 for each in entries}.__getitem__)
+    source = Verified(storage.shelf, {each.name: each.sha256 for each in entries}.__getitem__)
     return parquet.in_one_piece([parquet.read_stored(source, each.name) for each in entries])
 
 
@@ -192,7 +192,7 @@ def _convert(storage: Storage, entries: list[FileEntry], who: Provenance) -> dic
 def _pack(storage: Storage, entries: list[FileEntry], who: Provenance) -> dict[str, int]:
     """Put small files that must be kept into one, byte for byte."""
     names = _names(entries)
-    pack = packed(names, [checked(storage.shelf, e.folder, e.name, e.sha256) for e in entries])
+    pack = packed(names, [verified(storage.shelf, e.folder, e.name, e.sha256) for e in entries])
     with storage.change() as change:
         _confirm(change.db, names, LOOSE)
         change.add(pack)

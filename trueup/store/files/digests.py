@@ -8,6 +8,7 @@ checked, lost or dropped without any other. docs/reference/store.md gives the ca
 import hashlib
 from base64 import b64decode, b64encode
 from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -19,11 +20,12 @@ from trueup.store.files.layout import GROUPS, groups_of
 _VERSION = "1:"
 #: Room for a file's position in its event, in a lot's number.
 _POSITIONS = 1 << 24
+Number = TypeVar("Number", int, np.ndarray)
 _BYTES = pa.large_binary()
 _NOTHING = pa.scalar(b"", _BYTES)
 
 
-def lot(event: int, position: int, group: int) -> int:
+def lot(event: Number, position: Number, group: Number) -> Number:
     """A lot's number."""
     return (event * _POSITIONS + position) * GROUPS + group
 
@@ -36,10 +38,10 @@ def event_of(lot: int) -> int:
 def lots_of(rows: pa.Table) -> np.ndarray:
     """Each stored row's lot."""
     event, position = (rows[n].to_numpy().astype(np.int64) for n in ("written_in", "written_as"))
-    return np.asarray((event * _POSITIONS + position) * GROUPS + groups_of(rows))
+    return np.asarray(lot(event, position, groups_of(rows)))
 
 
-def by_lot(rows: pa.Table) -> dict[int, bytes]:
+def of_lots(rows: pa.Table) -> dict[int, bytes]:
     """The digest of each lot of these stored rows."""
     # When the digest was made, a new row's event had no number yet.
     event = pc.if_else(pc.equal(rows["event"], rows["written_in"]), None, rows["event"])
@@ -47,7 +49,7 @@ def by_lot(rows: pa.Table) -> dict[int, bytes]:
     return _digests(own, lots_of(rows))
 
 
-def by_group(rows: pa.Table) -> dict[int, bytes]:
+def of_groups(rows: pa.Table) -> dict[int, bytes]:
     """The digest of each group of rows that are to be written as one file."""
     return _digests(rows, groups_of(rows))
 
@@ -57,14 +59,14 @@ def as_text(digests: Mapping[int, bytes]) -> str:
     return _VERSION + b64encode(b"".join(bytes([g]) + d for g, d in digests.items())).decode()
 
 
-def unpacked(text: str) -> bytes:
-    """What `as_text` wrote, for `among`."""
+def from_text(text: str) -> bytes:
+    """What `as_text` wrote, for `within`."""
     if not text.startswith(_VERSION):
         raise ValueError("the digests are of an unknown version")
     return b64decode(text.removeprefix(_VERSION))
 
 
-def among(packed: bytes, groups: range = range(GROUPS)) -> dict[int, bytes]:
+def within(packed: bytes, groups: range = range(GROUPS)) -> dict[int, bytes]:
     """The digests of those of these groups that have one."""
     places = ((group, 33 * packed[::33].find(group)) for group in groups)
     return {group: packed[at + 1 : at + 33] for group, at in places if at >= 0}

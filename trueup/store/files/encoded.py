@@ -57,7 +57,7 @@ def new_files(rows: pa.Table, split: bool = True, joinable: bool = False) -> lis
         groups = {layout.group_of(i, q) for i, q, *_ in entry.channels}
         large = len(piece) >= _SETTLED_ROWS and len(groups) <= _SETTLED_GROUPS
         if joinable or not (large or len(rows) >= _BULK_ROWS):
-            entry = replace(entry, digests=digests.as_text(digests.by_group(piece)))
+            entry = replace(entry, digests=digests.as_text(digests.of_groups(piece)))
         files.append(Encoded.of("corrected", piece, entry))
     return files
 

@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from trueup.errors import InputError, StoreError
-from trueup.store import arrivals, copies, damage
+from trueup.store import copies, damage, incoming
 from trueup.store.files.disk import KEPT, Disk
 from trueup.store.ledger.database import (
     Ledger,
@@ -49,7 +49,7 @@ def verify(
         if ledger.exists():
             scope = _next_share(disk) if incremental and not anchor and not replay else Scope()
             _check(ledger, disk, scope, found)
-            if found.faults and arrivals.announced(disk, found.head):
+            if found.faults and incoming.announced(disk, found.head):
                 raise StoreError(
                     f"The backup to {folder} is under way, or was interrupted, so some files are "
                     f"not in their places yet. `trueup status --store {folder}` completes it. Then "

@@ -56,7 +56,7 @@ class Proofs:
 
     def of_file(self, entry: FileEntry, rows: pa.Table) -> str | None:
         """Whether a file that has digests, or was made by joining, has the right rows."""
-        found, wanted = digests.by_lot(rows), self._lots(entry.name)
+        found, wanted = digests.of_lots(rows), self._lots(entry.name)
         if found != wanted:
             wrong = {lot for lot in (*found, *wanted) if found.get(lot) != wanted.get(lot)}
             first = digests.event_of(min(wrong))
@@ -84,7 +84,7 @@ class Proofs:
                 if origin.joined:
                     waiting.append((origin.joined, groups))
                 base = digests.lot(*origin_of(each), 0)
-                lots |= {base + g: d for g, d in digests.among(origin.digests, groups).items()}
+                lots |= {base + g: d for g, d in digests.within(origin.digests, groups).items()}
         return lots
 
     def of_compaction(self, seq: int, source: parquet.Source, intact: set[str]) -> str | None:
@@ -107,7 +107,7 @@ class Proofs:
         if not {*needed} <= intact:  # that is a fault of its own, or recorded in the ledger
             return None
         if proved:
-            after = digests.among(digests.unpacked(proved))
+            after = digests.within(digests.from_text(proved))
             before = _by_group(source, facts.removed, [*CORRECTED_ARROW.names, "receipt", "event"])
         else:
             after = _by_group(source, [each.name for each in added], CORRECTED_ARROW.names)
@@ -117,7 +117,7 @@ class Proofs:
 
 def _origin(entry: FileEntry, joined: tuple[str, ...]) -> _Origin:
     first, last = entry.groups or (0, -1)
-    packed = digests.unpacked(entry.digests) if entry.digests and not entry.since else b""
+    packed = digests.from_text(entry.digests) if entry.digests and not entry.since else b""
     earlier = joined if entry.since else ()
     return _Origin(
         range(first, last + 1), entry.row_count, (*entry.levels, entry.rules), packed, earlier
@@ -131,4 +131,4 @@ def _place(entry: FileEntry) -> list[object]:
 
 def _by_group(source: parquet.Source, names: Sequence[str], columns: list[str]) -> dict[int, bytes]:
     tables = [parquet.read_readings(source, name, columns) for name in names]
-    return digests.by_group(parquet.in_one_piece(tables)) if tables else {}
+    return digests.of_groups(parquet.in_one_piece(tables)) if tables else {}
