@@ -19,7 +19,7 @@ def correct(
     out: str | None = None,
     amend: bool = False,
     reason: str | None = None,
-    batch_rows: int = BATCH_ROWS,
+    batch_rows: int | None = BATCH_ROWS,
     measured_at: str | None = None,
 ) -> Json:
     """Correct the readings in each feed file, and commit them to the store.
@@ -32,7 +32,7 @@ def correct(
         out: A .parquet or .csv file that also gets these readings' corrected rows.
         amend: Replace stored readings that differ, in place of quarantining the new ones.
         reason: Why they are amended.
-        batch_rows: How many rows are read and committed at a time.
+        batch_rows: How many rows are read and committed at a time. None suits it to the file.
         measured_at: The time of the readings in a file that has no time column.
     """
     job = Correct(**locals(), flow_run=flow_run.id)

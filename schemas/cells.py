@@ -5,6 +5,7 @@ No cell's result depends on its neighbours, so a row reads the same in any batch
 
 import json
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 from unicodedata import normalize
 
@@ -29,6 +30,12 @@ class Parsed(NamedTuple):
 
     values: pa.Array
     faults: Faults
+
+
+@lru_cache(16)
+def nulls(length: int, kind: pa.DataType) -> pa.Array:
+    """An empty column. It takes as much memory as a full one, so columns and batches share it."""
+    return pa.nulls(length, kind)
 
 
 def mask(condition: pa.Array | pa.ChunkedArray) -> np.ndarray:

@@ -19,6 +19,7 @@ from trueup.schemas.cells import (
     filled_text,
     is_numeric,
     mask,
+    nulls,
     parse_numbers,
     plain,
     trimmed_text,
@@ -183,7 +184,7 @@ def _nest(
     """
     names = sorted(name for name, (_, present) in columns.items() if present.any())
     if not names:
-        return pa.nulls(rows, kind)
+        return nulls(rows, kind)
     present = np.stack([columns[name][1] for name in names], axis=1)
     row, key = np.nonzero(present)
     counts = present.sum(axis=1)
@@ -276,6 +277,8 @@ class ExtraColumns(NamedTuple):
 
 def nested_names(column: pa.ChunkedArray) -> list[str]:
     """The keys that occur in a column of maps, sorted."""
+    if column.null_count == len(column):
+        return []
     return sorted(pc.unique(pc.struct_field(_entries(column), 0)).to_pylist())
 
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pandera.pyarrow import Check, Column, DataFrameSchema
 
 from trueup.errors import InputError
-from trueup.schemas.cells import NAME
+from trueup.schemas.cells import NAME, nulls
 from trueup.schemas.clocks import clock_notices
 from trueup.schemas.columns import has_several, named, refuse_single
 from trueup.schemas.extras import (
@@ -97,7 +97,7 @@ def check_feed(
     nested, extras = nest_cells(raw, screening.extra_names, several)
     rows, rejected = screening.set_aside(nested)
     columns = [
-        rows[f.name].cast(f.type) if f.name in rows.column_names else pa.nulls(len(rows), f.type)
+        rows[f.name].cast(f.type) if f.name in rows.column_names else nulls(len(rows), f.type)
         for f in FEED_ARROW
     ]
     notices = screening.notices + stray_notices(extras, source, screening.input_rows)

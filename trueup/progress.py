@@ -20,5 +20,6 @@ def tracked(
     for item in items:
         yield item
         done += size(item)
+        del item  # it may be large, and the next is yet to be made
         for listener in listeners:
             listener(label, done, total)

@@ -16,9 +16,7 @@ pytestmark = pytest.mark.usefixtures("workdir")
 IN_SMALL_BATCHES = [
     sys.executable,
     "-c",
-    "from functools import partial; import trueup.jobs.correct as job\n"
-    "job.Correct = partial(job.Correct, batch_rows=100)\n"
-    "from trueup.cli import main; main()",
+    "import trueup.readers; trueup.readers.BATCH_ROWS = 25\nfrom trueup.cli import main; main()",
 ]
 
 

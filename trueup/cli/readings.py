@@ -77,7 +77,7 @@ def correct(
     from trueup.jobs.correct import Correct
 
     check_one_use_of_stdout(out, as_json)
-    job = Correct(files, store, file_options, level, out, amend, reason, measured_at=measured_at)
+    job = Correct(files, store, file_options, level, out, amend, reason, None, measured_at)
     summary = run_job(job, direct)
     if as_json:
         print_json(summary)

@@ -23,7 +23,9 @@ def correct_feed(feed: pa.Table, timeline: Timeline, level: float = 0.95) -> pa.
     check_level(level)
     columns = FeedColumns(feed)
     chosen = in_force(feed, timeline)
-    results = Results(np.empty((len(NUMBERS), len(feed))), np.empty(len(feed), np.uint8))
+    # Arrow's allocator uses its pages again, where NumPy would get new ones for each batch.
+    numbers = np.frombuffer(pa.allocate_buffer(8 * len(NUMBERS) * len(feed)))
+    results = Results(numbers.reshape(len(NUMBERS), len(feed)), np.empty(len(feed), np.uint8))
     done = timeline.lines.correct(chosen, columns.readings, level, results)
     left = np.flatnonzero(~done | columns.other_unit(chosen, timeline.units))
     if len(without := left[chosen[left] < 0]):
@@ -162,7 +164,13 @@ def times(feed: pa.Table) -> NDArray[np.int64]:
 def codes(column: pa.ChunkedArray) -> tuple[NDArray[np.intp], list[str]]:
     """A text column as positions in its list of values; −1 for null."""
     encoded = pc.dictionary_encode(column).unify_dictionaries().combine_chunks()
-    return encoded.indices.fill_null(-1).to_numpy().astype(np.intp), encoded.dictionary.to_pylist()
+    return indices_of(encoded, -1).astype(np.intp), encoded.dictionary.to_pylist()
+
+
+def indices_of(text: pa.DictionaryArray, null: int) -> NDArray[np.int32]:
+    """Each row's position in the dictionary, or `null`."""
+    indices = text.indices.fill_null(null) if text.null_count else text.indices
+    return np.asarray(indices.to_numpy())
 
 
 def spread(feed: pa.Table, inputs: tuple[str, ...], timeline: Timeline) -> pa.Table:

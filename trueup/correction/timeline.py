@@ -73,10 +73,20 @@ class Timeline:
     ) -> NDArray[np.intp]:
         """For each row, given as a position in `channels` and a time, its calibration or −1."""
         spans = np.array([self._spans.get(c, (0, 0)) for c in channels], np.intp).reshape(-1, 2)
-        first, end = spans[:, 0].take(channel), spans[:, 1].take(channel)
-        # One binary search for all rows, each within its own channel's calibrations.
+        first, end = spans.T
+        # Few batches cross the start of a calibration, so their first and last time settle it.
+        if len(time) > 4 * len(channels):
+            early, late = (self._search(first, end, edge) for edge in (time.min(), time.max()))
+            if np.array_equal(early, late):
+                return early.take(channel)
+        return self._search(first.take(channel), end.take(channel), time)
+
+    def _search(
+        self, first: NDArray[np.intp], end: NDArray[np.intp], time: NDArray[np.int64]
+    ) -> NDArray[np.intp]:
+        """One binary search for all times, each among the calibrations from `first` to `end`."""
         found = first - 1
-        for power in reversed(range(int(np.diff(spans).max(initial=0)).bit_length())):
+        for power in reversed(range(int((end - first).max(initial=0)).bit_length())):
             trial = found + (1 << power)
             started = (trial < end) & (self._starts.take(trial, mode="clip") <= time)
             found = np.where(started, trial, found)

@@ -32,6 +32,9 @@ from trueup.store.inputs import date_of
 from trueup.times import parse_time
 from trueup.writers.table_writer import TableWriter
 
+#: Batches are made larger only while they have at most these bytes, and a file has this many.
+_LARGE_BYTES, _FEWEST_BATCHES = 24 << 20, 4
+
 
 @dataclass(frozen=True)
 class FeedFile:
@@ -40,7 +43,8 @@ class FeedFile:
     name: str
     path: str
     options: ReadOptions
-    batch_rows: int = readers.BATCH_ROWS
+    #: None leaves it to the survey.
+    batch_rows: int | None = readers.BATCH_ROWS
     #: Whether the survey is to check every batch, to learn all the columns that an output needs.
     every_batch: bool = False
 
@@ -58,6 +62,7 @@ class Surveyed:
     state: FileState
     #: Whether it has no time column, so that it must be `dated` before it is corrected.
     is_list: bool
+    batch_rows: int
     #: Saves detecting the file's format again. It holds some rows, and stays in its process.
     reader: Reader | None = None
 
@@ -91,15 +96,30 @@ def survey(file: FeedFile) -> Surveyed:
     with ThreadPoolExecutor(1) as beside:
         hashed = beside.submit(readers.describe, path)
         columns, rows, is_list = ExtraColumns(), 0, False
-        for raw in reader.batches(file.batch_rows):
+        usual, size = file.batch_rows or readers.BATCH_ROWS, 0
+        for raw in reader.batches(usual):
             is_list = "timestamp" not in raw.column_names
+            size = max(size, raw.nbytes)
             if file.every_batch or not rows:
                 checked = validate(raw, path, rows + 1, file.options, datetime.now(UTC))
                 columns = columns.union(ExtraColumns.of(checked.rows))
             rows += raw.num_rows
         source = as_read(hashed.result(), reader)
     check_unchanged(path, state)
-    return Surveyed(file, as_input(source), columns, source.notices, rows, state, is_list, reader)
+    # A row of several readings becomes several rows, so its size says too little.
+    fixed = file.batch_rows or is_list or named("reading", columns.covariates)
+    batch_rows = usual if fixed else _large_batch(rows, size)
+    found = as_input(source), columns, source.notices, rows, state, is_list, batch_rows
+    return Surveyed(file, *found, reader)
+
+
+def _large_batch(rows: int, size: int) -> int:
+    """The rows of one commit, for a file of so many rows whose usual batch has `size` bytes.
+
+    Each commit costs time for each of its files and channels, and memory for each of its rows.
+    """
+    usual = readers.BATCH_ROWS
+    return usual * max(1, min(rows // (usual * _FEWEST_BATCHES), _LARGE_BYTES // max(size, 1), 4))
 
 
 def read(batches: Batches) -> pa.Table | None:
@@ -122,7 +142,7 @@ def checked_batches(
 
     def from_start() -> Iterator[pa.Table]:
         reader = surveyed.reader or Reader(file.path, file.options).settle()
-        return reader.batches(file.batch_rows)
+        return reader.batches(surveyed.batch_rows)
 
     received = date_of(surveyed.input) if surveyed.is_list else datetime.now(UTC)
     batches, first_row, number = Batches(from_start), 1, 0
@@ -191,7 +211,8 @@ class Correct(Job[Corrected]):
     readings, duplicates included. A job that was interrupted is finished by running it again.
     With `amend` and a `reason`, a reading that differs from the stored one replaces it.
     `measured_at` is the time of the readings in a file that has no time column. Each `batch_rows`
-    rows are one commit.
+    rows are one commit. With None, a long file of small rows has commits of up to four times the
+    default, which is quicker.
     """
 
     name = "correct"
@@ -204,7 +225,7 @@ class Correct(Job[Corrected]):
     out: str | Path | None = None
     amend: bool = False
     reason: str | None = None
-    batch_rows: int = readers.BATCH_ROWS
+    batch_rows: int | None = readers.BATCH_ROWS
     measured_at: str | None = None
 
     def run(self, steps: type[Steps] = Steps) -> Corrected:
@@ -219,13 +240,14 @@ class Correct(Job[Corrected]):
     def surveys(self, workers: int = 0) -> list[list[FeedFile]]:
         """Check the options, and share the files to be surveyed among the workers, if any."""
         self._terms()
-        if self.batch_rows < 1:
+        if self.batch_rows is not None and self.batch_rows < 1:
             raise InputError(f"batch_rows is {self.batch_rows}. Give a number of rows, 1 or more.")
         options = read_options(self.file_options, load_settings(self.store), "feed")
         if self.out is not None:
             check_output(self.out, store_folder(self.store), self.files)
             TableWriter(self.out).check()
-        how = options, self.batch_rows, self.out is not None
+        batch_rows = self.batch_rows or (readers.BATCH_ROWS if workers else None)
+        how = options, batch_rows, self.out is not None
         files = [
             # A worker has a current folder of its own.
             FeedFile(name, os.path.abspath(name) if workers else name, *how)
@@ -298,15 +320,16 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
             receipts = take_in(store, batches, each.input, share.terms, steps)
             for receipt in tracked("Correcting", receipts, each.rows, _size):
                 tally.add(each.file.name, receipt)
-                if outdated is None:
-                    continue
-                stored = receipt.committed.stored()
-                if write:
-                    write(stored)
-                if share.with_results:
-                    tally.results += sample_lists.results(store, stored)
-                if receipt.committed.duplicates:
-                    outdated.add(stored)
+                if outdated is not None:
+                    stored = receipt.committed.stored()
+                    if write:
+                        write(stored)
+                    if share.with_results:
+                        tally.results += sample_lists.results(store, stored)
+                    if receipt.committed.duplicates:
+                        outdated.add(stored)
+                    del stored
+                del receipt  # or it would be held while the next batches are made
         tally.last_notices = outdated.notices() if outdated else []
     return tally
 

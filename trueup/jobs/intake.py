@@ -17,6 +17,7 @@ from trueup.correction.feed import correct_feed, spread
 from trueup.correction.timeline import Timeline
 from trueup.jobs.parallel import read_ahead
 from trueup.options import ReadOptions
+from trueup.readers import BATCH_ROWS
 from trueup.schemas.corrected import check_corrected
 from trueup.schemas.feed import check_feed
 from trueup.schemas.screen import Checked, Default
@@ -124,6 +125,11 @@ def take_in(
         return batch, steps.correct_batch(batch, source, timeline, names, terms.level)
 
     admitted = (store.room.admit(batch, terms.limits, timeline) for batch in batches)
-    for batch, rows in read_ahead(correct, admitted):
+    for batch, rows in read_ahead(correct, admitted, is_large=_is_large):
         store.growth.note()
         yield Receipt(batch, rows.batch, steps.commit(store, rows, batch, source, terms))
+        del batch, rows  # or they would be held while the next batch is awaited
+
+
+def _is_large(batch: Checked) -> bool:
+    return len(batch.rows) > BATCH_ROWS

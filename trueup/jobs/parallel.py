@@ -17,9 +17,15 @@ T = TypeVar("T")
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from trueup.jobs.parallel import serve; serve()"
 
 
-def read_ahead(work: Callable[[A], T], items: Iterable[A], threads: int = 2) -> Iterator[T]:
+def read_ahead(
+    work: Callable[[A], T],
+    items: Iterable[A],
+    threads: int = 2,
+    is_large: Callable[[A], bool] = lambda _: False,
+) -> Iterator[T]:
     """`map(work, items)`, in order, with a few items worked on ahead of their turn.
 
+    One fewer is ahead while the items are large, to save memory.
     Arrow, NumPy and hashing all release the interpreter's lock.
     """
     with ThreadPoolExecutor(threads, "trueup") as pool:
@@ -28,7 +34,7 @@ def read_ahead(work: Callable[[A], T], items: Iterable[A], threads: int = 2) -> 
             for item in items:
                 # The context carries the flow run, so that a step is still a task of it.
                 ahead.append(pool.submit(copy_context().run, work, item))
-                if len(ahead) > threads:
+                while len(ahead) > threads - is_large(item):
                     yield ahead.popleft().result()
             while ahead:
                 yield ahead.popleft().result()

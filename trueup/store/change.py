@@ -28,11 +28,12 @@ from trueup.store.files.encoded import Encoded, new_files
 from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import catalogue, chain, derived, tallies
 from trueup.store.ledger.database import Ledger, LedgerBusyError
-from trueup.store.ledger.tables import files, inputs, receipts, rows_with, to_micros
+from trueup.store.ledger.tables import events, files, inputs, receipts, rows_with, to_micros
 from trueup.store.shelf import UNSEALED, Checked, Shelf
 
 #: A file's name, the folder that it leaves, and the one that it goes to, or None to be deleted.
 Move = tuple[str, str, str | None]
+_CALIBRATING = ("publish", "import", "interpolate")
 
 
 class Change:
@@ -182,7 +183,7 @@ def changing(ledger: Ledger, disk: Disk, shelf: Shelf, keys: KeyCache) -> Iterat
 def finish(ledger: Ledger, disk: Disk) -> None:
     """Make the moves that a crash left. That needs no lock, and is safe from any copy."""
     with ledger.reading() as db:
-        moves = outstanding(db, chain.head(db)[0] - 1)
+        moves = _left_by_last_change(db, disk, chain.head(db)[0])
     make_moves(disk, moves)
 
 
@@ -229,13 +230,13 @@ def confirm_place(db: sa.Connection, disk: Disk) -> None:
         )
 
 
-def outstanding(db: sa.Connection, first: int) -> list[Move]:
-    """The moves that the events from `first` on call for.
+def outstanding(db: sa.Connection, first: int, last: int | None = None) -> list[Move]:
+    """The moves that the events from `first` to `last` call for.
 
     Within an event the old files go first, so that a plain reader sees no reading twice.
     """
     moves: list[Move] = []
-    for event in list(chain.read(db, first)):
+    for event in list(chain.read(db, first, last)):
         facts, c = event.facts, files.c
         moves += [(name, "corrected", "history") for name in facts.removed]
         moves += [(name, "corrected", None) for name in facts.joined]
@@ -246,6 +247,18 @@ def outstanding(db: sa.Connection, first: int) -> list[Move]:
             moves.append((file.name, "history" if superseded else file.folder, target))
         moves += [(each.name, "staging", each.folder) for each in facts.added]
     return moves
+
+
+def _left_by_last_change(db: sa.Connection, disk: Disk, head: int) -> list[Move]:
+    """The moves that may be outstanding.
+
+    An event that adds calibrations can take seconds to read, and moves only what it has staged.
+    """
+    query = sa.select(events.c.seq, events.c.kind).where(events.c.seq >= head - 1)
+    last = db.execute(query.order_by(events.c.seq)).all()
+    if any(kind in _CALIBRATING for _, kind in last) and not disk.staged():
+        return [m for n, kind in last if kind not in _CALIBRATING for m in outstanding(db, n, n)]
+    return outstanding(db, head - 1)
 
 
 def make_moves(disk: Disk, moves: list[Move]) -> list[Move]:
@@ -270,7 +283,7 @@ def _settle(db: sa.Connection, disk: Disk) -> int:
         return head
     confirm_place(db, disk)
     disk.make_folders()
-    moves = outstanding(db, head - 1)
+    moves = _left_by_last_change(db, disk, head)
     make_moves(disk, moves)
     # Whoever moved them may not have synced yet, and after the next events nobody looks.
     for folder in {source for _, source, _ in moves} - {"staging"}:

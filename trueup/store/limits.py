@@ -55,7 +55,7 @@ class Room:
         if not len(rows := batch.rows):
             return batch
         which, channels = _channels(rows)
-        names = {name for nested in NESTED for name in _names(rows[nested])}
+        names = {name for nested in NESTED for name in nested_names(rows[nested])}
         with self._lock:
             if not self._channels.issuperset(channels):
                 self._look_up_channels()
@@ -194,10 +194,6 @@ def _channels(rows: pa.Table) -> tuple[np.ndarray, list[Channel]]:
     which, pairs = pd.factorize(instrument * len(quantities) + quantity)
     own = (part.tolist() for part in np.divmod(pairs, len(quantities)))
     return which, [(instruments[i], quantities[q]) for i, q in zip(*own, strict=True)]
-
-
-def _names(column: pa.ChunkedArray) -> list[str]:
-    return nested_names(column) if column.null_count < len(column) else []
 
 
 def _new_cells(rows: pa.Table, known: set[str]) -> tuple[Cells, Cells]:

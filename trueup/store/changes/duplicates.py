@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import sqlalchemy as sa
 
+from trueup.correction.feed import times
 from trueup.correction.flags import MISSING
 from trueup.schemas.cells import blank_out, mask
 from trueup.schemas.extras import NESTED, StoredCells, nested_names
@@ -142,7 +143,11 @@ def match(
         return matches
     hashes, probe = hashed or (own := keys.key_hashes(batch), keys.HashSet(own))
     suspects, found = [probe.repeated()], {}
-    for name in catalogue.names(db, Reach.of(batch)):
+    if near := catalogue.listed(db, Reach.of(batch)):
+        # A feed in order of time meets the stored rows only at its edge.
+        early = times(batch) <= max(file.last_time for file in near)
+        probe = keys.HashSet(hashes[early]) if early.mean() < 0.5 else probe
+    for name in (file.name for file in near):
         positions, shared = cache.find(name, probe)
         if without and name in without:
             positions = np.setdiff1d(positions, without[name])

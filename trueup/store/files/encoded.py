@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup.correction.feed import times
+from trueup.correction.feed import codes, times
 from trueup.schemas.clocks import AHEAD
 from trueup.schemas.extras import ExtraColumns
 from trueup.store.events import JOINED_ROWS, FileEntry
@@ -52,12 +52,15 @@ def new_files(rows: pa.Table, split: bool = True, joinable: bool = False) -> lis
     files = []
     for piece in layout.pieces(rows) if split and len(rows) >= SPLIT_ROWS else [rows]:
         entry = describe("corrected", piece)
-        groups = {layout.group_of(i, q) for i, q, *_ in entry.channels}
-        large = len(piece) >= _SETTLED_ROWS and len(groups) <= _SETTLED_GROUPS
-        if joinable or not (large or len(rows) >= _BULK_ROWS):
+        if joinable or not (len(rows) >= _BULK_ROWS or _is_settled(entry)):
             entry = replace(entry, digests=digests.as_text(digests.by_group(piece)))
         files.append(Encoded.of("corrected", piece, entry))
     return files
+
+
+def _is_settled(entry: FileEntry) -> bool:
+    groups = {layout.group_of(i, q) for i, q, *_ in entry.channels}
+    return entry.row_count >= _SETTLED_ROWS and len(groups) <= _SETTLED_GROUPS
 
 
 def joined_files(rows: pa.Table) -> list[Encoded]:
@@ -91,22 +94,16 @@ def describe(folder: str, table: pa.Table) -> FileEntry:
 
 
 def _with_tallies(entry: FileEntry, table: pa.Table) -> FileEntry:
-    names = [*_CHANNEL, "calibration_id", "flag"]
-    narrow = table.select(names).append_column("t", pa.array(moments := times(table)))
-    grouped = narrow.unify_dictionaries().group_by(names, use_threads=False)
-    cells = grouped.aggregate([("t", "min"), ("t", "max"), ("t", "count")])
-    for name in names[:3]:
-        cells = parquet.with_column(cells, name, cells[name].cast(pa.string()).fill_null(""))
-
-    def by(key: str, *totals: tuple[str, str]) -> list[tuple[Any, ...]]:
-        found = cells.group_by([*_CHANNEL, key], use_threads=False).aggregate(list(totals))
-        found = found.sort_by([(name, "ascending") for name in (*_CHANNEL, key)])
-        names = (*_CHANNEL, key, *("_".join(total) for total in totals))
-        return list(zip(*(found[n].to_numpy().tolist() for n in names), strict=True))
-
-    first, last, count = ("t_min", "min"), ("t_max", "max"), ("t_count", "sum")
-    channels, periods = by("flag", count, last), layout.periods_of(moments)
-    groups = {layout.group_of(i, q) for i, q, *_ in channels}
+    moments, flags = times(table), table["flag"].to_numpy()
+    (i, instruments), (q, quantities), (c, calibrations) = (
+        _ranked(table[name]) for name in (*_CHANNEL, "calibration_id")
+    )
+    channel = i * len(quantities) + q
+    at, _, last, count = _cells(channel * 256 + flags, moments)
+    channels = _tuples(instruments[i[at]], quantities[q[at]], flags[at], count, last)
+    at, first, last, count = _cells(channel * len(calibrations) + c, moments)
+    spans = _tuples(instruments[i[at]], quantities[q[at]], calibrations[c[at]], first, last, count)
+    groups, periods = {layout.group_of(*each[:2]) for each in spans}, layout.periods_of(moments)
     inputs, columns = pc.unique(table["input_id"]), ExtraColumns.of(table)
     return replace(
         entry,
@@ -115,13 +112,34 @@ def _with_tallies(entry: FileEntry, table: pa.Table) -> FileEntry:
         periods=periods if len(periods) > 1 else (),
         groups=(min(groups), max(groups)),
         channels=channels,
-        spans=by("calibration_id", first, last, count),
+        spans=spans,
         whole=_whole(table),
-        ahead=_ahead(narrow, moments),
-        calibrations=sorted(filter(None, pc.unique(cells["calibration_id"]).to_pylist())),
+        ahead=_ahead(table, moments),
+        calibrations=list(filter(None, calibrations[np.unique(c[at])])),
         inputs=sorted(inputs.to_pylist()) if len(inputs) <= _LISTED_INPUTS else (),
         columns=columns._asdict() if any(columns) else None,
     )
+
+
+def _ranked(column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+    """A text column as positions in the sorted array of its values. Null counts as ""."""
+    positions, words = codes(column)
+    ordered = sorted({"", *words})
+    rank = dict(zip(ordered, range(len(ordered)), strict=True))
+    return np.array([*map(rank.get, words), 0]).take(positions), np.array(ordered, object)
+
+
+def _cells(key: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each key in ascending order: one of its rows, its first and last time, and its count."""
+    order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
+    key, moments = key.take(order), moments.take(order)
+    starts = np.flatnonzero(np.append(True, key[1:] != key[:-1]))
+    first, last = (end.reduceat(moments, starts) for end in (np.minimum, np.maximum))
+    return order[starts], first, last, np.diff(starts, append=len(key))
+
+
+def _tuples(*columns: np.ndarray) -> list[tuple[Any, ...]]:
+    return list(zip(*(column.tolist() for column in columns), strict=True))
 
 
 def _whole(table: pa.Table) -> Sequence[tuple[str, int, Sequence[str]]]:
@@ -136,7 +154,8 @@ def _whole(table: pa.Table) -> Sequence[tuple[str, int, Sequence[str]]]:
 def _ahead(rows: pa.Table, moments: np.ndarray) -> Sequence[tuple[str, str, int | None]]:
     if not (ahead := moments > time.time() * 1e6 + AHEAD).any():
         return ()
-    timely = parquet.with_column(rows, "t", pa.array(moments, mask=ahead)).unify_dictionaries()
-    found = timely.group_by(_CHANNEL).aggregate([("t", "max"), ("t", "count"), ([], "count_all")])
+    timely = rows.select(_CHANNEL).append_column("t", pa.array(moments, mask=ahead))
+    grouped = timely.unify_dictionaries().group_by(_CHANNEL)
+    found = grouped.aggregate([("t", "max"), ("t", "count"), ([], "count_all")])
     own = (row for row in found.to_pylist() if row["t_count"] < row["count_all"])
     return sorted((row["instrument_id"], row["quantity"], row["t_max"]) for row in own)

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trueup.correction.feed import indices_of
 from trueup.store.files import parquet
 
 KEY = ["instrument_id", "quantity", "timestamp", "reading_id"]
@@ -28,7 +29,8 @@ def key_hashes(table: pa.Table) -> np.ndarray:
         hashes *= np.uint64(0xBF58476D1CE4E5B9)
         hashes ^= hashes >> np.uint64(29)
         if table[name].null_count < table.num_rows:
-            hashes ^= np.concatenate([_text_hashes(chunk) for chunk in table[name].chunks])
+            parts = [_text_hashes(chunk) for chunk in table[name].chunks]
+            hashes ^= parts[0] if len(parts) == 1 else np.concatenate(parts)
     return hashes
 
 
@@ -37,7 +39,9 @@ def _text_hashes(text: pa.Array) -> np.ndarray:
     if not pa.types.is_dictionary(text.type):
         text = text.dictionary_encode()
     words = pd.util.hash_array(text.dictionary.to_numpy(zero_copy_only=False), categorize=False)
-    return np.append(words, np.uint64(0))[text.indices.fill_null(len(words)).to_numpy()]
+    if len(words) == 1 and not text.null_count:
+        return np.broadcast_to(words, len(text))
+    return np.append(words, np.uint64(0)).take(indices_of(text, len(words)))
 
 
 def first_with_same_key(table: pa.Table) -> np.ndarray:

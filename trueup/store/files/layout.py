@@ -4,7 +4,7 @@ Each channel belongs for ever to one of `GROUPS` groups, by a hash of its name.
 """
 
 import hashlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -26,6 +26,8 @@ _DAY = 86_400_000_000
 #: A file's time is told as so many periods at most, with over so many days between them.
 _PERIODS, _GAP_DAYS = 4, 30
 _EVER = 2**62
+#: A dictionary of so few names is not worth trimming.
+_FEW_NAMES = 8
 
 
 @lru_cache(1 << 17)
@@ -46,9 +48,10 @@ def _channels(rows: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pc.dictionary_encode(rows[name]).unify_dictionaries().combine_chunks()
         for name in ("instrument_id", "quantity")
     )
-    width = max(len(q.dictionary), 1)
-    pairs = i.indices.to_numpy().astype(np.int64) * width + q.indices.to_numpy()
-    channel, distinct = pd.factorize(pairs)
+    width, pairs = max(len(q.dictionary), 1), i.indices.to_numpy()
+    if width > 1:
+        pairs = pairs.astype(np.int64) * width + q.indices.to_numpy()
+    channel, distinct = pd.factorize(pairs, size_hint=len(i.dictionary))
     names = [i.dictionary.take(distinct // width), q.dictionary.take(distinct % width)]
     groups = np.fromiter(map(group_of, *(each.to_pylist() for each in names)), np.int8)
     keys = pa.table([groups, *names], ["group", "instrument", "quantity"])
@@ -62,16 +65,15 @@ def arranged(rows: pa.Table) -> tuple[np.ndarray, np.ndarray]:
     rank = np.empty(len(ordered), np.min_scalar_type(len(ordered)))  # narrow numbers sort quickest
     rank[ordered] = np.arange(len(ordered))
     in_time = np.all(time[1:] >= time[:-1])
-    order = (
-        np.argsort(rank[channel], kind="stable") if in_time else np.lexsort((time, rank[channel]))
-    )
-    return order, np.bincount(groups[channel], minlength=GROUPS)
+    own = rank.take(channel)
+    order = np.argsort(own, kind="stable") if in_time else np.lexsort((time, own))
+    return order, np.bincount(groups, np.bincount(channel), GROUPS).astype(np.int64)
 
 
 def by_group(rows: pa.Table) -> Iterator[pa.Table]:
     """Each group's rows, by channel and time."""
     order, counts = arranged(rows)
-    return (rows.take(at) for at in np.split(order, counts.cumsum()) if len(at))
+    return _taken(rows, (at for at in np.split(order, counts.cumsum()) if len(at)))
 
 
 def pieces(rows: pa.Table) -> Iterator[pa.Table]:
@@ -82,9 +84,34 @@ def pieces(rows: pa.Table) -> Iterator[pa.Table]:
         if end > edges[-1] and end + count - edges[-1] > most:
             edges.append(end)
         end += count
-    for start, stop in pairwise([*edges, end]):
-        for at in np.array_split(order[start:stop], -((start - stop) // FILE_ROWS)):
-            yield rows.take(at)
+    runs = (order[start:stop] for start, stop in pairwise([*edges, end]))
+    return _taken(
+        rows, (at for run in runs for at in np.array_split(run, -(-len(run) // FILE_ROWS)))
+    )
+
+
+def _taken(rows: pa.Table, selections: Iterable[np.ndarray]) -> Iterator[pa.Table]:
+    """`rows.take` of each selection, with only the names that it uses in its dictionaries.
+
+    Parquet stores a dictionary whole, so each file would otherwise list every channel.
+    """
+    columns = [column.chunk(0) for column in rows.unify_dictionaries().combine_chunks().columns]
+    for at in selections:
+        yield pa.table([_take(column, at) for column in columns], schema=rows.schema)
+
+
+def _take(column: pa.Array, at: np.ndarray) -> pa.Array:
+    if column.null_count == len(column):
+        return column.slice(0, len(at))
+    if not pa.types.is_dictionary(column.type):
+        return column.take(at)
+    if len(column.dictionary) == 1 and not column.null_count:
+        return column.slice(0, len(at))
+    if len(column.dictionary) <= _FEW_NAMES:
+        return column.take(at)
+    used = column.indices.take(at).dictionary_encode()
+    names = column.dictionary.take(used.dictionary)
+    return pa.DictionaryArray.from_arrays(used.indices, names, safe=False)
 
 
 def periods_of(time: np.ndarray) -> list[tuple[int, int]]:

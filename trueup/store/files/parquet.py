@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from trueup.correction.calibration import DEFAULTS
 from trueup.errors import DamagedFileError
-from trueup.schemas.cells import NAME
+from trueup.schemas.cells import NAME, nulls
 from trueup.schemas.columns import named
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.schemas.extras import nested_names
@@ -87,7 +87,7 @@ def encode(table: pa.Table, contents: Json | None = None) -> pa.Buffer:
 def as_stored(rows: pa.Table) -> pa.Table:
     """Corrected rows with the columns of a file, null where they lack one."""
     has = set(rows.column_names)
-    columns = [rows[f.name] if f.name in has else pa.nulls(len(rows), f.type) for f in STORED_ARROW]
+    columns = [rows[f.name] if f.name in has else nulls(len(rows), f.type) for f in STORED_ARROW]
     return pa.table(columns, schema=STORED_ARROW)
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import sqlalchemy as sa
@@ -17,6 +18,8 @@ Span = tuple[int, int, int]  # first time, last time, number of rows
 WHOLE = "whole"
 _IS_KEY = sa.and_(*(c == sa.bindparam(n) for c, n in zip(spans.primary_key, "iqc", strict=True)))
 _COUNTS = [f"flag_{flag}" for flag in FLAGS]
+#: So many rows have fewer than the 999 values that any SQLite takes in a statement.
+_TOGETHER = 120
 
 
 def note(db: sa.Connection, added: Sequence[FileEntry], removed: Sequence[FileEntry] = ()) -> None:
@@ -85,48 +88,59 @@ def _counts(entries: Iterable[FileEntry]) -> Counter[tuple[str, str, int]]:
     return found
 
 
-def _marks(db: sa.Connection, count: int) -> str:
-    """For the driver's own SQL: with thousands of channels, binding by name would cost most."""
-    return ", ".join(["?" if db.dialect.paramstyle == "qmark" else "%s"] * count)
+def _insert(db: sa.Connection, into: str, rows: Sequence[Sequence[Any]], conflict: str) -> None:
+    """In the driver's own SQL: with thousands of channels, binding by name would cost most.
+
+    SQLite gets many rows in a statement, because after each statement it must wait for the
+    interpreter's lock. PostgreSQL would refuse one that has a key twice.
+    """
+    mark, most = ("?", _TOGETHER) if db.dialect.name == "sqlite" else ("%s", 1)
+    rest = len(rows) - len(rows) % most
+    for size, starts in ((most, range(0, rest, most)), (1, range(rest, len(rows)))):
+        if groups := [tuple(chain.from_iterable(rows[at : at + size])) for at in starts]:
+            marks = ", ".join([f"({', '.join([mark] * len(rows[0]))})"] * size)
+            db.exec_driver_sql(f"INSERT INTO {into} VALUES {marks} ON CONFLICT {conflict}", groups)
 
 
 def _add_spans(db: sa.Connection, rows: list[tuple[Any, ...]]) -> None:
-    if rows:
-        db.exec_driver_sql(
-            f"INSERT INTO spans ({', '.join(spans.c.keys())}) VALUES ({_marks(db, 6)})"
-            " ON CONFLICT (instrument_id, quantity, calibration_id) DO UPDATE SET"
-            " readings = spans.readings + excluded.readings,"
-            " first_time = CASE WHEN spans.first_time < excluded.first_time"
-            " THEN spans.first_time ELSE excluded.first_time END,"
-            " last_time = CASE WHEN spans.last_time > excluded.last_time"
-            " THEN spans.last_time ELSE excluded.last_time END",
-            rows,
-        )
+    _insert(
+        db,
+        f"spans ({', '.join(spans.c.keys())})",
+        rows,
+        "(instrument_id, quantity, calibration_id) DO UPDATE SET"
+        " readings = spans.readings + excluded.readings,"
+        " first_time = CASE WHEN spans.first_time < excluded.first_time"
+        " THEN spans.first_time ELSE excluded.first_time END,"
+        " last_time = CASE WHEN spans.last_time > excluded.last_time"
+        " THEN spans.last_time ELSE excluded.last_time END",
+    )
 
 
 def _count(db: sa.Connection, tallies: Iterable[Sequence[Any]]) -> None:
     """Add to channels' counts, given instrument, quantity, flag, number of rows and last time."""
-    by_flag: dict[int, list[tuple[Any, ...]]] = {}
+    rows: list[list[Any]] = []
     for i, q, flag, count, last in tallies:
-        by_flag.setdefault(flag, []).append((i, q, last, count))
-    for flag, rows in by_flag.items():
-        own = _COUNTS[FLAGS.index(flag)]
-        others = [name for name in _COUNTS if name != own]
-        db.exec_driver_sql(
-            f"INSERT INTO channels (instrument_id, quantity, last_time, {own}, {', '.join(others)})"
-            f" VALUES ({_marks(db, 4)}{', 0' * len(others)}) ON CONFLICT (instrument_id, quantity)"
-            f" DO UPDATE SET {own} = channels.{own} + excluded.{own},"
-            " last_time = CASE WHEN channels.last_time > excluded.last_time"
-            " THEN channels.last_time ELSE excluded.last_time END",
-            rows,
-        )
+        if not rows or rows[-1][0] != i or rows[-1][1] != q:  # a channel's flags come together
+            rows.append([i, q, last, 0, 0, 0, 0, 0])
+        row = rows[-1]
+        row[3 + FLAGS.index(flag)] += count
+        if last is not None and last > row[2]:
+            row[2] = last
+    _insert(
+        db,
+        f"channels (instrument_id, quantity, last_time, {', '.join(_COUNTS)})",
+        rows,
+        "(instrument_id, quantity) DO UPDATE SET"
+        + "".join(f" {name} = channels.{name} + excluded.{name}," for name in _COUNTS)
+        + " last_time = CASE WHEN channels.last_time > excluded.last_time"
+        " THEN channels.last_time ELSE excluded.last_time END",
+    )
 
 
 def _note_columns(db: sa.Connection, added: Sequence[FileEntry]) -> None:
     kinds = (each for entry in added for each in (entry.columns or {}).items())
-    if named := [(kind, name) for kind, names in kinds for name in names]:
-        insert = f"INSERT INTO {extra_columns.name} VALUES ({_marks(db, 2)}) ON CONFLICT DO NOTHING"
-        db.exec_driver_sql(insert, sorted({*named}))
+    named = {(kind, name) for kind, names in kinds for name in names}
+    _insert(db, extra_columns.name, sorted(named), "DO NOTHING")
 
 
 def _find_last_times(db: sa.Connection, touched: set[tuple[str, str]]) -> None:
