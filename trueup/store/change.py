@@ -9,6 +9,7 @@ loses its connection, and with it the lock.
 """
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -34,6 +35,8 @@ from trueup.store.shelf import UNSEALED, Checked, Shelf
 #: A file's name, the folder that it leaves, and the one that it goes to, or None to be deleted.
 Move = tuple[str, str, str | None]
 _CALIBRATING = ("publish", "import", "interpolate")
+#: Many files are staged so many at a time, since each waits for the disk or the network.
+_WRITERS = 4
 
 
 class Change:
@@ -53,12 +56,18 @@ class Change:
 
     def add(self, file: Encoded) -> str:
         """Stage a file, and return its name."""
-        name = new_name(self.seq, len(self.added), file.entry.sha256)
-        self.disk.stage(name, file.content)
-        self.added.append(replace(file.entry, name=name))
-        if file.keys is not None:
-            self.keys.remember(name, file.keys)
-        return name
+        self._stage([file])
+        return self.added[-1].name
+
+    def _stage(self, new: list[Encoded]) -> None:
+        names = [new_name(self.seq, n, f.entry.sha256) for n, f in enumerate(new, len(self.added))]
+        with ThreadPoolExecutor(_WRITERS) as writers:
+            each = writers.map if len(new) > _WRITERS else map
+            list(each(self.disk.stage, names, (file.content for file in new)))
+        for name, file in zip(names, new, strict=True):
+            self.added.append(replace(file.entry, name=name))
+            if file.keys is not None:
+                self.keys.remember(name, file.keys)
 
     def add_file(self, folder: str, table: pa.Table) -> str:
         """Stage a table as a new file of `folder`, and return its name."""
@@ -72,9 +81,9 @@ class Change:
         rewritten: bool = False,
     ) -> None:
         """Stage corrected rows, at least one, made at these levels by this version of the rules."""
-        for file in rows if isinstance(rows, list) else new_files(rows):
-            entry = replace(file.entry, levels=levels, rules=rules, rewritten=rewritten)
-            self.add(replace(file, entry=entry))
+        new = rows if isinstance(rows, list) else new_files(rows)
+        entries = (replace(f.entry, levels=levels, rules=rules, rewritten=rewritten) for f in new)
+        self._stage([replace(file, entry=entry) for file, entry in zip(new, entries, strict=True)])
 
     def read(self, name: str) -> pa.Table:
         """A corrected file's rows, to be rewritten."""

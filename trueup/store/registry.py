@@ -5,7 +5,7 @@ from base64 import b64decode, b64encode
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from datetime import datetime
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -173,7 +173,7 @@ class Registry:
         query = sa.select(*(_c[name] for name in _Unparsed.COLUMNS)).where(in_force)
         return Timeline(
             parsed.get(row[0]) or cast(Calibration, _Unparsed(row, self.calibration))
-            for row in db.execute(query.order_by(_c.published_in, _c.position))
+            for row in db.execute(query.order_by(_c.published_in, _c.position)).all()
         )
 
 
@@ -229,7 +229,7 @@ class _Unparsed:
         self.start, self._end, self._line = row[5:]
         self._load = load
 
-    @cached_property
+    @property
     def line(self) -> Any:
         return self._line and np.frombuffer(b64decode(self._line), "<f8")
 
