@@ -315,9 +315,10 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
         store = stack.enter_context(Store(share.folder))
         # Duplicates are given back as they were stored, perhaps under a revoked calibration.
         outdated = store.view().outdated() if write or share.with_results else None
+        terms = replace(share.terms, any_order=outdated is None)
         for each in share.files:
             batches = checked_batches(each, steps, share.first, share.stride)
-            receipts = take_in(store, batches, each.input, share.terms, steps)
+            receipts = take_in(store, batches, each.input, terms, steps)
             for receipt in tracked("Correcting", receipts, each.rows, _size):
                 tally.add(each.file.name, receipt)
                 if outdated is not None:

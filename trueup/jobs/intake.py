@@ -5,7 +5,7 @@ schema, and then through `take_in`, which applies the limits, corrects and commi
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cache
 from typing import NamedTuple
@@ -24,6 +24,8 @@ from trueup.schemas.screen import Checked, Default
 from trueup.settings.sections import LimitSettings
 from trueup.store import Committed, Input, Provenance, Store
 from trueup.store.changes.commit import Prepared, prepare
+from trueup.store.files.encoded import SPLIT_ROWS
+from trueup.store.files.layout import in_order
 
 
 class Defaults(NamedTuple):
@@ -44,6 +46,8 @@ class CommitOptions:
     limits: LimitSettings = field(default_factory=LimitSettings)
     #: Whether a small batch may wait in the tail for its event.
     defer: bool = False
+    #: Whether a receipt may have its rows in another order than they came in.
+    any_order: bool = False
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,9 @@ def take_in(
 
     def correct(batch: Checked) -> tuple[Checked, Prepared]:
         names = joints() if batch.inputs else None
+        if terms.any_order and not batch.inputs and len(batch.rows) >= SPLIT_ROWS:
+            # The files need this order, and there are far fewer columns to move before correcting.
+            batch = replace(batch, rows=in_order(batch.rows))
         return batch, steps.correct_batch(batch, source, timeline, names, terms.level)
 
     admitted = (store.room.admit(batch, terms.limits, timeline) for batch in batches)

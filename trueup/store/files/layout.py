@@ -64,10 +64,17 @@ def arranged(rows: pa.Table) -> tuple[np.ndarray, np.ndarray]:
     (channel, groups, ordered), time = _channels(rows), times(rows)
     rank = np.empty(len(ordered), np.min_scalar_type(len(ordered)))  # narrow numbers sort quickest
     rank[ordered] = np.arange(len(ordered))
-    in_time = np.all(time[1:] >= time[:-1])
-    own = rank.take(channel)
-    order = np.argsort(own, kind="stable") if in_time else np.lexsort((time, own))
+    own, onward = rank.take(channel), time[1:] >= time[:-1]
+    if np.all((own[1:] > own[:-1]) | ((own[1:] == own[:-1]) & onward)):
+        order = np.arange(len(rows))
+    else:
+        order = np.argsort(own, kind="stable") if onward.all() else np.lexsort((time, own))
     return order, np.bincount(groups, np.bincount(channel), GROUPS).astype(np.int64)
+
+
+def in_order(rows: pa.Table) -> pa.Table:
+    """Rows, at least one, in the files' order. Those of one channel and time keep theirs."""
+    return next(_taken(rows, [arranged(rows)[0]]))
 
 
 def by_group(rows: pa.Table) -> Iterator[pa.Table]:
@@ -97,21 +104,19 @@ def _taken(rows: pa.Table, selections: Iterable[np.ndarray]) -> Iterator[pa.Tabl
     """
     columns = [column.chunk(0) for column in rows.unify_dictionaries().combine_chunks().columns]
     for at in selections:
-        yield pa.table([_take(column, at) for column in columns], schema=rows.schema)
+        own = slice(at[0], at[-1] + 1) if np.all(np.diff(at) == 1) else at
+        yield pa.table([_take(column, own, len(at)) for column in columns], schema=rows.schema)
 
 
-def _take(column: pa.Array, at: np.ndarray) -> pa.Array:
-    if column.null_count == len(column):
-        return column.slice(0, len(at))
-    if not pa.types.is_dictionary(column.type):
-        return column.take(at)
-    if len(column.dictionary) == 1 and not column.null_count:
-        return column.slice(0, len(at))
-    if len(column.dictionary) <= _FEW_NAMES:
-        return column.take(at)
-    used = column.indices.take(at).dictionary_encode()
-    names = column.dictionary.take(used.dictionary)
-    return pa.DictionaryArray.from_arrays(used.indices, names, safe=False)
+def _take(column: pa.Array, at: np.ndarray | slice, count: int) -> pa.Array:
+    names = len(column.dictionary) if pa.types.is_dictionary(column.type) else 0
+    if column.null_count == len(column) or (names == 1 and not column.null_count):
+        return column[:count]  # all alike
+    column = column[at] if isinstance(at, slice) else column.take(at)
+    if names <= _FEW_NAMES:
+        return column
+    used = column.indices.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(used.indices, column.dictionary.take(used.dictionary))
 
 
 def periods_of(time: np.ndarray) -> list[tuple[int, int]]:
