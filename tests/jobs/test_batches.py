@@ -2,10 +2,11 @@ import errno
 import os
 from pathlib import Path
 
+import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from tests.commands import campaign, feed, save, stored
+from tests.commands import campaign, feed, save, stored, trueup
 from trueup import InputError, Store, readers
 from trueup.jobs.correct import Correct, Steps
 from trueup.jobs.input_files import Batches, read_whole
@@ -28,6 +29,40 @@ def test_the_batch_size_changes_neither_results_nor_row_numbers():
     assert len(list(Path("many/corrected").rglob("*.parquet"))) == 3
     assert Path("many.csv").read_text() == Path("one.csv").read_text()
     assert stored("many")["input_row"].tolist() == [row for row in range(1, 26) if row != 22]
+
+
+@pytest.mark.parametrize(
+    ("rows", "batch_rows", "commits"), [(160, None, 4), (80, None, 4), (30, None, 3), (160, 10, 16)]
+)
+def test_a_long_file_has_larger_commits_unless_their_size_is_given(
+    monkeypatch, rows, batch_rows, commits
+):
+    monkeypatch.setattr(readers, "BATCH_ROWS", 10)
+    assert correct([save("f.parquet", feed(rows))], batch_rows=batch_rows)["corrected"] == rows
+    with Store("trueup-store") as store:
+        assert store.head()[0] == commits
+
+
+def test_a_batch_that_is_sorted_before_it_is_corrected_is_stored_alike():
+    rows = feed(31_000)
+    rows["instrument_id"] = [f"s{k % 300}" for k in range(len(rows))]
+    rivals = rows[::500].assign(reading=7.0)
+    mixed = pd.concat([rows, rivals, rows[::700]]).sample(frac=1, random_state=0)
+    save("f.parquet", mixed)
+    save("c.csv", campaign("s0"), campaign("s1", gain=3.0))
+    for store, out in (("sorted", None), ("as-sent", "out.parquet")):  # an output needs the order
+        calibrate(["c.csv"], store)
+        assert correct(["f.parquet"], store, out=out)["conflicts"] >= len(rivals)
+        assert trueup("verify", "--store", store).exit_code == 0
+    first = mixed.drop_duplicates("timestamp")
+    assert stored("sorted")["reading"].tolist() == first.sort_values("timestamp").reading.tolist()
+    pd.testing.assert_frame_equal(stored("sorted"), stored("as-sent"))
+    assert pd.read_parquet("out.parquet").reading.drop_duplicates().tolist() == [
+        *first.reading.drop_duplicates()
+    ]
+    for path in Path("sorted/corrected").iterdir():
+        names = pq.read_table(path, read_dictionary=["instrument_id"])["instrument_id"].chunk(0)
+        assert len(names.dictionary) == len(names.unique()), "it lists other files' instruments"
 
 
 def test_a_file_that_is_damaged_near_its_end_is_refused_whole():
