@@ -5,7 +5,7 @@ schema, and then through `take_in`, which applies the limits, corrects and commi
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cache
 from typing import NamedTuple
@@ -17,12 +17,15 @@ from trueup.correction.feed import correct_feed, spread
 from trueup.correction.timeline import Timeline
 from trueup.jobs.parallel import read_ahead
 from trueup.options import ReadOptions
+from trueup.readers import BATCH_ROWS
 from trueup.schemas.corrected import check_corrected
 from trueup.schemas.feed import check_feed
 from trueup.schemas.screen import Checked, Default
 from trueup.settings.sections import LimitSettings
 from trueup.store import Committed, Input, Provenance, Store
 from trueup.store.changes.commit import Prepared, prepare
+from trueup.store.files.encoded import SPLIT_ROWS
+from trueup.store.files.layout import in_order
 
 
 class Defaults(NamedTuple):
@@ -43,6 +46,8 @@ class CommitOptions:
     limits: LimitSettings = field(default_factory=LimitSettings)
     #: Whether a small batch may wait in the tail for its event.
     defer: bool = False
+    #: Whether a receipt may have its rows in another order than they came in.
+    any_order: bool = False
 
 
 @dataclass(frozen=True)
@@ -121,9 +126,17 @@ def take_in(
 
     def correct(batch: Checked) -> tuple[Checked, Prepared]:
         names = joints() if batch.inputs else None
+        if terms.any_order and not batch.inputs and len(batch.rows) >= SPLIT_ROWS:
+            # The files need this order, and there are far fewer columns to move before correcting.
+            batch = replace(batch, rows=in_order(batch.rows))
         return batch, steps.correct_batch(batch, source, timeline, names, terms.level)
 
     admitted = (store.room.admit(batch, terms.limits, timeline) for batch in batches)
-    for batch, rows in read_ahead(correct, admitted):
+    for batch, rows in read_ahead(correct, admitted, is_large=_is_large):
         store.growth.note()
         yield Receipt(batch, rows.batch, steps.commit(store, rows, batch, source, terms))
+        del batch, rows  # or they would be held while the next batch is awaited
+
+
+def _is_large(batch: Checked) -> bool:
+    return len(batch.rows) > BATCH_ROWS

@@ -9,6 +9,7 @@ loses its connection, and with it the lock.
 """
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -28,11 +29,14 @@ from trueup.store.files.encoded import Encoded, new_files
 from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import catalogue, chain, derived, tallies
 from trueup.store.ledger.database import Ledger, LedgerBusyError
-from trueup.store.ledger.tables import files, inputs, receipts, rows_with, to_micros
+from trueup.store.ledger.tables import events, files, inputs, receipts, rows_with, to_micros
 from trueup.store.shelf import Shelf, Verified
 
 #: A file's name, the folder that it leaves, and the one that it goes to, or None to be deleted.
 Move = tuple[str, str, str | None]
+_CALIBRATING = ("publish", "import", "interpolate")
+#: Many files are staged so many at a time, since each waits for the disk or the network.
+_WRITERS = 4
 
 
 class Change:
@@ -52,12 +56,18 @@ class Change:
 
     def add(self, file: Encoded) -> str:
         """Stage a file, and return its name."""
-        name = new_name(self.seq, len(self.added), file.entry.sha256)
-        self.disk.stage(name, file.content)
-        self.added.append(replace(file.entry, name=name))
-        if file.keys is not None:
-            self.keys.remember(name, file.keys)
-        return name
+        self._stage([file])
+        return self.added[-1].name
+
+    def _stage(self, new: list[Encoded]) -> None:
+        names = [new_name(self.seq, n, f.entry.sha256) for n, f in enumerate(new, len(self.added))]
+        with ThreadPoolExecutor(_WRITERS) as writers:
+            each = writers.map if len(new) > _WRITERS else map
+            list(each(self.disk.stage, names, (file.content for file in new)))
+        for name, file in zip(names, new, strict=True):
+            self.added.append(replace(file.entry, name=name))
+            if file.keys is not None:
+                self.keys.remember(name, file.keys)
 
     def add_file(self, folder: str, table: pa.Table) -> str:
         """Stage a table as a new file of `folder`, and return its name."""
@@ -71,9 +81,9 @@ class Change:
         rewritten: bool = False,
     ) -> None:
         """Stage corrected rows, at least one, made at these levels by this version of the rules."""
-        for file in rows if isinstance(rows, list) else new_files(rows):
-            entry = replace(file.entry, levels=levels, rules=rules, rewritten=rewritten)
-            self.add(replace(file, entry=entry))
+        new = rows if isinstance(rows, list) else new_files(rows)
+        entries = (replace(f.entry, levels=levels, rules=rules, rewritten=rewritten) for f in new)
+        self._stage([replace(file, entry=entry) for file, entry in zip(new, entries, strict=True)])
 
     def read(self, name: str) -> pa.Table:
         """A corrected file's rows, to be rewritten."""
@@ -182,7 +192,7 @@ def changing(ledger: Ledger, disk: Disk, shelf: Shelf, keys: KeyCache) -> Iterat
 def finish(ledger: Ledger, disk: Disk) -> None:
     """Make the moves that a crash left. That needs no lock, and is safe from any copy."""
     with ledger.reading() as db:
-        moves = outstanding(db, chain.head(db)[0] - 1)
+        moves = _left_by_last_change(db, disk, chain.head(db)[0])
     make_moves(disk, moves)
 
 
@@ -229,13 +239,13 @@ def confirm_place(db: sa.Connection, disk: Disk) -> None:
         )
 
 
-def outstanding(db: sa.Connection, first: int) -> list[Move]:
-    """The moves that the events from `first` on call for.
+def outstanding(db: sa.Connection, first: int, last: int | None = None) -> list[Move]:
+    """The moves that the events from `first` to `last` call for.
 
     Within an event the old files go first, so that a plain reader sees no reading twice.
     """
     moves: list[Move] = []
-    for event in list(chain.read(db, first)):
+    for event in list(chain.read(db, first, last)):
         facts, c = event.facts, files.c
         moves += [(name, "corrected", "history") for name in facts.removed]
         moves += [(name, "corrected", None) for name in facts.joined]
@@ -246,6 +256,18 @@ def outstanding(db: sa.Connection, first: int) -> list[Move]:
             moves.append((file.name, "history" if superseded else file.folder, target))
         moves += [(each.name, "staging", each.folder) for each in facts.added]
     return moves
+
+
+def _left_by_last_change(db: sa.Connection, disk: Disk, head: int) -> list[Move]:
+    """The moves that may be outstanding.
+
+    An event that adds calibrations can take seconds to read, and moves only what it has staged.
+    """
+    query = sa.select(events.c.seq, events.c.kind).where(events.c.seq >= head - 1)
+    last = db.execute(query.order_by(events.c.seq)).all()
+    if any(kind in _CALIBRATING for _, kind in last) and not disk.staged():
+        return [m for n, kind in last if kind not in _CALIBRATING for m in outstanding(db, n, n)]
+    return outstanding(db, head - 1)
 
 
 def make_moves(disk: Disk, moves: list[Move]) -> list[Move]:
@@ -270,7 +292,7 @@ def _settle(db: sa.Connection, disk: Disk) -> int:
         return head
     confirm_place(db, disk)
     disk.make_folders()
-    moves = outstanding(db, head - 1)
+    moves = _left_by_last_change(db, disk, head)
     make_moves(disk, moves)
     # Whoever moved them may not have synced yet, and after the next events nobody looks.
     for folder in {source for _, source, _ in moves} - {"staging"}:

@@ -4,7 +4,7 @@ Each channel belongs for ever to one of `GROUPS` groups, by a hash of its name.
 """
 
 import hashlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -26,6 +26,8 @@ _DAY = 86_400_000_000
 #: A file's time is told as so many periods at most, with over so many days between them.
 _PERIODS, _GAP_DAYS = 4, 30
 _EVER = 2**62
+#: A dictionary of so few names is not worth trimming.
+_FEW_NAMES = 8
 
 
 @lru_cache(1 << 17)
@@ -46,9 +48,10 @@ def _channels(rows: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pc.dictionary_encode(rows[name]).unify_dictionaries().combine_chunks()
         for name in ("instrument_id", "quantity")
     )
-    width = max(len(q.dictionary), 1)
-    pairs = i.indices.to_numpy().astype(np.int64) * width + q.indices.to_numpy()
-    channel, distinct = pd.factorize(pairs)
+    width, pairs = max(len(q.dictionary), 1), i.indices.to_numpy()
+    if width > 1:
+        pairs = pairs.astype(np.int64) * width + q.indices.to_numpy()
+    channel, distinct = pd.factorize(pairs, size_hint=len(i.dictionary))
     names = [i.dictionary.take(distinct // width), q.dictionary.take(distinct % width)]
     groups = np.fromiter(map(group_of, *(each.to_pylist() for each in names)), np.int8)
     keys = pa.table([groups, *names], ["group", "instrument", "quantity"])
@@ -61,17 +64,23 @@ def arranged(rows: pa.Table) -> tuple[np.ndarray, np.ndarray]:
     (channel, groups, ordered), time = _channels(rows), times(rows)
     rank = np.empty(len(ordered), np.min_scalar_type(len(ordered)))  # narrow numbers sort quickest
     rank[ordered] = np.arange(len(ordered))
-    in_time = np.all(time[1:] >= time[:-1])
-    order = (
-        np.argsort(rank[channel], kind="stable") if in_time else np.lexsort((time, rank[channel]))
-    )
-    return order, np.bincount(groups[channel], minlength=GROUPS)
+    own, onward = rank.take(channel), time[1:] >= time[:-1]
+    if np.all((own[1:] > own[:-1]) | ((own[1:] == own[:-1]) & onward)):
+        order = np.arange(len(rows))
+    else:
+        order = np.argsort(own, kind="stable") if onward.all() else np.lexsort((time, own))
+    return order, np.bincount(groups, np.bincount(channel), GROUPS).astype(np.int64)
+
+
+def in_order(rows: pa.Table) -> pa.Table:
+    """Rows, at least one, in the files' order. Those of one channel and time keep theirs."""
+    return next(_taken(rows, [arranged(rows)[0]]))
 
 
 def by_group(rows: pa.Table) -> Iterator[pa.Table]:
     """Each group's rows, by channel and time."""
     order, counts = arranged(rows)
-    return (rows.take(at) for at in np.split(order, counts.cumsum()) if len(at))
+    return _taken(rows, (at for at in np.split(order, counts.cumsum()) if len(at)))
 
 
 def pieces(rows: pa.Table) -> Iterator[pa.Table]:
@@ -82,9 +91,32 @@ def pieces(rows: pa.Table) -> Iterator[pa.Table]:
         if end > edges[-1] and end + count - edges[-1] > most:
             edges.append(end)
         end += count
-    for start, stop in pairwise([*edges, end]):
-        for at in np.array_split(order[start:stop], -((start - stop) // FILE_ROWS)):
-            yield rows.take(at)
+    runs = (order[start:stop] for start, stop in pairwise([*edges, end]))
+    return _taken(
+        rows, (at for run in runs for at in np.array_split(run, -(-len(run) // FILE_ROWS)))
+    )
+
+
+def _taken(rows: pa.Table, selections: Iterable[np.ndarray]) -> Iterator[pa.Table]:
+    """`rows.take` of each selection, with only the names that it uses in its dictionaries.
+
+    Parquet stores a dictionary whole, so each file would otherwise list every channel.
+    """
+    columns = [column.chunk(0) for column in rows.unify_dictionaries().combine_chunks().columns]
+    for at in selections:
+        own = slice(at[0], at[-1] + 1) if np.all(np.diff(at) == 1) else at
+        yield pa.table([_take(column, own, len(at)) for column in columns], schema=rows.schema)
+
+
+def _take(column: pa.Array, at: np.ndarray | slice, count: int) -> pa.Array:
+    names = len(column.dictionary) if pa.types.is_dictionary(column.type) else 0
+    if column.null_count == len(column) or (names == 1 and not column.null_count):
+        return column[:count]  # all alike
+    column = column[at] if isinstance(at, slice) else column.take(at)
+    if names <= _FEW_NAMES:
+        return column
+    used = column.indices.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(used.indices, column.dictionary.take(used.dictionary))
 
 
 def periods_of(time: np.ndarray) -> list[tuple[int, int]]:

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from trueup.correction.calibration import DEFAULTS
 from trueup.errors import DamagedFileError
-from trueup.schemas.cells import NAME
+from trueup.schemas.cells import NAME, nulls
 from trueup.schemas.columns import named
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.schemas.extras import nested_names
@@ -78,26 +78,16 @@ def encode(table: pa.Table, contents: Json | None = None) -> pa.Buffer:
         write_statistics=["timestamp"],
         write_page_checksum=True,
     ) as writer:
-        columns = list(map(_without_unused_words, table.columns))
-        writer.write_table(pa.table(columns, schema=table.schema), _ROW_GROUP)
+        writer.write_table(table, _ROW_GROUP)
         if contents:
             writer.add_key_value_metadata({_CONTENTS: json.dumps(contents, separators=(",", ":"))})
     return sink.getvalue()
 
 
-def _without_unused_words(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
-    """Rows taken from a larger table keep its whole dictionary, all of which would be written."""
-    if not pa.types.is_dictionary(column.type) or all(len(c.dictionary) < 8 for c in column.chunks):
-        return column
-    whole = column.combine_chunks()
-    used = whole.indices.dictionary_encode()
-    return pa.DictionaryArray.from_arrays(used.indices, whole.dictionary.take(used.dictionary))
-
-
 def as_stored(rows: pa.Table) -> pa.Table:
     """Corrected rows with the columns of a file, null where they lack one."""
     has = set(rows.column_names)
-    columns = [rows[f.name] if f.name in has else pa.nulls(len(rows), f.type) for f in STORED_ARROW]
+    columns = [rows[f.name] if f.name in has else nulls(len(rows), f.type) for f in STORED_ARROW]
     return pa.table(columns, schema=STORED_ARROW)
 
 
