@@ -32,6 +32,8 @@ QUEUE_ROWS = 300_000
 BATCH_RECORDS = 20_000
 #: The least time between commits of records, so that a busy feed's records share them.
 INTERVAL = 0.05
+#: A busy feed's tail is sealed at so many rows, which fits in the pause between two commits.
+SEAL_ROWS = 1_000
 _CONFLICT = "conflicts with a stored reading of the same channel and time"
 
 
@@ -63,8 +65,9 @@ class Loop:
         self._changed = threading.Condition()
         self._stopping = threading.Event()
         self._receipts = ReceiptTimes()
-        #: Until when commits may wait in the tail, and whether any may be waiting there.
-        self._seal_at, self._unsealed = 0.0, True
+        #: Until when commits may wait in the tail, and at most how many rows do. A kill may have
+        #: left some.
+        self._seal_at, self._unsealed = 0.0, 1
 
     def submit(self, parcel: Parcel, timeout: float | None = None) -> bool:
         """Queue a parcel. False if there is no room within `timeout`, or the loop is stopping."""
@@ -125,12 +128,14 @@ class Loop:
                 self._in_hand = self._taken.popleft()
                 self._deal_with(self._in_hand)
             self._in_hand = []
+            if self.fault is None:
+                self._seal_if_due()
             if all(parcel.table is None for parcel in parcels):
                 self._stopping.wait(began + INTERVAL - time.monotonic())
 
     def _seal_if_due(self) -> float | None:
         """Give the seconds until a seal is due, or None if nothing waits for one."""
-        if self._unsealed and time.monotonic() >= self._seal_at:
+        if self._unsealed >= (1 if time.monotonic() >= self._seal_at else SEAL_ROWS):
             began = time.monotonic()
             try:
                 sealed = self.store.storage.seal()
@@ -138,7 +143,7 @@ class Loop:
                 log.error("The store cannot be written, so readings wait: %s", error)
                 self.fault = error
                 return 2.0
-            self._unsealed = False
+            self._unsealed = 0
             if sealed:
                 self._seal_at = began + self.settings.store.seal_seconds
         return self._seal_at - time.monotonic() if self._unsealed else None
@@ -195,7 +200,10 @@ class Loop:
         causes: dict[int, str] = {}
         for receipt in take_in(self.store, batches, source, terms):
             batch, done = receipt.batch, receipt.committed
-            self._unsealed |= defer
+            if done.event:
+                self._unsealed = 0
+            elif defer:
+                self._unsealed += done.rows
             if done.event and not defer:
                 self._seal_at = time.monotonic() + self.settings.store.seal_seconds
             own = receipt.corrected["input_row"].to_numpy()
