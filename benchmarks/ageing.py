@@ -173,7 +173,7 @@ def compare(new: Path, old: Path) -> None:
     for name, job in {
         "the nightly verify": nightly,
         "`status`": command("status"),
-        "`explain`": command("explain", "s00000", at(-DAY).isoformat()),
+        "`explain`": command("explain", "s00000", at(60).isoformat()),
         "export of a channel's week": command("export", "--instrument", "s00000", *week),
         "its hourly means": command("aggregate", "--every", "1h", "--instrument", "s00000", *week),
         "intake of 200 single readings": intake,

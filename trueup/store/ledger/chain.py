@@ -85,5 +85,6 @@ def one(db: sa.Connection, seq: int) -> Event:
 
 def last_at(db: sa.Connection, time: datetime) -> int:
     """The number of the last event at or before `time`; 0 if there is none."""
-    query = sa.select(events.c.seq).where(events.c.time <= to_micros(time))
-    return int(db.scalar(query.order_by(events.c.seq.desc()).limit(1)) or 0)
+    # As an expression, or the planner would go back through the events themselves.
+    query = sa.select(sa.func.max(events.c.seq + 0)).where(events.c.time <= to_micros(time))
+    return int(db.scalar(query) or 0)

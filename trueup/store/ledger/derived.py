@@ -39,8 +39,11 @@ def apply(db: sa.Connection, event: Event, added: Sequence[FileEntry] | None = N
             db.execute(statement, [{"file": name} for name in names])
 
 
-def follows(db: sa.Connection, event: Event) -> bool:
-    """Whether an event leaves alone what earlier ones have settled, so that an anchor holds."""
+def follows(db: sa.Connection, event: Event, whole: bool = True) -> bool:
+    """Whether an event leaves alone what earlier ones have settled, so that an anchor holds.
+
+    Unless `db` has followed the `whole` ledger, it need not list the files that the event joins.
+    """
     facts, c = event.facts, files.c
     current = (c.folder == "corrected") & c.removed_in.is_(None)
     kept = c.dropped_in.is_(None)
@@ -51,20 +54,17 @@ def follows(db: sa.Connection, event: Event) -> bool:
         (facts.expired, kept & ~current & (c.folder != "campaigns")),
         ([name for name in facts.lost if not name.endswith(UNSEALED)], kept),
     ):
-        if names and len(
-            list(rows_with(db, sa.select(c.name).where(allowed), c.name, names))
-        ) != len(names):
+        found = list(rows_with(db, sa.select(allowed), c.name, names)) if names else []
+        complete = len(found) == len(names) or (names is facts.joined and not whole)
+        if not complete or not all(ok for (ok,) in found):
             return False
-    return all(
-        origin_of(entry.name)[0] == event.seq
-        and (
-            entry.name in facts.lost
-            if entry.name.endswith(UNSEALED)
-            else origin_of(entry.name)[1] == position
-        )
-        and (0 < (entry.since or 0) < event.seq if facts.joined else entry.since is None)
-        for position, entry in enumerate(facts.added)
-    )
+    for position, entry in enumerate(facts.added):
+        seq, place = origin_of(entry.name)
+        named = entry.name in facts.lost if entry.name.endswith(UNSEALED) else place == position
+        dated = 0 < (entry.since or 0) < seq if facts.joined else entry.since is None
+        if not (seq == event.seq and named and dated):
+            return False
+    return True
 
 
 def add_files(db: sa.Connection, entries: Sequence[FileEntry], seq: int, input: str | None) -> None:

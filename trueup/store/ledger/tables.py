@@ -42,6 +42,7 @@ events = Table(
     Column("previous", String(64), nullable=False),
     Column("hash", String(64), nullable=False),
     Column("body", Text, nullable=False),
+    Index("events_by_time", "time", "seq"),
 )
 
 # The time promised to an input that no event names yet. It moves into the input's first event.

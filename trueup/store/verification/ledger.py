@@ -1,14 +1,13 @@
 """Checking the ledger against itself: the chain, and the tables that follow from it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import sqlalchemy as sa
 
 from trueup.errors import StoreError
 from trueup.store import tail
-from trueup.store.events import Event, FileEntry
+from trueup.store.events import Event
 from trueup.store.ledger import catalogue, chain, derived, tables, tallies
 from trueup.store.verification.faults import NONSENSE, Scope, Verification
 
@@ -38,8 +37,9 @@ def check_chain(
         before = db.scalar(sa.select(e.hash).where(e.seq == old[0] - 1)) or chain.GENESIS
         # One more, so that an event missing from the share's end is missed too.
         for row in _linked(db, old[0] - 1, before, old[-1] + 1, found):
-            # Nearly all events only added a file that has been joined since.
-            plain = row.kind == "correct" and '"removed":[]' in str(row.body)
+            # Nearly all events only added or joined files that have been joined since.
+            more = any(key in str(row.body) for key in ('"removed":["', '"packed":'))
+            plain = row.kind in ("correct", "compact") and not more
             if row.seq in old and (row.seq in named or not plain):
                 _apply(db, rebuilt, row, scope, found)
     found.events, found.head = scope.new, scope.head
@@ -82,7 +82,7 @@ def _apply(
         event = chain.parsed(row)
         if not scope.is_whole:
             _borrow(db, rebuilt, event, scope)
-        if not derived.follows(rebuilt, event):
+        if not derived.follows(rebuilt, event, scope.is_whole):
             raise ValueError
         derived.apply(rebuilt, event)
     except NONSENSE:
@@ -108,13 +108,6 @@ def _borrow(db: sa.Connection, rebuilt: sa.Connection, event: Event, scope: Scop
             earlier = {c: own[c] for c in later if own[c] and c not in undone}
             rebuilt.execute(table.delete().where(key == row[0]))
             rebuilt.execute(table.insert(), had._asdict() | earlier if had else own | undone)
-    if facts.joined:  # their rows are gone, and their proofs are checked in the file made of them
-        c, stub = tables.files.c, FileEntry("", "corrected", "", 0, 0, digests="")
-        listed = {
-            row.name for row in tables.rows_with(rebuilt, sa.select(c.name), c.name, facts.joined)
-        }
-        stubs = [replace(stub, name=name) for name in {*facts.joined} - listed]
-        derived.add_files(rebuilt, stubs, 0, None)
 
 
 def _check_link(

@@ -57,10 +57,10 @@ def check_round(
         intact.add(file.name)
         if file.folder == "corrected" and file.added_in > scope.new:
             _check_rows(file, InHand(content), entries.get(file.name), proofs, replay, found)
-    if scope.new:  # what a new event has copied may be older than the scope
-        intact |= {name for seq in compactions for name in proofs.event(seq).facts.removed}
     for seq in compactions:
         try:
+            if scope.new:  # what a new event has copied may be older than the scope
+                intact.update(proofs.event(seq).facts.removed)
             message = proofs.of_compaction(seq, shelf, intact)
         except MovedOnError:
             continue

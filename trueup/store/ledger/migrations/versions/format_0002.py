@@ -8,13 +8,14 @@ down_revision = "0001"
 
 
 def upgrade() -> None:
-    """Add a table, and columns that stay null for the files of format 1."""
+    """Add a table, an index, and columns that stay null for the files of format 1."""
     op.create_table(
         "tail",
         Column("name", Text, primary_key=True),
         Column("facts", Text, nullable=False),
         Column("content", LargeBinary, nullable=False),
     )
+    op.create_index("events_by_time", "events", ["time", "seq"])
     op.add_column("files", Column("first_group", Integer))
     op.add_column("files", Column("last_group", Integer))
     op.add_column("files", Column("periods", Text))
