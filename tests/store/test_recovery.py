@@ -243,7 +243,7 @@ def test_what_a_backup_has_of_a_lost_file_is_saved(store, tmp_path, monkeypatch)
     assert store.explain("s1", START)["row"]["reading"] == 1
 
 
-def test_a_damaged_commit_in_the_tail_is_lost_alone(store):
+def test_a_damaged_commit_in_the_tail_is_lost_alone(store, tmp_path):
     for second in range(3):
         send(store, batch([second]), f"m{second}", defer=True)
     with store.storage.ledger.writing() as db:
@@ -255,6 +255,9 @@ def test_a_damaged_commit_in_the_tail_is_lost_alone(store):
     assert readings(store.path) == [0, 2, 3]
     assert repair(store.path).verification.lost == [name]
     assert readings(store.path) == [0, 1, 2, 3]
+    for _ in range(2):
+        back_up(store, tmp_path / "copy")
+    assert_sound(tmp_path / "copy")
 
 
 @on_sqlite

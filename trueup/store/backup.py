@@ -22,7 +22,7 @@ from trueup.progress import tracked
 from trueup.store import damage, incoming, tail
 from trueup.store.change import Move, home_of
 from trueup.store.copies import is_litter
-from trueup.store.files.disk import KEPT, UNSEALED, Disk
+from trueup.store.files.disk import KEPT, Disk
 from trueup.store.incoming import INCOMING
 from trueup.store.ledger import chain, tables
 from trueup.store.ledger.database import SqliteLedger
@@ -112,7 +112,7 @@ class _Copy:
     def update(self) -> None:
         db, storage = self._db, self._storage
         db.execute(tables.tail.delete())
-        db.execute(tables.files.delete().where(tables.files.c.name.endswith(UNSEALED)))
+        db.execute(tables.files.delete().where(tables.files.c.added_in > self.since))
         (self._disk.root / INCOMING).mkdir(exist_ok=True)
         try:
             storage.seal()
