@@ -201,6 +201,19 @@ def test_retention_spares_the_readings_that_still_wait_for_repair(store, tmp_pat
     assert compact(store, timedelta(0))["expired"] == 1
 
 
+@on_sqlite
+def test_a_file_that_parquet_would_read_but_is_not_the_recorded_one_gives_no_rows(store):
+    send(store, batch([0]), "m0")
+    send(store, batch([1]), "m1")
+    (path, content), (_, other) = sorted(files(store.path).items())
+    for wrong in (other, content.replace(b"variance", b"varianse")):
+        name = spoil(store, path, wrong)
+        with pytest.raises(DamagedFileError, match=name):
+            store.read()
+        assert counts(send(store, batch([0]), "again")) == (0, 0, 1)
+    spoil(store, path, content)
+
+
 def test_a_loss_is_recorded_and_the_readings_can_be_sent_again(store):
     send(store, batch([0, 1]), "old")
     (path,) = names(store.path, "corrected")

@@ -84,8 +84,9 @@ def _to_compact(folder: Path, settings: Settings) -> object:
 
 
 def _to_back_up(folder: Path, settings: Settings) -> object:
+    """The ledger's head, so that a store with nothing new is not backed up again."""
     with Store(folder, create=False) as store:
-        return store.head(), settings
+        return settings.service.backup_to and (store.head(), settings)
 
 
 JOBS = (

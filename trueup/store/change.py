@@ -30,7 +30,7 @@ from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import catalogue, chain, derived, tallies
 from trueup.store.ledger.database import Ledger, LedgerBusyError
 from trueup.store.ledger.tables import events, files, inputs, receipts, rows_with, to_micros
-from trueup.store.shelf import Shelf, Verified
+from trueup.store.shelf import Shelf
 
 #: A file's name, the folder that it leaves, and the one that it goes to, or None to be deleted.
 Move = tuple[str, str, str | None]
@@ -87,8 +87,7 @@ class Change:
 
     def read(self, name: str) -> pa.Table:
         """A corrected file's rows, to be rewritten."""
-        checked = Verified(self.shelf, lambda name: catalogue.entry(self.db, name).sha256)
-        return parquet.read_stored(checked, name)
+        return parquet.read_stored(self.shelf, name)
 
     def rewrite(
         self, names: list[str], rows: pa.Table | list[Encoded], renewed: bool = False

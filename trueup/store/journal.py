@@ -98,7 +98,7 @@ class Journal:
     def campaign(self, seq: int) -> pd.DataFrame | None:
         """The campaign that an event stored, checked against its hash; None if it stored none."""
         for entry in self.event(seq).added_to("campaigns"):
-            with self._shelf.open("campaigns", entry.name) as file:
+            with self._shelf.as_it_lies("campaigns", entry.name) as file:
                 content = file.read()
             if hashlib.sha256(content).hexdigest() != entry.sha256:
                 raise StoreError(

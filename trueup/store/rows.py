@@ -132,7 +132,7 @@ def files_at(
                 raise InputError(
                     f"As of event {event}: `retention` has dropped some of those readings' old "
                     f"versions, in event {seq}. Ask for event {until} or later, or use a copy "
-                    "made before that."
+                    "made before that. A follower of the changes must read everything again."
                 )
     return files
 

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from trueup.errors import DamagedFileError, MissingFileError, StoreError
 from trueup.store.files import parquet
-from trueup.store.files.disk import UNSEALED, Disk
+from trueup.store.files.disk import UNSEALED, Disk, hash_in
 from trueup.store.ledger.tables import files, tail
 
 _TRIES = 5
@@ -51,7 +51,17 @@ class Shelf:
         return self._disk.where(folder, name)
 
     def open(self, folder: str, name: str) -> pa.NativeFile:
-        """A committed file. Only if it is not in its place is the ledger asked."""
+        """A committed file, which must have the hash whose start is in its name.
+
+        Parquet's own checksums cover neither its footer nor a file put in another's place.
+        """
+        with self.as_it_lies(folder, name) as file:
+            if name.endswith(UNSEALED):  # it has been checked already
+                return pa.BufferReader(file.read_buffer())
+            return pa.BufferReader(_matching(file, name, self.where(folder, name), hash_in(name)))
+
+    def as_it_lies(self, folder: str, name: str) -> pa.NativeFile:
+        """`open`, whatever its bytes. Only if it is not in its place is the ledger asked."""
         if name.endswith(UNSEALED):
             with self._reading() as db:
                 query = sa.select(files.c.sha256, tail.c.content)
@@ -94,31 +104,21 @@ def unsealed_rows(name: str, sha256: str, content: bytes) -> pa.Table:
     return pa.ipc.open_stream(content).read_all()
 
 
-class Verified:
-    """A source whose files are given only if they have the hashes recorded for them.
-
-    Whatever copies rows into a new file reads them so, or it would vouch for damage.
-    """
-
-    def __init__(self, source: parquet.Source, sha256: Callable[[str], str]) -> None:
-        self._source, self._sha256, self.where = source, sha256, source.where
-
-    def open(self, folder: str, name: str) -> pa.NativeFile:
-        return pa.BufferReader(verified(self._source, folder, name, self._sha256(name)))
-
-
 def verified(source: parquet.Source, folder: str, name: str, sha256: str) -> pa.Buffer:
     """A file's bytes, which must have this hash."""
+    with source.open(folder, name) as file:
+        return _matching(file, name, source.where(folder, name), sha256)
+
+
+def _matching(file: pa.NativeFile, name: str, where: str, start: str) -> pa.Buffer:
     try:
-        with source.open(folder, name) as file:
-            content = file.read_buffer()
+        content = file.read_buffer()
     except OSError as error:
-        cause = f"cannot be read ({error})"
-    else:
-        if name.endswith(UNSEALED) or hashlib.sha256(content).hexdigest() == sha256:
-            return content
-        cause = "is not the file that the ledger recorded"
-    raise DamagedFileError(name, source.where(folder, name), cause)
+        raise DamagedFileError(name, where, f"cannot be read ({error})") from error
+    if not hashlib.sha256(content).hexdigest().startswith(start):
+        cause = "cannot be read, as it is not the file that the ledger recorded"
+        raise DamagedFileError(name, where, cause)
+    return content
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,12 @@ from trueup.store import damage
 from trueup.store.change import LOOSE
 from trueup.store.events import JOINED_ROWS, Facts, FileEntry, Provenance
 from trueup.store.files import parquet
+from trueup.store.files.disk import origin_of
 from trueup.store.files.encoded import joined_files, new_files, packed
 from trueup.store.files.layout import FILE_ROWS
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import events, files, rows_with, to_micros
-from trueup.store.shelf import MovedOnError, Verified, verified
+from trueup.store.shelf import MovedOnError, verified
 from trueup.store.storage import Storage
 
 #: The most files and rows that one event joins, which bounds how long live feeds wait for it.
@@ -40,6 +41,8 @@ _c = files.c
 class Done:
     """Numbers of files, by what was done with them, and why any had to be left alone."""
 
+    #: The last event before the run.
+    start: int
     counts: Counter[str] = field(default_factory=Counter)
     damaged: dict[str, str] = field(default_factory=dict)
 
@@ -50,8 +53,8 @@ Step = tuple[Callable[[Storage, list[FileEntry], Provenance], dict[str, int]], l
 
 def compact(storage: Storage, who: Provenance, retention: timedelta | None = None) -> Done:
     """Do all the upkeep that there is to do. A damaged file is left as it is."""
-    done = Done()
     storage.seal()
+    done = Done(storage.head()[0])
     for _ in range(_PASSES):
         with storage.reading() as db:
             steps = list(_steps(db, retention, done.damaged))
@@ -78,6 +81,10 @@ def _take(storage: Storage, step: Step, who: Provenance, done: Done) -> None:
         try:
             if len(entries) == len(own):
                 done.counts.update(work(storage, entries, who))
+                # A file that this run made only to join it again is of no interest.
+                made = (e for e in entries if work is _join and (e.since or e.rewritten))
+                if passing := sum(origin_of(each.name)[0] > done.start for each in made):
+                    done.counts.subtract({"joined": passing, "written": passing})
         except DamagedFileError as error:
             if error.name not in own:
                 raise
@@ -165,8 +172,7 @@ def _chunks(names: Iterable[str], size: int) -> list[list[str]]:
 
 
 def _read(storage: Storage, entries: list[FileEntry]) -> pa.Table:
-    source = Verified(storage.shelf, {each.name: each.sha256 for each in entries}.__getitem__)
-    return parquet.in_one_piece([parquet.read_stored(source, each.name) for each in entries])
+    return parquet.in_one_piece([parquet.read_stored(storage.shelf, e.name) for e in entries])
 
 
 def _join(storage: Storage, entries: list[FileEntry], who: Provenance) -> dict[str, int]:

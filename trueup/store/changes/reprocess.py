@@ -29,7 +29,7 @@ from trueup.store.files.disk import origin_of
 from trueup.store.ledger import catalogue, chain
 from trueup.store.pending import are_outdated, pending, under_old_rules
 from trueup.store.registry import Registry, joint_calibrations
-from trueup.store.shelf import MovedOnError, Verified
+from trueup.store.shelf import MovedOnError
 from trueup.store.state import State
 from trueup.store.storage import Storage
 from trueup.store.verification.replay import differences
@@ -261,7 +261,7 @@ def _revise(
             f"corrected/{name} mixes intervals at the levels {levels}, so it cannot be "
             "reprocessed. Retract its inputs, and load them again."
         )
-    old = parquet.read_stored(Verified(cache.source, lambda _: entry.sha256), name)
+    old = parquet.read_stored(cache.source, name)
     chosen = np.ones(old.num_rows, bool)
     if instrument is not None:
         chosen = pc.equal(old["instrument_id"].cast(pa.string()), instrument).to_numpy()

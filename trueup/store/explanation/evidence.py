@@ -52,7 +52,7 @@ class Evidence:
         file = self.db.execute(files.select().where(files.c.name == name)).one()
         path, recorded = path_of(file), self.entry(file).sha256
         try:
-            with self._shelf.open(file.folder, name) as source:
+            with self._shelf.as_it_lies(file.folder, name) as source:
                 content = source.read_buffer()
         except MissingFileError:
             raise MismatchError(

@@ -35,6 +35,11 @@ def origin_of(name: str) -> tuple[int, int]:
     return int(seq), int(position)
 
 
+def hash_in(name: str) -> str:
+    """The start of a file's SHA-256."""
+    return name.split("-")[2][:16]
+
+
 def is_own(name: str) -> bool:
     """Whether this is a name that a store gives its files."""
     return bool(_NAME.fullmatch(name))

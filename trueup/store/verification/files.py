@@ -113,7 +113,7 @@ def check_content(
     """A file's bytes, if they have its hash. `check_places` tells of one that is missing."""
     path = f"{home_of(file)}/{file.name}"
     try:
-        with shelf.open(file.folder, file.name) as source:
+        with shelf.as_it_lies(file.folder, file.name) as source:
             content = source.read_buffer()
     except (MissingFileError, MovedOnError):
         return None
