@@ -24,7 +24,15 @@ def common(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.parent.name == "reference"))
+        for page in PAGES
+        if blocks(page)
+    ],
+    ids=name_of,
+)
 def test_a_pages_examples_do_what_it_shows(page, common, workdir, request):
     with Reader(scenes.enter(page.stem, common, request)) as reader:
         for block in blocks(page):

@@ -11,7 +11,7 @@ def s3_server():
         yield server
 
 
-@pytest.fixture(params=["sqlite", "postgres+s3"])
+@pytest.fixture(params=["sqlite", pytest.param("postgres+s3", marks=pytest.mark.slow)])
 def backend(request):
     """A test about SQLite's file or local folders parametrises this itself."""
     return request.param
