@@ -76,7 +76,8 @@ class Served:
 def serving(tmp_path, *options, settings="", **env):
     store = tmp_path / "store"
     store.mkdir(exist_ok=True)
-    (store / "trueup.toml").write_text(f"[service]\nprefect_port = 0\n{settings}")
+    seal = '[store]\nseal = "1s"\n'  # `correct` looks for its reading as a plain Parquet reader
+    (store / "trueup.toml").write_text(f"{seal}[service]\nprefect_port = 0\n{settings}")
     command = [*TRUEUP, "serve", "--json", "--store", store, "--port", str(free_port()), *options]
     with (
         (tmp_path / "serve.log").open("w") as log,
