@@ -22,6 +22,10 @@ def compare(
     valid_for: str | None = None,
     report: str | None = None,
     reference_unit: str | None = None,
+    standard: list[str] | None = None,
+    u_common: float | str | None = None,
+    dof_common: float | None = None,
+    drift: str | None = None,
 ) -> Json:
     """Compare several instruments with one reference.
 
@@ -38,6 +42,10 @@ def compare(
         valid_for: How long they hold, such as "90d".
         report: Path of an HTML report to write, with Bland–Altman plots.
         reference_unit: The unit of the reference, and so of the corrected values.
+        standard: The names of the standards that the reference rests on.
+        u_common: The reference's standard uncertainty that all items share, as 0.1 or "2%".
+        dof_common: Its degrees of freedom.
+        drift: The calibrations' drift: auto, off, or a rate such as "0.5 per 30d".
     """
     job = Compare(**locals(), flow_run=flow_run.id)
     if publish:

@@ -6,11 +6,19 @@ import sys
 
 import numpy as np
 import pandas as pd
+import typer.main
 from typer.testing import CliRunner
 
 from trueup.cli import app
 
 COMMAND = [sys.executable, "-m", "trueup.cli"]
+
+
+def every_command():
+    """By name, such as "status" and "standard add"."""
+    top = typer.main.get_command(app).commands
+    inner = ((name, getattr(group, "commands", {})) for name, group in top.items())
+    return top | {f"{name} {sub}": each for name, own in inner for sub, each in own.items()}
 
 
 def trueup(*arguments, status=0):

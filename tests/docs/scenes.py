@@ -129,6 +129,11 @@ def prefect(request):
     request.getfixturevalue("prefect_client")
 
 
+def a_standard(_):
+    kept = "--certificate", "certificate.xml"
+    trueup("standard", "add", "reference-gas", "--u", "1%", *kept, "--reason", "New cylinder")
+
+
 def copies(_):
     for name in ("copy", "trueup-demo"):
         shutil.copytree("trueup-store", name)
@@ -152,6 +157,9 @@ NEEDS = {
     "flows": prefect,
     "audit-a-copy": prefect,
     "repair": backed_up,
+    "impact": a_standard,
+    "standard withdraw": a_standard,
+    "standard certificate": a_standard,
     "verify": copies,
     "status": copies,
 }

@@ -4,15 +4,13 @@ import contextlib
 import re
 
 import pytest
-import typer.main
 
-from tests.commands import trueup
+from tests.commands import every_command, trueup
 from tests.docs import scenes
 from tests.docs.pages import PAGES, Block, blocks, help_examples, name_of, prose
 from tests.docs.reader import Reader, parse_commands
-from trueup.cli import app
 
-COMMANDS = list(typer.main.get_command(app).commands)
+COMMANDS = list(every_command())
 #: As written, these start a Prefect server or take a fixed port. Their own tests run them.
 ONLY_PARSED = ("demo", "serve")
 
@@ -41,7 +39,7 @@ def test_a_pages_examples_do_what_it_shows(page, common, workdir, request):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_commands_help_has_examples_that_work(command, common, workdir, request):
-    examples = help_examples(trueup(command, "--help").stdout)
+    examples = help_examples(trueup(*command.split(), "--help").stdout)
     assert f"trueup {command}" in examples.text
     if command in ONLY_PARSED:
         parse_commands(examples.text)

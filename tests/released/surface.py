@@ -10,11 +10,8 @@ import threading
 from dataclasses import fields
 from importlib import import_module
 
-import typer.main
-
 import trueup
-from tests.commands import campaign
-from trueup.cli import app
+from tests.commands import campaign, every_command
 from trueup.feeds.loop import Loop
 from trueup.methods import METHODS, option_names
 from trueup.readers import ReadOptions
@@ -45,7 +42,8 @@ MEMBERS = {
         joint_tests biased data warnings notices calibration summary""",
     "Store": """read batches changes aggregate covariance quarantined status calibrations
         calibration campaign held standing approve revoke import_calibrations pending reprocess
-        retract explain log check_channel events event event_at head verify last_verification
+        retract add_standard standards standard withdraw_standard certificate impact
+        explain log check_channel events event event_at head verify last_verification
         close""",
 }
 NOT_FOR_USERS = ("step", "fan_out")
@@ -95,7 +93,7 @@ def members(name, instance):
 
 
 def commands():
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in every_command().items():
         yield f"command {name}"
         for position, each in enumerate(command.params, 1):
             needed = " (required)" if each.required else ""

@@ -3,18 +3,20 @@
 import gc
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated
 
 import typer
 
 from trueup import __version__
+from trueup.cli import standards
 from trueup.cli.audit import explain, log, verify
 from trueup.cli.calibrations import approve, calibrate, import_, recalibrate, revoke
 from trueup.cli.compare import compare
 from trueup.cli.console import reporting_faults
 from trueup.cli.demo import demo
 from trueup.cli.help import Command, Commands
+from trueup.cli.impact import impact
 from trueup.cli.inspect import inspect
 from trueup.cli.readings import correct, reprocess, retract, stream
 from trueup.cli.results import aggregate, export, report, status
@@ -35,15 +37,24 @@ app = typer.Typer(
 COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Start": (demo, inspect, calibrate, correct, status),
     "Results": (export, aggregate, report, compare),
-    "Audit": (explain, log, verify),
+    "Audit": (explain, impact, log, verify),
     "Revise": (recalibrate, import_, approve, revoke, reprocess, retract),
     "Service": (init, serve, stream, compact, backup, repair, migrate),
 }
 
-for heading, commands in COMMANDS.items():
+
+def _add(group: typer.Typer, heading: str, commands: Iterable[Callable[..., None]]) -> None:
     for command in commands:
         name = command.__name__.rstrip("_")
-        app.command(name, cls=Command, rich_help_panel=heading)(reporting_faults(command))
+        group.command(name, cls=Command, rich_help_panel=heading)(reporting_faults(command))
+
+
+for heading, commands in COMMANDS.items():
+    _add(app, heading, commands)
+
+_standard = typer.Typer(cls=Commands, callback=standards.standard, no_args_is_help=True)
+_add(_standard, "Commands", standards.COMMANDS)
+app.add_typer(_standard, name="standard", rich_help_panel="Revise")
 
 
 def _show_version(asked: bool) -> None:

@@ -121,6 +121,8 @@ def _show(story: Json) -> None:
         )
     for each in story["revoked"]:
         _line("REVOKED", f"calibration {each['id']}, which gave this value, in {_stamp(each)}")
+    if story["doubt"]:
+        _line("IN DOUBT", story["doubt"]["cause"])
     _line("corrected", _value(row))
     if row["corrected"] is not None:
         _line(
@@ -268,7 +270,8 @@ def _cells(event: "LogLine") -> list[str]:
     channels = [f"{each['instrument_id']}/{each['quantity']}" for each in event.channels]
     ids = event.calibrations
     named = f"calibration{'s' * (len(ids) > 1)} {_some(ids)}" if ids else None
-    what = [(event.input or {}).get("name"), named, _counts(event.counts)]
+    stated = _some([f"{each['kind']} {each['subject']}" for each in event.statements])
+    what = [stated, (event.input or {}).get("name"), named, _counts(event.counts)]
     return [
         str(event.stamp.event),
         show_time(event.stamp.time),

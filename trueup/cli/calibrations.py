@@ -17,6 +17,7 @@ from trueup.cli.console import (
     tell_warnings,
 )
 from trueup.cli.fitted import exit_if_held, run_fitting, show_calibrations, tell_published
+from trueup.cli.impact import show_impact
 from trueup.cli.options import (
     AsJson,
     Direct,
@@ -32,8 +33,9 @@ from trueup.cli.options import (
     with_file_options,
     with_fit_options,
 )
-from trueup.options import Option, Pairing, declared
+from trueup.options import Option, Pairing, declared, given
 from trueup.settings.fit_options import FIT_OPTIONS
+from trueup.summary import Json
 
 if TYPE_CHECKING:
     from trueup.jobs.calibrate import Calibrated
@@ -60,6 +62,7 @@ _CERTIFICATE = {
     "dof": Option(float, "N", "The degrees of freedom of either. Default: infinite."),
     "u_reading": FIT_OPTIONS["u_reading"],
     "u_common": Option(str, "U", "A standard uncertainty that all corrected values share."),
+    "standard": FIT_OPTIONS["standard"],
     "covariates": Option(dict, "NAME=LOW:HIGH,...", "A formula's covariates.", _spans),
     "drift": FIT_OPTIONS["drift"],
     "unit": Option(str, "UNIT", "The unit of the readings."),
@@ -249,6 +252,7 @@ def revoke(
     """Withdraw a calibration for good, whether published or held.
 
     Its predecessor applies again. Stored readings keep their values until `trueup reprocess`.
+    Calibrations that rest on it are in doubt until they are replaced.
 
     \b
     Examples:
@@ -262,7 +266,8 @@ def revoke(
         since = gone.valid_from or datetime.min.replace(year=1678, tzinfo=UTC)
         timeline, channel = opened.registry.timeline(), (gone.instrument_id, gone.quantity)
         instead, later = timeline.in_force(*channel, since), timeline.channels.get(channel)
-    _show_decision(result, as_json)
+        impact = opened.impact(gone.id)
+    _show_decision(result, as_json, impact)
     if result.new and instead:
         start = show_time(instead.valid_from, "the beginning")
         tell(f"In its place applies {instead.id}, which holds from {start}.")
@@ -275,20 +280,22 @@ def revoke(
         tell("No other calibration applies in its place: reprocessed readings will have no value.")
 
 
-def _show_decision(result: "Published", as_json: bool) -> None:
+def _show_decision(result: "Published", as_json: bool, impact: Json | None = None) -> None:
     """Print a calibration's state after a decision."""
     from trueup.jobs.decisions import notices_of, revocation_notice
 
     c, notices = result.calibration, notices_of([result])
     if result.new and result.revokes:
         notices.append(revocation_notice(result.revokes))
-    more = {"notices": notices} if notices else {}
+    more = given({"notices": notices, "impact": impact})
     if as_json:
         channel = {"instrument_id": c.instrument_id, "quantity": c.quantity}
         print_json({"id": c.id, **channel, "state": result.state, "changed": result.new} | more)
     else:
         verb = "is now" if result.new else "was already"
         say(f"{c.instrument_id}/{c.quantity}: {c.id} {verb} {result.state}.")
+        if impact:
+            show_impact(impact, fallen=True)
     for notice in notices:
         tell(f"Note: {notice}")
     if result.new:

@@ -15,16 +15,21 @@ from trueup.cli.options import (
     ValidFor,
     ValidFrom,
     option,
+    option_group,
     with_file_options,
 )
 from trueup.errors import InputError
+from trueup.settings.fit_options import FIT_OPTIONS
 
 if TYPE_CHECKING:
     from trueup.fitting.comparison import ComparisonSummary
     from trueup.jobs.compare import Compared
 
+_OF_THE_LINES = {n: FIT_OPTIONS[n] for n in ("standard", "u_common", "dof_common", "drift")}
+
 
 @with_file_options
+@option_group("stated", "With --publish", _OF_THE_LINES)
 def compare(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A wide or a long table.")],
     *,
@@ -56,6 +61,7 @@ def compare(
     report: Annotated[
         str | None, option("--report", "FILE", "Write an HTML report with Bland–Altman plots.")
     ] = None,
+    stated: dict[str, Any],
     file_options: dict[str, object],
     store: StoreFolder = None,
     as_json: AsJson = False,
@@ -75,7 +81,7 @@ def compare(
     from trueup.jobs.compare import Compare
 
     how = estimator, level, publish, valid_from, valid_for, report, reference_unit
-    job = Compare(file, store, file_options, item, _ratio(ratio or []), *how)
+    job = Compare(file, store, file_options, item, _ratio(ratio or []), *how, **stated)
     run_fitting(job, direct, _show, as_json)
 
 
@@ -105,6 +111,10 @@ def _show(summary: "Compared", as_json: bool) -> None:
         tell(f"Warning: {warning}")
     tell_warnings(summary)
     for each in summary.calibrations:
+        own = each.result.calibration
+        for warning in own.warnings:
+            if warning not in summary.comparison["warnings"]:
+                tell(f"Warning: {own.instrument_id}/{own.quantity}: {warning}")
         tell_if_held(each)
     if summary.report:
         tell(f"Wrote the report to {summary.report}.")

@@ -101,6 +101,8 @@ def _show_calibration(decided: "Decided") -> None:
     if reading or value:
         unstated = " a unit not stated"
         say(f"  readings in{reading or unstated}, corrected values in{value or unstated}")
+    for standard in decided.result.calibration.standards or ():
+        say(f"  against the standard {standard.name} ({standard.id}), u = {standard.uncertainty}")
     if auto := each["details"].get("auto"):
         say(f"  chose {each['method']}, {each['model']}:")
         for reason in auto["reasons"]:

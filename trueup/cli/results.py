@@ -23,7 +23,7 @@ from trueup.cli.options import (
 
 if TYPE_CHECKING:
     from trueup.jobs.exports import Aggregated, Exported
-    from trueup.jobs.status import ChannelLine
+    from trueup.jobs.status import ChannelLine, Refit
     from trueup.store.events import Named
     from trueup.store.quarantine import Recent
 
@@ -56,7 +56,8 @@ def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
         print_table(header, map(_cells, channels))
     elif not held and not quarantine.rows:
         tell(f"The store at {opened.path} is empty. Start with `trueup calibrate FILE`.")
-    for line in (*_quarantined(quarantine), *_attention(channels, held)):
+    attention = *_in_doubt(channels), *_attention(channels, held), *_refits(found.worth_refitting)
+    for line in (*_quarantined(quarantine), *attention):
         say(line)
     if found.space.warning:
         say(found.space.warning)
@@ -78,6 +79,28 @@ def _quarantined(recent: "Recent") -> Iterator[str]:
         )
         if each.file:
             yield f"    The latest are in {each.file}"
+
+
+def _in_doubt(channels: list["ChannelLine"]) -> Iterator[str]:
+    if doubted := [each for each in channels if each.doubts]:
+        yield f"In doubt: {_names(doubted)}."
+    doubts = [(channel, each) for channel in doubted for each in channel.doubts]
+    for channel, each in doubts[:_NAMED]:
+        yield f"  {each.id} of {_names([channel])}: {each.cause}. {each.remedy}"
+    if len(doubts) > _NAMED:
+        yield f"  and {len(doubts) - _NAMED:,} more, which --json lists."
+
+
+def _refits(refits: list["Refit"]) -> Iterator[str]:
+    if refits:
+        yield (
+            "Worth fitting again, for a better variance than an earlier trueup gave. Run "
+            "`trueup calibrate` as before with --replaces ID, then `trueup reprocess`:"
+        )
+    for each in refits[:_NAMED]:
+        yield f"  {each.id} of {_names([each])}: {'; '.join(each.shortcomings)}."
+    if len(refits) > _NAMED:
+        yield f"  and {len(refits) - _NAMED:,} more, which --json lists."
 
 
 def _attention(channels: list["ChannelLine"], held: list["Named"]) -> Iterator[str]:
@@ -107,9 +130,10 @@ def _names(channels: Sequence["ChannelLine | Named"]) -> str:
 
 
 def _cells(channel: "ChannelLine") -> list[str]:
+    is_doubted = any(each.id == channel.calibration_id for each in channel.doubts)
     return [
         f"{channel.instrument_id}/{channel.quantity}",
-        channel.calibration_id or "none",
+        (channel.calibration_id or "none") + " (in doubt)" * is_doubted,
         show_time(channel.due, "no date set") + (" (overdue)" if channel.overdue else ""),
         f"{channel.readings:,}",
         show_time(channel.last_reading),

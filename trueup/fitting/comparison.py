@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import content_id, plain
+from trueup.correction.drift import with_drift
 from trueup.correction.recipe import Recipe, rows_digest
 from trueup.correction.units import agree
 from trueup.errors import InputError
@@ -24,7 +25,8 @@ from trueup.fitting.campaign import (
     relabelled_reference,
     to_points,
 )
-from trueup.fitting.channel import check_usable, curve_calibration
+from trueup.fitting.channel import check_usable, curve_calibration, stated_drift
+from trueup.fitting.stated import StatedErrors
 from trueup.methods.comparison.analysis import Analysis
 from trueup.models.model import Array
 from trueup.schemas.campaign import CAMPAIGN, check_campaign
@@ -155,8 +157,22 @@ class Comparison:
     def verdicts(self) -> dict[str, str]:
         return {name: self._analysis.verdict(k) for k, name in enumerate(self.instruments)}
 
-    def calibration(self, instrument: str) -> Calibration:
-        """The instrument's line, as a calibration that corrects its readings."""
+    def calibration(
+        self,
+        instrument: str,
+        *,
+        drift: str | None = None,
+        reference_unit: str | None = None,
+        **errors: Any,
+    ) -> Calibration:
+        """The instrument's line, as a calibration that corrects its readings.
+
+        `drift` is as in `fit`, and so are the stated `errors`, such as `standard` and `u_common`.
+        `reference_unit` applies if the comparison has none.
+        """
+        stated = StatedErrors.take(errors)
+        if errors:
+            raise InputError(f"A comparison's calibration has no option {min(errors)!r}.")
         if instrument not in self.instruments:
             raise InputError(f"{instrument!r} is not one of {', '.join(self.instruments)}.")
         rows = self.campaign.rows[self.campaign.rows["instrument_id"] == instrument]
@@ -164,17 +180,20 @@ class Comparison:
         period = period_of(rows)
         fit = self._analysis.line(self.instruments.index(instrument), points.x)
         notes = check_usable(points, fit)
-        request = content_id([self._request, points_digest(points, rows)])
+        more = filter(None, stated.for_recipe())
+        request = content_id([self._request, points_digest(points, rows), *more])
         details = {**fit.details, **Recipe(request, request).as_details()}
         fit = replace(fit, details=details, warnings=(*fit.warnings, *notes))
-        return replace(
+        made = replace(
             curve_calibration(points, fit, "compare"),
             instrument_id=instrument,
             quantity=rows["quantity"].iloc[0],
             unit=self.units[instrument],
-            reference_unit=self.reference_unit,
+            reference_unit=self.reference_unit or reference_unit,
             period=period,
+            stated_drift=stated_drift(drift),
         ).with_validity(period and period[1], None)
+        return with_drift(stated.added_to(made), ()) if period else stated.added_to(made)
 
     def summary(self) -> ComparisonSummary:
         """The result in JSON's types."""

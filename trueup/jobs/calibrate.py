@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
@@ -11,15 +12,17 @@ import pyarrow as pa
 from trueup import readers
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import with_drift
+from trueup.correction.standard import period_of_use
 from trueup.correction.timeline import Channel
 from trueup.errors import FitError, InputError
-from trueup.fitting.campaign import check_exclusions
+from trueup.fitting.campaign import check_exclusions, period_of
 from trueup.fitting.channel import fit_checked
 from trueup.jobs import Folder, Job
 from trueup.jobs.colocate import colocate
 from trueup.jobs.decisions import Decided, describe, notices_of, replacement_notices
 from trueup.jobs.input_files import Rejection, as_input, first_rejections, read_options, read_whole
 from trueup.jobs.parallel import Pool, cores, read_ahead
+from trueup.jobs.standards import certificates_in, warned_of_lapses
 from trueup.options import Pairing, ReadOptions, given
 from trueup.progress import tracked
 from trueup.schemas.campaign import check_campaign
@@ -28,6 +31,8 @@ from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.store import Input, Provenance, Published, Store
 from trueup.store.decision import channel_of, decide_each, past_after
 from trueup.store.location import has_ledger
+from trueup.store.registry import with_doubts
+from trueup.store.standards import Certificate, Choice
 from trueup.summary import Json, Summary, optional
 from trueup.times import parse_duration, parse_time
 
@@ -147,8 +152,13 @@ class CalibrationPlan:
         return Calibrated(*told, dry_run=self.dry_run)
 
     def options_of(self, channel: Channel) -> Json:
-        """The keywords of one channel's fit."""
-        return {**self.settings.fit_options(*channel, self.fit_options), "timezone": self.timezone}
+        """The keywords of one channel's fit, and the certificates that `standard` can name."""
+        own = {**self.settings.fit_options(*channel, self.fit_options), "timezone": self.timezone}
+        return own | {"certificates": self.certificates} if own.get("standard") else own
+
+    @cached_property
+    def certificates(self) -> list[Certificate]:
+        return certificates_in(self.folder)
 
 
 def read(path: str | Path, options: ReadOptions) -> tuple[readers.Source, pa.Table]:
@@ -195,6 +205,9 @@ def fit(rows: pd.DataFrame, options: Json, valid_from: datetime | None) -> Calib
     """Fit one channel, and give the calibration its period of validity."""
     options = dict(options)
     valid_for = options.pop("valid_for", None)
+    if names := options.pop("standard", None):
+        choice = Choice.of(options.pop("certificates"), names)
+        options["standard"] = choice.at(period_of_use(period_of(rows), valid_from)) or None
     calibration = fit_checked(
         rows,
         options.pop("method", "least-squares"),
@@ -202,7 +215,7 @@ def fit(rows: pd.DataFrame, options: Json, valid_from: datetime | None) -> Calib
         options.pop("direction", "classical"),
         **options,
     )
-    calibration = with_period(calibration, valid_from, valid_for)
+    calibration = warned_of_lapses(with_period(calibration, valid_from, valid_for))
     with_drift(calibration, ())  # a rate with no date must fail this channel, not the whole file
     return calibration
 
@@ -249,14 +262,18 @@ def preview(
     plan: CalibrationPlan, earlier: list[Published], fitted: list[Calibration]
 ) -> list[Published]:
     """What `publish` would do after the `earlier` decisions. Nothing is written."""
-    pasts = {}
-    if has_ledger(plan.folder):
-        with Store(plan.folder, create=False) as store, store.storage.reading() as db:
-            pasts = store.registry.pasts(db, (each.instrument_id for each in fitted))
-    for each in earlier:
-        channel = channel_of(each.calibration)
-        pasts[channel] = past_after(pasts.get(channel, ()), each)
-    return decide_each(fitted, pasts, plan.settings.judge, datetime.now(UTC), plan.replaces)
+
+    def decide(pasts: dict[Channel, list[Published]]) -> list[Published]:
+        for each in earlier:
+            channel = channel_of(each.calibration)
+            pasts[channel] = past_after(pasts.get(channel, ()), each)
+        return decide_each(fitted, pasts, plan.settings.judge, datetime.now(UTC), plan.replaces)
+
+    if not has_ledger(plan.folder):
+        return decide({})
+    with Store(plan.folder, create=False) as store, store.storage.reading() as db:
+        pasts = store.registry.pasts(db, (each.instrument_id for each in fitted))
+        return with_doubts(db, decide(pasts))
 
 
 class Steps:
@@ -276,9 +293,10 @@ class Calibrate(Job[Calibrated]):
     """Fit and publish every channel of each campaign file.
 
     `file_options` are those of `trueup.read_table`. `fit_options` are those of `trueup.fit`,
-    and ``valid_for``; they override the store's settings. A bad table stops the job before
-    anything is published. A channel that cannot be fitted does not stop the others:
-    `ChannelsFailed` is raised once they are done. One that fails a gate has the status "held".
+    and ``valid_for``; they override the store's settings, and ``standard`` takes names. A bad
+    table stops the job before anything is published. A channel that cannot be fitted does not
+    stop the others: `ChannelsFailed` is raised once they are done. One that fails a gate has the
+    status "held".
     With `pairing`, the fields of `Pairing`, each file is a sensor's own record.
     `replaces` are the ids of calibrations whose start the new ones take, and which are revoked.
     """
@@ -307,6 +325,8 @@ class Calibrate(Job[Calibrated]):
         """Read and check every file. `campaigns` are any that the caller has read itself."""
         folder = store_folder(self.store)
         settings, fit_options = load_settings(folder), given(self.fit_options or {})
+        if names := fit_options.get("standard"):
+            Choice.of(certificates_in(folder), names)  # or each channel would fail in turn
         options, start = read_options(self.file_options, settings), None
         if self.valid_from is not None:
             start = parse_time(self.valid_from, "--valid-from", options.timezone)

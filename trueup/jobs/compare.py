@@ -1,11 +1,13 @@
 """The comparison job: read, align, estimate, and publish if asked."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from trueup.correction.standard import period_of_use
 from trueup.correction.units import relabelling
 from trueup.errors import FitError, InputError
+from trueup.fitting.campaign import period_of
 from trueup.fitting.comparison import Aligned, Comparison, ComparisonSummary, Ratio, align
 from trueup.jobs import Folder, Job, calibrate
 from trueup.jobs.calibrate import (
@@ -18,11 +20,17 @@ from trueup.jobs.calibrate import (
 )
 from trueup.jobs.decisions import describe, notices_of
 from trueup.jobs.input_files import as_input, first_rejections, read_options
+from trueup.jobs.standards import warned_of_lapses
+from trueup.options import given
 from trueup.readers.names import split_unit
 from trueup.readers.options import listed
 from trueup.settings.file import load_settings, store_folder
+from trueup.store.standards import Choice
 from trueup.summary import INLINE, Json, optional
 from trueup.times import parse_time
+
+#: The settings of a fit that also apply to a comparison's lines.
+_OF_A_LINE = ("u_common", "dof_common", "component", "resolution", "drift", "reference_unit")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +97,10 @@ class Compare(Job[Compared]):
     valid_for: str | None = None
     report: str | Path | None = None
     reference_unit: str | None = None
+    standard: Sequence[str] | None = None
+    u_common: float | str | None = None
+    dof_common: float | None = None
+    drift: str | None = None
 
     def run(self) -> Compared:
         summary = self.compare()
@@ -96,8 +108,11 @@ class Compare(Job[Compared]):
         return summary
 
     def compare(self, steps: type[Steps] = Steps) -> Compared:
-        if not self.publish and (self.valid_from or self.valid_for):
-            raise InputError("--valid-from and --valid-for apply to calibrations. Add --publish.")
+        names = "valid_from", "valid_for", "standard", "u_common", "dof_common", "drift"
+        stated = given({name: getattr(self, name) for name in names})
+        if stated and not self.publish:
+            options_given = " and ".join(f"--{name.replace('_', '-')}" for name in stated)
+            raise InputError(f"Only calibrations take {options_given}. Add --publish.")
         folder, name = store_folder(self.store), str(self.file)
         settings = load_settings(folder)
         if self.report is not None:  # matplotlib is slow to import
@@ -136,18 +151,20 @@ class Compare(Job[Compared]):
             Path(self.report).write_text(page, encoding="utf-8")
 
         fitted, failed, quantity = [], [], checked.rows["quantity"].iloc[0]
+        campaign = Campaign(name, as_input(source), checked)
+        plan = CalibrationPlan(folder, settings, [campaign], flow_run=self.flow_run)
+        period = period_of_use(period_of(checked.rows), start)
         for instrument in comparison.instruments if self.publish else ():
+            own = settings.fit_options(instrument, quantity, stated)
+            errors = {name: own[name] for name in _OF_A_LINE if name in own}
+            if own.get("standard"):
+                errors["standard"] = Choice.of(plan.certificates, own["standard"]).at(period)
             try:
-                calibration = comparison.calibration(instrument)
+                calibration = comparison.calibration(instrument, **errors)
             except FitError as error:
                 failed.append(Failure(name, instrument, quantity, str(error)))
                 continue
-            own = settings.fit_options(instrument, quantity, {"valid_for": self.valid_for})
-            if calibration.reference_unit is None:
-                calibration = replace(calibration, reference_unit=own.get("reference_unit"))
-            fitted.append(with_period(calibration, start, own.get("valid_for")))
-        campaign = Campaign(name, as_input(source), checked)
-        plan = CalibrationPlan(folder, settings, [campaign], flow_run=self.flow_run)
+            fitted.append(warned_of_lapses(with_period(calibration, start, own.get("valid_for"))))
         results = steps.publish(plan, campaign, fitted) if fitted else []
         return Compared(
             [describe(each, file=name) for each in results],

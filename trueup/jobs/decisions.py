@@ -10,6 +10,7 @@ from trueup.jobs.input_files import SHOWN
 from trueup.settings.gates import GateResult, failures
 from trueup.store import Published
 from trueup.store.decision import Notice, channel_of
+from trueup.store.doubt import Doubt
 from trueup.summary import INLINE, hidden, optional
 
 #: A predecessor that was off by more standard uncertainties than this has left biased readings.
@@ -29,6 +30,7 @@ class Decided:
     file: str | None = optional()
     #: In a dry run, the status that the real run would give.
     would_be: str | None = optional()
+    doubt: Doubt | None = optional()
     result: Published = hidden()
 
 
@@ -42,6 +44,7 @@ def describe(result: Published, dry_run: bool = False, file: str | None = None) 
         result.as_found or None,
         file=file,
         would_be=status if dry_run else None,
+        doubt=result.doubt,
         result=result,
     )
 
@@ -51,7 +54,8 @@ def notices_of(results: Iterable[Published], given: Collection[str] | None = Non
     kinds: dict[str, list[str]] = defaultdict(list)
     for each in results:
         taking_over = _succession(each, given) if each.new and given is not None else ()
-        for kind, notice in (*each.notices, *taking_over):
+        doubt = [Notice("doubt", str(each.doubt))] if each.doubt else []
+        for kind, notice in (*each.notices, *taking_over, *doubt):
             kinds[kind].append(f"{'/'.join(channel_of(each.calibration))}: {notice}")
     shown = []
     for notices in kinds.values():
@@ -102,6 +106,8 @@ def _succession(result: Published, given: Collection[str]) -> Iterator[Notice]:
     ]
     if old.valid_to is not None and new.valid_to is None:
         lapsed.append("--valid-for")
+    if old.standards and not new.standards and "standard" not in given:
+        lapsed.append("--standard")
     if lapsed and old.n_points:
         notice = (
             f"the calibration before it, {old.id}, had {' and '.join(lapsed)}; this one has not. "

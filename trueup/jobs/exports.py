@@ -19,6 +19,8 @@ from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.schemas.extras import ExtraColumns
 from trueup.settings.file import load_settings
 from trueup.store import Store
+from trueup.store.doubt import notices_about
+from trueup.store.events import Selection
 from trueup.store.files.disk import KEPT
 from trueup.store.ledger.chain import GENESIS
 from trueup.store.ledger.tables import from_micros, to_micros
@@ -45,6 +47,11 @@ def _view(store: Store, as_of: str | int | None, zone: str | None) -> tuple[View
     view = store.sealed_view(asked)
     head = store.event(view.event).hash if view.event else GENESIS
     return view, LedgerPosition(view.event, head, as_of=asked)
+
+
+def _doubts(store: Store, only: Selection, as_of: str | int | None) -> list[str]:
+    with store.storage.reading() as db:
+        return notices_about(db, only) if as_of is None else []
 
 
 @dataclass(frozen=True)
@@ -98,7 +105,8 @@ def export(
                 write(batch)
                 outdated.add(batch)
                 rows += batch.num_rows
-        return Exported(rows, str(out), moment, view.gaps(only) + outdated.notices())
+        notices = view.gaps(only) + outdated.notices()
+        return Exported(rows, str(out), moment, notices + _doubts(opened, only, as_of))
 
 
 def aggregate(
@@ -143,6 +151,7 @@ def aggregate(
                 biased += int(np.count_nonzero(part["left_out_extrapolated"].to_numpy()))
                 cut |= {option: at for option, at in cuts.items() if at in times(part)}
         notices = view.gaps(only) + view.outdated().notices(view.batches(only))
+        notices += _doubts(opened, only, as_of)
     if beyond:
         notices.append(
             f"Leaving out readings flagged extrapolated ({beyond:,}) biases the means of their "

@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from trueup.correction.calibration import Calibration
+from trueup.correction.calibration import DEFAULTS, Calibration
+from trueup.correction.standard import period_of_use
 from trueup.errors import InputError
 from trueup.fitting.certificate import from_certificate
 from trueup.jobs.calibrate import with_period
 from trueup.jobs.decisions import Decided, describe, notices_of
+from trueup.jobs.standards import certificates_in, warned_of_lapses
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Input, Provenance, Store
+from trueup.store.standards import Choice
 from trueup.summary import Summary
 from trueup.times import parse_time
 
@@ -48,7 +51,15 @@ def import_(
         start = parse_time(valid_from, "--valid-from", timezone or settings.timezone)
     source = None
     if file is None:
-        members = from_certificate(**(certificate or {}), valid_from=start).members
+        stated = dict(certificate or {})
+        channel = instrument or DEFAULTS["instrument_id"], quantity or DEFAULTS["quantity"]
+        # The unit is needed now, since a standard's uncertainty may be in another.
+        for name in ("reference_unit", "standard"):
+            stated[name] = stated.get(name) or settings.of_channel(*channel, name)
+        if names := stated.pop("standard"):
+            choice = Choice.of(certificates_in(folder), names)
+            stated["standard"] = choice.at(period_of_use(None, start)) or None
+        members = warned_of_lapses(from_certificate(**stated, valid_from=start)).members
     elif certificate:
         option = min(certificate).replace("_", "-")
         raise InputError(f"{file} holds the whole calibration. Leave out --{option}, or the file.")
@@ -61,8 +72,6 @@ def import_(
     for each in members:
         channel = instrument or each.instrument_id, quantity or each.quantity
         named = replace(each, instrument_id=channel[0], quantity=channel[1])
-        if file is None and named.reference_unit is None:
-            named = replace(named, reference_unit=settings.of_channel(*channel, "reference_unit"))
         if each.valid_to is not None and not valid_for:
             calibrations.append(named.with_validity(start or each.valid_from, each.valid_to))
         else:

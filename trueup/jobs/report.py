@@ -184,6 +184,8 @@ def _section(store: Store, row: Listing, campaign: Callable[[int], pd.DataFrame 
             f"{event.kind}, {when(event.time)}, by {facts.who} with trueup {facts.software}{why}"
         )
         provenance[f"Event {event.seq}'s hash"] = event.hash
+    if standing.doubt:
+        provenance["In doubt"] = standing.doubt.cause
     context: Context = {
         "state": standing.state,
         "gates": standing.gates,

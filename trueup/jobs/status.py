@@ -10,6 +10,7 @@ from trueup.settings.gates import failures
 from trueup.store import ChannelStatus, Store, damage
 from trueup.store.damage import Damage
 from trueup.store.decision import channel_of
+from trueup.store.doubt import Doubt
 from trueup.store.events import Named
 from trueup.store.quarantine import Recent
 from trueup.store.space import Space
@@ -32,6 +33,15 @@ class ChannelLine:
     flags: dict[str, int]
     to_reprocess_at_most: int
     drift_known: bool | None
+    conditions: tuple[str, ...]
+    doubts: tuple[Doubt, ...]
+
+
+@dataclass(frozen=True)
+class Refit(Named):
+    """A calibration in force to which today's trueup would give a better variance."""
+
+    shortcomings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,7 @@ class Status(Summary):
     damaged: list[Damage]
     #: The quarantined rows that a damaged file kept out, which `repair` will take in.
     rows_awaiting_repair: int
+    worth_refitting: list[Refit]
 
 
 @dataclass(frozen=True)
@@ -75,11 +86,9 @@ class Review:
 
 
 def status(store: Store, settings: Settings) -> Status:
-    waiting = store.pending()
-    channels = [
-        _line(each, waiting.at_most[each.instrument_id, each.quantity])
-        for each in store.state.channels(settings)
-    ]
+    waiting, states = store.pending(), store.state.channels(settings)
+    channels = [_line(each, waiting.at_most[each.instrument_id, each.quantity]) for each in states]
+    fitted = (own for each in states if (c := each.calibration) for own in c.parents or [c])
     held = [Named(each.calibration.id, *channel_of(each.calibration)) for each in store.held()]
     recent, space = store.quarantine.recent(), store.growth.space(settings.limits.space_days)
     damaged = damage.known(store.storage.disk)
@@ -92,6 +101,7 @@ def status(store: Store, settings: Settings) -> Status:
         space,
         damaged,
         store.quarantine.waiting(),
+        [Refit(own.id, *channel_of(own), lacks) for own in fitted if (lacks := own.shortcomings)],
     )
 
 
@@ -126,4 +136,6 @@ def _line(channel: ChannelStatus, to_reprocess: int) -> ChannelLine:
         flags=named_flags(channel.flags),
         to_reprocess_at_most=to_reprocess,
         drift_known=bool(own.drift or own.stated_drift) if own else None,
+        conditions=channel.conditions,
+        doubts=channel.doubts,
     )

@@ -63,6 +63,11 @@ class ChannelSettings(_FitSettings):
         parse_duration(text, str(info.field_name))
         return text
 
+    @field_validator("standard", mode="before")
+    @classmethod
+    def _one_or_several(cls, names: object) -> object:
+        return [names] if isinstance(names, str) else names
+
     @model_validator(mode="after")
     def _window_has_a_file(self) -> Self:
         if self.colocation is not None and self.window is None:

@@ -52,6 +52,9 @@ _SHARED = {
     "u_common": Option(
         float | str, "U", "The reference standard's uncertainty, common to all points.", str
     ),
+    "standard": Option(
+        list[str], "NAME", "A standard of `trueup standard add`, or none. Repeatable."
+    ),
     "drift": Option(
         str, "RATE", "auto (default: from earlier calibrations), off, or as '0.5 per 30d'."
     ),

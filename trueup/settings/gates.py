@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, TypedDict
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from trueup.correction.calibration import Calibration
+from trueup.correction.standard import period_of_use
 from trueup.correction.units import agree
 
 
@@ -51,6 +52,7 @@ class Gates(BaseModel):
     max_rmse: _Positive | None = None
     max_jump: _Positive | None = None
     max_jump_uncertainties: _Positive | None = None
+    valid_standard: bool | None = None
 
 
 class GateResult(TypedDict):
@@ -77,10 +79,13 @@ def judge(
     agreement = checks.get("quantities", {}).get(calibration.quantity, checks).get("agreement", {})
     results: list[GateResult] = []
     for name, limit in limits.items():
-        if name in _JUMP and not as_found:
+        if limit is False or (name in _JUMP and not as_found):
             continue
         if name in _JUMP:
             value = as_found.get(_JUMP[name])
+        elif name == "valid_standard":
+            traced = calibration.standards or calibration.reference_channel
+            value = bool(traced) and not lapses(calibration)
         elif _across_units(name, calibration):
             value = None
         elif name in _AGREEMENT:
@@ -97,7 +102,16 @@ def failures(results: list[GateResult], calibration: Calibration | None = None) 
     return [f"{r['gate']}: {_cause(r, calibration)}" for r in results if not r["passed"]]
 
 
+def lapses(calibration: Calibration) -> list[str]:
+    """In words, each of its standards that was not valid throughout the campaign."""
+    period = period_of_use(calibration.period, calibration.valid_from)
+    return list(filter(None, (each.lapse(period) for each in calibration.standards or ())))
+
+
 def _cause(result: GateResult, calibration: Calibration | None) -> str:
+    if result["gate"] == "valid_standard":
+        lapsed = calibration and "; ".join(lapses(calibration))
+        return lapsed or "it was made against no valid standard (give --standard)"
     if calibration and _across_units(result["gate"], calibration):
         return (
             f"readings in {calibration.unit} cannot be compared with a reference in "
@@ -114,6 +128,8 @@ def _across_units(name: str, calibration: Calibration) -> bool:
 
 
 def _meets(name: str, value: Any, limit: Any) -> bool:
+    if name == "valid_standard":
+        return bool(value)
     if name == "covers":
         return bool(value[0] <= limit[0] and limit[1] <= value[1])
     if isinstance(limit, list):

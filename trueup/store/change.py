@@ -60,7 +60,8 @@ class Change:
         return self.added[-1].name
 
     def _stage(self, new: list[Encoded]) -> None:
-        names = [new_name(self.seq, n, f.entry.sha256) for n, f in enumerate(new, len(self.added))]
+        numbered = enumerate(new, len(self.added))
+        names = [new_name(self.seq, n, file.entry.sha256, file.suffix) for n, file in numbered]
         with ThreadPoolExecutor(_WRITERS) as writers:
             each = writers.map if len(new) > _WRITERS else map
             list(each(self.disk.stage, names, (file.content for file in new)))

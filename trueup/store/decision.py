@@ -12,6 +12,7 @@ from trueup.correction.drift import AsFound, as_found, with_drift
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.settings.gates import GateResult
+from trueup.store.doubt import Doubt
 
 #: Given a calibration and how far its predecessor was off, each gate's result.
 Judge = Callable[[Calibration, AsFound], list[GateResult]]
@@ -47,6 +48,8 @@ class Published:
     #: The calibration that it takes over from, and the notices. Known only when it is decided.
     previous: Calibration | None = field(default=None, repr=False, compare=False)
     notices: tuple[Notice, ...] = field(default=(), repr=False, compare=False)
+    #: Set if it rests on a withdrawn standard or a revoked calibration, and is not revoked itself.
+    doubt: Doubt | None = field(default=None, repr=False, compare=False)
 
     @property
     def revokes(self) -> str | None:
@@ -134,7 +137,12 @@ def _is_sent_again(candidate: Calibration, stored: Published, replacing: bool) -
         same_period = not replacing or old.valid_from is None
     else:
         same_period = (candidate.valid_from, candidate.valid_to) == (old.valid_from, old.valid_to)
-    return same_period and candidate.repeats(old)
+    return same_period and candidate.repeats(old) and not (replacing and _mends(candidate, old))
+
+
+def _mends(new: Calibration, old: Calibration) -> bool:
+    """Whether `old` has a shortcoming of an earlier trueup that `new` has not."""
+    return not set(old.shortcomings) <= set(new.shortcomings)
 
 
 def _assess(
@@ -181,6 +189,13 @@ def _notices(
             "validity",
             f"this is {own.id} again, which stays as it is, {until}. The validity now given, to "
             f"{_time(candidate.valid_to)}, is not applied. To apply it, give --valid-from as well.",
+        )
+    if not result.new and _mends(candidate, own):
+        yield Notice(
+            "shortcomings",
+            f"this is {own.id} again, which an earlier trueup fitted: "
+            f"{'; '.join(own.shortcomings)}. For today's variance, run the command again with "
+            f"--replaces {own.id}, then `trueup reprocess`.",
         )
     others = [p.calibration for p in past if p.state == "published" and p.calibration != own]
     if result.new and undated and own.valid_from is not None:
@@ -237,7 +252,7 @@ def _notices(
 def _same_fit(own: Calibration, past: Past, state: str) -> Calibration | None:
     """Another calibration in this state, which differs from `own` only in its validity."""
     others = (p.calibration for p in past if p.state == state and p.calibration != own)
-    return next(filter(own.repeats, others), None)
+    return next((each for each in others if own.repeats(each) and not _mends(own, each)), None)
 
 
 def _revoked_before(own: Calibration, past: Past, others: list[Calibration]) -> Calibration | None:

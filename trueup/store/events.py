@@ -19,6 +19,7 @@ R = TypeVar("R")
 KINDS = (
     *("publish", "import", "interpolate", "approve", "revoke"),
     *("correct", "amend", "retract", "reprocess", "compact", "expire", "repair", "lose"),
+    *("standard", "withdraw"),
 )
 
 
@@ -172,6 +173,24 @@ class Named:
 
 
 @dataclass(frozen=True)
+class Statement:
+    """What a person asserts of a subject over [start, end), in microseconds. None is no limit.
+
+    Who asserted it, and why, is in its event.
+    """
+
+    #: Also the kind of the event that makes it, such as "standard".
+    kind: str
+    subject: str
+    start: int | None
+    end: int | None
+    #: Each kind has keys of its own.
+    content: Json
+    #: Its event's number and its position there, as "12.0". Empty until it is on the ledger.
+    id: str = ""
+
+
+@dataclass(frozen=True)
 class Counts:
     """What became of an event's rows. Each kind of event has only some of these."""
 
@@ -201,6 +220,16 @@ class Selection:
         return None if self.end is None else self.end - 1
 
 
+#: The fields of `Facts` that list records.
+_LISTS: dict[str, type] = {
+    "published": CalibrationEntry,
+    "approved": Named,
+    "revoked": Named,
+    "stated": Statement,
+    "withdrawn": Statement,
+}
+
+
 @dataclass(frozen=True)
 class Facts:
     """An event's body. Whoever makes a change gives the first few, and `Change` adds the rest."""
@@ -212,8 +241,12 @@ class Facts:
     published: Sequence[CalibrationEntry] = ()
     #: By the id of a new calibration, the one that is to be revoked once it is in force.
     replaces: Mapping[str, str] | None = None
+    #: By the id of a new calibration, those of the standards and calibrations that it rests on.
+    rests_on: Mapping[str, Sequence[str]] | None = None
     approved: Sequence[Named] = ()
     revoked: Sequence[Named] = ()
+    stated: Sequence[Statement] = ()
+    withdrawn: Sequence[Statement] = ()
     #: What a retraction was limited to.
     selection: Selection | None = None
     input: Input | None = None
@@ -242,11 +275,7 @@ class Facts:
         return _filled(self) | {
             **{name: _plain(getattr(self, name)) for name in ("who", "why", "flow_run")},
             **{n: _filled(own) for n in ("counts", "selection") if (own := getattr(self, n))},
-            **{
-                name: list(map(vars, own))
-                for name in ("published", "approved", "revoked")
-                if (own := getattr(self, name)) != ()
-            },
+            **{name: list(map(vars, own)) for name in _LISTS if (own := getattr(self, name)) != ()},
             **({"input": _plain(as_json(self.input))} if self.input else {}),
             "added": [each.json(without=CONTENTS) for each in self.added],
         }
@@ -255,12 +284,11 @@ class Facts:
     def of(cls, body: Json) -> Self:
         """Read what `body` wrote. Keys that only a later release knows are passed over."""
         single = {"counts": Counts, "selection": Selection, "input": Input}
-        lists = {"published": CalibrationEntry, "approved": Named, "revoked": Named}
         return _record(
             cls,
             body
             | {name: _record(kind, body[name]) for name, kind in single.items() if name in body}
-            | {n: [_record(k, each) for each in body[n]] for n, k in lists.items() if n in body}
+            | {n: [_record(k, each) for each in body[n]] for n, k in _LISTS.items() if n in body}
             | {"added": list(map(FileEntry.of, body["added"]))},
         )
 

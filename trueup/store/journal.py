@@ -15,7 +15,7 @@ import sqlalchemy as sa
 
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError, StoreError
-from trueup.store.events import KINDS, Event, Input, Selection
+from trueup.store.events import KINDS, Event, Input, Selection, Statement
 from trueup.store.ledger import catalogue, chain
 from trueup.store.ledger.tables import calibrations, channels, events, from_micros, to_micros
 from trueup.store.shelf import afresh
@@ -57,6 +57,8 @@ class LogLine:
     input: Json | None
     #: The ids of the calibrations that it published, or whose state it changed.
     calibrations: list[str]
+    #: The statements that it made or withdrew.
+    statements: list[Json]
     counts: dict[str, int]
     added: list[str]
     removed: Sequence[str]
@@ -68,6 +70,7 @@ class LogLine:
             [{"instrument_id": i, "quantity": q} for i, q in sorted(touched)],
             input_of(event),
             _named_calibrations(event),
+            list(map(_told, (*event.facts.stated, *event.facts.withdrawn))),
             event.body.get("counts", {}),
             [f"{each.folder}/{each.name}" for each in event.facts.added],
             [*event.facts.removed, *event.facts.joined, *event.facts.expired, *event.facts.lost],
@@ -169,6 +172,12 @@ def some(names: Iterable[str], like: str) -> str:
         return ", ".join(names) or "none"
     closest = get_close_matches(like, names, _SHOWN, 0)
     return f"{', '.join(closest)} and {len(names) - _SHOWN:,} more"
+
+
+def _told(statement: Statement) -> Json:
+    ends = {"start": statement.start, "end": statement.end}
+    times = {name: from_micros(end).isoformat() for name, end in ends.items() if end is not None}
+    return vars(statement) | times
 
 
 def _named_calibrations(event: Event) -> list[str]:

@@ -4,6 +4,7 @@ import json
 from base64 import b64decode, b64encode
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from datetime import datetime
 from functools import cache
 from typing import Any, NamedTuple, cast
@@ -15,6 +16,7 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.timeline import Channel, Timeline
 from trueup.errors import InputError
 from trueup.store.decision import Published
+from trueup.store.doubt import Doubts
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import calibrations, from_micros, of_instrument, rows_with
 from trueup.store.storage import Storage
@@ -58,13 +60,13 @@ class Registry:
     def standing(self, id: str) -> Published:
         """A calibration with its state, its gates' results and its "as found"."""
         with self._reading() as db:
-            return self._recall(db, [find(db, id)])[0]
+            return with_doubts(db, self._recall(db, [find(db, id)]))[0]
 
     def held(self) -> list[Published]:
         """The calibrations that failed a gate and await a decision, oldest first."""
         query = calibrations.select().where(_c.state == "held").order_by(*_BY_PUBLICATION)
         with self._reading() as db:
-            return self._recall(db, db.execute(query).all())
+            return with_doubts(db, self._recall(db, db.execute(query).all()))
 
     def pasts(
         self, db: sa.Connection, instruments: Iterable[str]
@@ -188,6 +190,14 @@ def find(db: sa.Connection, id: str) -> sa.Row[Any]:
         some = ", ".join(f"{row.id} ({row.instrument_id}/{row.quantity})" for row in rows)
         raise InputError(f"Several calibrations' ids start with {id!r}: {some}. Give more of it.")
     return rows[0]
+
+
+def with_doubts(db: sa.Connection, results: list[Published]) -> list[Published]:
+    """These results, each with its `doubt`."""
+    standing = [e.calibration for e in results if e.state != "revoked" and e.calibration.rests_on]
+    if not standing or not (doubts := Doubts(db, standing)):
+        return results
+    return [replace(each, doubt=doubts.of(each.calibration)) for each in results]
 
 
 def joint_calibrations(db: sa.Connection) -> Timeline:

@@ -4,6 +4,7 @@
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -16,6 +17,7 @@ from trueup.correction.drift import recommended_interval
 from trueup.correction.timeline import Channel
 from trueup.schemas.clocks import AHEAD
 from trueup.settings.file import Settings
+from trueup.store.doubt import Doubt, Doubts
 from trueup.store.files.layout import Reach, group_of
 from trueup.store.ledger import catalogue, tables
 from trueup.store.pending import Pending, pending
@@ -23,7 +25,7 @@ from trueup.store.registry import Registry
 from trueup.store.storage import Storage
 
 #: What can be the matter with a channel, the gravest first.
-CONDITIONS = ("overdue", "held", "uncalibrated", "due soon", "flagged")
+CONDITIONS = ("in doubt", "overdue", "held", "uncalibrated", "due soon", "flagged")
 SOON = timedelta(days=7)
 
 
@@ -47,6 +49,8 @@ class ChannelStatus:
     held: tuple[str, ...] = ()
     #: Those of `CONDITIONS` that it has, in that order.
     conditions: tuple[str, ...] = ()
+    #: About its calibrations that apply now or later, or that corrected readings which are stored.
+    doubts: tuple[Doubt, ...] = ()
 
 
 class State:
@@ -83,13 +87,15 @@ class State:
         counted = counted.where(tables.of_instrument(tables.channels, instrument))
         waiting = waiting.where(tables.of_instrument(tables.calibrations, instrument))
         held: dict[Channel, list[str]] = defaultdict(list)
+        micros = tables.to_micros(now)
         with self._reading() as db:
             stored = {(i, q): rest for i, q, *rest in db.execute(counted)}
-            _ignore_the_future(db, stored, tables.to_micros(now) + AHEAD)
+            _ignore_the_future(db, stored, micros + AHEAD)
             calibrations = self._registry.outline(db, instrument).channels
             for i, q, id in db.execute(waiting.order_by(c.event, c.position)):
                 held[i, q].append(id)
-        found, micros = [], tables.to_micros(now)
+            doubts = _doubts(db, calibrations, micros)
+        found = []
         for channel in sorted({*stored, *calibrations, *held}):
             started = [c for c in calibrations.get(channel, ()) if (c.start or 0) <= micros]
             calibration = started[-1] if started else None
@@ -98,6 +104,7 @@ class State:
             last, *counts = stored.get(channel, [None])
             flags = {flag: n for flag, n in zip(tables.FLAGS, counts, strict=False) if n}
             has = {
+                "in doubt": channel in doubts,
                 "overdue": due is not None and due <= now,
                 "held": channel in held,
                 "uncalibrated": calibration is None,
@@ -115,6 +122,7 @@ class State:
                 interval,
                 tuple(held.get(channel, ())),
                 tuple(name for name in CONDITIONS if has[name]),
+                doubts.get(channel, ()),
             )
             found.append((status, channel in stored or channel in calibrations))
         return found
@@ -131,6 +139,22 @@ class State:
                 ends.append(fitted.date + interval)
         due = min(filter(None, ends), default=None)
         return due and pd.Timestamp(due), interval
+
+
+def _doubts(
+    db: sa.Connection, calibrations: Mapping[Channel, list[Calibration]], now: int
+) -> dict[Channel, tuple[Doubt, ...]]:
+    """By channel, the doubts that matter: a calibration that is past and unused raises none."""
+    if not (doubts := Doubts(db)):
+        return {}
+    used, found = set(db.scalars(sa.select(tables.spans.c.calibration_id))), {}
+    for channel, members in calibrations.items():
+        past = max(sum((each.start or 0) <= now for each in members) - 1, 0)
+        matter = [each for each in members[:past] if each.id in used] + members[past:]
+        fitted = {own.id: own for each in matter for own in each.parents or [each]}
+        if own := tuple(filter(None, map(doubts.of, fitted.values()))):
+            found[channel] = own
+    return found
 
 
 def _ignore_the_future(db: sa.Connection, stored: dict[Channel, list[Any]], limit: int) -> None:

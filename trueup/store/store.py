@@ -1,5 +1,6 @@
 """The store as its users see it: a front over the parts that do the work."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -12,17 +13,20 @@ import pyarrow as pa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.periods import Periods
+from trueup.correction.standard import Standard, period_of_use
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError, StoreError
+from trueup.fitting.campaign import unit_text
 from trueup.progress import tracked
 from trueup.settings.file import Settings, load_settings, store_folder
-from trueup.store import means, verification
+from trueup.store import means, standards, verification
 from trueup.store.changes import reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
 from trueup.store.decision import Judge, Published
 from trueup.store.events import Event, Input, Provenance, Selection
 from trueup.store.explanation import search, story
+from trueup.store.impact import impact
 from trueup.store.inputs import Inputs
 from trueup.store.journal import Journal, check_channel
 from trueup.store.limits import Room
@@ -30,6 +34,7 @@ from trueup.store.pending import Pending
 from trueup.store.quarantine import Quarantine
 from trueup.store.registry import Registry
 from trueup.store.space import Growth
+from trueup.store.standards import Certificate
 from trueup.store.state import ChannelStatus, State
 from trueup.store.storage import Storage
 from trueup.store.verification.faults import Verification
@@ -256,6 +261,67 @@ class Store:
         judge = judge or load_settings(self.path).judge
         return self.publisher.publish(calibrations, judge, provenance or Provenance(), source)
 
+    def impact(self, subject: str) -> Json:
+        """Every calibration, channel and stored reading that rests on `subject`, at any depth.
+
+        That is a standard's name, or the id of a calibration or of one certificate.
+        """
+        with self.storage.reading() as db:
+            return dict(impact(db, subject).json())
+
+    # Standards
+
+    def add_standard(
+        self,
+        name: str,
+        u: float | str | None = None,
+        *,
+        reason: str,
+        expanded: float | str | None = None,
+        k: float | None = None,
+        dof: float | None = None,
+        unit: str | None = None,
+        valid_from: When = None,
+        valid_to: When = None,
+        certificate: str | os.PathLike[str] | None = None,
+        timezone: str | None = None,
+        provenance: Provenance | None = None,
+    ) -> Certificate:
+        """Add a standard, or a later certificate of one. The same again changes nothing.
+
+        Its standard uncertainty is `u`, or `expanded` / `k`, as 0.1, "0.5%" or "0.1 + 2%".
+        `certificate` is the path of a file to keep. `timezone` is for times with no offset.
+        """
+        who = (provenance or Provenance()).because(reason, "add a standard")
+        start, end = (
+            None if when is None else pd.Timestamp(_time(when, option, timezone))
+            for when, option in ((valid_from, "--valid-from"), (valid_to, "--valid-to"))
+        )
+        sizes = *standards.uncertainty(u, expanded, k), math.inf if dof is None else float(dof)
+        standard = Standard(name, *sizes, unit_text(unit, "unit"), start, end)
+        return standards.add(self.storage, standard, certificate, who)
+
+    def standards(self, as_of: int | None = None) -> list[Certificate]:
+        """Every certificate of every standard, withdrawn ones too, oldest first."""
+        with self.storage.reading() as db:
+            return standards.certificates(db, as_of=as_of)
+
+    def standard(self, name: str, at: When = None) -> Standard:
+        """The certificate that a campaign at this time, by default now, would take. For `fit`."""
+        period = period_of_use(None, None if at is None else _time(at, "at"))
+        return standards.Choice([standards.named(self.standards(), name)]).at(period)[0]
+
+    def withdraw_standard(
+        self, name: str, reason: str, provenance: Provenance | None = None
+    ) -> list[Certificate]:
+        """Withdraw for good all of a standard's certificates, or the one with this id."""
+        who = (provenance or Provenance()).because(reason, "withdraw a standard")
+        return standards.withdraw(self.storage, name, who)
+
+    def certificate(self, name: str) -> bytes:
+        """The file that was kept with a standard, or with the certificate that has this id."""
+        return standards.file_of(self.storage, name)
+
     # Putting readings right. The old versions stay in history/.
 
     def pending(self, instrument: str | None = None) -> Pending:
@@ -403,5 +469,5 @@ class Store:
         return verification.last_run(self.storage.disk)
 
 
-def _time(when: datetime | str, name: str) -> datetime:
-    return parse_time(when if isinstance(when, str) else when.isoformat(), name)
+def _time(when: datetime | str, name: str, timezone: str | None = None) -> datetime:
+    return parse_time(when if isinstance(when, str) else when.isoformat(), name, timezone)

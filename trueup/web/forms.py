@@ -18,7 +18,7 @@ from trueup.methods import METHODS
 from trueup.reports.notation import with_uncertainty
 from trueup.settings.file import Settings, load_settings
 from trueup.settings.gates import failures
-from trueup.store import Published
+from trueup.store import Published, Store
 from trueup.summary import Json
 from trueup.web.answers import POLICY, page
 from trueup.web.campaigns import CampaignQuery, fit_upload
@@ -27,7 +27,7 @@ from trueup.web.uploads import Upload
 
 #: The upload form's text fields, named as the parameters of POST /campaigns.
 _FIELDS = (
-    *("method", "model", "direction", "valid_for", "valid_from"),
+    *("method", "model", "direction", "valid_for", "valid_from", "standard"),
     *("instrument", "quantity", "timezone", "reference", "reading"),
 )
 #: How many rows a preview shows, and how many channels it plots.
@@ -41,7 +41,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     def run(draft: Draft, dry_run: bool) -> Json:
         """Read and fit as POST /campaigns does, and give what the page shows."""
         upload, chosen = draft.upload, draft.choices
-        lists = {name: [chosen[name]] for name in ("reading", "reference") if name in chosen}
+        lists = {n: [chosen[n]] for n in ("reading", "reference", "standard") if n in chosen}
         query = CampaignQuery.model_validate(dict(chosen, **lists, dry_run=dry_run))
         summary, campaign = fit_upload(upload, query, store.path)
         results, rows = [each.result for each in summary.calibrations], campaign.checked.rows
@@ -59,7 +59,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
 
     def preview(request: Request, upload: Upload, choices: dict[str, str]) -> Response:
         current = load_settings(store.path)
-        draft = Draft(upload, choices, _fingerprint(current))
+        draft = Draft(upload, choices, _fingerprint(current, store))
         seen = run(draft, dry_run=True)
         key = drafts.keep(draft)
         status = 200 if seen["results"] else 422
@@ -67,10 +67,10 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
 
     def publish(request: Request, key: str) -> Response:
         draft, current = drafts.find(key), load_settings(store.path)
-        if draft.settings != _fingerprint(current):
+        if draft.settings != _fingerprint(current, store):
             raise InputError(
-                "trueup.toml has changed since the preview, so nothing was published. "
-                "Upload the file again to see how it fits now."
+                "A standard or trueup.toml has changed since the preview, so nothing was "
+                "published. Upload the file again to see how it fits now."
             )
         return page(request, "published.html", **run(draft, dry_run=False))
 
@@ -160,8 +160,8 @@ def _fault(error: Exception) -> Json:
     return {"status": 503 if isinstance(error, StoreError) else 422, "error": str(error)}
 
 
-def _fingerprint(settings: Settings) -> str:
-    return hashlib.sha256(repr(settings).encode()).hexdigest()
+def _fingerprint(settings: Settings, store: Store) -> str:
+    return hashlib.sha256(repr((settings, store.standards())).encode()).hexdigest()
 
 
 def _shown(result: Published) -> Json:
@@ -172,6 +172,8 @@ def _shown(result: Published) -> Json:
         "state": result.state,
         "new": result.new,
         "replaces": result.replaces,
+        "doubt": result.doubt,
+        "against": result.calibration.standards or (),
         "from_publication": any(notice.kind == "start" for notice in result.notices),
         "failed_gates": failures(result.gates, result.calibration),
         "params": {k: with_uncertainty(v, errors[k] or 0) for k, v in summary["params"].items()},

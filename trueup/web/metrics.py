@@ -86,6 +86,7 @@ class Metrics(Collector):
         channels = self._loop.store.state.outline(self._settings)
         return {
             "held": sum(len(each.held) for each in channels),
+            "in_doubt": sum(len(each.doubts) for each in channels),
             "overdue": sum("overdue" in each.conditions for each in channels),
             "due": sum("due soon" in each.conditions for each in channels),
         }

@@ -27,7 +27,7 @@ from trueup.writers.table_writer import for_csv
 #: Rows on a page.
 ROWS = 100
 #: The fleet's states, in the order in which it lists them.
-STATES = ("overdue", "uncalibrated", "held", "due soon", "flagged", "ok")
+STATES = ("in doubt", "overdue", "uncalibrated", "held", "due soon", "flagged", "ok")
 PERIODS = {"Day": 1, "Week": 7, "Month": 31, "Year": 366}
 Number = Annotated[int, Query(alias="page", ge=1, le=10**9)]
 
@@ -95,6 +95,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
             flags=named_flags(flags),
             chart=Chart(rows) if rows.num_rows else None,
             calibrations=calibrations[::-1],
+            doubts={doubt.id: doubt for each in states for doubt in each.doubts},
         )
 
     @router.get("/ui/channel.csv")

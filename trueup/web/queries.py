@@ -18,6 +18,7 @@ from trueup.jobs.status import review, status
 from trueup.settings.file import Settings
 from trueup.store import Published
 from trueup.store.events import Selection
+from trueup.store.registry import with_doubts
 from trueup.store.view import View, select
 from trueup.summary import as_json
 from trueup.times import parse_span, parse_time
@@ -73,8 +74,10 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     def get_calibrations(query: Annotated[ChannelQuery, Query()]) -> Response:
         """The published calibrations, oldest first, and then those that a gate holds."""
         every = [*(Published(each, new=False) for each in store.calibrations()), *store.held()]
+        with store.storage.reading() as db:
+            every = with_doubts(db, every)
         chosen = [
-            each.calibration.summary() | {"status": each.state}
+            each.calibration.summary() | {"status": each.state, "doubt": as_json(each.doubt)}
             for each in every
             if query.instrument in (None, each.calibration.instrument_id)
             and query.quantity in (None, each.calibration.quantity)
@@ -104,7 +107,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         """Each channel's calibration and flags, and the calibrations held, overdue and due."""
         found = as_json(status(store, settings))
         names = "channels", "quarantine", "space", "damaged", "rows_awaiting_repair"
-        kept = {name: found[name] for name in names}
+        kept = {name: found[name] for name in (*names, "worth_refitting")}
         return document(kept | as_json(review(store, settings)))
 
     return router

@@ -15,7 +15,7 @@ from trueup.store import quarantine
 from trueup.store.decision import Judge, Published, channel_of, decide, decide_each
 from trueup.store.events import CalibrationEntry, Counts, Facts, Input, Named, Provenance
 from trueup.store.ledger import tables
-from trueup.store.registry import Registry, find, packed_line
+from trueup.store.registry import Registry, find, packed_line, with_doubts
 from trueup.store.storage import Storage
 
 #: So many calibrations of each kind in an event are read back before it is written.
@@ -46,9 +46,15 @@ class Publisher:
         with self._change() as change:
             pasts = self._registry.pasts(change.db, (each.instrument_id for each in members))
             results = decide_each(members, pasts, judge, change.time, replaces)
+            results = with_doubts(change.db, results)
             new = [each for each in results if each.new]
             links = {each.calibration.id: each.replaces for each in new if each.replaces}
-            facts = Facts(published=_entries(new), replaces=links or None)
+            rests_on = {
+                e.calibration.id: sorted({*ids}) for e in new if (ids := e.calibration.rests_on)
+            }
+            facts = Facts(
+                published=_entries(new), replaces=links or None, rests_on=rests_on or None
+            )
             if campaign is not None and source is not None:
                 rows, rejected = campaign
                 if new:
@@ -85,6 +91,7 @@ class Publisher:
             if not (own := result.calibration).parents:
                 past = self._registry.pasts(change.db, [own.instrument_id])[channel_of(own)]
                 result = decide(own, past, None, change.time, approved=True)
+                (result,) = with_doubts(change.db, [result])
             if result.new:
                 change.record("approve", why, facts=Facts(approved=[_named(own)]))
         return self._with_revocations([result], provenance)[0]
@@ -96,7 +103,7 @@ class Publisher:
             found = self._registry.standing(id)
             if new := found.state != "revoked":
                 change.record("revoke", why, facts=Facts(revoked=[_named(found.calibration)]))
-        return replace(found, new=new, state="revoked")
+        return replace(found, new=new, state="revoked", doubt=None)
 
     def _with_revocations(self, results: list[Published], who: Provenance) -> list[Published]:
         """Each is an event of its own. After a crash, the same command again completes them."""

@@ -9,6 +9,7 @@ from trueup.correction.canonical import plain
 from trueup.correction.rules import RULES
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError, MismatchError, StoreError
+from trueup.store.doubt import Doubts
 from trueup.store.events import Arrival, Event
 from trueup.store.explanation import arithmetic, search
 from trueup.store.explanation.evidence import Evidence, path_of
@@ -51,6 +52,9 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
         f"{each['event']} by {each['who']} ({each['why']})."
         for each in told[n - 1]["revoked"]
     ]
+    doubt = used and Doubts(evidence.db, [used]).of(used)
+    if doubt and not notices:
+        notices.append(str(doubt))
     if outdated := shown.until is None and due != used:
         notices.append(
             f"This value is out of date: {f'calibration {due.id}' if due else 'no calibration'} "
@@ -73,6 +77,7 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
         **{name: row[name] for name in ("instrument_id", "quantity", "timestamp", "reading_id")},
         "status": status,
         "outdated": outdated,
+        "doubt": as_json(doubt),
         "as_of": wanted.as_of,
         "others": reading.others,
         **told[n - 1],

@@ -23,6 +23,7 @@ from trueup.store.files.disk import FOLDERS, KEPT, Disk
 _ONWARD = {
     "staging": KEPT,
     "campaigns": (),
+    "attachments": (),
     "quarantine": (),
     "corrected": ("history",),
     "history": (),

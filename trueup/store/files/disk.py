@@ -13,20 +13,20 @@ import pyarrow as pa
 from trueup.errors import MissingFileError, StoreError
 
 #: Where committed files rest, in the order in which they move.
-KEPT = ("campaigns", "quarantine", "corrected", "history", "packs")
+KEPT = ("campaigns", "attachments", "quarantine", "corrected", "history", "packs")
 FOLDERS = (*KEPT, "staging", "inbox/campaigns", "inbox/readings")
 #: What ends the name of a commit in the ledger's tail, where a file's has ".parquet".
 UNSEALED = ".tail"
-_NAME = re.compile(r"\d{10,}-\d{3,}-[0-9a-f]{16}-[0-9a-f]{8}\.parquet")
+_NAME = re.compile(r"\d{10,}-\d{3,}-[0-9a-f]{16}-[0-9a-f]{8}\.(parquet|pdf|bin)")
 
 
-def new_name(seq: int, position: int, sha256: str) -> str:
+def new_name(seq: int, position: int, sha256: str, suffix: str = ".parquet") -> str:
     """A name for a file of event `seq`, which no other attempt at that event will have.
 
     A writer can lose the lock without knowing it yet. Were names repeated, it could then discard
     or overwrite the file of its successor.
     """
-    return f"{seq:010d}-{position:03d}-{sha256[:16]}-{secrets.token_hex(4)}.parquet"
+    return f"{seq:010d}-{position:03d}-{sha256[:16]}-{secrets.token_hex(4)}{suffix}"
 
 
 def origin_of(name: str) -> tuple[int, int]:

@@ -35,6 +35,7 @@ class Encoded:
     entry: FileEntry
     #: Of corrected rows, the hashes of their keys in ascending order.
     keys: np.ndarray | None = None
+    suffix: str = ".parquet"
 
     @classmethod
     def of(cls, folder: str, table: pa.Table, entry: FileEntry | None = None) -> Self:
@@ -82,6 +83,13 @@ def packed(names: Sequence[str], contents: Sequence[pa.Buffer]) -> Encoded:
     """Small files as one pack."""
     table = pa.table([names, list(map(bytes, contents))], schema=parquet.PACK_ARROW)
     return Encoded.of("packs", table)
+
+
+def attached(content: bytes) -> Encoded:
+    """A user's own file, byte for byte."""
+    entry = FileEntry("", "attachments", hashlib.sha256(content).hexdigest(), len(content), 0)
+    suffix = ".pdf" if content.startswith(b"%PDF") else ".bin"
+    return Encoded(pa.py_buffer(content), entry, suffix=suffix)
 
 
 def describe(folder: str, table: pa.Table) -> FileEntry:

@@ -1,14 +1,14 @@
-"""The tables `calibrations`, `inputs` and `files`, as a function of the events."""
+"""The tables of calibrations, supports, statements, inputs and files, as the events give them."""
 
 import json
 from collections.abc import Sequence
 
 import sqlalchemy as sa
 
-from trueup.store.events import Event, FileEntry
+from trueup.store.events import CalibrationEntry, Event, Facts, FileEntry
 from trueup.store.files.disk import UNSEALED, origin_of
 from trueup.store.ledger.chain import canonical
-from trueup.store.ledger.tables import calibrations, files, inputs, rows_with
+from trueup.store.ledger.tables import calibrations, files, inputs, rows_with, statements, supports
 from trueup.summary import Json
 
 _NAMED = files.c.name == sa.bindparam("file")
@@ -26,6 +26,7 @@ def apply(db: sa.Connection, event: Event, added: Sequence[FileEntry] | None = N
         known = {"sha256": source.sha256, "name": source.name, "received": source.received}
         db.execute(inputs.insert(), {**known, "event": seq})
     _note_calibrations(db, event)
+    _note_statements(db, event)
     add_files(db, facts.added if added is None else added, seq, source.sha256 if source else None)
     update, first = files.update().where(_NAMED), sa.func.coalesce(files.c.removed_in, seq)
     for names, statement in (
@@ -51,12 +52,16 @@ def follows(db: sa.Connection, event: Event, whole: bool = True) -> bool:
         (facts.removed, current),
         (facts.joined, current & c.joinable),
         (facts.packed, kept & ~current & c.pack.is_(None)),
-        (facts.expired, kept & ~current & (c.folder != "campaigns")),
+        (facts.expired, kept & ~current & c.folder.in_(["corrected", "quarantine", "packs"])),
         ([name for name in facts.lost if not name.endswith(UNSEALED)], kept),
     ):
         found = list(rows_with(db, sa.select(allowed), c.name, names)) if names else []
         complete = len(found) == len(names) or (names is facts.joined and not whole)
         if not complete or not all(ok for (ok,) in found):
+            return False
+    if ids := [each.id for each in facts.withdrawn]:
+        standing = sa.select(statements.c.id).where(statements.c.withdrawn_in.is_(None))
+        if len(list(rows_with(db, standing, statements.c.id, ids))) < len(ids):
             return False
     for position, entry in enumerate(facts.added):
         seq, place = origin_of(entry.name)
@@ -99,12 +104,39 @@ def _note_calibrations(db: sa.Connection, event: Event) -> None:
     ]
     if rows:
         db.execute(calibrations.insert(), rows)
+    links = [
+        {"support_id": id, "calibration_id": entry.id, "event": seq}
+        for entry in facts.published
+        for id in _rests_on(entry, facts)
+    ]
+    if links:
+        db.execute(supports.insert(), links)
     for changed, values in (
         (facts.approved, {"state": "published", "published_in": seq}),
         (facts.revoked, {"state": "revoked", "revoked_in": seq}),
     ):
         for each in changed:
             db.execute(calibrations.update().where(calibrations.c.id == each.id).values(values))
+
+
+def _rests_on(entry: CalibrationEntry, facts: Facts) -> Sequence[str]:
+    if entry.gates is None:  # an interpolation, whose event in format 1 does not list its parents
+        return [parent["id"] for parent in json.loads(entry.document)["parents"]]
+    return (facts.rests_on or {}).get(entry.id, ())
+
+
+def _note_statements(db: sa.Connection, event: Event) -> None:
+    rows = [
+        {"id": each.id, "event": event.seq, "position": position}
+        | {"kind": each.kind, "subject": each.subject, "content": canonical(each.content)}
+        | {"start_time": each.start, "end_time": each.end}
+        for position, each in enumerate(event.facts.stated)
+    ]
+    if rows:
+        db.execute(statements.insert(), rows)
+    for each in event.facts.withdrawn:
+        own = statements.c.id == each.id
+        db.execute(statements.update().where(own).values(withdrawn_in=event.seq))
 
 
 def _reference_unit(document: str) -> str | None:

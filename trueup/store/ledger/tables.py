@@ -80,6 +80,33 @@ calibrations = Table(
     Index("calibrations_by_revocation", "revoked_in"),
 )
 
+# A calibration, and the id of a standard or calibration that it rests on directly. The store need
+# not have that one: the calibration may have been imported.
+supports = Table(
+    "supports",
+    metadata,
+    Column("support_id", String(16), primary_key=True),
+    Column("calibration_id", String(16), primary_key=True),
+    Column("event", BigInteger, nullable=False),
+    Index("supports_by_calibration", "calibration_id"),
+)
+
+# A statement stands from its `event` until event `withdrawn_in`. `content` is JSON.
+statements = Table(
+    "statements",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("event", BigInteger, nullable=False),
+    Column("position", Integer, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("subject", Text, nullable=False),
+    Column("start_time", BigInteger),
+    Column("end_time", BigInteger),
+    Column("content", Text, nullable=False),
+    Column("withdrawn_in", BigInteger),
+    Index("statements_by_subject", "kind", "subject"),
+)
+
 # Live commits that are durable, but wait for their event. Each is a row of `files` too.
 tail = Table(
     "tail",
@@ -160,7 +187,7 @@ extra_columns = Table(
 )
 
 #: These follow from the events, the files and the tail, and can be rebuilt from them.
-DERIVED = (calibrations, files, channels, spans, inputs, extra_columns)
+DERIVED = (calibrations, supports, statements, files, channels, spans, inputs, extra_columns)
 
 
 def rows_with(

@@ -14,6 +14,8 @@ from trueup.store.verification.faults import NONSENSE, Scope, Verification
 #: By table, the column with the event that made a row, and those with the events that changed it.
 _HISTORY = {
     tables.calibrations: ("event", "published_in", "revoked_in"),
+    tables.supports: ("event",),
+    tables.statements: ("event", "withdrawn_in"),
     tables.files: ("added_in", "removed_in", "dropped_in"),
 }
 #: The columns that follow from those, or that later events change without leaving their number.
@@ -95,10 +97,13 @@ def _apply(
 def _borrow(db: sa.Connection, rebuilt: sa.Connection, event: Event, scope: Scope) -> None:
     """Take on trust what events outside the scope did to the rows that this one changes."""
     facts = event.facts
-    ids = [each.id for each in (*facts.approved, *facts.revoked)]
-    names = [*facts.removed, *facts.packed, *facts.expired, *facts.lost]
-    for (table, (_, *later)), keys in zip(_HISTORY.items(), (ids, names), strict=True):
-        (key,) = table.primary_key
+    changed = {
+        tables.calibrations: [each.id for each in (*facts.approved, *facts.revoked)],
+        tables.statements: [each.id for each in facts.withdrawn],
+        tables.files: [*facts.removed, *facts.packed, *facts.expired, *facts.lost],
+    }
+    for table, keys in changed.items():
+        (key,), (_, *later) = table.primary_key, _HISTORY[table]
         for row in tables.rows_with(db, table.select(), key, keys):
             own = row._asdict()
             undone = {c: None for c in later if own[c] and (own[c] in scope or own[c] > event.seq)}
@@ -159,7 +164,7 @@ def check_tables(
         _compare(db, rebuilt, tables.spans, found)
         _compare(db, rebuilt, tables.extra_columns, found, db_only=dropped)
     if scope.is_whole:
-        for table in (tables.calibrations, tables.files, tables.inputs):
+        for table in (*_HISTORY, tables.inputs):
             _compare(db, rebuilt, table, found)
         return
     # An event outside the scope may have joined a file.
