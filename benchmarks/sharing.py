@@ -11,8 +11,8 @@ import pandas as pd
 
 from benchmarks.scenarios.scatter import wandering
 from trueup import Calibration
-from trueup.correction.budget import coverage_factor
-from trueup.correction.covariance import mean_variance
+from trueup.correction.budget import summed
+from trueup.correction.covariance import combine
 from trueup.correction.drift import with_drift
 from trueup.correction.readings import Readings
 from trueup.fitting.channel import fit_checked
@@ -37,10 +37,10 @@ def daily_means(points: int, rho: float, days: int = 8) -> Trial:
         cal = fitted(x, y, np.arange(points) * MINUTE, autocorrelated=rho > 0)
         n, day = 1440 * days, np.arange(days).repeat(1440)
         truth = rng.uniform(20, 80, days)[day] + rng.normal(0, 3, n)
-        readings = Readings(2 + 1.1 * truth + wandering(rng, n, rho, 1))
+        readings = Readings(2 + 1.1 * truth + wandering(rng, n, rho, 1), time=np.arange(n) * MINUTE)
         error = np.bincount(day, cal.apply(readings, 0.95)["corrected"] - truth) / 1440
-        found = mean_variance([cal.errors(np.arange(n), readings)], day, np.arange(n) * 60.0)
-        half = coverage_factor(found.dof, 0.95) * np.sqrt(found.random + found.systematic)
+        parts = combine([cal.errors(np.arange(n), readings)], day, np.full(n, 1 / 1440))
+        half = summed(np.zeros(days), parts, 0.95)[-1]
         return float(np.mean(np.abs(error) <= half))
 
     return trial

@@ -9,7 +9,8 @@ import pytest
 import trueup
 from tests.campaigns import campaign_for
 from trueup import Calibration
-from trueup.correction.covariance import mean_variance
+from trueup.correction.budget import total
+from trueup.correction.covariance import combine
 from trueup.correction.drift import as_found, with_drift
 from trueup.correction.units import conversion
 
@@ -72,16 +73,6 @@ def test_a_reading_with_no_value_has_no_covariance():
     assert np.isfinite(matrix).sum() == 1
 
 
-def test_a_mean_is_not_taken_over_two_reference_units():
-    uses = []
-    for row, unit in enumerate(("degC", "K")):
-        cal = trueup.fit(ROWS, reference_unit=unit)
-        uses.append(cal.errors(np.array([row]), cal.readings(feed([row]), True)))
-    assert len(mean_variance(uses, np.array([0, 1]), np.zeros(2)).random) == 2
-    with pytest.raises(trueup.InputError, match="degC and K"):
-        mean_variance(uses, np.array([0, 0]), np.zeros(2))
-
-
 def test_a_mean_of_noisier_readings_than_the_campaigns_has_their_noise():
     cal = trueup.fit(HOURLY)
     out = cal.correct(feed([1, 1], n_readings=60, u_reading=[2.0, 20.0]))
@@ -92,13 +83,12 @@ def test_a_mean_of_noisier_readings_than_the_campaigns_has_their_noise():
 def test_the_noise_of_a_finer_feed_averages_out_under_an_interpolation_too():
     first, rows = trueup.fit(HOURLY), feed(np.linspace(1, 1.04, 60))
     found = [
-        mean_variance(
-            [cal.errors(np.arange(60), cal.readings(rows, True))], np.zeros(60, int), seconds
+        combine(
+            [cal.errors(np.arange(60), cal.readings(rows, True))], np.zeros(60, int), np.ones(60)
         )
-        for seconds in [np.arange(60) * 60.0]
         for cal in (first, Calibration.between(first, trueup.fit(later(HOURLY, 30))))
     ]
-    assert found[1].random == pytest.approx(found[0].random)
+    assert total(found[1], True) == pytest.approx(total(found[0], True))
 
 
 def test_an_interpolation_goes_on_drifting_beyond_its_two_campaigns():

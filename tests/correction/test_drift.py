@@ -8,7 +8,7 @@ import pytest
 
 import trueup
 from tests.campaigns import campaign_for, feed_for
-from trueup.correction.covariance import covariance_matrix, mean_variance
+from trueup.correction.covariance import combine, covariance_matrix
 from trueup.correction.drift import as_found, recommended_interval, with_drift
 from trueup.correction.timeline import Timeline, interpolations
 
@@ -38,7 +38,7 @@ def test_the_rate_is_the_mean_excess_change_for_each_unit_of_time(method):
     assert [c.drift is None for c in made] == [True, True, False]
     rows = feed([40, 47], method=method)
     x = np.array([c.correct(rows)["corrected"][0] for c in made])
-    parts = [c.budget(c.readings(rows, True)) for c in made]
+    parts = [c.parts(c.readings(rows, True)) for c in made]
     v = np.array([next(p.variance[0] for p in ps if p.name == "calibration") for ps in parts])
     rate = np.mean((np.diff(x) ** 2 - v[1:] - v[:-1]) / [10, 30])
     out = trueup.Calibration.from_json(made[-1].to_json()).correct(rows)
@@ -117,6 +117,6 @@ def test_means_equal_the_sums_of_the_full_matrix():
     np.testing.assert_allclose(np.diag(matrix), variances)
     assert np.linalg.eigvalsh(matrix).min() > 0
     group = ((days - 20) // 15).astype(int)
-    found = mean_variance(uses, group, days * 86400)
+    found = combine(uses, group, 1 / np.bincount(group)[group])
     want = [matrix[np.ix_(group == k, group == k)].mean() for k in range(5)]
-    np.testing.assert_allclose(found.random + found.systematic, want, rtol=1e-8)
+    np.testing.assert_allclose(sum(part.variance for part in found), want, rtol=1e-8)

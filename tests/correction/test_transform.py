@@ -79,7 +79,7 @@ def test_it_recovers_the_truth(cal, feed):
 
 
 def test_its_budget_and_its_covariance_add_up_to_its_variance(cal, feed):
-    out, parts = cal.correct(feed), cal.budget(cal.readings(feed, True))
+    out, parts = cal.correct(feed), cal.parts(cal.readings(feed, True))
     np.testing.assert_allclose(total(parts, random=True), out["variance_random"])
     np.testing.assert_allclose(total(parts, random=False), out["variance_systematic"])
     matrix = cal.covariance_of(feed).to_numpy()
@@ -90,7 +90,7 @@ def test_its_budget_and_its_covariance_add_up_to_its_variance(cal, feed):
 def test_its_estimate_is_its_value_with_the_variance_of_the_parameters(cal, feed):
     readings = cal.readings(feed, True)
     value, variance = cal.transform.estimate(readings)
-    fitted = sum(p.variance for p in cal.budget(readings) if p.name.startswith("calibration"))
+    fitted = sum(p.variance for p in cal.parts(readings) if p.name.startswith("calibration"))
     np.testing.assert_allclose(value, cal.correct(feed)["corrected"])
     np.testing.assert_allclose(variance, fitted)
 

@@ -60,6 +60,7 @@ _CERTIFICATE = {
     "dof": Option(float, "N", "The degrees of freedom of either. Default: infinite."),
     "u_reading": FIT_OPTIONS["u_reading"],
     "u_common": Option(str, "U", "A standard uncertainty that all corrected values share."),
+    **{name: FIT_OPTIONS[name] for name in ("dof_common", "resolution", "component")},
     "covariates": Option(dict, "NAME=LOW:HIGH,...", "A formula's covariates.", _spans),
     "drift": FIT_OPTIONS["drift"],
     "unit": Option(str, "UNIT", "The unit of the readings."),

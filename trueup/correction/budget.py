@@ -1,5 +1,10 @@
-"""The variance of each corrected reading, term by term, and the factor that makes its interval."""
+"""Error sources: each value's variance as named parts, and the interval that they give.
 
+Every variance in trueup is a sum of these parts. `covariance.py` says what two values share.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any
@@ -9,18 +14,24 @@ from scipy import special
 
 from trueup.correction.readings import Readings
 from trueup.errors import InputError
-from trueup.methods.fit import Fit, squares
+from trueup.methods.fit import Fit, Term, squares
 from trueup.methods.scatter import Scatter
 from trueup.models.model import Array
 
 Values = Array | float
 FINER = "finer step"
+PULL = "pull to the mean"
+#: Stands for a part's source until its calibration is known: all of a channel's calibrations share
+#: such a part. A part with no source at all is its calibration's own.
+CHANNEL = "channel"
+#: While this is true, a feed's `u_<covariate>` is ignored, as it was by the first rules.
+EXACT_COVARIATES = ContextVar("exact_covariates", default=False)
 _CELLS = 2048
 
 
 @dataclass(frozen=True)
 class Part:
-    """One term of a variance, in the squared unit of the model's response."""
+    """One source's term in the variance of some values."""
 
     name: str
     variance: Values
@@ -29,8 +40,8 @@ class Part:
     random: bool
     #: Parts that rest on one estimate name the same one, and count as one term.
     estimate: str
-    #: For a systematic part, where it is asked for: L, such that two readings whose parts have
-    #: the same `source` have the covariance L_i · L_j.
+    #: L, such that two values whose parts have the same `source` have the covariance L_i · L_j.
+    #: A random part has it only if the other quantities of the same reading share the error.
     loadings: Array | None = None
     source: str = ""
     #: For drift, that covariance is multiplied by min(age_i, age_j) − age_i age_j / span.
@@ -38,6 +49,36 @@ class Part:
     span: float = np.inf
     #: For a random part, the share of it that is independent between readings, whatever τ.
     white: Values = 0.0
+    #: The error depends on the true value in a way that is not known. So it is kept whole in a
+    #: mean, and does not cancel in a difference.
+    steady: bool = False
+    #: The error is fixed when the calibration is made. Otherwise it arises in the field.
+    built_in: bool = False
+    #: The channel that it belongs to; empty if it is no channel's, or if `name` says so already.
+    of: str = ""
+    distribution: str = "normal"
+
+    @classmethod
+    def of_term(cls, term: Term, loadings: Array) -> "Part":
+        random, stated = term.nature == "random", term.of_reference or term.of_reading
+        return cls(
+            term.name,
+            squares(loadings),
+            term.dof,
+            random,
+            term.source or term.name,
+            None if random else loadings,
+            term.source or (CHANNEL if stated else ""),
+            white=1.0 if term.of_reading else 0.0,
+            steady=term.nature == "steady",
+            built_in=term.of_reference and not random,
+            distribution=term.distribution or "normal",
+        )
+
+    @property
+    def label(self) -> str:
+        """Its name, for a budget in which several channels take part."""
+        return f"{self.name} of {self.of}" if self.of else self.name
 
     def weighted(self, weight: Any) -> "Part":
         """The part of `weight` times this error. Where that is zero, even an unknown one is."""
@@ -50,19 +91,19 @@ class Part:
 
 
 def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) -> list[Part]:
-    """The terms for `readings`, at the model's `x`, where its slope is `slope`."""
+    """The parts for `readings` at the model's `x`, in the squared unit of its response."""
     scatter, finer = fit.scatter, []
     noise: Values = 0.0  # the variance that the sensor's noise leaves in one of the fit's points
+    repeats = _or(readings.n_readings, 1.0)
+    others = list(_other_parts(fit, x, slope, readings, inverse, repeats))
     if scatter.averaged > 1:
         # The fit saw means. A row of fewer readings has the noise that they averaged away.
-        n = np.zeros(len(x)) + _or(readings.n_readings, 1.0)
-        gain = slope**2 if inverse else 1.0
+        gain = slope**2 if inverse else np.ones(len(x))
         noise = gain * scatter.noise**2 / scatter.averaged
-        excess = np.maximum(gain * _or(readings.u_reading, scatter.noise) ** 2 / n - noise, 0.0)
-        finer = [Part(FINER, excess, np.inf, True, "stated", white=1.0)]
-        readings = replace(readings, n_readings=None, u_reading=None)
+        own = gain * _or(readings.u_reading, scatter.noise) ** 2 / repeats
+        finer = [Part(FINER, np.maximum(own - noise, 0.0), np.inf, True, "stated", white=1.0)]
+        readings, repeats = replace(readings, u_reading=None), 1.0
     usual = _usual(scatter, x, readings)
-    repeats = _or(readings.n_readings, 1.0)
     stated: Values = 0.0
     if inverse:
         estimated, stated = _inverse_scatter(scatter, usual, slope, readings, repeats)
@@ -73,35 +114,74 @@ def budget(fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool) 
             np.where(np.isnan(readings.u_reading), usual, 0.0) / repeats + scatter.unexplained
         )
         stated = _or(readings.u_reading, 0.0) ** 2 / repeats
+    source, whole = "fit" if scatter.pooled else "scatter", estimated
+    if fit.pull:
+        pull = fit.pull * (scatter.unexplained + usual * (1.0 if scatter.lumped else slope**2))
+        size = np.broadcast_to(np.sqrt(pull), x.shape)[:, None]
+        others.insert(0, Part(PULL, pull, scatter.dof, False, source, size, CHANNEL, steady=True))
+        estimated = np.maximum(estimated - pull, 0.0)
     loadings = fit.loadings(x, readings.z)
     white = np.fmin(np.divide(noise, estimated), 1.0) if scatter.noise_apart else 0.0
-    source = "fit" if scatter.pooled else "scatter"
     parts = [
         Part("scatter", estimated, scatter.dof, True, source, white=white),
-        Part("calibration", squares(loadings), fit.root_dof, False, "fit", loadings),
+        Part("calibration", squares(loadings), fit.root_dof, False, "fit", loadings, built_in=True),
+        *others,
     ]
-    if fit.terms:
-        y = fit.model.value(x, fit.beta, readings.z)
-        for term in fit.terms:
-            sd = term.loading(x, y, slope, inverse)
-            parts.append(Part(term.name, sd**2, term.dof, False, term.name, sd[:, None]))
     if fit.sensitivity is not None:
-        joint = {"scatter", "calibration", *fit.sensitivity.terms}
-        whole = sum((p.variance for p in parts if p.name in joint), np.zeros(len(x)))
-        dof = fit.sensitivity.dof(np.asarray(whole), estimated, x, loadings)
+        joint = {"scatter", "calibration", PULL, *fit.sensitivity.terms}
+        together = sum((p.variance for p in parts if p.name in joint), np.zeros(len(x)))
+        dof = fit.sensitivity.dof(np.asarray(together), whole, x, loadings)
         parts = [replace(p, dof=dof, estimate="fit") if p.name in joint else p for p in parts]
     if readings.u_reading is not None:
         parts.insert(1, Part("u_reading", stated, np.inf, True, "stated"))
     return parts + finer
 
 
-def total(parts: list[Part], random: bool) -> Values:
+def _other_parts(
+    fit: Fit, x: Array, slope: Array, readings: Readings, inverse: bool, repeats: Values
+) -> Iterator[Part]:
+    """The parts of the fit's terms, of what it inherited, and of the covariates' own errors."""
+    model, beta, z = fit.model, fit.beta, readings.z
+    uncertain = [n for n in model.covariates if n in readings.u_z and not EXACT_COVARIATES.get()]
+    if not (fit.terms or fit.inherited or uncertain):
+        return
+    y = model.value(x, beta, z)
+    for term in fit.terms:
+        part = Part.of_term(term, term.loadings(x, y, slope, inverse))
+        # Rounding that noise stirs up is new in each repeat. A stated component is per result.
+        yield part.weighted(repeats**-0.5) if term.of_reading and part.random else part
+    gradient = model.gradient(x, beta, z) if fit.inherited else np.empty(0)
+    for each in fit.inherited or ():
+        loadings, age = gradient @ each.root, None
+        variance = squares(loadings)
+        if each.age is not None:
+            age = np.full(len(x), each.age)
+            variance *= abs(each.age) - each.age**2 / each.span
+        known = each.dof, False, each.estimate, loadings, each.source, age, each.span
+        yield Part(each.name, variance, *known, steady=each.steady, built_in=True)
+    for name in uncertain:
+        # ∂f/∂z · u, from a small step to whichever side the formula is defined on.
+        step = 1e-5 * np.nan_to_num(readings.u_z[name])
+        up, down = (model.value(x, beta, z | {name: z[name] + s}) - y for s in (step, -step))
+        yield Part(f"u_{name}", 1e10 * np.fmax(up**2, down**2), np.inf, True, "stated")
+
+
+def summed(value: Array, parts: Sequence[Part], level: float) -> Array:
+    """The values with their variances, degrees of freedom and symmetric intervals: `NUMBERS`."""
+    random, systematic = (total(parts, kind) + np.zeros(len(value)) for kind in (True, False))
+    with np.errstate(all="ignore"):
+        dof = np.broadcast_to(effective_dof(parts), value.shape)
+    half = coverage_factor(dof, level) * np.sqrt(variance := random + systematic)
+    return np.array([value, variance, random, systematic, dof, value - half, value + half])
+
+
+def total(parts: Sequence[Part], random: bool) -> Values:
     """The sum of the random parts, or of the systematic ones."""
-    first, *others = (part.variance for part in parts if part.random == random)
+    first, *others = [part.variance for part in parts if part.random == random] or [0.0]
     return sum(others, first)
 
 
-def effective_dof(parts: list[Part]) -> Values:
+def effective_dof(parts: Sequence[Part]) -> Values:
     """Welch–Satterthwaite, over the independent estimates only."""
     groups: dict[str, tuple[Values, Values]] = {}
     for part in parts:

@@ -19,13 +19,16 @@ from trueup.correction.covariance import Errors, Rows, covariance_matrix
 from trueup.correction.curve import Curve
 from trueup.correction.flags import Reason, mark
 from trueup.correction.interpolation import Interpolation
+from trueup.correction.itemised import Budget
 from trueup.correction.multivariate import Group, Multivariate
 from trueup.correction.readings import Readings, Results, microseconds
 from trueup.correction.recipe import CLOSE, Recipe, same_result
+from trueup.correction.standard import Standard
 from trueup.correction.transform import Origin, Transform, observed_rate
 from trueup.correction.units import agree
 from trueup.errors import InputError
-from trueup.methods.fit import Fit, restore
+from trueup.methods import pulling_methods
+from trueup.methods.fit import Fit, Term, restore
 from trueup.methods.joint import Joint
 from trueup.models.model import Array
 
@@ -98,6 +101,16 @@ class Drift:
         return rate
 
 
+@dataclass(frozen=True)
+class ReferenceChannel:
+    """The stored channel whose corrected values were a campaign's reference."""
+
+    instrument_id: str
+    quantity: str
+    #: The ids of the calibrations that gave those values.
+    calibrations: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
     """One channel's calibration, or the group of a multivariate fit. Make one with `trueup.fit`."""
@@ -126,6 +139,9 @@ class Calibration:
     drift: Drift | None = None
     #: The two calibrations that this one interpolates between, if it does.
     parents: tuple["Calibration", ...] = ()
+    #: What it was made against. Their errors are in the fit, so it needs neither to correct.
+    standards: tuple[Standard, ...] | None = None
+    reference_channel: ReferenceChannel | None = None
 
     # Identity and time
 
@@ -157,6 +173,26 @@ class Calibration:
         if self.period is None:
             return self.valid_from
         return self.period[0] + (self.period[1] - self.period[0]) / 2
+
+    @property
+    def rests_on(self) -> tuple[str, ...]:
+        """The ids of the standards and calibrations that it was made from, one level up."""
+        if self.parents:
+            return tuple(parent.id for parent in self.parents)
+        above = self.reference_channel.calibrations if self.reference_channel else ()
+        return (*(standard.id for standard in self.standards or ()), *above)
+
+    @property
+    def shortcomings(self) -> tuple[str, ...]:
+        """Where an earlier trueup fitted it: how a new fit would give a better variance."""
+        fit, found = self.fit, []
+        if self.transform.inverse and self.method in pulling_methods() and fit.pull is None:
+            found.append("its means are too certain")
+        if any(t.of_reference and t.gain and not t.signed for t in fit.terms):
+            values = self.transform.estimate(self.transform.across())[0]
+            if np.nanmin(values) < 0 < np.nanmax(values):
+                found.append("its percentage has one sign on both sides of zero")
+        return () if self.parents else tuple(found)
 
     def repeats(self, old: "Calibration") -> bool:
         """Whether both are one campaign fitted the same way, whatever their validity and drift.
@@ -348,8 +384,33 @@ class Calibration:
         matrix = covariance_matrix([self.errors(valued, arrays.take(valued))], len(frame))
         return pd.DataFrame(matrix, frame.index, frame.index)
 
+    def budget(
+        self,
+        reading: Any,
+        level: float = 0.95,
+        *,
+        timezone: str | None = None,
+        n_readings: Any = None,
+        u_reading: Any = None,
+    ) -> Budget:
+        """One reading's corrected value with each source of its uncertainty, and U and k.
+
+        The reading is a number, a dict of its columns, or a table of one row, as for `correct`.
+        """
+        if isinstance(reading, dict):
+            reading = {name: np.atleast_1d(cell) for name, cell in reading.items()}
+        given = {"n_readings": n_readings, "u_reading": u_reading}
+        frame = frames.as_feed(reading, self.transform.inputs, **given)
+        if len(frame) != 1:
+            raise InputError(f"A budget is of one reading, and {len(frame)} were given.")
+        arrays = self.readings(frame, self.drift is not None or bool(self.parents), timezone)
+        (row,) = self.correct(frame, level, timezone=timezone).to_dict("records")
+        if np.isnan(row["corrected"]):
+            raise InputError(f"That reading has no value ({row['reasons']}), and so no budget.")
+        return self.itemise(row["corrected"], self.parts(arrays), level)
+
     def readings(self, frame: pd.DataFrame, timed: bool, timezone: str | None = None) -> Readings:
-        """A feed table as the arrays that `apply` and `budget` take; with its times if `timed`."""
+        """A feed table as the arrays that `apply` and `parts` take; with its times if `timed`."""
         readings = frames.to_readings(frame, self.transform, timed, timezone)
         if self.unit is None or "unit" not in frame:
             return readings
@@ -375,19 +436,24 @@ class Calibration:
             results.reasons[:] |= mark(late & ~results.absent(), Reason.EXPIRED)
         return results
 
-    def budget(self, readings: Readings, drift: bool = True) -> list[Part]:
+    def parts(self, readings: Readings, drift: bool = True) -> list[Part]:
         """Each reading's variance, term by term, in the squared unit of the corrected value.
 
         With `drift` false, the term of `self.drift` is left out.
         """
         origin = Origin(self.instrument_id, self.quantity, self.fingerprint, self.points_sha256)
-        parts = self.transform.budget(readings, origin)
+        parts = self.transform.parts(readings, origin)
         return [*parts, self._drift(readings)] if drift and self.drift else parts
 
-    def errors(self, rows: Rows, readings: Readings) -> Errors:
+    def itemise(self, value: float, parts: list[Part], level: float, row: int = 0) -> Budget:
+        """The budget of one `row` of its `parts`."""
+        return Budget.of(value, parts, level, row, f"{self.instrument_id}/{self.quantity}")
+
+    def errors(self, rows: Rows, readings: Readings, reading: Rows | None = None) -> Errors:
         """The errors of `readings`, which stand at the positions `rows` of some larger table."""
         channel, tau = (self.instrument_id, self.quantity), self.correlation_time or 0.0
-        return Errors(rows, readings.time, self.budget(readings), channel, self.reference_unit, tau)
+        which = rows if reading is None else reading
+        return Errors(rows, readings.time, self.parts(readings), channel, tau, which)
 
     def drift_rate(self, readings: Readings) -> tuple[Array, float] | None:
         """The variance gained each second, with its degrees of freedom; None if it is unknown."""
@@ -403,8 +469,10 @@ class Calibration:
         assert self.drift is not None
         rate, age = self.drift.rate(self, readings), readings.age(self.drift.since)
         name = f"{self.id} drift"
-        size = np.sqrt(rate)[:, None]
-        return Part("drift", rate * np.abs(age), self.drift.dof, False, name, size, name, age)
+        size, of = np.sqrt(rate)[:, None], f"{self.instrument_id}/{self.quantity}"
+        return Part(
+            "drift", rate * np.abs(age), self.drift.dof, False, name, size, name, age, of=of
+        )
 
     # Other calibrations made from this one
 
@@ -514,6 +582,8 @@ class Calibration:
         if self.drift is not None:
             earlier = [calibration.document() for calibration in self.drift.earlier]
             own["drift"] = {"since": self.drift.since, "earlier": earlier}
+        own["standards"] = self.standards and [each.document() for each in self.standards]
+        own["reference_channel"] = self.reference_channel and vars(self.reference_channel)
         return own | self.transform.content()
 
 
@@ -530,6 +600,8 @@ def _interpolation(first: Calibration, second: Calibration) -> Calibration:
         valid_to=second.valid_from,
         correlation_time=first.correlation_time or second.correlation_time,
         drift=None,
+        standards=None,
+        reference_channel=None,
     )
 
 
@@ -552,10 +624,19 @@ def _restore(stored: dict[str, Any]) -> Calibration:
         if drift := stored.get("drift"):
             earlier = tuple(map(_restore, drift["earlier"]))
             stored["drift"] = Drift(frames.utc(drift["since"], "since"), earlier)
+        if standards := stored.get("standards"):
+            stored["standards"] = tuple(map(_restore_standard, standards))
+        if above := stored.get("reference_channel"):
+            stored["reference_channel"] = restore(ReferenceChannel, above)
         calibration = Calibration(_take_transform(stored), **stored)
     if calibration.id != stated:
         raise InputError(f"Calibration {stated} was edited: its content does not match its id.")
     return calibration
+
+
+def _restore_standard(stored: dict[str, Any]) -> Standard:
+    times = {name: frames.utc(stored.get(name), name) for name in ("valid_from", "valid_to")}
+    return restore(Standard, stored | times)
 
 
 def _take_transform(stored: dict[str, Any]) -> Transform:
@@ -566,5 +647,6 @@ def _take_transform(stored: dict[str, Any]) -> Transform:
         return Curve(Fit.from_dict(fit), direction, ranges)
     joint, group = restore(Joint, stored.pop("joint")), stored.pop("group")
     output = joint.outputs[0] if group else stored["quantity"]
-    fit = joint.fit(output, **fit | {"warnings": tuple(fit["warnings"])})
+    terms = tuple(restore(Term, term) for term in fit.get("terms", ()))
+    fit = replace(joint.fit(output, fit["details"], tuple(fit["warnings"])), terms=terms)
     return (Group if group else Multivariate)(fit, direction, ranges, joint, output)

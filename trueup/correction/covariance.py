@@ -1,20 +1,18 @@
-"""What corrected readings have in common: their covariance, and the variance of their means.
+"""What values have in common: their covariance, and the error sources of their weighted sums.
 
-Readings share a calibration's error in full and its drift in part. Their random errors are
-independent, or fade as exp(−Δt/τ) where the campaign showed a correlation time τ.
+Values share a systematic source in full, and drift in part. Their random errors are independent,
+or fade as exp(−Δt/τ) within a channel whose campaign showed a correlation time τ.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trueup.correction.budget import Part, Values, effective_dof
-from trueup.correction.units import agree
-from trueup.errors import InputError
+from trueup.correction.budget import Part, Values
 from trueup.methods.fit import squares
 from trueup.models.model import Array
 
@@ -30,120 +28,146 @@ class Errors:
     time: NDArray[np.int64] | None
     parts: list[Part]
     channel: tuple[str, str]
-    #: The unit of the corrected values.
-    unit: str | None
     #: τ in seconds, or 0 if the random errors are independent.
     correlation_time: float
+    #: Rows of one time that have the same number here come from one and the same reading.
+    reading: NDArray[np.intp]
 
 
-@dataclass(frozen=True)
-class MeanVariance:
-    random: Array
-    systematic: Array
-    dof: Array
+class _Noise(NamedTuple):
+    """Random errors that may be correlated with each other, and with no others."""
+
+    rows: Rows
+    seconds: Array
+    reading: NDArray[np.intp]
+    tau: Array
+    #: The loadings of what is correlated over τ, and the standard deviation of the rest.
+    fading: Array
+    white: Array
+
+
+#: One source's parts, each with the positions of its rows.
+_Members = list[tuple[Rows, Part]]
 
 
 def covariance_matrix(errors: Sequence[Errors], n: int) -> Array:
     """The n × n covariance of the corrected values; NaN for a row that has none."""
-    matrix = np.zeros((n, n))
-    sd, seconds, tau = np.full(n, np.nan), np.full(n, np.nan), np.zeros(n)
-    channel, white = np.zeros(n, np.intp), np.zeros(n)
-    channels: dict[tuple[str, str], int] = {}
-    sources: dict[str, Array] = {}
-    for own in errors:
-        rows, parts = own.rows, own.parts
-        sd[rows], white[rows] = _random(parts)
-        tau[rows] = own.correlation_time
-        channel[rows] = channels.setdefault(own.channel, len(channels))
-        if own.time is not None:
-            seconds[rows] = own.time / 1e6
-        for part in parts:
-            if part.loadings is None:
-                continue
-            if part.age is None:
-                shape = (n, part.loadings.shape[1])
-                sources.setdefault(part.source, np.zeros(shape))[rows] += part.loadings
-                continue
-            a, b = part.age[:, None], part.age[None, :]
-            shared = np.where(a * b > 0, np.minimum(abs(a), abs(b)), 0.0) - a * b / part.span
-            matrix[np.ix_(rows, rows)] += part.loadings @ part.loadings.T * shared
-    for loadings in sources.values():
-        matrix += loadings @ loadings.T
-    with np.errstate(all="ignore"):
-        fading = np.exp(-np.abs(seconds[:, None] - seconds) / np.sqrt(tau[:, None] * tau))
-    fading = np.nan_to_num(fading) * (channel[:, None] == channel)
-    np.fill_diagonal(fading, 1.0)
-    return matrix + fading * np.outer(sd, sd) + np.diag(white)
+    matrix, known = np.zeros((n, n)), np.zeros(n, bool)
+    for members in _shared(errors):
+        rows, loadings, age = _stacked(members)
+        if age is None:
+            whole = np.zeros((n, loadings.shape[1]))
+            np.add.at(whole, rows, loadings)
+            rows = np.unique(rows)
+            matrix[np.ix_(rows, rows)] += whole[rows] @ whole[rows].T
+        else:
+            walked = _walked(age[:, None], age, members[0][1].span)
+            np.add.at(matrix, np.ix_(rows, rows), loadings @ loadings.T * walked)
+    for (rows, seconds, reading, tau, fading, white), _ in _noises(errors):
+        apart = np.abs(seconds[:, None] - seconds)
+        same = (reading[:, None] == reading) & ~(apart > 0)
+        with np.errstate(all="ignore"):
+            carried = np.nan_to_num(np.exp(-apart / np.sqrt(tau[:, None] * tau)))
+        block = np.maximum(carried, same) * (fading @ fading.T) + same * np.outer(white, white)
+        matrix[np.ix_(rows, rows)] += block
+        known[rows] = True
+    matrix[~known], matrix[:, ~known] = np.nan, np.nan
+    return matrix
 
 
-def mean_variance(errors: Sequence[Errors], group: Rows, seconds: Array) -> MeanVariance:
-    """The variance of each group's mean, for one channel's rows in order of time.
+def combine(errors: Sequence[Errors], group: Rows, weight: Array) -> list[Part]:
+    """The parts of each group's Σ weight · value. `group` numbers the sums from 0.
 
-    `group` numbers the groups from 0, none empty. The cost is about linear in the rows.
+    A mean has the weights 1/count, and a formula its derivatives. The cost is about linear in the
+    rows. The systematic parts keep their loadings, so that a fit can inherit them.
     """
-    _refuse_two_units(errors, group)
-    count = np.bincount(group)
+    size = int(group.max(initial=-1)) + 1
 
-    def add_up(values: Array | float, rows: Rows) -> Array:
-        each = np.broadcast_to(values, rows.shape)
-        return np.asarray(np.bincount(group[rows], each, len(count)), float)
+    def dof_of(members: _Members) -> Array:
+        """The harmonic mean over each group's rows; infinite for a group that has none."""
+        rows = np.concatenate([rows for rows, _ in members])
+        each = np.concatenate([np.broadcast_to(1 / p.dof, at.shape) for at, p in members])
+        count = np.bincount(group[rows], minlength=size)
+        return np.divide(np.maximum(count, 1), np.bincount(group[rows], each, size))
 
-    sd, white, tau = np.zeros((3, len(group)))
-    noises: list[Part] = []
-    shared: list[Part] = []
-    sources: dict[str, list[tuple[Part, Array]]] = defaultdict(list)
-    for own in errors:
-        rows, parts = own.rows, own.parts
-        sd[rows], white[rows] = _random(parts)
-        tau[rows] = own.correlation_time
-        for part in parts:
-            with np.errstate(all="ignore"):  # a group without these rows gets infinity
-                dof = 1 / np.nan_to_num(add_up(1 / part.dof, rows) / add_up(1.0, rows))
-            summed = Part(part.name, add_up(part.variance, rows), dof, part.random, part.estimate)
-            if part.loadings is None:
-                noises.append(summed)
-            elif part.age is None:
-                sums = np.column_stack([add_up(column, rows) for column in part.loadings.T])
-                sources[part.source].append((summed, sums))
-            else:
-                walked = _walk(part.loadings[:, 0], part.age, part.span, group[rows], len(count))
-                shared.append(Part(part.name, walked, dof, False, part.estimate))
-    for members in sources.values():
-        first = members[0][0]
-        dof = np.min(np.array([part.dof for part, _ in members]), axis=0)
-        variance = squares(sum((sums for _, sums in members[1:]), members[0][1]))
-        shared.append(Part(first.name, variance, dof, False, first.estimate))
-
-    random = _fading_sum(sd, seconds, tau, group) + np.bincount(group, white)
-    systematic = sum((part.variance for part in shared), np.zeros(len(count)))
+    parts = []
     with np.errstate(all="ignore"):
-        gain = np.nan_to_num(random / np.bincount(group, sd**2 + white))
-        joined = effective_dof([part.weighted(np.sqrt(gain)) for part in noises] + shared)
-    return MeanVariance(random / count**2, np.divide(systematic, count**2), joined + 0 * random)
+        for noise, sources in _noises(errors):
+            at, w = group[noise.rows], weight[noise.rows]
+            alone = np.bincount(at, w**2 * (squares(noise.fading) + noise.white**2), size)
+            gain = np.nan_to_num(_noise_sum(noise, at, w, size) / alone)
+            for members in sources:  # each takes its share of what correlation adds or removes
+                own = sum(
+                    np.bincount(group[r], weight[r] ** 2 * p.variance, size) for r, p in members
+                )
+                first = members[0][1]
+                parts.append(
+                    replace(first, variance=gain * own, dof=dof_of(members), loadings=None)
+                )
+        for members in _shared(errors):
+            parts.append(replace(_shared_sum(members, group, weight, size), dof=dof_of(members)))
+    return parts
 
 
-def _refuse_two_units(errors: Sequence[Errors], group: Rows) -> None:
-    groups: dict[str, list[Rows]] = defaultdict(list)
+def joined(parts: Sequence[Part], n: int) -> list[Part]:
+    """Systematic parts of the same n values, with those of one source added into one."""
+    rows = np.arange(n)
+    return [
+        _shared_sum(members, rows, np.ones(n), n) if len(members) > 1 else members[0][1]
+        for members in _shared([Errors(rows, None, list(parts), ("", ""), 0.0, rows)])
+    ]
+
+
+def _shared(errors: Sequence[Errors]) -> list[_Members]:
+    sources: dict[tuple[str, float], _Members] = defaultdict(list)
     for own in errors:
-        if own.unit is not None:
-            groups[own.unit].append(group[own.rows])
-    for (a, first), (b, second) in combinations(groups.items(), 2):
-        if not agree(a, b) and np.isin(np.concatenate(first), np.concatenate(second)).any():
-            raise InputError(
-                f"One period of {'/'.join(errors[0].channel)} holds corrected values in {a} "
-                f"and {b}, which have no mean. Aggregate the times before and after the change "
-                "of unit separately."
-            )
+        for part in own.parts:
+            if not part.random:
+                sources[part.source, part.span].append((own.rows, part))
+    return list(sources.values())
 
 
-def _random(parts: list[Part]) -> tuple[Values, Values]:
-    """The standard deviation of what is correlated over τ, and the variance of the rest."""
-    fading = sum(p.variance * (1 - p.white) for p in parts if p.random)
-    return np.sqrt(fading), sum(p.variance * p.white for p in parts if p.random)
+def _stacked(members: _Members) -> tuple[Rows, Array, Array | None]:
+    """One source's rows, loadings and any ages."""
+    rows = np.concatenate([rows for rows, _ in members])
+    ages = [part.age for _, part in members if part.age is not None]
+    loadings = _one_width([part.loadings for _, part in members if part.loadings is not None])
+    return rows, loadings, np.concatenate(ages) if ages else None
+
+
+def _one_width(blocks: Sequence[Array]) -> Array:
+    """The blocks, one below the other, with zeros to the right of the narrower ones."""
+    width = max(block.shape[1] for block in blocks)
+    return np.vstack([np.pad(block, [(0, 0), (0, width - block.shape[1])]) for block in blocks])
+
+
+def _shared_sum(members: _Members, group: Rows, weight: Array, size: int) -> Part:
+    first, (rows, loadings, age) = members[0][1], _stacked(members)
+    at, loadings = group[rows], loadings * weight[rows, None]
+
+    def add_up(columns: Array) -> Array:
+        return np.column_stack([np.bincount(at, column, size) for column in columns.T])
+
+    sums = add_up(loadings)
+    variance = squares(sums)
+    if first.steady:
+        variance = squares(add_up(loadings.clip(min=0))) + squares(add_up(loadings.clip(max=0)))
+    if age is not None:
+        variance = np.sum([_walk(each, age, first.span, at, size) for each in loadings.T], axis=0)
+        # The loadings hold for one age. At the mean age the walk is no smaller than in the sum.
+        length = np.sqrt(squares(loadings))
+        mass, moment, reach = add_up(np.c_[length, length * age, length * np.abs(age)]).T
+        age = np.copysign(reach / np.where(mass > 0, mass, 1.0), moment)
+    return replace(first, variance=variance, loadings=sums, age=age)
+
+
+def _walked(a: Array, b: Array, span: float) -> Array:
+    """The covariance of a walk of unit rate at two ages, if it returns to zero at `span`."""
+    return np.where(a * b > 0, np.minimum(abs(a), abs(b)), 0.0) - a * b / span
 
 
 def _walk(size: Array, age: Array, span: float, group: Rows, groups: int) -> Array:
-    """For each group, Σ size_i size_j (min(age_i, age_j) − age_i age_j / span) over its pairs.
+    """For each group, Σ size_i size_j `_walked`(age_i, age_j) over its pairs.
 
     Each step of the walk is shared by all the readings beyond it, on either side of age zero.
     """
@@ -161,15 +185,55 @@ def _walk(size: Array, age: Array, span: float, group: Rows, groups: int) -> Arr
     return np.maximum(total, 0.0)
 
 
-def _fading_sum(sd: Array, seconds: Array, tau: Array, group: Rows) -> Array:
-    """For each group, Σ sd_i sd_j exp(−|t_i − t_j| / τ) over its pairs."""
-    with np.errstate(all="ignore"):
-        carry = np.nan_to_num(np.exp(-np.diff(seconds, prepend=seconds[:1]) / tau))
-    carry[np.diff(group, prepend=-1) != 0] = 0.0
+def _noises(errors: Sequence[Errors]) -> Iterator[tuple[_Noise, list[_Members]]]:
+    """The noise of each channel, and of readings that several share, with the parts of each."""
+    streams: dict[object, list[_Noise]] = defaultdict(list)
+    sources: dict[object, dict[object, _Members]] = defaultdict(lambda: defaultdict(list))
+    for own in errors:
+        found: dict[object, list[Part]] = defaultdict(list)
+        for part in own.parts:
+            if part.random:
+                stream: object = own.channel if part.loadings is None else part.source
+                found[stream].append(part)
+                sources[stream][part.label, part.estimate].append((own.rows, part))
+        for stream, parts in found.items():
+            streams[stream].append(_noise_of(own, parts))
+    for stream, pieces in streams.items():
+        columns = zip(*pieces, strict=True)
+        whole = (_one_width(c) if c[0].ndim > 1 else np.concatenate(c) for c in columns)
+        yield _Noise(*whole), list(sources[stream].values())  # type: ignore[arg-type]
+
+
+def _noise_of(own: Errors, parts: list[Part]) -> _Noise:
+    def sd(variance: Values) -> Array:
+        return np.broadcast_to(np.sqrt(variance), own.rows.shape)
+
+    loadings = [part.loadings for part in parts if part.loadings is not None]
+    fading = np.hstack(loadings or [sd(sum(p.variance * (1 - p.white) for p in parts))[:, None]])
+    seconds = np.full(len(own.rows), np.nan) if own.time is None else own.time / 1e6
+    tau = np.full(len(own.rows), own.correlation_time)
+    white = sd(sum(p.variance * p.white for p in parts))
+    return _Noise(own.rows, seconds, own.reading, tau, fading, white)
+
+
+def _noise_sum(noise: _Noise, group: Rows, weight: Array, size: int) -> Array:
+    """For each group, the variance of Σ weight · noise."""
+    order = np.lexsort((noise.reading, noise.seconds, group))
+    group, weight, seconds = group[order], weight[order], noise.seconds[order]
+    apart, together = np.diff(seconds, prepend=seconds[:1]), np.diff(group, prepend=-1) == 0
+    same = together & ~(apart > 0) & (np.diff(noise.reading[order], prepend=-1) == 0)
+    carry = np.maximum(np.nan_to_num(np.exp(-apart / noise.tau[order])) * together, same)
+    columns = [(sd, carry) for sd in noise.fading.T] + [(noise.white, same.astype(float))]
+    pairs = sum(_pairs(weight * sd[order], carried) for sd, carried in columns)
+    return np.maximum(np.bincount(group, pairs, size), 0.0)
+
+
+def _pairs(sd: Array, carry: Array) -> Array:
+    """Each row's term of Σ sd_i sd_j ρ_ij, where ρ is the product of `carry` from row i to j."""
     # past_i = sd_i + carry_i · past_(i−1), unrolled by doubling the reach of each pass.
-    past, reach = sd.copy(), 1
+    past, carry, reach = sd.copy(), carry.copy(), 1
     while reach < len(sd) and carry.max() > 1e-17:
         past[reach:] += carry[reach:] * past[:-reach]
         carry[reach:] = carry[reach:] * carry[:-reach]
         reach *= 2
-    return np.asarray(np.bincount(group, sd * (2 * past - sd)), float)
+    return sd * (2 * past - sd)

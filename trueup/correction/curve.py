@@ -14,7 +14,6 @@ from trueup.correction.budget import (
     effective_dof,
     total,
 )
-from trueup.correction.canonical import content_id
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import NUMBERS, Readings, Results
 from trueup.correction.transform import Column, DriftPart, Origin, Transform
@@ -74,22 +73,12 @@ class Curve(Transform):
             self._void(results, reference, z)
         return results
 
-    def budget(self, readings: Readings, origin: Origin) -> list[Part]:
+    def parts(self, readings: Readings, origin: Origin) -> list[Part]:
         with np.errstate(all="ignore"):
             x, _, _ = self._locate(readings.reading, readings.z, solve=not self.inverse)
             slope = self.fit.model.slope(x, self.fit.beta, readings.z)
             gain = np.ones(len(x)) if self.inverse else 1 / slope
-            parts = [part.weighted(gain) for part in self._parts(x, slope, readings)]
-        # A channel's standard is taken to stay the same, so its calibrations share that error.
-        own, channel = origin.fingerprint, content_id([origin.instrument_id, origin.quantity])
-        return [
-            replace(
-                p,
-                estimate=f"{own} {p.estimate}",
-                source=f"{channel if p.name == 'u_common' else own} {p.name}",
-            )
-            for p in parts
-        ]
+            return [origin.naming(p.weighted(gain)) for p in self._parts(x, slope, readings)]
 
     def estimate(self, readings: Readings) -> tuple[Array, Array]:
         fit, z = self.fit, {name: readings.z[name] for name in self.fit.model.covariates}

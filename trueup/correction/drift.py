@@ -125,7 +125,7 @@ def recommended_interval(calibration: Calibration, tolerance: float) -> pd.Timed
         return None
     readings = calibration.transform.across()
     rate = drift.rate(calibration, readings)
-    parts = [p for p in calibration.budget(readings, drift=False) if not p.random]
+    parts = [p for p in calibration.parts(readings, drift=False) if not p.random]
     fresh = sum(coverage_factor(p.dof, 0.95) ** 2 * p.variance for p in parts)
     with np.errstate(all="ignore"):
         ages = (tolerance**2 - fresh) / (coverage_factor(drift.dof, 0.95) ** 2 * rate)

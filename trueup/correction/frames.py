@@ -111,7 +111,8 @@ def columns(frame: pd.DataFrame, required: Collection[str]) -> Column:
             return numbers(frame, name)
         if name not in frame:
             return np.full(len(frame), np.nan)
-        return numbers(frame, name, name if name in _RULES else "u_reading")
+        like = "u_reading" if name.startswith("u_reading") else "u_reference"
+        return numbers(frame, name, name if name in _RULES else like)
 
     return column
 

@@ -5,13 +5,13 @@ from typing import Protocol
 
 import numpy as np
 
-from trueup.correction.budget import Part, coverage_factor, effective_dof, total
+from trueup.correction.budget import Part, summed
+from trueup.correction.covariance import joined
 from trueup.correction.curve import Curve
 from trueup.correction.flags import Reason
 from trueup.correction.readings import Readings, Results
 from trueup.correction.transform import Column, Dated, DriftPart, Origin, Transform, observed_rate
 from trueup.errors import InputError
-from trueup.methods.fit import squares
 from trueup.models.model import Array
 
 
@@ -20,7 +20,7 @@ class Parent(Dated, Protocol):
 
     def apply(self, readings: Readings, level: float) -> Results: ...
 
-    def budget(self, readings: Readings, drift: bool = True) -> list[Part]: ...
+    def parts(self, readings: Readings, drift: bool = True) -> list[Part]: ...
 
     def drift_rate(self, readings: Readings) -> tuple[Array, float] | None: ...
 
@@ -62,25 +62,22 @@ class Interpolation(Transform):
             np.where(w < 0.5, (a[end] - a["corrected"])[both], (b[end] - b["corrected"])[both])
             for end in ("lower", "upper")
         )
-        random, systematic = total(parts, random=True), total(parts, random=False)
-        with np.errstate(all="ignore"):
-            dof = np.broadcast_to(effective_dof(parts), w.shape)
-        half = coverage_factor(dof, level) * np.sqrt(random + systematic)
+        numbers = summed(value, parts, level)
         reasons = (a.reasons | b.reasons)[both] & ~np.uint8(Reason.EXPIRED)
         # Where the slope is weak, the nearer calibration's lopsided interval is kept as well.
         weak = (reasons & Reason.WEAK_SLOPE) > 0
-        lower = value + np.where(weak, np.minimum(lower, -half), -half)
-        upper = value + np.where(weak, np.maximum(upper, half), half)
-        numbers = np.array([value, random + systematic, random, systematic, dof, lower, upper])
+        np.minimum(numbers[-2], value + lower, out=numbers[-2], where=weak)
+        np.maximum(numbers[-1], value + upper, out=numbers[-1], where=weak)
         a.put(both, Results(numbers, reasons))
         return a
 
-    def budget(self, readings: Readings, origin: Origin) -> list[Part]:
+    def parts(self, readings: Readings, origin: Origin) -> list[Part]:
         alone = ~np.isfinite(self.second.transform.estimate(readings)[0])
         name = f"{origin.fingerprint} drift"
-        parts = [part.weighted(~alone) for part in self._blend(readings, name)]
+        of = f"{origin.instrument_id}/{origin.quantity}"
+        parts = [part.weighted(~alone) for part in self._blend(readings, name, of)]
         if alone.any():
-            parts += [p.weighted(alone) for p in self.first.budget(_for(self.first, readings))]
+            parts += [p.weighted(alone) for p in self.first.parts(_for(self.first, readings))]
         return parts
 
     def estimate(self, readings: Readings) -> tuple[Array, Array]:
@@ -93,21 +90,19 @@ class Interpolation(Transform):
         """A reference value has no time, so this is the first's prediction."""
         return Curve(self.fit, self.direction, self.ranges).predict(column, level)
 
-    def _blend(self, readings: Readings, walk: str) -> list[Part]:
+    def _blend(self, readings: Readings, walk: str, of: str = "") -> list[Part]:
         """The budget where both parents give a value. `walk` names the source of the drift."""
-        weights, parts, standard = self.weights(readings), [], []
+        weights, parts, shared = self.weights(readings), [], []
         for parent, share, name in zip(self._parents, weights, ("first", "second"), strict=True):
-            for part in parent.budget(_for(parent, readings), drift=False):
-                if part.name == "u_common":
-                    standard.append(part.weighted(share))
+            for part in parent.parts(_for(parent, readings), drift=False):
+                if part.steady or (part.built_in and part.name != "calibration"):
+                    shared.append(part.weighted(share))  # one standard may stand behind both
                     continue
                 # The two fits' errors are independent. The other errors belong to the reading or
                 # to its day, and both fits describe the same ones, so their variances are averaged.
-                part = part.weighted(share if part.name == "calibration" else np.sqrt(share))
+                part = part.weighted(share if part.built_in else np.sqrt(share))
                 parts.append(replace(part, name=f"{part.name} ({name})"))
-        if standard:  # one standard stands behind both
-            loadings = np.sum([part.loadings for part in standard], axis=0)  # type: ignore[arg-type]
-            parts.append(replace(standard[0], variance=squares(loadings), loadings=loadings))
+        parts += joined(shared, len(readings))
         rate, dof = self.second.drift_rate(readings) or (
             np.nan_to_num(observed_rate(self._parents, readings)),
             1.0,
@@ -115,12 +110,12 @@ class Interpolation(Transform):
         # Drift is a random walk. Between the two dates it is known at both ends: a Brownian bridge.
         span, size, w = self._span, np.sqrt(rate)[:, None], weights[1]
         bridge = rate * span * w * (1 - w)
-        parts.append(Part("drift", bridge, dof, False, walk, size, walk, w * span, span))
+        parts.append(Part("drift", bridge, dof, False, walk, size, walk, w * span, span, of=of))
         # Validity may reach before the first date or past the second, where the walk is free.
         age = readings.age(self.first.date)
         if (free := age - np.clip(age, 0, span)).any():
             beyond = rate * np.abs(free)
-            parts.append(Part("drift (beyond)", beyond, dof, False, walk, size, walk, free))
+            parts.append(Part("drift (beyond)", beyond, dof, False, walk, size, walk, free, of=of))
         return parts
 
     @property

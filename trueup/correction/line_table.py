@@ -46,7 +46,7 @@ def describe(
     even = len(scatter.sds) == 1 and not scatter.relative and scatter.averaged == 1
     one_term = scatter.dof == fit.root_dof and (scatter.pooled or scatter.dof == np.inf)
     straight = all(each.transform.straight for each in history)
-    if not (even and one_term and straight) or fit.terms or fit.sensitivity:
+    if not (even and one_term and straight) or fit.terms or fit.inherited or fit.sensitivity:
         return None
     if drift and stated and stated[1]:
         return None
@@ -61,6 +61,8 @@ def describe(
     at = -float(l0 @ l1) / bend if bend else 0.0
     carried = 1.0 if inverse and scatter.lumped else gain**2
     random = scatter.sds[0] ** 2 * carried + scatter.unexplained * (1.0 if inverse else gain**2)
+    pull = (fit.pull or 0.0) * random
+    least = float(np.sum((l0 + l1 * at) ** 2)) + pull
 
     rate = np.array([stated[0] ** 2 / stated[2] if drift and stated else 0.0, 0.0, 0.0])
     for (a, first), (b, second) in pairwise(zip(forms, history, strict=True)):
@@ -68,7 +70,7 @@ def describe(
         seconds = second.date.timestamp() - first.date.timestamp()
         rate += (change - _square(*a[2:]) - _square(*b[2:])) / seconds / (len(history) - 1)
     return [
-        *(y0, x0, gain, float(np.sum((l0 + l1 * at) ** 2)), bend, at, random, fit.root_dof),
+        *(y0, x0, gain, least, bend, at, random - pull, fit.root_dof),
         0.0 if inverse else bend / gain**2,
         *sorted((readings[0] - y0, readings[2] - y0)),
         np.inf if valid_to is None else microseconds(valid_to),

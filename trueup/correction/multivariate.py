@@ -1,7 +1,7 @@
 """The transform that computes a quantity from several readings at once, and groups of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,13 +37,23 @@ class Multivariate(Curve):
     def formula(self) -> str:
         return f"reference_{self.output} = {self.fit.model.text(self.fit.beta)}"
 
-    def budget(self, readings: Readings, origin: Origin) -> list[Part]:
-        scatter, fitted = super().budget(readings, origin)
-        # The quantities of one fit share its errors, so each is written over all of those.
+    def parts(self, readings: Readings, origin: Origin) -> list[Part]:
+        scatter, fitted, *others = super().parts(readings, origin)
+        # The quantities of one fit share its errors, and those of the readings.
         each = self.fit.model.gradient(readings.reading, self.fit.beta, readings.z)
         loadings = np.kron(root_of(self.joint.W)[self._index], each @ root_of(self.joint.design()))
         fit = f"{origin.instrument_id} {origin.points_sha256} {self.joint.dof}"
-        return [scatter, replace(fitted, loadings=loadings, source=f"{fit} calibration")]
+        noise = self.joint.noise(self._index, len(readings), readings.u_inputs)
+        if readings.n_readings is not None:
+            noise = noise / np.sqrt(np.nan_to_num(readings.n_readings, nan=1.0))[:, None]
+        read = " ".join([origin.instrument_id, *self.inputs])
+        return [
+            replace(
+                scatter, loadings=noise, source=read, estimate=f"{fit} {self._scatter_rests_on}"
+            ),
+            replace(fitted, loadings=loadings, source=f"{fit} calibration", estimate=f"{fit} fit"),
+            *others,
+        ]
 
     def predict(self, column: Column, level: float) -> Results:
         raise InputError(
@@ -54,6 +64,11 @@ class Multivariate(Curve):
     def covariances(self, readings: Readings, variance: Array) -> Array:
         with np.errstate(all="ignore"):
             row: Array = np.add(*self._random_and_systematic(readings))
+            values = self.joint.values(self._stacked(readings))
+            for term in self.fit.terms:
+                if term.source:  # a standard, which all the quantities share
+                    own = term.at(values[:, self._index])
+                    row += np.column_stack([np.sum(own * term.at(v), axis=1) for v in values.T])
         row[:, self._index] = variance  # which may include drift
         return row
 
@@ -79,12 +94,17 @@ class Multivariate(Curve):
     def content(self) -> dict[str, object]:
         # The function follows from `joint`, so it is not written twice.
         commentary = {"details": self.fit.details, "warnings": self.fit.warnings}
-        own = {"fit": commentary, "joint": dict(vars(self.joint)), "group": False}
+        terms = {"terms": [asdict(term) for term in self.fit.terms] or None}
+        own = {"fit": commentary | terms, "joint": dict(vars(self.joint)), "group": False}
         return {"direction": self.direction, "ranges": self.ranges, **own}
 
     @property
     def _index(self) -> int:
         return self.outputs.index(self.output)
+
+    @property
+    def _scatter_rests_on(self) -> str:
+        return "fit" if self.fit.scatter.pooled else "scatter"
 
     def _stacked(self, readings: Readings) -> Array:
         return np.stack([readings.z[name] for name in self.inputs], axis=1)
@@ -99,10 +119,12 @@ class Multivariate(Curve):
 
     def _parts(self, x: Array, slope: Array, readings: Readings) -> list[Part]:
         random, systematic = (p[:, self._index] for p in self._random_and_systematic(readings))
-        scatter = self.fit.scatter
+        fit = self.fit
+        value = fit.model.value(x, fit.beta, readings.z)
         return [
-            Part("scatter", random, scatter.dof, True, "fit" if scatter.pooled else "scatter"),
-            Part("calibration", systematic, self.fit.root_dof, False, "fit"),
+            Part("scatter", random, fit.scatter.dof, True, self._scatter_rests_on),
+            Part("calibration", systematic, fit.root_dof, False, "fit", built_in=True),
+            *(Part.of_term(term, term.at(value)) for term in fit.terms),
         ]
 
     def _doubts(self, readings: Readings) -> Reasons:
@@ -115,9 +137,10 @@ class Group(Multivariate):
 
     def split(self) -> dict[str, Transform]:
         fit, joint, shared = self.fit, self.joint, (self.direction, self.ranges)
+        fits = {name: joint.fit(name, fit.details, fit.warnings) for name in self.outputs}
         return {
-            name: Multivariate(joint.fit(name, fit.details, fit.warnings), *shared, joint, name)
-            for name in self.outputs
+            name: Multivariate(replace(own, terms=fit.terms), *shared, joint, name)
+            for name, own in fits.items()
         }
 
     @property

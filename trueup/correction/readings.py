@@ -37,6 +37,8 @@ class Readings:
     wrong_unit: NDArray[np.bool_] | None = None
     #: The standard uncertainties of a transform's `inputs`, as rows × inputs.
     u_inputs: Array | None = None
+    #: Those of the covariates that have any.
+    u_z: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.reading)
@@ -48,9 +50,9 @@ class Readings:
         return self.time / 1e6 - since.timestamp()
 
     def take(self, rows: Any) -> "Readings":
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "z"}
+        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("z", "u_z")}
         parts = {name: values[rows] for name, values in own.items() if values is not None}
-        return Readings(z=take(self.z, rows), **parts)
+        return Readings(z=take(self.z, rows), u_z=take(self.u_z, rows), **parts)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from trueup.correction.budget import EXACT_COVARIATES
 from trueup.correction.calibration import Calibration
 from trueup.correction.flags import FAIL
 from trueup.models.inversion import STRICT
@@ -35,7 +36,10 @@ class Mend:
     flags: tuple[int, ...] = ()
 
 
-MENDS = (Mend(2, "finds roots on a narrow range far from zero", STRICT, (FAIL,)),)
+MENDS = (
+    Mend(2, "finds roots on a narrow range far from zero", STRICT, (FAIL,)),
+    Mend(3, "counts a covariate's stated uncertainty", EXACT_COVARIATES),
+)
 
 #: The present version. Files whose event names none were made by version 1.
 RULES = MENDS[-1].version
@@ -60,7 +64,8 @@ def under_rules(version: int) -> Iterator[None]:
 def is_affected(calibration: Calibration) -> bool:
     """Whether the mends change any result of this calibration across its range."""
     readings = calibration.transform.across(201)
-    readings = replace(readings, time=np.full(len(readings), (calibration.start or 0) + 10**11))
+    time = np.full(len(readings), (calibration.start or 0) + 10**11)
+    readings = replace(readings, time=time, u_z={name: np.ones(len(time)) for name in readings.z})
     today = calibration.apply(readings, 0.95).numbers
     with under_rules(1):
         return not np.array_equal(today, calibration.apply(readings, 0.95).numbers, equal_nan=True)

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from trueup.correction.budget import Part
+from trueup.correction.budget import CHANNEL, Part
+from trueup.correction.canonical import content_id
 from trueup.correction.readings import Readings, Results
 from trueup.correction.units import conversion
 from trueup.methods.fit import Fit
@@ -34,6 +35,18 @@ class Origin(NamedTuple):
     quantity: str
     fingerprint: str
     points_sha256: str
+
+    def naming(self, part: Part) -> Part:
+        """The part, with a source and an estimate that no other calibration's has by chance."""
+        if part.source not in ("", CHANNEL):  # a standard's, or inherited
+            return part
+        channel, own = content_id([self.instrument_id, self.quantity]), self.fingerprint
+        source = f"{channel if part.source else own} {part.name}"
+        # A stated figure is one estimate, however many of the channel's calibrations repeat it.
+        stated = part.source and part.estimate == part.name
+        estimate = source if stated else f"{own} {part.estimate}"
+        of = f"{self.instrument_id}/{self.quantity}"
+        return replace(part, source=source, estimate=estimate, of=of)
 
 
 class Parameters(NamedTuple):
@@ -94,7 +107,7 @@ class Transform(ABC):
         """Each reading's value, variances, interval and reasons for doubt."""
 
     @abstractmethod
-    def budget(self, readings: Readings, origin: Origin) -> list[Part]:
+    def parts(self, readings: Readings, origin: Origin) -> list[Part]:
         """The parts that add up to the variance of `correct`, without the `drift` given to it."""
 
     @abstractmethod
@@ -118,7 +131,9 @@ class Transform(ABC):
     def gather(self, readings: Readings, column: Column) -> Readings:
         """`readings` with the other columns that it uses, as its other methods take them."""
         z = {name: column(name) for name in self.covariates}
-        return replace(readings, z=z) if z else readings
+        stated = {name: column(f"u_{name}") for name in z if f"u_{name}" not in z}
+        u_z = {name: u for name, u in stated.items() if not np.isnan(u).all()}
+        return replace(readings, z=z, u_z=u_z) if z else readings
 
     def converted(
         self, readings: Readings, which: NDArray[np.intp], stated: Sequence[str], unit: str

@@ -14,7 +14,8 @@ from trueup.correction.recipe import Recipe
 from trueup.errors import InputError
 from trueup.fitting.campaign import unit_text
 from trueup.fitting.channel import DIRECTIONS, stated_drift
-from trueup.methods.fit import Fit, Term, root_of
+from trueup.fitting.stated import StatedErrors
+from trueup.methods.fit import Fit, root_of
 from trueup.methods.scatter import Scatter, Stated
 from trueup.models import build_model, is_named
 from trueup.models.model import Array, Model
@@ -45,6 +46,7 @@ def from_certificate(
     reference_unit: str | None = None,
     valid_from: Any = None,
     valid_to: Any = None,
+    **more: Any,
 ) -> Calibration:
     """A calibration that was made elsewhere. No uncertainty is assumed: state each, if only as 0.
 
@@ -55,6 +57,7 @@ def from_certificate(
     dof: the degrees of freedom of the coefficients' uncertainty.
     covariates: the range of each covariate in a formula.
     unit, reference_unit: of the readings, and of the corrected values.
+    more: `dof_common`, `standard`, `component` and `resolution`, as for a fit.
     """
     if not params:
         raise InputError("Give the coefficients, as in --params b0=0.1,b1=1.02, or a JSON file.")
@@ -79,11 +82,10 @@ def from_certificate(
     order = [list(params).index(name) for name in names]
     matrix = _covariance(list(params), std_errors, covariance)[np.ix_(order, order)]
     scatter = _scatter(u_reading)
-    terms: tuple[Term, ...] = ()
-    if u_common is not None:
-        common = Stated.parse(u_common, "u_common")
-        terms = (Term("u_common", common.constant, common.relative, of_reference=True),)
-    elif not matrix.any():
+    errors = StatedErrors.take(more := {**more, "u_common": u_common})
+    if more:
+        raise InputError(f"A certificate has no option {min(more)!r}.")
+    if not (matrix.any() or errors.u_common or errors.standards or errors.components):
         raise InputError(
             "Every coefficient's uncertainty is 0, which would make the calibration perfect. "
             "Give the certificate's overall standard uncertainty with --u-common."
@@ -92,9 +94,10 @@ def from_certificate(
     guessed = covariance is None and np.count_nonzero(matrix) > 1
     notes = (_UNCORRELATED,) if guessed else ()
     # The root of a covariance is computed, so the fingerprint can depend on the libraries.
-    stated = [[u.constant, u.gain] for u in terms], scatter.sds, scatter.relative
+    common, *others = errors.for_recipe()
+    stated = [common] if common else [], scatter.sds, scatter.relative, *others
     request = content_id([function.spec, direction, ranges, beta, matrix, float(dof), stated])
-    fit = Fit(function, beta, root_of(matrix), dof, scatter, scatter.sds[0], 0.0, terms)
+    fit = Fit(function, beta, root_of(matrix), dof, scatter, scatter.sds[0], 0.0)
     fit = replace(fit, details=Recipe(request, request).as_details(), warnings=notes)
     calibration = Calibration(
         Curve(fit, direction, ranges),
@@ -108,7 +111,7 @@ def from_certificate(
         stated_drift=stated_drift(drift),
     )
     _check_responds(calibration)
-    return with_drift(calibration.with_validity(valid_from, valid_to), ())
+    return with_drift(errors.added_to(calibration).with_validity(valid_from, valid_to), ())
 
 
 def _ends(name: str, ends: Sequence[float] | None) -> tuple[float, float]:

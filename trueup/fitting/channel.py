@@ -34,10 +34,12 @@ from trueup.fitting.campaign import (
     without,
 )
 from trueup.fitting.multivariate import fit_group
+from trueup.fitting.point_errors import counting_rounding, with_all_errors
 from trueup.fitting.specification import MODEL_OPTIONS, chosen_options, specify
-from trueup.methods import curve_methods, estimator
+from trueup.fitting.stated import StatedErrors
+from trueup.methods import METHODS, curve_methods, estimator
 from trueup.methods.autocorrelation import correlation_time
-from trueup.methods.fit import Fit, Term, squares
+from trueup.methods.fit import Fit, squares
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter, Stated
 from trueup.models.inversion import Inverse
@@ -125,12 +127,14 @@ def fit_checked(
         rows, record["excluded"] = without(rows, exclude)
     if rows.empty:
         raise FitError("Too few points: the campaign has no rows.")
+    if "u_reference" in options:
+        rows = _with_u_reference(rows, Stated.parse(options.pop("u_reference"), "u_reference"))
     if series is not None:
         rows = with_series(rows, series, timezone)
     instrument, quantity = (only(rows, name) or default for name, default in DEFAULTS.items())
     unit, reference_unit = only(rows, "unit"), reference_unit_of(rows, reference_unit)
     if has_several(rows.columns, "reference", "reading"):
-        made = fit_group(rows, method, model, options)
+        made = fit_group(rows, method, model, options, reference_unit)
         quantity = made.quantity
     else:
         made = _fit_one(rows, method, model, direction, options, (unit, reference_unit))
@@ -163,6 +167,14 @@ def stated_drift(text: str | None) -> tuple[float, float, float] | None:
     return stated.constant, stated.relative, seconds
 
 
+def _with_u_reference(rows: pd.DataFrame, stated: Stated) -> pd.DataFrame:
+    """The rows, with this uncertainty for each reference that states none of its own."""
+    if "reference" not in rows:
+        raise InputError("u_reference does not say which reference it is for. Give each a column.")
+    default = pd.Series(stated.at(rows["reference"].to_numpy(float)), rows.index)
+    return rows.assign(u_reference=rows.get("u_reference", default).fillna(default))
+
+
 def _fit_one(
     rows: pd.DataFrame,
     method: str,
@@ -172,10 +184,15 @@ def _fit_one(
     units: tuple[str | None, str | None],
 ) -> Calibration:
     """Fit a curve to `reference` and `reading`. `units` are the reading's and the reference's."""
-    u_reading, u_common = (
-        Stated.parse(options.pop(name), name) if name in options else None
-        for name in ("u_reading", "u_common")
+    u_reading = (
+        Stated.parse(options.pop("u_reading"), "u_reading") if "u_reading" in options else None
     )
+    errors, chain = StatedErrors.take(options), options.pop("chain", None)
+    unused: tuple[str, ...] = ()
+    if chain and errors.standards:
+        names = ", ".join(each.name for each in errors.standards)
+        unused = (f"The reference is a stored channel, so the standard {names} is not counted.",)
+        errors = replace(errors, standards=())
     shaping = {name: options.pop(name) for name in MODEL_OPTIONS if name in options}
     every = to_points(rows, direction == "inverse", u_reading)
     others = other_columns(rows, every)
@@ -197,6 +214,8 @@ def _fit_one(
             f"Method {method!r} cannot hold or bound a parameter. Use {', '.join(curve_methods())}."
         )
     points, model, left_out = prepare(spec)
+    if errors.resolution and METHODS[method].weights:
+        estimate = counting_rounding(estimate, errors.rounding)
     result = estimate(points, model, **options)
 
     # A percentage for u_reading, where the rows state no uncertainty of their own.
@@ -204,7 +223,8 @@ def _fit_one(
     if relative and has(rows, "u_reading"):
         relative = None
     # The recipe is made before any weight comes to depend on a fitted value.
-    stated = [u and [u.constant, u.relative] for u in (u_reading, u_common)]
+    stated = [u_reading and [u_reading.constant, u_reading.relative], *errors.for_recipe()]
+    stated += [chain.channel.calibrations] if chain else []
     deviations, written = bool(shaping.get("deviations")), "".join(model.spec.split())
     shared = [points_digest(points, rows), direction, stated, deviations, model.fixed]
     given = [asked.method, "auto" if asked.model == "auto" else written, model.start, model.bounds]
@@ -223,14 +243,16 @@ def _fit_one(
         result = _with_stated_scatter(result, relative)
     result = replace(result, held={**model.fixed, **result.held})
     notes = check_usable(points, result)
+    result = with_all_errors(points, result, method, errors, units[1], chain)
     details["diagnostics"], findings = diagnose(points, result, method, *units)
 
-    terms = result.terms
-    if u_common:
-        terms += (Term("u_common", u_common.constant, u_common.relative, of_reference=True),)
-    warnings = (*left_out, *result.warnings, *notes, *findings)
-    result = replace(result, terms=terms, details={**result.details, **details}, warnings=warnings)
-    calibration = curve_calibration(points, result, method)
+    warnings = (*unused, *left_out, *result.warnings, *notes, *findings)
+    result = replace(result, details={**result.details, **details}, warnings=warnings)
+    calibration = replace(
+        curve_calibration(points, result, method),
+        standards=errors.standards or None,
+        reference_channel=chain and chain.channel,
+    )
     return _of_means(calibration, rows) if has(rows, "n_averaged") else calibration
 
 

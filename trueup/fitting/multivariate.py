@@ -14,13 +14,16 @@ from trueup.correction.recipe import Recipe, rows_digest
 from trueup.diagnostics.multivariate import diagnose_several
 from trueup.errors import InputError
 from trueup.fitting.specification import MODEL_OPTIONS
+from trueup.fitting.stated import StatedErrors
 from trueup.methods import estimator
 from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.multivariate import Side, estimate
 from trueup.schemas.columns import named
 
 
-def fit_group(rows: pd.DataFrame, method: str, model: str, options: dict[str, Any]) -> Calibration:
+def fit_group(
+    rows: pd.DataFrame, method: str, model: str, options: dict[str, Any], reference_unit: str | None
+) -> Calibration:
     """Fit one instrument's checked rows."""
     if method not in ("multivariate", "auto"):
         raise InputError(
@@ -28,7 +31,10 @@ def fit_group(rows: pd.DataFrame, method: str, model: str, options: dict[str, An
             "and reading_<name> columns use --method multivariate, or choose one of each with "
             "--reference COLUMN and --reading COLUMN."
         )
-    unfit = [name for name in (*MODEL_OPTIONS, "u_reading", "u_common") if options.pop(name, None)]
+    unfit = [
+        name for name in (*MODEL_OPTIONS, "u_reading", "resolution") if options.pop(name, None)
+    ]
+    errors = StatedErrors.take(options)
     if unfit or model not in ("line", "auto"):
         raise InputError(
             "Several readings are fitted as references = a + B·readings. Leave out the option "
@@ -52,7 +58,7 @@ def fit_group(rows: pd.DataFrame, method: str, model: str, options: dict[str, An
     time = None
     if "timestamp" in rows and rows["timestamp"].notna().any():
         time = (rows["timestamp"] - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float)
-    residuals = references.values - joint.x_mean - (readings.values - joint.y_mean) @ joint.B.T
+    residuals = references.values - joint.values(readings.values)
     times = [correlation_time(time, column) for column in residuals.T]
     row = rows["input_row"].to_numpy(np.int64)
     checks, findings = diagnose_several(joint, references, readings, row, time, series)
@@ -60,18 +66,21 @@ def fit_group(rows: pd.DataFrame, method: str, model: str, options: dict[str, An
     # Stated covariances count as they were read, however written: in the order of the columns.
     matrices = {name: matrix for name, matrix in details.items() if name in options}
     order = [side.columns for side in (references, readings) if f"cov_{side.role}" in options]
-    request = content_id([rows_digest(used), matrices, order])
+    stated = errors.for_recipe()
+    request = content_id([rows_digest(used), matrices, order, *(stated if any(stated) else ())])
     noted = {**details, "diagnostics": checks, **Recipe(request, request).as_details()}
     first = joint.outputs[0]
     fit = joint.fit(first, noted, (*warnings, *findings))
-    return Calibration(
+    calibration = Calibration(
         Group(fit, "inverse", {"x": ranges[readings.columns[0]], **ranges}, joint, first),
         method="multivariate",
         n_points=len(rows),
         points_sha256=hashlib.sha256(rows[names].to_numpy(float).tobytes()).hexdigest(),
         correlation_time=max(filter(None, times), default=None),
         quantity=",".join(joint.outputs),
+        reference_unit=reference_unit,
     )
+    return errors.added_to(calibration)
 
 
 def _side(rows: pd.DataFrame, role: str, options: Mapping[str, Any]) -> Side:

@@ -25,6 +25,7 @@ class Method:
     weights: it weights each point by its own stated uncertainty or weight.
     series_are: what it takes the rows of one series for: "effects" if they share a shift and tilt
         of their own, or "repeats" if they measure one sample. The diagnostics then allow for it.
+    pulls: it takes x as exact, so in the inverse direction it pulls values to the campaign's mean.
     far_points: it is meant to rest on far points, so their leverage draws no warning.
     options: the keywords of its `fit` that no other method has. Each becomes an option of the
         commands, and a setting.
@@ -37,16 +38,17 @@ class Method:
         weights: bool = False,
         series_are: Literal["effects", "repeats"] | None = None,
         far_points: bool = False,
+        pulls: bool = False,
         **options: Option,
     ):
         self.curves, self.weights, self.options = curves, weights, options
-        self.series_are, self.far_points = series_are, far_points
+        self.series_are, self.far_points, self.pulls = series_are, far_points, pulls
 
 
 #: A method's module has its name, with _ for -. It is imported on first use, as correcting needs
 #: none of them.
 METHODS = {
-    "least-squares": Method(curves=True, weights=True),
+    "least-squares": Method(curves=True, weights=True, pulls=True),
     "deming": Method(
         weighted=switch("the errors grow in proportion to the value."),
         replicates=switch("rows of one series are repeats of one sample."),
@@ -65,6 +67,7 @@ METHODS = {
     "series": Method(
         curves=True,
         weights=True,
+        pulls=True,
         series_are="effects",
         estimator=Option(Literal["reml", "ml"], "NAME", "reml (default) or ml.", str),
         shift=Option(bool | float, "on|off|SD", "each one's own offset.", on_off_or_number),
@@ -85,6 +88,10 @@ METHODS = {
 
 def curve_methods() -> list[str]:
     return [name for name, method in METHODS.items() if method.curves]
+
+
+def pulling_methods() -> list[str]:
+    return [name for name, method in METHODS.items() if method.pulls]
 
 
 def estimator(method: str, options: Mapping[str, Any]) -> Callable[..., "Fit"]:

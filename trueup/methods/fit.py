@@ -15,7 +15,7 @@ Record = TypeVar("Record")
 
 @dataclass(frozen=True)
 class Term:
-    """A systematic error that every reading shares, other than the fitted parameters'.
+    """An error other than the scatter and the fitted parameters'. By default all readings share it.
 
     Its standard deviation is `constant` + `gain` · (v − `centre`). The sign matters, because the
     covariance of two readings is the product of their two standard deviations.
@@ -29,13 +29,53 @@ class Term:
     #: Otherwise v is the model's x, and the error is in the unit of its response.
     of_reference: bool = False
     dof: float = np.inf
+    #: The error is in the reading's unit, and is `constant`.
+    of_reading: bool | None = None
+    #: The gain error has the sign of the reference value. Older calibrations took its size.
+    signed: bool | None = None
+    #: "random", or "steady": see `Part`.
+    nature: str | None = None
+    #: Names the error, if calibrations of other channels may share it.
+    source: str | None = None
+    #: As the user stated it; it is shown in the budget.
+    distribution: str | None = None
 
-    def loading(self, x: Array, y: Array, slope: Array, inverse: bool) -> Array:
-        """The error's standard deviation at the point (x, y), in the unit of the response."""
+    def loadings(self, x: Array, y: Array, slope: Array, inverse: bool) -> Array:
+        """A row for each point (x, y), whose length is the error's standard deviation there.
+
+        It is in the unit of the response.
+        """
+        if self.of_reading:
+            return (self.constant * (slope if inverse else np.ones(len(x))))[:, None]
         if not self.of_reference:
-            return self.constant + self.gain * (x - self.centre)
-        sd = self.constant + self.gain * np.abs(y if inverse else x)
-        return sd if inverse else sd * slope
+            return (self.constant + self.gain * (x - self.centre))[:, None]
+        return self.at(y) if inverse else self.at(x) * slope[:, None]
+
+    def at(self, value: Array) -> Array:
+        """The loadings of a term `of_reference` at these values, in their unit."""
+        first = self.constant + self.gain * (value if self.signed else np.abs(value))
+        if not (self.signed and self.constant):
+            return first[:, None]
+        # Below zero the two parts pull against each other. The second column makes that up.
+        return np.column_stack([first, 2 * np.sqrt(self.constant * self.gain * (-value).clip(0))])
+
+
+@dataclass(frozen=True, eq=False)
+class Inherited:
+    """An error of the reference values, which reached the parameters through the fit.
+
+    The fields after `root` are those of the `Part` that it was.
+    """
+
+    name: str
+    #: The change of β for each of the source's independent errors, as parameters × errors.
+    root: Array
+    dof: float
+    source: str
+    estimate: str
+    steady: bool = False
+    age: float | None = None
+    span: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +121,7 @@ class Fit:
     sigma: float
     #: Points less free parameters.
     dof: float
-    #: Systematic errors other than the parameters'.
+    #: Errors other than the scatter and the parameters'.
     terms: tuple[Term, ...] = ()
     #: Where several variances were estimated together; it then gives their degrees of freedom.
     sensitivity: Sensitivity | None = None
@@ -91,6 +131,9 @@ class Fit:
     details: Mapping[str, Any] = field(default_factory=dict)
     #: What the user should know, each saying what to do.
     warnings: tuple[str, ...] = ()
+    inherited: tuple[Inherited, ...] | None = None
+    #: Inverse direction: the share of the residual variance that is a pull to the campaign's mean.
+    pull: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "root_dof", float(self.root_dof))  # a count is written as 5.0
@@ -111,7 +154,8 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         parts = {"scatter": asdict(self.scatter), "terms": [asdict(term) for term in self.terms]}
         joint = self.sensitivity and vars(self.sensitivity)
-        return {**vars(self), **parts, "sensitivity": joint, "model": self.model.to_dict()}
+        more = {"sensitivity": joint, "inherited": self.inherited and [*map(vars, self.inherited)]}
+        return {**vars(self), **parts, **more, "model": self.model.to_dict()}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Fit":
@@ -122,6 +166,7 @@ class Fit:
             "model": model_from_dict(stored["model"]),
             "terms": [restore(Term, term) for term in stored["terms"]],
             "sensitivity": restore(Sensitivity, joint) if joint else None,
+            "inherited": tuple(restore(Inherited, e) for e in stored.get("inherited", ())) or None,
         }
         return restore(cls, {**stored, **parts})
 

@@ -63,17 +63,25 @@ class Joint:
         matrix[0, 0] = 1 / self.rows
         return matrix
 
+    def values(self, y: Array) -> Array:
+        """All the quantities at the readings `y` (rows × q)."""
+        return self.x_mean + (y - self.y_mean) @ self.B.T
+
+    def noise(self, i: int, rows: int, u: Array | None) -> Array:
+        """Quantity i's loadings on the errors of a row's readings. Their products are `random`."""
+        scale, trace = self._scale(u)
+        own = np.sqrt(self.inflation) * (scale * self.B[i]) @ _symmetric_root(self.cov_reading)
+        both = np.hstack([own, np.sqrt(trace)[:, None] * _symmetric_root(self.W)[i]])
+        return np.broadcast_to(both, (rows, both.shape[1]))
+
     def random(self, i: int, y: Array, u: Array | None) -> Array:
         """Row i of the covariance that the errors of readings `y` (rows × q) cause.
 
         `u` holds the readings' own standard uncertainties, NaN where they have none; the
         correlations stay those of Σv.
         """
-        scale = np.ones((1, len(self.inputs)))
-        if u is not None:
-            scale = np.where(np.isnan(u), 1.0, u / np.sqrt(np.diag(self.cov_reading)))
+        scale, trace = self._scale(u)
         carried = ((scale * self.B[i]) @ self.cov_reading * scale) @ self.B.T
-        trace = np.einsum("ij,ij->i", scale @ (self.K * self.cov_reading), scale)
         row = self.inflation * carried + trace[:, None] * self.W[i]
         return np.broadcast_to(row, (len(y), len(self.outputs)))
 
@@ -93,5 +101,18 @@ class Joint:
         limit = k * dof / (dof - k + 1) * special.fdtri(k, dof - k + 1, 1 - _FALSE_ALARM)
         return squares((y - self.y_mean) @ self.redundant.T) > limit * spread
 
+    def _scale(self, u: Array | None) -> tuple[Array, Array]:
+        """Each reading's uncertainty over the campaign's, and the trace of K Σv at that scale."""
+        scale = np.ones((1, len(self.inputs)))
+        if u is not None:
+            scale = np.where(np.isnan(u), 1.0, u / np.sqrt(np.diag(self.cov_reading)))
+        return scale, np.einsum("ij,ij->i", scale @ (self.K * self.cov_reading), scale)
+
     def _leverage(self, y: Array) -> Array:
         return 1 / self.rows + squares((y - self.y_mean) @ root_of(self.K))
+
+
+def _symmetric_root(covariance: Array) -> Array:
+    """A root that changes little with the covariance, so that two calibrations' can be compared."""
+    left, _, right = np.linalg.svd(root := root_of(covariance))
+    return root @ (left @ right).T

@@ -192,7 +192,7 @@ def _parameters(cal: Calibration) -> tuple[str, list[list[str]], list[list[str]]
 def _budget(cal: Calibration) -> list[list[str]]:
     readings, results = curves.sweep(cal, 3)
     total, rows = results["variance"], []
-    for part in cal.budget(readings, drift=False):
+    for part in cal.parts(readings, drift=False):
         variance = np.broadcast_to(part.variance, 3)
         if variance.any():
             term, bracket, which = part.name.partition(" (")

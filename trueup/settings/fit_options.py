@@ -52,6 +52,16 @@ _SHARED = {
     "u_common": Option(
         float | str, "U", "The reference standard's uncertainty, common to all points.", str
     ),
+    "dof_common": Option(float, "N", "The degrees of freedom of --u-common.", above=0),
+    "u_reference": Option(
+        float | str, "U", "Each reference value's own, independent, standard uncertainty.", str
+    ),
+    "resolution": Option(float, "STEP", "The step of the display, such as 0.1.", above=0),
+    "component": Option(
+        list[str],
+        "NAME=SIZE,...",
+        "A further uncertainty, as 'linearity=0.005,rectangular,shared'. Repeatable.",
+    ),
     "drift": Option(
         str, "RATE", "auto (default: from earlier calibrations), off, or as '0.5 per 30d'."
     ),

@@ -1,8 +1,8 @@
 """Means of stored readings by period, and the covariance of any set of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trueup.correction import frames
-from trueup.correction.budget import check_level, coverage_factor
-from trueup.correction.calibration import Calibration
-from trueup.correction.covariance import covariance_matrix, mean_variance
+from trueup.correction.budget import Part, check_level, summed
+from trueup.correction.covariance import Errors, Rows, combine, covariance_matrix
 from trueup.correction.feed import FeedColumns, codes, times
 from trueup.correction.flags import GOOD, SUSPECT
 from trueup.correction.periods import Periods, Times
+from trueup.correction.units import agree
 from trueup.errors import InputError
+from trueup.models.model import Array
 from trueup.store.events import Selection
 from trueup.store.registry import Registry
 from trueup.store.view import View
@@ -58,9 +59,7 @@ def means(
     for start, end in pairwise([only.start, *map(int, firsts), only.end] if len(counts) else []):
         window = pa.concat_tables(view.batches(replace(only, start=start, end=end)))
         parts = [
-            _channel_means(
-                rows, periods.starts(times(rows)), flags, view.registry.calibration, level
-            )
+            _channel_means(rows, periods.starts(times(rows)), flags, view.registry, level)
             for rows in _by_channel(window)
         ]
         table = _at_least(pa.concat_tables(parts).combine_chunks(), min_count)
@@ -75,20 +74,46 @@ def covariance(rows: pd.DataFrame, registry: Registry) -> pd.DataFrame:
     frames.check_matrix_size(rows)
     if "calibration_id" not in rows:
         raise InputError("The rows have no calibration_id. Take them from Store.read().")
+    told = [name for name in ("input_id", "input_row") if name in rows]
+    reading = rows.groupby(told, dropna=False).ngroup().to_numpy() if told else np.arange(len(rows))
     uses = []
-    for name, positions in rows.groupby("calibration_id").indices.items():
+    for name, at in rows.groupby("calibration_id").indices.items():
         calibration = registry.calibration(name)
-        uses.append(calibration.errors(positions, calibration.readings(rows.iloc[positions], True)))
+        uses.append(calibration.errors(at, calibration.readings(rows.iloc[at], True), reading[at]))
     matrix = covariance_matrix(uses, len(rows))
-    # Quantities computed from the same readings also share those readings' errors.
-    for positions in rows.groupby(["instrument_id", "timestamp", "input_row"]).indices.values():
-        for j in positions if len(positions) > 1 else ():
-            if (name := f"covariance_{rows['quantity'].iloc[j]}") in rows:
-                own = rows[name].to_numpy(float)[positions]
-                matrix[positions, j] = np.where(np.isnan(own), matrix[positions, j], own)
     absent = rows["corrected"].isna().to_numpy()
     matrix[absent], matrix[:, absent] = np.nan, np.nan
     return pd.DataFrame(matrix, rows.index, rows.index)
+
+
+def errors_of(rows: pa.Table, registry: Registry) -> list[Errors]:
+    """The error sources of stored rows that have values. A repeated row is the same reading."""
+    columns, (which, ids) = FeedColumns(rows), codes(rows["calibration_id"])
+    reading = (codes(rows["input_id"])[0] + 1 << 40) + rows["input_row"].to_numpy()
+    found = []
+    for k, at in pd.Series(which).groupby(which).indices.items():
+        calibration = registry.calibration(ids[k])
+        found.append(calibration.errors(at, columns.for_calibration(calibration, at), reading[at]))
+    return found
+
+
+def mean_of(rows: pa.Table, group: Rows, registry: Registry) -> tuple[Array, list[Part]]:
+    """Each group's mean and its parts, for one channel's rows. No group is empty."""
+    _refuse_two_units(rows, group)
+    count = np.bincount(group)
+    mean = np.bincount(group, rows["corrected"].to_numpy()) / count
+    return mean, combine(errors_of(rows, registry), group, 1 / count[group])
+
+
+def _refuse_two_units(rows: pa.Table, group: Rows) -> None:
+    unit, names = codes(rows["corrected_unit"])
+    for (i, a), (j, b) in combinations(enumerate(names), 2):
+        if not agree(a, b) and np.isin(group[unit == i], group[unit == j]).any():
+            raise InputError(
+                f"One period of {rows['instrument_id'][0]}/{rows['quantity'][0]} holds corrected "
+                f"values in {a} and {b}, which have no mean. Aggregate the times before and after "
+                "the change of unit separately."
+            )
 
 
 def _at_least(means: pa.Table, min_count: int) -> pa.Table:
@@ -115,7 +140,7 @@ def _channel_means(
     rows: pa.Table,
     starts: Times,
     flags: list[int],
-    calibration: Callable[[str], Calibration],
+    registry: Registry,
     level: float,
 ) -> pa.Table:
     periods, period = np.unique(starts, return_inverse=True)
@@ -124,15 +149,7 @@ def _channel_means(
     numbers, units = np.full((7, len(periods)), np.nan), np.full(len(periods), None, object)
     if used.any():
         kept, group = rows.filter(used), np.unique(period[used], return_inverse=True)[1]
-        columns, (which, ids) = FeedColumns(kept), codes(kept["calibration_id"])
-        members = [(calibration(ids[k]), np.flatnonzero(which == k)) for k in np.unique(which)]
-        uses = [c.errors(at, columns.for_calibration(c, at)) for c, at in members]
-        found = mean_variance(uses, group, times(kept) / 1e6)
-        mean = np.bincount(group, kept["corrected"].to_numpy()) / count[count > 0]
-        variance = found.random + found.systematic
-        half = coverage_factor(found.dof, level) * np.sqrt(variance)
-        parts = [variance, found.random, found.systematic, found.dof]
-        numbers[:, count > 0] = [mean, *parts, mean - half, mean + half]
+        numbers[:, count > 0] = summed(*mean_of(kept, group, registry), level)
         # Stated units agree by now. A period that also holds values of no stated unit has none.
         unit, names = codes(kept["corrected_unit"])
         least = np.minimum.reduceat(unit, np.flatnonzero(np.diff(group, prepend=-1)))

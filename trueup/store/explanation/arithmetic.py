@@ -9,21 +9,10 @@ import pyarrow as pa
 from trueup.correction.budget import FINER, coverage_factor
 from trueup.correction.calibration import Calibration
 from trueup.correction.feed import FeedColumns
+from trueup.correction.itemised import Budget
 from trueup.correction.readings import Readings
 from trueup.correction.units import in_words
 from trueup.models.formula import rename
-
-
-class BudgetLine(TypedDict):
-    """One term of a value's variance."""
-
-    name: str
-    random: bool
-    variance: float
-    uncertainty: float
-    dof: float
-    #: Its share of the stored variance.
-    share: float | None
 
 
 class Working(TypedDict):
@@ -93,7 +82,7 @@ def _weights(calibration: Calibration, row: pa.Table) -> list[float]:
 
 def _working(calibration: Calibration, row: pa.Table) -> Working:
     readings, fit = _readings(calibration, row), calibration.fit
-    inverse, parts = calibration.transform.inverse, calibration.budget(readings, drift=False)
+    inverse, parts = calibration.transform.inverse, calibration.parts(readings, drift=False)
     terms = {part.name: float(np.ravel(part.variance)[0]) for part in parts}
     value = calibration.transform.estimate(readings)[0]
     x, z = readings.reading if inverse else value, readings.z
@@ -165,25 +154,11 @@ def formula(calibration: Calibration, row: pa.Table) -> list[str]:
     return [*lines, f"{value:.12g} = " + " + ".join(f"{w:.12g}*{_number(v)}" for w, v in shares)]
 
 
-def budget(calibration: Calibration, row: pa.Table) -> list[BudgetLine]:
-    """The terms of the row's variance, each with its share of the stored whole."""
-    whole = row["variance"][0].as_py()
-    if whole is None:
-        return []
-    terms: list[BudgetLine] = []
-    for part in calibration.budget(_readings(calibration, row)):
-        variance = float(np.ravel(part.variance)[0])
-        terms.append(
-            {
-                "name": part.name,
-                "random": part.random,
-                "variance": variance,
-                "uncertainty": float(np.sqrt(variance)),
-                "dof": float(np.ravel(part.dof)[0]),
-                "share": variance / whole if whole else None,
-            }
-        )
-    return terms
+def budget(calibration: Calibration, row: pa.Table, level: float | None) -> Budget | None:
+    """The sources of the row's variance; None if it has no value."""
+    if (value := row["corrected"][0].as_py()) is None:
+        return None
+    return calibration.itemise(value, calibration.parts(_readings(calibration, row)), level or 0.95)
 
 
 def _readings(calibration: Calibration, row: pa.Table) -> Readings:

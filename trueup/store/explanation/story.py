@@ -69,6 +69,7 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
             f"Recomputing this row gives another {', '.join(columns)}. "
             "Run `trueup verify --replay`."
         )
+    budget = used and arithmetic.budget(used, shown.row, level)
     story = {
         **{name: row[name] for name in ("instrument_id", "quantity", "timestamp", "reading_id")},
         "status": status,
@@ -80,7 +81,8 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
         "calibration": used and channel.describe(used),
         "why": _why(used, channel.timeline(shown.first), channel.key, time),
         "formula": arithmetic.formula(used, shown.row) if used else [],
-        "budget": arithmetic.budget(used, shown.row) if used else [],
+        "budget": budget.lines if budget else [],
+        "expanded": budget and {"U": budget.U, "k": budget.k, "level": budget.level},
         "by_hand": used and arithmetic.by_hand(used, shown.row, level),
         "earlier": told[: n - 1][::-1],
         "later": later,
