@@ -1,6 +1,7 @@
 """Standards in the store: adding them, calibrating against them, and what rests on them."""
 
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import trueup as api
 from tests.commands import campaign, feed, save, trueup, trueup_json
+from trueup.correction.calibration import ReferenceChannel
 
 PDF = b"%PDF-1.7\n\x00\xff a certificate"
 
@@ -230,3 +232,48 @@ def test_a_calibration_works_in_a_store_that_lacks_its_standard():
         assert other.verify(replay=True).ok
     trueup("standard", "withdraw", "bath", "--reason", "Wrong")
     assert "in doubt" in trueup("import", "a.json", "--instrument", "b").stderr
+
+
+def test_doubt_and_impact_go_down_a_chain_and_not_up():
+    add()
+    chain = [calibrate("--standard", "bath")["id"]]
+    with api.Store() as store:
+        for above, name in zip("ab", "bc", strict=True):
+            link = ReferenceChannel(above, "value", (chain[-1],))
+            made = replace(api.fit(campaign(name)), reference_channel=link)
+            chain.append(store.import_calibrations([made])[0].calibration.id)
+    trueup("correct", save("feed.csv", feed(1), feed(2, "b"), feed(4, "c")))
+    reach = trueup_json("impact", "bath")
+    found = [(each["id"], each["depth"], each["readings"]) for each in reach["calibrations"]]
+    assert (found, reach["readings"]) == (list(zip(chain, (1, 2, 3), (1, 2, 4), strict=True)), 7)
+    assert trueup_json("impact", chain[1][:8])["readings"] == 6
+    assert "In doubt until replaced: 1 " in trueup("revoke", chain[1], "--reason", "Wet").stdout
+    assert [len(channel(name)["doubts"]) for name in "abc"] == [0, 0, 1]
+    trueup("standard", "withdraw", "bath", "--reason", "It leaked")
+    assert channel("c")["doubts"][0]["rests_on"] == [*reach["ids"], chain[1]]
+    assert "neither" in trueup("impact", "nothing", status=2).stderr
+
+
+def test_status_names_an_old_fit_and_only_replacing_it_gives_the_better_one():
+    new = api.fit(campaign(), direction="inverse")
+    old = replace(new, transform=replace(new.transform, fit=replace(new.fit, pull=None)))
+    with api.Store() as store:
+        store.import_calibrations([old])
+    assert [each["id"] for each in trueup_json("status")["worth_refitting"]] == [old.id]
+    assert old.id in trueup("status").stdout.partition("Worth fitting again")[2]
+    command = "calibrate", "a.csv", "--direction", "inverse"
+    again = trueup_json(*command)
+    assert again["calibrations"][0]["status"] == "unchanged"
+    assert f"--replaces {old.id}" in again["notices"][0]
+
+    better = trueup_json(*command, "--replaces", old.id)
+    assert (better["calibrations"][0]["id"], better["calibrations"][0]["status"]) == (
+        new.id,
+        "published",
+    )
+    assert better["notices"] == [
+        f"{old.id} is revoked. Run `trueup reprocess` for stored readings."
+    ]
+    for more in ([], ["--replaces", old.id]):
+        assert trueup_json(*command, *more)["calibrations"][0]["status"] == "unchanged"
+    assert trueup_json("status")["worth_refitting"] == []
