@@ -126,6 +126,13 @@ def test_a_certificate_that_misses_the_campaign_warns_and_can_be_a_gate(validity
     assert calibrate()["status"] == "published"
 
 
+def test_a_standards_unit_is_converted_or_else_warned_of():
+    add("bath", "--unit", "mK", u="300")
+    plain, told = calibrate(), calibrate("--standard", "bath", "--reference-unit", "degC")
+    assert systematic(told["id"]) - systematic(plain["id"]) == pytest.approx(0.3**2)
+    assert any("--reference-unit" in each for each in calibrate("--standard", "bath")["warnings"])
+
+
 def test_an_unknown_standard_is_refused_and_a_dry_run_makes_no_store():
     told = trueup("calibrate", "a.csv", "--standard", "bth", "--dry-run", status=2).stderr
     assert "no standard 'bth'" in told
@@ -259,12 +266,14 @@ def test_status_names_an_old_fit_and_only_replacing_it_gives_the_better_one():
     old = replace(new, transform=replace(new.transform, fit=replace(new.fit, pull=None)))
     with api.Store() as store:
         store.import_calibrations([old])
+    trueup("correct", save("feed.csv", feed()))
+    calibrate("--valid-from", "2026-03-01")  # the old one is past, but its readings are stored
     assert [each["id"] for each in trueup_json("status")["worth_refitting"]] == [old.id]
     assert old.id in trueup("status").stdout.partition("Worth fitting again")[2]
     command = "calibrate", "a.csv", "--direction", "inverse"
     again = trueup_json(*command)
     assert again["calibrations"][0]["status"] == "unchanged"
-    assert f"--replaces {old.id}" in again["notices"][0]
+    assert f"--replaces {old.id}" in " ".join(again["notices"])
 
     better = trueup_json(*command, "--replaces", old.id)
     assert (better["calibrations"][0]["id"], better["calibrations"][0]["status"]) == (

@@ -65,7 +65,7 @@ def counts(done):
 
 
 def files(path):
-    """Each Parquet file's content by "folder/name", read with no help from trueup."""
+    """Each stored file's content by "folder/name", read with no help from trueup."""
     if url := places(path).files:
         system = pa.fs.S3FileSystem(endpoint_override=os.environ["AWS_ENDPOINT_URL"])
         root = url.removeprefix("s3://")
@@ -73,7 +73,7 @@ def files(path):
         system, root = pa.fs.LocalFileSystem(), str(path)
     found = {}
     for each in system.get_file_info(pa.fs.FileSelector(root, True, recursive=True)):
-        if each.extension == "parquet":
+        if each.extension in ("parquet", "pdf"):
             with system.open_input_stream(each.path) as file:
                 found[each.path.removeprefix(f"{root}/")] = file.read()
     return found

@@ -1,4 +1,4 @@
-"""Statements are on the ledger like all else: read as of an event, verified, copied and repaired."""
+"""Statements are like all else on the ledger: read as of an event, verified, copied, repaired."""
 
 from pathlib import Path
 

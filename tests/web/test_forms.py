@@ -139,7 +139,9 @@ def test_a_standard_is_named_by_form_or_query_and_its_withdrawal_shows(serve, ca
     stale = preview(http, campaign, standard="bath")
     store.add_standard("bath", 0.2, reason="4712")
     assert "has changed since" in publish(http, stale).text
-    assert "bath, u = 0.2" in publish(http, preview(http, campaign, standard="bath")).text
+    fresh = preview(http, campaign, standard="bath")
+    assert "bath, u = 0.2" in fresh.text
+    publish(http, fresh)
     assert (
         http.post("/campaigns?instrument=co-2&standard=bath", content=campaign).status_code == 200
     )

@@ -22,7 +22,7 @@ from trueup.jobs.colocate import colocate
 from trueup.jobs.decisions import Decided, describe, notices_of, replacement_notices
 from trueup.jobs.input_files import Rejection, as_input, first_rejections, read_options, read_whole
 from trueup.jobs.parallel import Pool, cores, read_ahead
-from trueup.jobs.standards import certificates_in, warned_of_lapses
+from trueup.jobs.standards import certificates_in, with_standards_checked
 from trueup.options import Pairing, ReadOptions, given
 from trueup.progress import tracked
 from trueup.schemas.campaign import check_campaign
@@ -215,7 +215,7 @@ def fit(rows: pd.DataFrame, options: Json, valid_from: datetime | None) -> Calib
         options.pop("direction", "classical"),
         **options,
     )
-    calibration = warned_of_lapses(with_period(calibration, valid_from, valid_for))
+    calibration = with_standards_checked(with_period(calibration, valid_from, valid_for))
     with_drift(calibration, ())  # a rate with no date must fail this channel, not the whole file
     return calibration
 

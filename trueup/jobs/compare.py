@@ -20,7 +20,7 @@ from trueup.jobs.calibrate import (
 )
 from trueup.jobs.decisions import describe, notices_of
 from trueup.jobs.input_files import as_input, first_rejections, read_options
-from trueup.jobs.standards import warned_of_lapses
+from trueup.jobs.standards import with_standards_checked
 from trueup.options import given
 from trueup.readers.names import split_unit
 from trueup.readers.options import listed
@@ -164,7 +164,9 @@ class Compare(Job[Compared]):
             except FitError as error:
                 failed.append(Failure(name, instrument, quantity, str(error)))
                 continue
-            fitted.append(warned_of_lapses(with_period(calibration, start, own.get("valid_for"))))
+            fitted.append(
+                with_standards_checked(with_period(calibration, start, own.get("valid_for")))
+            )
         results = steps.publish(plan, campaign, fitted) if fitted else []
         return Compared(
             [describe(each, file=name) for each in results],

@@ -12,7 +12,7 @@ from trueup.errors import InputError
 from trueup.fitting.certificate import from_certificate
 from trueup.jobs.calibrate import with_period
 from trueup.jobs.decisions import Decided, describe, notices_of
-from trueup.jobs.standards import certificates_in, warned_of_lapses
+from trueup.jobs.standards import certificates_in, with_standards_checked
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Input, Provenance, Store
 from trueup.store.standards import Choice
@@ -59,7 +59,7 @@ def import_(
         if names := stated.pop("standard"):
             choice = Choice.of(certificates_in(folder), names)
             stated["standard"] = choice.at(period_of_use(None, start)) or None
-        members = warned_of_lapses(from_certificate(**stated, valid_from=start)).members
+        members = with_standards_checked(from_certificate(**stated, valid_from=start)).members
     elif certificate:
         option = min(certificate).replace("_", "-")
         raise InputError(f"{file} holds the whole calibration. Leave out --{option}, or the file.")

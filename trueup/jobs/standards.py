@@ -1,4 +1,4 @@
-"""From the names in `--standard` to the certificates that a calibration is made against."""
+"""What the jobs that calibrate need for `--standard`."""
 
 from pathlib import Path
 
@@ -17,12 +17,18 @@ def certificates_in(folder: Path) -> list[Certificate]:
         return store.standards()
 
 
-def warned_of_lapses(calibration: Calibration) -> Calibration:
-    """The calibration, with a warning for each standard that was not valid when it was used."""
+def with_standards_checked(calibration: Calibration) -> Calibration:
+    """The calibration, with a warning for each standard that may not suit its campaign."""
     warnings = [
         f"The {lapse}, so its certificate does not cover this calibration. If there is one that "
         "does, add it with `trueup standard add`."
         for lapse in lapses(calibration)
+    ]
+    warnings += [
+        f"The uncertainty of standard {each.name!r} is in {each.unit}, and the reference states no "
+        "unit, so it is taken to be in that too. Say which with --reference-unit."
+        for each in calibration.standards or ()
+        if each.unit and each.constant and calibration.reference_unit is None
     ]
     if not warnings:
         return calibration

@@ -16,6 +16,9 @@ from trueup.store.quarantine import Recent
 from trueup.store.space import Space
 from trueup.summary import Summary
 
+#: Beside those in force now, so many calibrations are examined for shortcomings. Each is parsed.
+_MOST_EARLIER = 1_000
+
 
 @dataclass(frozen=True)
 class ChannelLine:
@@ -39,7 +42,7 @@ class ChannelLine:
 
 @dataclass(frozen=True)
 class Refit(Named):
-    """A calibration in force to which today's trueup would give a better variance."""
+    """A calibration to which today's trueup would give a better variance."""
 
     shortcomings: tuple[str, ...]
 
@@ -88,7 +91,13 @@ class Review:
 def status(store: Store, settings: Settings) -> Status:
     waiting, states = store.pending(), store.state.channels(settings)
     channels = [_line(each, waiting.at_most[each.instrument_id, each.quantity]) for each in states]
-    fitted = (own for each in states if (c := each.calibration) for own in c.parents or [c])
+    used = [each.calibration for each in states if each.calibration]
+    used += store.registry.most_used(_MOST_EARLIER)
+    fitted = dict.fromkeys(own for each in used for own in each.parents or [each])
+    refits = [
+        Refit(own.id, *channel_of(own), lacks) for own in fitted if (lacks := own.shortcomings)
+    ]
+    revoked = store.registry.revoked_ids(store.head()[0]) if refits else ()  # parents may be
     held = [Named(each.calibration.id, *channel_of(each.calibration)) for each in store.held()]
     recent, space = store.quarantine.recent(), store.growth.space(settings.limits.space_days)
     damaged = damage.known(store.storage.disk)
@@ -101,7 +110,7 @@ def status(store: Store, settings: Settings) -> Status:
         space,
         damaged,
         store.quarantine.waiting(),
-        [Refit(own.id, *channel_of(own), lacks) for own in fitted if (lacks := own.shortcomings)],
+        [each for each in refits if each.id not in revoked],
     )
 
 

@@ -18,7 +18,7 @@ from trueup.errors import InputError
 from trueup.store.decision import Published
 from trueup.store.doubt import Doubts
 from trueup.store.ledger import chain
-from trueup.store.ledger.tables import calibrations, from_micros, of_instrument, rows_with
+from trueup.store.ledger.tables import calibrations, from_micros, of_instrument, rows_with, spans
 from trueup.store.storage import Storage
 
 _c = calibrations.c
@@ -109,6 +109,14 @@ class Registry:
         with self._reading() as db:
             rows = rows_with(db, sa.select(_c.id, _c.document), _c.id, ids)
             return {row.id: self._parse(row) for row in rows}
+
+    def most_used(self, limit: int) -> list[Calibration]:
+        """The published calibrations that corrected the most stored readings."""
+        used = sa.select(spans.c.calibration_id).join(calibrations, _c.id == spans.c.calibration_id)
+        used = used.where(_c.state == "published").order_by(spans.c.readings.desc(), _c.id)
+        with self._reading() as db:
+            ids = db.scalars(used.limit(limit)).all()
+        return list(self.parsed(ids).values())
 
     def joints(self) -> Timeline:
         """See `joint_calibrations`."""
