@@ -129,12 +129,12 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Pairing:
-    """How a sensor's file is paired with a reference's, for a co-location in two files."""
+    """How a sensor's file is paired with a reference's own file, or with a stored channel."""
 
     reference_file: str | None = declare(
         str, "FILE", "The reference's own record, to pair with each FILE."
     )
-    every: str | None = declare(str, "PERIOD", "Average both files over this period, such as 1h.")
+    every: str | None = declare(str, "PERIOD", "Average both over this period, such as 1h.")
     completeness: float = declare(
         float, "SHARE", "Of its readings that a period needs. Default: 0.75.", default=0.75
     )
@@ -150,9 +150,20 @@ class Pairing:
     reference_timezone: str | None = declare(
         str, "ZONE", "The reference file's zone, if it differs."
     )
+    reference_channel: str | None = declare(
+        str, "INSTRUMENT[/QUANTITY]", "Or a stored channel's corrected values, with their errors."
+    )
 
     def __post_init__(self) -> None:
-        if self.reference_file is None or self.every is None:
-            raise InputError("A co-location in two files needs --reference-file and --every.")
+        if (self.reference_file is None) == (self.reference_channel is None) or not self.every:
+            raise InputError(
+                "A co-location needs --reference-file and --every, or --reference-channel and "
+                "--every."
+            )
+        if self.reference_channel and (self.reference_time or self.reference_timezone):
+            raise InputError(
+                "A stored channel's times are known. Leave out --reference-time and "
+                "--reference-timezone."
+            )
         if not {self.stamp, self.reference_stamp} <= {"start", "end", None}:
             raise InputError("--stamp and --reference-stamp are 'start' or 'end'.")

@@ -114,9 +114,11 @@ def test_a_calibration_keeps_its_drift_in_a_store_that_lacks_its_past():
 def test_a_weight_does_not_remove_model_error_that_no_campaign_weight_explained():
     rows = feed([1, 1, 1], weight=[0.25, 1, 100])
     cal = trueup.fit(ROWS, direction="inverse")
-    assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 1])
+    unit = cal.sigma**2 * (1 - cal.fit.pull)
+    assert list(cal.correct(rows)["variance_random"] / unit) == pytest.approx([4, 1, 1])
     cal = trueup.fit(ROWS.assign(weight=np.geomspace(0.25, 100, 30)), direction="inverse")
-    assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 0.01])
+    unit = cal.sigma**2 * (1 - cal.fit.pull)
+    assert list(cal.correct(rows)["variance_random"] / unit) == pytest.approx([4, 1, 0.01])
 
 
 def test_inverse_with_a_covariate_units_and_repeats_equals_the_formula():

@@ -139,12 +139,15 @@ def _show(story: Json) -> None:
     if calibration := story["calibration"]:
         for each in (calibration, *calibration["parents"]):
             _show_calibration(each, "calibration" if each is calibration else "blended from")
+    _line("traces to", *(f"{'  ' * (each['depth'] - 1)}{each['words']}" for each in story["chain"]))
     _line("why", story["why"])
     _line("formula", *story["formula"])
     if story["budget"]:
         say()
         header = ["term", "kind", "variance", "uncertainty", "degrees of freedom", "share"]
         print_table(header, map(_term, story["budget"]))
+        U, k, level = (story["expanded"][name] for name in ("U", "k", "level"))
+        _line("expanded", f"U = {_number(U, 4)}, with k = {_number(k, 4)} for {100 * level:.4g}%")
     if story["by_hand"]:
         say()
         _line("by hand", *story["by_hand"]["steps"])
@@ -214,7 +217,9 @@ def _value(row: Json) -> str:
 def _term(term: Json) -> list[str]:
     sizes = (_number(term[name], 4) for name in ("variance", "uncertainty", "dof"))
     share = "-" if term["share"] is None else f"{float(term['share']):.1%}"
-    return [term["name"], "random" if term["random"] else "systematic", *sizes, share]
+    kind = "random" if term["random"] else "systematic"
+    shape = "" if term["distribution"] == "normal" else f", {term['distribution']}"
+    return [term["name"], kind + shape, *sizes, share]
 
 
 def _number(value: float | str | None, digits: int = 8) -> str:

@@ -70,7 +70,7 @@ _CERTIFICATE = {
 
 @with_file_options
 @with_fit_options
-@option_group("pairing", "Pairing with a reference's file", declared(Pairing))
+@option_group("pairing", "Pairing with a reference's file or channel", declared(Pairing))
 def calibrate(
     files: Files,
     *,

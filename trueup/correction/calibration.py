@@ -368,11 +368,19 @@ class Calibration:
 
         `variance` is that of one new reading, and `variance_systematic` that of the curve alone.
         A DataFrame brings `reference`, any covariates and, optionally, `u_reference`.
+
+        A multivariate calibration takes a `reference_<name>` column for each quantity of its fit,
+        and gives a row for each of its readings, which the column `of` names.
         """
-        frame = frames.as_frame(reference, "reference")
-        results = self.transform.predict(
-            frames.columns(frame, ("reference", *self.covariates)), level
+        transform = self.transform
+        named = transform.references if transform.inputs else ()
+        frame = (
+            frames.as_feed(reference, named) if named else frames.as_frame(reference, "reference")
         )
+        results = transform.predict(frames.columns(frame, transform.references), level)
+        if inputs := transform.inputs:
+            each = np.arange(len(frame)).repeat(len(inputs))
+            frame = frame.iloc[each].assign(of=list(inputs) * len(frame))
         return frames.to_frame(frame, results, "predicted")
 
     def covariance_of(self, readings: Any, *, timezone: str | None = None) -> pd.DataFrame:

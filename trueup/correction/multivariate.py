@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from trueup.correction.budget import Part
+from trueup.correction.budget import Part, summed
 from trueup.correction.curve import Curve
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import Readings, Results
@@ -55,11 +55,38 @@ class Multivariate(Curve):
             *others,
         ]
 
+    @property
+    def references(self) -> tuple[str, ...]:
+        return tuple(f"reference_{name}" for name in self.outputs)
+
     def predict(self, column: Column, level: float) -> Results:
-        raise InputError(
-            "A multivariate calibration gives references from readings, and cannot predict "
-            "readings. For that, fit each reading on its own with the references as covariates."
-        )
+        """All of its `inputs` for the first row, then all for the second, and so on."""
+        joint, x = self.joint, np.column_stack([column(name) for name in self.references])
+        u = np.nan_to_num(np.column_stack([column(f"u_{name}") for name in self.references]))
+        if (back := joint.backwards()) is None:
+            raise InputError(
+                f"The readings {', '.join(self.inputs)} vary in more ways than the references "
+                "do, so the references do not say what each will read. Fit each reading on its "
+                "own, with the references as covariates."
+            )
+        y = joint.y_mean + (x - joint.x_mean) @ back.T
+        scatter = np.tile(np.diag(joint.cov_reading), len(x))
+        parts = [
+            Part("scatter", scatter, joint.reading_dof, True, self._scatter_rests_on),
+            Part("calibration", joint.backwards_variance(back, y).ravel(), joint.dof, False, "fit"),
+            Part("u_reference", (u**2 @ back.T**2).ravel(), np.inf, True, "stated"),
+        ]
+        for term in self.fit.terms:
+            # Rows, readings, references and errors. The references share only a standard's errors.
+            each = back[None, :, :, None] * np.stack([term.at(v) for v in x.T], axis=1)[:, None]
+            loadings = each.sum(axis=2) if term.source else each
+            parts.append(Part.of_term(term, loadings.reshape(y.size, -1)))
+        low, high = np.array([self.ranges[name] for name in self.inputs]).T
+        reasons = mark(((y < low) | (y > high)).any(axis=1), Reason.EXTRAPOLATED)
+        reasons[~np.isfinite(x).all(axis=1)] = Reason.MISSING
+        results = Results(summed(y.ravel(), parts, level), reasons.repeat(len(self.inputs)))
+        results.numbers[:, results.absent()] = np.nan
+        return results
 
     def covariances(self, readings: Readings, variance: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -96,6 +96,11 @@ class Transform(ABC):
         return ()
 
     @property
+    def references(self) -> tuple[str, ...]:
+        """The columns that `predict` needs."""
+        return ("reference", *self.covariates)
+
+    @property
     def straight(self) -> bool:
         """Whether the value is a straight line in `reading`, and depends on nothing else."""
         return False

@@ -35,12 +35,18 @@ class Record:
     #: Whether the user named each column's quantity. It is then paired with that quantity only.
     named: bool = False
 
+    @property
+    def span(self) -> str:
+        times = self.rows["timestamp"]
+        return f"{times.min():%Y-%m-%d %H:%M} to {times.max():%Y-%m-%d %H:%M} UTC"
+
 
 class Pairs(TypedDict):
     """What became of one channel's periods. The ledger keeps it with the campaign's input."""
 
     instrument_id: str
     quantity: str
+    reference_quantity: str
     pairs: int
     periods: int
     #: Periods with too few of the sensor's readings, and complete ones that had no reference.
@@ -83,6 +89,7 @@ def pair(
         report = Pairs(
             instrument_id=instrument,
             quantity=quantity,
+            reference_quantity=name,
             pairs=len(both),
             periods=seen,
             incomplete=seen - len(own),
@@ -104,7 +111,7 @@ def pair(
         )
     if not sum(map(len, parts)):
         raise InputError(
-            f"{sensor.name} ({_span(sensor)}) and {reference.name} ({_span(reference)}) have no "
+            f"{sensor.name} ({sensor.span}) and {reference.name} ({reference.span}) have no "
             "complete period in common. Check --timezone, --reference-timezone, --missing and "
             "--completeness."
         )
@@ -179,11 +186,6 @@ def _shift(sensor: pd.Series, reference: pd.Series, length: int) -> int:
     return best if fits[best][0] - fits.get(0, (0.0,))[0] > 4 / np.sqrt(fits[best][1]) else 0
 
 
-def _span(record: Record) -> str:
-    times = record.rows["timestamp"]
-    return f"{times.min():%Y-%m-%d %H:%M} to {times.max():%Y-%m-%d %H:%M} UTC"
-
-
 @dataclass(frozen=True)
 class Timing:
     """How one file's times were read."""
@@ -193,6 +195,11 @@ class Timing:
     ends: bool
     #: The zone, and its offset during the campaign; None where no option would move the times.
     zone: tuple[str, timedelta] | None
+
+    @classmethod
+    def of(cls, record: Record, zone: tuple[str, timedelta] | None) -> "Timing":
+        _, first = next(iter(record.rows.groupby(_CHANNEL)))
+        return cls(timedelta(microseconds=usual_step(first)), record.ends, zone)
 
 
 def shift_warnings(

@@ -15,6 +15,12 @@ from trueup.methods.points import Points
 from trueup.methods.solver import free_space
 from trueup.models.model import Array, Model
 
+_LEAST_DOF = 8.0
+_NOISY_REFERENCE = (
+    "The reference channel is noisy beside the range that the campaign covers, and least squares "
+    "then flattens the slope. Use a longer --every, --direction inverse, or the method 'deming'."
+)
+
 
 @dataclass(frozen=True)
 class Chain:
@@ -40,22 +46,26 @@ class Chain:
             found.append(Inherited(p.label, root, dof, p.source, p.estimate, p.steady, age, p.span))
         return found
 
+    def noise(self, points: Points) -> Array:
+        """The standard deviation of each point's own, random error."""
+        return np.sqrt(np.asarray(total(self.parts, random=True))[self._positions(points)])
+
     def without_its_noise(self, points: Points, fit: Fit) -> Fit:
         """A fit that charged all of its residuals to the reading, less the reference's share."""
-        scatter, noise = fit.scatter, [part for part in self.parts if part.random]
-        if points.inverse or not scatter.pooled or scatter.relative or len(scatter.sds) > 1:
-            return fit
-        at, slope = self._positions(points), fit.model.slope(points.x, fit.beta, points.z)
-        theirs = float(np.mean(slope**2 * np.asarray(total(noise, random=True))[at]))
-        if not (whole := scatter.sds[0] ** 2):
+        scatter, noise = fit.scatter, self.noise(points)
+        slope = 1.0 if points.inverse else fit.model.slope(points.x, fit.beta, points.z)
+        whole, theirs = scatter.sds[0] ** 2, float(np.mean((slope * noise) ** 2))
+        flattening = np.sqrt(len(points)) * np.mean(noise**2 * np.abs(slope)) / np.std(points.x)
+        if not points.inverse and flattening > fit.sigma / 2:  # in standard errors of the slope
+            fit = replace(fit, warnings=(*fit.warnings, _NOISY_REFERENCE))
+        if not (whole and scatter.pooled) or scatter.relative or len(scatter.sds) > 1:
             return fit
         with np.errstate(all="ignore"):
-            dof = float(np.median(np.broadcast_to(effective_dof(noise), self.seconds.shape)[at]))
-        # What is left is a difference of two estimates, and is less certain than either.
+            dof = float(np.median(effective_dof([part for part in self.parts if part.random])))
+        # What is left is a difference of two estimates, and is trusted only down to its own error.
         error = np.sqrt(2 * whole**2 / scatter.dof + 2 * theirs**2 / dof)
-        if (left := whole - theirs) < 2 * error:
-            left = min(whole, max(left, error) + (2 * error - max(left, error)) / 2)
-        freedom = min(max(2 * (left / error) ** 2, 8.0), scatter.dof)
+        left = min(max(whole - theirs, error), whole)
+        freedom = min(max(2 * (left / error) ** 2, _LEAST_DOF), scatter.dof)
         return replace(
             fit, scatter=replace(scatter.scaled(left / whole), dof=freedom, pooled=False)
         )
@@ -76,12 +86,12 @@ def with_all_errors(
     """What a method fitted, with the errors that it could not see in the residuals."""
     if stated.resolution:
         fit = _with_rounding(points, fit, stated.rounding)
-    if points.inverse and METHODS[method].pulls:
-        fit = replace(fit, pull=_pull(points, fit))
     if chain:
         fit = replace(fit, inherited=tuple(chain.inherited_by(points, fit)) or None)
         if METHODS[method].pulls:
             fit = chain.without_its_noise(points, fit)
+    if points.inverse and METHODS[method].pulls:
+        fit = replace(fit, pull=_pull(points, fit))
     noise = 0.0
     if stated.resolution:
         slope = fit.model.slope(points.x, fit.beta, points.z) if fit.scatter.lumped else 1.0

@@ -15,6 +15,7 @@ from trueup.correction.timeline import Channel
 from trueup.errors import FitError, InputError
 from trueup.fitting.campaign import check_exclusions
 from trueup.fitting.channel import fit_checked
+from trueup.fitting.point_errors import Chain
 from trueup.jobs import Folder, Job
 from trueup.jobs.colocate import colocate
 from trueup.jobs.decisions import Decided, describe, notices_of, replacement_notices
@@ -46,6 +47,8 @@ class Campaign:
     name: str
     source: Input
     checked: Checked
+    #: For each channel whose reference is a stored channel, the errors that it inherits.
+    chains: Mapping[Channel, Chain] = field(default_factory=dict)
 
     def with_rows(self, rows: pd.DataFrame) -> "Campaign":
         return replace(self, checked=replace(self.checked, rows=rows))
@@ -311,7 +314,10 @@ class Calibrate(Job[Calibrated]):
         if self.valid_from is not None:
             start = parse_time(self.valid_from, "--valid-from", options.timezone)
         pairing = Pairing(**given(self.pairing)) if self.pairing else None
-        campaigns = [*campaigns, *(load(path, options, steps, pairing) for path in self.files)]
+        campaigns = [
+            *campaigns,
+            *(load(path, options, steps, pairing, folder) for path in self.files),
+        ]
         if exclude := fit_options.get("exclude"):
             if len(campaigns) > 1:
                 raise InputError(
@@ -331,12 +337,16 @@ class Calibrate(Job[Calibrated]):
 
 
 def load(
-    path: str | Path, options: ReadOptions, steps: type[Steps], pairing: Pairing | None = None
+    path: str | Path,
+    options: ReadOptions,
+    steps: type[Steps],
+    pairing: Pairing | None = None,
+    folder: Folder = None,
 ) -> Campaign:
     """Read and validate a campaign's file, or pair a sensor's with the reference's."""
     if pairing:
-        source, checked = steps.colocate(path, options, pairing)
-        return Campaign(str(path), as_input(source), checked)
+        source, checked, chains = steps.colocate(path, options, pairing, store_folder(folder))
+        return Campaign(str(path), as_input(source), checked, chains)
     return validated(str(path), *steps.read(path, options), options, steps)
 
 
@@ -358,7 +368,7 @@ def calibrate_share(plan: CalibrationPlan, steps: type[Steps] = Steps) -> list[R
     done: list[Results] = []
     for campaign in plan.campaigns:
         fitted, failed, rows = list[Calibration](), [], campaign.checked.rows
-        fits, total = _fits(plan, rows, steps), rows.groupby(_CHANNEL).ngroups
+        fits, total = _fits(plan, campaign, steps), rows.groupby(_CHANNEL).ngroups
         for channel, found in tracked("Fitting", fits, total):
             if isinstance(found, str):
                 failed.append(Failure(campaign.name, *channel, found))
@@ -374,14 +384,19 @@ def calibrate_share(plan: CalibrationPlan, steps: type[Steps] = Steps) -> list[R
 
 
 def _fits(
-    plan: CalibrationPlan, rows: pd.DataFrame, steps: type[Steps]
+    plan: CalibrationPlan, campaign: Campaign, steps: type[Steps]
 ) -> Iterator[tuple[Channel, Calibration | str]]:
     """Fit each channel, in order: one step each, or if they are many, one for each chunk."""
+    rows = campaign.checked.rows
     groups = rows.groupby(_CHANNEL)
+
+    def options_of(channel: Channel) -> Json:
+        return plan.options_of(channel) | {"chain": campaign.chains.get(channel)}
+
     if groups.ngroups < MANY_CHANNELS:
         for channel, own in groups:
             try:
-                yield channel, steps.fit(own, plan.options_of(channel), plan.valid_from)
+                yield channel, steps.fit(own, options_of(channel), plan.valid_from)
             except (FitError, InputError) as error:
                 yield channel, str(error)
         return
@@ -390,7 +405,7 @@ def _fits(
 
         def fit_one(chunk: pd.DataFrame) -> list[tuple[Channel, Calibration | str]]:
             channels = chunk[_CHANNEL].drop_duplicates().itertuples(index=False, name=None)
-            options = {channel: plan.options_of(channel) for channel in channels}
+            options = {channel: options_of(channel) for channel in channels}
             return steps.fit_chunk(pool, chunk, options, plan.valid_from)
 
         for found in read_ahead(fit_one, chunks, size):

@@ -1,24 +1,31 @@
-"""The step that makes a campaign of a sensor's file and a reference's."""
+"""The step that makes a campaign of a sensor's file and a reference's file or channel."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 
 from trueup import readers
 from trueup.correction.periods import Periods
+from trueup.correction.timeline import Channel
 from trueup.errors import InputError
 from trueup.fitting import colocation
+from trueup.fitting.point_errors import Chain
 from trueup.jobs.input_files import read_whole
 from trueup.jobs.intake import validate
+from trueup.jobs.reference_channel import StoredReference
 from trueup.options import Pairing
 from trueup.readers.options import JobOptions, listed
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.columns import missing_column, own_name
 from trueup.schemas.extras import ExtraColumns, unnest
 from trueup.schemas.screen import Checked
+from trueup.store import Store
 from trueup.times import find_zone
 
 _OPTION = re.compile(r"(?<![\w-])--[a-z-]+")
@@ -45,12 +52,10 @@ class _File:
 
     def clock(self) -> colocation.Timing:
         rows, zone = self.record.rows, None
-        _, first = next(iter(rows.groupby(["instrument_id", "quantity"])))
         name = self.source.details.get("time", {}).get("timezone")
         if name and self._first_time("+01:00") != self._first_time("+02:00"):
             zone = name, rows["timestamp"].median().tz_convert(find_zone(name)).utcoffset()
-        step = timedelta(microseconds=colocation.usual_step(first))
-        return colocation.Timing(step, self.record.ends, zone)
+        return colocation.Timing.of(self.record, zone)
 
     def _first_time(self, zone: str) -> list[datetime]:
         """The same in every zone if the file's times have their own offsets."""
@@ -61,33 +66,74 @@ class _File:
 
 
 def colocate(
-    path: str | Path, options: readers.ReadOptions, pairing: Pairing
-) -> tuple[readers.Source, Checked]:
-    """The averaged pairs, with the sensor's file as their input and the reference's beside it.
+    path: str | Path, options: readers.ReadOptions, pairing: Pairing, folder: Path
+) -> tuple[readers.Source, Checked, dict[Channel, Chain]]:
+    """The averaged pairs, with the sensor's file as their input and the reference beside it.
 
-    A warning of shifted clocks is the first of the notices.
+    Where the reference is a channel of the store in `folder`, each of the sensor's channels has a
+    chain to it. A warning of shifted clocks is the first of the notices.
     """
     assert pairing.every is not None
     periods = Periods(pairing.every, find_zone(options.timezone or "UTC"))
     own = _read(str(path), replace(options, reference=None), pairing.stamp)
-    other = _read_reference(options, pairing)
-    campaign, reports, notices = colocation.pair(
-        own.record, other.record, periods, pairing.completeness
-    )
-    notices = own.checked.notices + other.checked.notices + notices
+    rejected, chains = own.checked.rejected, {}
+    if pairing.reference_channel is None:
+        file = _read_reference(options, pairing)
+        campaign, reports, notices = _pair(own, file.record, file.clock, periods, pairing)
+        rejected, told = pa.concat_tables([rejected, file.checked.rejected]), file.checked.notices
+        about: dict[str, object] = {
+            "reference_file": file.source.name,
+            "reference_sha256": file.source.sha256,
+            "reference_details": file.source.details,
+        }
+    else:
+        if options.reference:
+            raise InputError("--reference names a file's column. Write INSTRUMENT/QUANTITY.")
+        ends = pairing.reference_stamp == "end"
+        with Store(folder, create=False) as store:
+            stored = StoredReference.read(
+                store, pairing.reference_channel, own.record, periods, ends
+            )
+            clock = partial(colocation.Timing.of, stored.record, None)
+            campaign, reports, notices = _pair(own, stored.record, clock, periods, pairing)
+            chains = _chains(stored, campaign, reports, periods)
+        about, told = {"reference_event": stored.event}, stored.notices
+    shifted = [each for each in notices if colocation.SHIFTED in each]
+    notices = list(dict.fromkeys([*shifted, *own.checked.notices, *told, *notices]))
+    paired = {**vars(pairing), **about, "channels": reports}
+    source = replace(own.source, details={**own.source.details, "colocation": paired})
+    rows = check_campaign(campaign, source=str(path)).rows
+    return source, Checked(rows, rejected, notices), chains
+
+
+def _pair(
+    own: _File,
+    reference: colocation.Record,
+    clock: Callable[[], colocation.Timing],
+    periods: Periods,
+    pairing: Pairing,
+) -> tuple[pd.DataFrame, list[colocation.Pairs], list[str]]:
+    """`colocation.pair`, with a warning if the clocks look shifted."""
+    rows, reports, notices = colocation.pair(own.record, reference, periods, pairing.completeness)
     if any(each["shift"] for each in reports):
         period = timedelta(microseconds=periods.length)
-        notices[:0] = colocation.shift_warnings(reports, period, own.clock(), other.clock())
-    paired = {
-        **vars(pairing),
-        "reference_file": other.source.name,
-        "reference_sha256": other.source.sha256,
-        "reference_details": other.source.details,
-        "channels": reports,
-    }
-    source = replace(own.source, details={**own.source.details, "colocation": paired})
-    rejected = pa.concat_tables([own.checked.rejected, other.checked.rejected])
-    return source, Checked(check_campaign(campaign, source=str(path)).rows, rejected, notices)
+        notices += colocation.shift_warnings(reports, period, own.clock(), clock())
+    return rows, reports, notices
+
+
+def _chains(
+    stored: StoredReference, rows: pd.DataFrame, reports: list[colocation.Pairs], periods: Periods
+) -> dict[Channel, Chain]:
+    above = {(r["instrument_id"], r["quantity"]): r["reference_quantity"] for r in reports}
+    chains = {}
+    for channel, own in rows.groupby(["instrument_id", "quantity"]):
+        if channel == (stored.instrument, above[channel]):
+            raise InputError(
+                f"{'/'.join(channel)} cannot be its own reference. Name the sensor with "
+                "--instrument."
+            )
+        chains[channel] = stored.chain(above[channel], own["timestamp"], periods)
+    return chains
 
 
 def _read_reference(options: readers.ReadOptions, pairing: Pairing) -> _File:

@@ -189,6 +189,7 @@ def _section(store: Store, row: Listing, campaign: Callable[[int], pd.DataFrame 
         "gates": standing.gates,
         "earlier": [store.calibration(id) for id in ids],
         "provenance": provenance,
+        "chain": store.registry.chain(standing.calibration),
     }
     return section(standing.calibration, campaign(row.event), context)
 
@@ -215,4 +216,5 @@ def _certificate(
         *relabelling("The reading", calibration.unit, options.get("unit")),
         *relabelling("The reference", calibration.reference_unit, options.get("reference_unit")),
     ]
-    return dcc.write(calibration, curves.own_rows(calibration, campaign), **options), notices
+    points, chain = curves.own_rows(calibration, campaign), store.registry.chain(calibration)
+    return dcc.write(calibration, points, chain=chain, **options), notices

@@ -89,6 +89,23 @@ class Joint:
         """Row i of the covariance that the fit's own errors cause at readings `y`."""
         return self._leverage(y)[:, None] * self.W[i]
 
+    def backwards(self) -> Array | None:
+        """A in η = ȳ + A (ξ − x̄): the readings at given references, if those determine them."""
+        from scipy.linalg import null_space
+
+        sd = np.sqrt(np.diag(self.cov_reading))
+        free = sd[:, None] * null_space(self.redundant.reshape(-1, len(sd)) * sd)
+        if free.shape[1] > len(self.outputs):
+            return None
+        whiten = np.linalg.inv(np.linalg.cholesky(self.W))
+        return np.asarray(free @ np.linalg.pinv(whiten @ self.B @ free) @ whiten)
+
+    def backwards_variance(self, back: Array, y: Array) -> Array:
+        """The variance that the fit's errors give the readings `y` that `backwards` led to."""
+        aside = np.eye(len(self.inputs)) - back @ self.B  # where redundant readings disagree
+        covariance = back @ self.W @ back.T + aside @ self.cov_reading @ aside.T
+        return np.outer(self._leverage(y), np.diag(covariance))
+
     def disagree(self, y: Array, u: Array | None) -> Any:
         """Where redundant readings differ by more than their errors: no campaign row was so."""
         k = len(self.redundant)

@@ -12,6 +12,7 @@ from markupsafe import Markup
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import as_found
+from trueup.correction.traceability import Link, chain_of, indented
 from trueup.diagnostics.agreement import error_before
 from trueup.reports import curves, plots
 from trueup.reports.document import fill
@@ -68,6 +69,7 @@ class Context(TypedDict, total=False):
     earlier: Sequence[Calibration]
     #: Further lines for the report's last table, as text by label.
     provenance: dict[str, str]
+    chain: list[Link]
 
 
 def render(
@@ -140,6 +142,7 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
         functions=[_parameters(each) for each in cal.parents or (cal,)],
         budget=_budget(cal),
         drift=_drift(cal),
+        chain=indented(context.get("chain") or chain_of(cal, lambda _: None)),
         checks=_checks(checks),
         performance=performance(checks, cal.unit, cal.reference_unit),
         gates=[_gate(each) for each in context.get("gates", ())],
@@ -190,19 +193,34 @@ def _parameters(cal: Calibration) -> tuple[str, list[list[str]], list[list[str]]
 
 
 def _budget(cal: Calibration) -> list[list[str]]:
-    readings, results = curves.sweep(cal, 3)
-    total, rows = results["variance"], []
-    for part in cal.parts(readings, drift=False):
-        variance = np.broadcast_to(part.variance, 3)
-        if variance.any():
-            term, bracket, which = part.name.partition(" (")
-            name = _TERMS.get(term, term.replace("_", " ").capitalize()) + bracket + which
-            cells = [
-                f"{rounded(v**0.5, v**0.5)} ({v / t:.0%})" if 0 < t < np.inf else "–"
-                for v, t in zip(variance, total, strict=True)
-            ]
-            rows.append([f"{name}, {'random' if part.random else 'systematic'}", *cells])
-    return [*rows, ["Combined", *(rounded(t**0.5, t**0.5) for t in total)]]
+    """The cells for the start, middle and end of the range: each source, and then the whole."""
+    budgets, rows = curves.budgets(cal, 3), []
+    for lines in zip(*(budget.lines for budget in budgets), strict=True):
+        if not any(line["variance"] for line in lines):
+            continue
+        middle = lines[1]
+        term, bracket, which = middle["name"].partition(" (")
+        if not term.startswith("u_") or term in _TERMS:
+            term = _TERMS.get(term, term[:1].upper() + term[1:])
+        kind = ["random" if middle["random"] else "systematic", middle["distribution"]]
+        sizes = [
+            f"{rounded(line['uncertainty'], line['uncertainty'])} ({line['share']:.0%})"
+            if 0 < budget.u < np.inf
+            else "–"
+            for line, budget in zip(lines, budgets, strict=True)
+        ]
+        name = ", ".join([term + bracket + which, *(k for k in kind if k != "normal")])
+        rows.append([name, *sizes, _dof(middle["dof"])])
+    return [
+        *rows,
+        ["Combined", *(rounded(b.u, b.u) for b in budgets), _dof(budgets[1].dof)],
+        ["Coverage factor k, for 95%", *(rounded(b.k, 0.1) for b in budgets), ""],
+        ["Expanded uncertainty U", *(rounded(b.U, b.U) for b in budgets), ""],
+    ]
+
+
+def _dof(dof: float) -> str:
+    return "∞" if dof > 1e6 else rounded(dof, 1).removesuffix(".0")
 
 
 def _drift(cal: Calibration) -> str:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from trueup.correction import frames
 from trueup.correction.budget import coverage_factor
 from trueup.correction.calibration import DEFAULTS, Calibration
+from trueup.correction.itemised import Budget
 from trueup.correction.readings import Readings, Results, microseconds
 from trueup.diagnostics.agreement import like_units
 from trueup.errors import InputError
@@ -56,6 +57,13 @@ def sweep(calibration: Calibration, points: int) -> tuple[Readings, Results]:
         middle = sum(microseconds(parent.date) for parent in calibration.parents) // 2
         readings = replace(readings, time=np.full(points, middle))
     return readings, calibration.transform.correct(readings, LEVEL)
+
+
+def budgets(calibration: Calibration, points: int) -> list[Budget]:
+    """The budget at each reading of a `sweep`."""
+    readings, results = sweep(calibration, points)
+    parts = calibration.parts(readings, drift=False)
+    return [calibration.itemise(v, parts, LEVEL, k) for k, v in enumerate(results["corrected"])]
 
 
 def reading_name(calibration: Calibration) -> str:

@@ -1,15 +1,21 @@
 """A calibration as a draft Digital Calibration Certificate (schema 3.1.2, D-SI 2.1.0)."""
 
 import re
+from collections.abc import Iterable
 from importlib.metadata import version
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+import numpy as np
 import pandas as pd
 
+from trueup.correction.budget import PULL, Part, coverage_factor, effective_dof
 from trueup.correction.calibration import Calibration
+from trueup.correction.readings import Readings
+from trueup.correction.traceability import Link, chain_of, indented
 from trueup.errors import InputError
 from trueup.fitting.campaign import as_fitted, has, only
 from trueup.readers.formats import dcc, dsi
+from trueup.reports import curves
 
 #: Stands wherever the schema demands something that only the issuer knows.
 FILL_IN = "FILL IN"
@@ -32,6 +38,7 @@ def write(
     identifier: str | None = None,
     unit: str | None = None,
     reference_unit: str | None = None,
+    chain: list[Link] | None = None,
 ) -> bytes:
     """The certificate, in UTF-8. What is not given is marked to be filled in: see `NOTICE`."""
     rows = _fitted_rows(calibration, campaign)
@@ -50,7 +57,11 @@ def write(
     _contact(about, "calibrationLaboratory/contact", laboratory)
     _named(about, "respPersons/respPerson/person", person or FILL_IN)
     _contact(about, "customer", customer)
-    _add(about, "statements/statement/declaration/content", NOTICE)
+    statements = _add(about, "statements")
+    _add(statements, "statement/declaration/content", NOTICE)
+    if calibration.rests_on:
+        links = "; ".join(indented(chain or chain_of(calibration, lambda _: None)))
+        _add(statements, "statement/declaration/content", f"Made against {links}.")
 
     results = _add(_named(root, "measurementResults/measurementResult", "Calibration"), "results")
     table = _add(_named(results, "result", "Calibration points"), "data/list")
@@ -60,8 +71,12 @@ def write(
         if times.dt.tz is not None:
             _add(table, "dateTimeXMLList", " ".join(time.isoformat() for time in times))
     reference_unit = reference_unit or calibration.reference_unit or only(rows, dcc.REFERENCE_UNIT)
-    _quantity(table, dcc.REFERENCE, rows, "reference", reference_unit)
-    _quantity(table, dcc.MEASURED, rows, "reading", unit or calibration.unit)
+    unit = unit or calibration.unit
+    of_reference, of_reading, of_error = _uncertainties(calibration, rows)
+    _quantity(table, dcc.REFERENCE, "Reference", rows["reference"], reference_unit, of_reference)
+    _quantity(table, dcc.MEASURED, "Reading", rows["reading"], unit, of_reading)
+    if of_error and unit == reference_unit:
+        _quantity(table, dcc.ERROR, "Error", rows["reading"] - rows["reference"], unit, of_error)
     _function(_add(_named(results, "result", "Calibration function"), "data/text"), calibration)
     indent(root)
     return bytes(tostring(root, encoding="utf-8", xml_declaration=True)) + b"\n"
@@ -127,20 +142,53 @@ def _core(parent: Element, calibration: Calibration, country: str, identifier: s
     _add(core, "performanceLocation", "other")
 
 
-def _quantity(table: Element, role: str, rows: pd.DataFrame, column: str, unit: str | None) -> None:
-    def listed(values: pd.Series) -> str:
-        return " ".join(repr(float(value)) for value in values)
+def _uncertainties(calibration: Calibration, rows: pd.DataFrame) -> list[list[Part]]:
+    """The parts of each point's reference, of its reading, and of their difference.
 
-    quantity = _named(table, "quantity", column.capitalize())
+    The difference has none unless the calibration has errors beyond the points' own.
+    """
+    own = {n: rows[n].to_numpy(float) for n in ("u_reference", "u_reading") if has(rows, n)}
+    stated = {name: [Part(name, u**2, np.inf, True, "stated")] for name, u in own.items()}
+    reference, reading = stated.get("u_reference", []), stated.get("u_reading", [])
+    fit = calibration.fit
+    if not (fit.terms or fit.inherited):
+        return [reference, reading, []]
+    readings = Readings(rows["reading"].to_numpy(float), u_reading=own.get("u_reading"))
+    parts = calibration.parts(readings, drift=False)
+    parts = [part for part in parts if part.name not in ("calibration", PULL)]
+    components = {term.name for term in fit.terms if term.distribution}
+    shared = [part for part in parts if part.built_in and part.name not in components]
+    for term in fit.terms:
+        if term.of_reading and reading:
+            reading = [*reading, Part(term.name, term.constant**2, np.inf, True, "stated")]
+    return [reference + shared, reading, reference + parts]
+
+
+def _quantity(
+    table: Element, role: str, name: str, values: pd.Series, unit: str | None, parts: list[Part]
+) -> None:
+    def listed(numbers: Iterable[float]) -> str:
+        return " ".join(repr(float(number)) for number in numbers)
+
+    quantity = _named(table, "quantity", name)
     quantity.set("refType", role)
     real = _add(quantity, "realListXMLList", prefix="si")
-    _add(real, "valueXMLList", listed(rows[column]), "si")
+    _add(real, "valueXMLList", listed(values), "si")
     _add(real, "unitXMLList", dsi.notation(unit), "si")
-    if has(rows, f"u_{column}"):
-        expanded = _add(real, "expandedUncXMLList", prefix="si")
-        _add(expanded, "uncertaintyXMLList", listed(2 * rows[f"u_{column}"]), "si")
-        _add(expanded, "coverageFactorXMLList", "2", "si")
-        _add(expanded, "coverageProbabilityXMLList", "0.95", "si")
+    if not parts:
+        return
+    variance = sum((part.variance for part in parts), np.zeros(len(values)))
+    if not np.isfinite(variance).all():
+        raise InputError(
+            "The curve does not reach one of its own points' readings, so that point has no "
+            "uncertainty. Write the HTML report instead."
+        )
+    with np.errstate(all="ignore"):
+        k = max(round(float(coverage_factor(effective_dof(parts), 0.95).max()), 2), 2)
+    expanded = _add(real, "expandedUncXMLList", prefix="si")
+    _add(expanded, "uncertaintyXMLList", listed(k * np.sqrt(variance)), "si")
+    _add(expanded, "coverageFactorXMLList", f"{k:g}", "si")
+    _add(expanded, "coverageProbabilityXMLList", "0.95", "si")
 
 
 def _function(text: Element, calibration: Calibration) -> None:
@@ -153,6 +201,12 @@ def _function(text: Element, calibration: Calibration) -> None:
             for name, value in calibration.params.items()
         ),
         f"Covariance of the parameters: {calibration.covariance.to_numpy().tolist()}",
+        *(
+            f"A corrected value of {b.value:.6g} has U = {b.U:.3g} (k = {b.k:.3g}, 95%), from the "
+            "standard uncertainties: "
+            + ", ".join(f"{line['name']} {line['uncertainty']:.3g}" for line in b.lines)
+            for b in curves.budgets(calibration, 3)
+        ),
         *calibration.warnings,
     ]
     for line in lines:

@@ -13,6 +13,7 @@ import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.timeline import Channel, Timeline
+from trueup.correction.traceability import Link, chain_of
 from trueup.errors import InputError
 from trueup.store.decision import Published
 from trueup.store.ledger import chain
@@ -54,6 +55,11 @@ class Registry:
             return self._parsed[id]
         with self._reading() as db:
             return self._parse(find(db, id))
+
+    def chain(self, calibration: Calibration) -> list[Link]:
+        """All that a calibration rests on, as far as this store has it."""
+        with self._reading() as db:
+            return traced(db, calibration)
 
     def standing(self, id: str) -> Published:
         """A calibration with its state, its gates' results and its "as found"."""
@@ -188,6 +194,16 @@ def find(db: sa.Connection, id: str) -> sa.Row[Any]:
         some = ", ".join(f"{row.id} ({row.instrument_id}/{row.quantity})" for row in rows)
         raise InputError(f"Several calibrations' ids start with {id!r}: {some}. Give more of it.")
     return rows[0]
+
+
+def traced(db: sa.Connection, calibration: Calibration) -> list[Link]:
+    """See `Registry.chain`."""
+
+    def lookup(id: str) -> tuple[Calibration, str] | None:
+        row = db.execute(calibrations.select().where(_c.id == id)).first()
+        return (Calibration.from_json(row.document), row.state) if row else None
+
+    return chain_of(calibration, lookup)
 
 
 def joint_calibrations(db: sa.Connection) -> Timeline:

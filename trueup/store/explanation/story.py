@@ -15,6 +15,7 @@ from trueup.store.explanation.evidence import Evidence, path_of
 from trueup.store.journal import Stamp, described, input_of
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import calibrations, from_micros, inputs
+from trueup.store.registry import traced
 from trueup.store.shelf import afresh
 from trueup.store.storage import Storage
 from trueup.store.verification import replay
@@ -79,6 +80,7 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
         **told[n - 1],
         "level": level,
         "calibration": used and channel.describe(used),
+        "chain": traced(evidence.db, used) if used else [],
         "why": _why(used, channel.timeline(shown.first), channel.key, time),
         "formula": arithmetic.formula(used, shown.row) if used else [],
         "budget": budget.lines if budget else [],

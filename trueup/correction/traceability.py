@@ -1,0 +1,74 @@
+"""A calibration's chain of traceability: all that it rests on, up to the top."""
+
+from collections.abc import Callable, Iterator
+from typing import TypedDict
+
+from trueup.correction.calibration import Calibration
+from trueup.correction.standard import Standard
+
+#: Gives a calibration and its state by id, or None if the store does not have it.
+Lookup = Callable[[str], tuple[Calibration, str] | None]
+
+
+class Link(TypedDict):
+    """A standard or a calibration that another calibration was made against."""
+
+    #: 1 for what the calibration itself was made against.
+    depth: int
+    #: "standard" or "calibration"; or "reference", at the top of a chain that names no standard.
+    kind: str
+    id: str | None
+    #: The standard's name, or the calibration's channel.
+    name: str
+    words: str
+
+
+def chain_of(calibration: Calibration, lookup: Lookup) -> list[Link]:
+    """Each link, followed by those above it. A link that is reached twice is listed once."""
+    return list(_above(calibration, lookup, 1, set()))
+
+
+def indented(chain: list[Link]) -> list[str]:
+    return [f"{'↳ ' * (link['depth'] - 1)}{link['words']}" for link in chain]
+
+
+def _above(own: Calibration, lookup: Lookup, depth: int, seen: set[str]) -> Iterator[Link]:
+    def is_new(id: str) -> bool:
+        new = id not in seen
+        seen.add(id)
+        return new
+
+    for parent in own.parents:
+        yield from _above(parent, lookup, depth, seen)
+    for each in own.standards or ():
+        if is_new(each.id):
+            words = _in_words(each, own.reference_unit)
+            yield Link(depth=depth, kind="standard", id=each.id, name=each.name, words=words)
+    if (channel := own.reference_channel) is None:
+        if not (own.parents or own.standards) and is_new(f"top {depth}"):
+            stated = any(term.name == "u_common" for term in own.fit.terms)
+            error = "is stated as u_common" if stated else "is not stated, and is not counted"
+            words = f"a reference with no named standard: its shared error {error}"
+            yield Link(depth=depth, kind="reference", id=None, name="", words=words)
+        return
+    name = f"{channel.instrument_id}/{channel.quantity}"
+    for id in filter(is_new, channel.calibrations):
+        found = lookup(id)
+        words = f"channel {name}, by calibration {id} ({found[1] if found else 'not at hand'})"
+        yield Link(depth=depth, kind="calibration", id=id, name=name, words=words)
+        if found:
+            yield from _above(found[0], lookup, depth + 1, seen)
+
+
+def _in_words(standard: Standard, unit: str | None) -> str:
+    constant = f"{standard.constant:g} {standard.unit or unit or ''}".strip()
+    sizes = [constant] * bool(standard.constant)
+    sizes += [f"{100 * standard.relative:g}%"] * bool(standard.relative)
+    facts = [f"standard {standard.name}: u = {' + '.join(sizes)}"]
+    if standard.dof < float("inf"):
+        facts.append(f"{standard.dof:g} degrees of freedom")
+    if standard.valid_to:
+        facts.append(f"valid until {standard.valid_to:%Y-%m-%d}")
+    if standard.certificate_sha256:
+        facts.append(f"certificate SHA-256 {standard.certificate_sha256}")
+    return ", ".join(facts)
