@@ -261,16 +261,19 @@ def test_doubt_and_impact_go_down_a_chain_and_not_up():
     assert "neither" in trueup("impact", "nothing", status=2).stderr
 
 
-def test_status_names_an_old_fit_and_only_replacing_it_gives_the_better_one():
-    new = api.fit(campaign(), direction="inverse")
-    old = replace(new, transform=replace(new.transform, fit=replace(new.fit, pull=None)))
+@pytest.mark.parametrize("released", [False, True], ids=["with a recipe", "without"])
+def test_status_names_an_old_fit_and_only_replacing_it_gives_the_better_one(released):
+    new = api.fit(campaign(), direction="inverse", u_common="1%")
+    terms = tuple(replace(each, signed=None) for each in new.fit.terms)
+    fit = replace(new.fit, pull=None, terms=terms, details={} if released else new.fit.details)
+    old = replace(new, transform=replace(new.transform, fit=fit))
     with api.Store() as store:
         store.import_calibrations([old])
     trueup("correct", save("feed.csv", feed()))
     calibrate("--valid-from", "2026-03-01")  # the old one is past, but its readings are stored
     assert [each["id"] for each in trueup_json("status")["worth_refitting"]] == [old.id]
     assert old.id in trueup("status").stdout.partition("Worth fitting again")[2]
-    command = "calibrate", "a.csv", "--direction", "inverse"
+    command = "calibrate", "a.csv", "--direction", "inverse", "--u-common", "1%"
     again = trueup_json(*command)
     assert again["calibrations"][0]["status"] == "unchanged"
     assert f"--replaces {old.id}" in " ".join(again["notices"])

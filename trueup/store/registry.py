@@ -14,6 +14,7 @@ import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.timeline import Channel, Timeline
+from trueup.correction.traceability import Link, chain_of
 from trueup.errors import InputError
 from trueup.store.decision import Published
 from trueup.store.doubt import Doubts
@@ -56,6 +57,11 @@ class Registry:
             return self._parsed[id]
         with self._reading() as db:
             return self._parse(find(db, id))
+
+    def chain(self, calibration: Calibration) -> list[Link]:
+        """All that a calibration rests on, as far as this store has it."""
+        with self._reading() as db:
+            return traced(db, calibration)
 
     def standing(self, id: str) -> Published:
         """A calibration with its state, its gates' results and its "as found"."""
@@ -206,6 +212,16 @@ def with_doubts(db: sa.Connection, results: list[Published]) -> list[Published]:
     if not standing or not (doubts := Doubts(db, standing)):
         return results
     return [replace(each, doubt=doubts.of(each.calibration)) for each in results]
+
+
+def traced(db: sa.Connection, calibration: Calibration) -> list[Link]:
+    """See `Registry.chain`."""
+
+    def lookup(id: str) -> tuple[Calibration, str] | None:
+        row = db.execute(calibrations.select().where(_c.id == id)).first()
+        return (Calibration.from_json(row.document), row.state) if row else None
+
+    return chain_of(calibration, lookup)
 
 
 def joint_calibrations(db: sa.Connection) -> Timeline:
