@@ -221,7 +221,11 @@ def test_impact_reaches_the_readings_of_an_interpolation():
     assert [(each["depth"], each["readings"]) for each in reached] == [(1, 0), (2, 5)]
     trueup("standard", "withdraw", "bath", "--reason", "Wrong")
     assert [each["id"] for each in channel()["doubts"]] == [first]
-    assert trueup_json("revoke", first, "--reason", "Wrong")["impact"]["readings"] == 5
+    assert [each["in_doubt"] for each in trueup_json("impact", "bath")["calibrations"]] == [
+        True
+    ] * 2
+    reached = trueup_json("revoke", first, "--reason", "Wrong")["impact"]["calibrations"]
+    assert [(each["in_doubt"], each["readings"]) for each in reached] == [(False, 0), (False, 5)]
     assert channel()["doubts"] == []
 
 

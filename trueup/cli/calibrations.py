@@ -295,7 +295,7 @@ def _show_decision(result: "Published", as_json: bool, impact: Json | None = Non
         verb = "is now" if result.new else "was already"
         say(f"{c.instrument_id}/{c.quantity}: {c.id} {verb} {result.state}.")
         if impact:
-            show_impact(impact, fallen=True)
+            show_impact(impact, briefly=True)
     for notice in notices:
         tell(f"Note: {notice}")
     if result.new:

@@ -36,8 +36,8 @@ def impact(
         show_impact(found)
 
 
-def show_impact(found: Json, fallen: bool = False) -> None:
-    """Print what rests on a subject, which if `fallen` has been withdrawn or revoked."""
+def show_impact(found: Json, briefly: bool = False) -> None:
+    """Print what rests on a subject."""
     every, subject = found["calibrations"], found["subject"]
     below = [each for each in every if each["depth"]]
     if not below and not found["readings"]:
@@ -47,12 +47,12 @@ def show_impact(found: Json, fallen: bool = False) -> None:
         f"Resting on {subject}: {count(len(below), 'calibration')}, and {readings} "
         f"of {count(channels, 'channel')}."
     )
-    shown = every[:_SHOWN] if fallen else every
+    shown = every[:_SHOWN] if briefly else every
     header = ["depth", "channel", "calibration", "state", "valid from", "readings", "first", "last"]
     print_table(header, map(_cells, shown))
     if len(shown) < len(every):
         tell(f"Note: `trueup impact` lists the other {len(every) - len(shown):,}.")
-    if fallen and (doubted := sum(each["state"] != "revoked" for each in below)):
+    if doubted := sum(each["in_doubt"] for each in every):
         say(f"In doubt until replaced: {count(doubted, 'calibration')}. See `trueup status`.")
 
 
@@ -61,7 +61,7 @@ def _cells(each: Json) -> list[str]:
         str(each["depth"]),
         f"{each['instrument_id']}/{each['quantity']}",
         each["id"],
-        each["state"],
+        each["state"] + ", in doubt" * each["in_doubt"],
         show_time(each["valid_from"], "any time"),
         f"{each['readings']:,}",
         show_time(each["first_reading"]),

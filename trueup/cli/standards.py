@@ -156,7 +156,7 @@ def withdraw(
     for each in found:
         verb = "is now" if each.new else "was already"
         say(f"Standard {each.standard.name}: {each.standard.id} {verb} withdrawn.")
-    show_impact(reach, fallen=True)
+    show_impact(reach, briefly=True)
 
 
 def certificate(

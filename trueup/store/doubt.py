@@ -55,6 +55,12 @@ class Doubts:
         for root in (*withdrawn, *sorted(events)):
             for id in depths(below, [root]).keys() - {root}:
                 self._fallen[id].append(root)
+        # What is revoked is past doubt, and so is an interpolation from it: neither applies.
+        next_to_revoked = {id for root in events for id in below.get(root, ())}
+        query = sa.select(_c.id, _c.state).where((_c.state == "revoked") | _c.gates.is_(None))
+        for id, state in rows_with(db, query, _c.id, self._fallen):
+            if state == "revoked" or id in next_to_revoked:
+                del self._fallen[id]
 
         @cache
         def cause(id: str) -> str:
@@ -80,11 +86,10 @@ class Doubts:
             cause += f"; and {len(fallen) - _TOLD:,} more that it rests on"
         fitted = [each.id for each in calibration.parents if each.id in self] or [calibration.id]
         remedy = (
-            f"Calibrate again with --replaces {' and then '.join(fitted)}, or revoke it; then run"
+            f"Calibrate again with --replaces {' and then '.join(fitted)}, or revoke it; then run "
+            "`trueup reprocess`."
         )
-        if calibration.parents and calibration.id in fitted:  # only its parent's revocation
-            remedy = "Run"
-        return Doubt(calibration.id, tuple(fallen), cause, f"{remedy} `trueup reprocess`.")
+        return Doubt(calibration.id, tuple(fallen), cause, remedy)
 
 
 def notices_about(db: sa.Connection, only: Selection) -> list[str]:
@@ -92,7 +97,6 @@ def notices_about(db: sa.Connection, only: Selection) -> list[str]:
     if not (doubts := Doubts(db)):
         return []
     query = spans.select().where(of_instrument(spans, only.instrument))
-    query = query.join(calibrations, _c.id == spans.c.calibration_id).where(_c.state != "revoked")
     names = {
         f"{span.instrument_id}/{span.quantity}"
         for span in db.execute(query)

@@ -41,6 +41,7 @@ class Reached:
     instrument_id: str
     quantity: str
     state: str
+    in_doubt: bool
     #: 0 for the subject itself, 1 for what rests on it directly, and so on.
     depth: int
     #: Those of the subject and its dependants that it rests on directly.
@@ -90,10 +91,11 @@ def impact(db: sa.Connection, subject: str) -> Impact:
         if span.calibration_id in depths:
             by_id[span.calibration_id] = span
             by_channel[span.instrument_id, span.quantity].append(span)
+    doubts = doubt.Doubts(db)
     reached = [
         Reached(
-            *(row.id, row.instrument_id, row.quantity, row.state, depths[row.id], through[row.id]),
-            *(_time(row.valid_from), _time(row.valid_to)),
+            *(row.id, row.instrument_id, row.quantity, row.state, row.id in doubts),
+            *(depths[row.id], through[row.id], _time(row.valid_from), _time(row.valid_to)),
             Extent.of([by_id[row.id]] if row.id in by_id else []),
         )
         for row in rows

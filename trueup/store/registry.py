@@ -208,8 +208,8 @@ def find(db: sa.Connection, id: str) -> sa.Row[Any]:
 
 def with_doubts(db: sa.Connection, results: list[Published]) -> list[Published]:
     """These results, each with its `doubt`."""
-    standing = [e.calibration for e in results if e.state != "revoked" and e.calibration.rests_on]
-    if not standing or not (doubts := Doubts(db, standing)):
+    resting = [each.calibration for each in results if each.calibration.rests_on]
+    if not resting or not (doubts := Doubts(db, resting)):
         return results
     return [replace(each, doubt=doubts.of(each.calibration)) for each in results]
 

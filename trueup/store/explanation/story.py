@@ -53,8 +53,7 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
         f"{each['event']} by {each['who']} ({each['why']})."
         for each in told[n - 1]["revoked"]
     ]
-    doubt = used and Doubts(evidence.db, [used]).of(used)
-    if doubt and not notices:
+    if doubt := used and Doubts(evidence.db, [used]).of(used):
         notices.append(str(doubt))
     if outdated := shown.until is None and due != used:
         notices.append(
