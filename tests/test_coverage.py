@@ -21,8 +21,10 @@ def test_95_percent_intervals_cover_the_truth(scenario):
     [
         ("daily mean, AR(1) errors of 0.9, 10,000 points", 400),
         ("random walk of 3 times the noise a month", 250),
+        ("daily mean at a steady level, inverse direction, R² = 0.92", 300),
+        ("third level of a chain, the standard's u 0.05", 300),
     ],
 )
 @pytest.mark.slow
-def test_intervals_cover_for_means_and_under_drift(name, trials):
+def test_intervals_cover_for_means_chains_and_drift(name, trials):
     assert LOW <= sharing.measure(name, trials)[0] <= HIGH

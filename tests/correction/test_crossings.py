@@ -129,7 +129,8 @@ def test_inverse_with_a_covariate_units_and_repeats_equals_the_formula():
     out, g = cal.correct(row).iloc[0], np.array([1, 60, 60 * 25])
     slope = cal.params["b"] + 25 * cal.params["c"]
     assert out["corrected"] == pytest.approx(g @ cal.params)
-    assert out["variance_systematic"] == pytest.approx(g @ cal.covariance.to_numpy() @ g)
+    pull = cal.fit.pull * (cal.fit.scatter.unexplained + (slope * 0.1) ** 2)
+    assert out["variance_systematic"] == pytest.approx(g @ cal.covariance.to_numpy() @ g + pull)
     assert out["variance_random"] == pytest.approx(
-        cal.fit.scatter.unexplained + (slope * 2) ** 2 / 4
+        max(cal.fit.scatter.unexplained - pull, 0) + (slope * 2) ** 2 / 4
     )

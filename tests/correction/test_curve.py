@@ -59,12 +59,14 @@ def test_a_weighted_campaign_lends_its_scatter_to_the_feed():
 def test_inverse_direction_changes_only_the_share_that_the_reading_explains():
     feed = {"reading": [5] * 3, "n_readings": [1, 100, 1], "u_reading": [None, None, 0.01]}
     plain = fitted(lambda x: x, 0.5, direction="inverse")
-    np.testing.assert_allclose(plain.correct(feed)["variance_random"], plain.sigma**2)
+    pull = plain.sigma**4 / np.var(X, ddof=1)  # the share 1 − R², which is not random
+    np.testing.assert_allclose(plain.correct(feed)["variance_random"], plain.sigma**2 - pull)
     columns = {"u_reading": 0.2, "u_reference": 0.1}
     stated = fitted(lambda x: x, 0.5, columns=columns, direction="inverse")
     rest, gain = plain.sigma**2 - 0.1**2, plain.params["b1"] ** 2
     want = rest - gain * 0.2**2 + gain * np.array([0.2**2, 0.2**2 / 100, 0.01**2])
-    np.testing.assert_allclose(stated.correct(feed)["variance_random"], want)
+    pull = rest**2 / (np.var(X, ddof=1) - 0.1**2)
+    np.testing.assert_allclose(stated.correct(feed)["variance_random"], want - pull)
     np.testing.assert_allclose(stated.covariance, plain.covariance)
 
 

@@ -8,6 +8,7 @@ from scipy import linalg
 import trueup
 from benchmarks.scenarios.multivariate import COV_READING, COV_REFERENCE, SLOPES, given, sensors
 from tests.known import load
+from trueup.correction.standard import Standard
 from trueup.methods.multivariate import Side, estimate
 
 
@@ -172,3 +173,29 @@ def test_errors_stated_too_small_give_a_warning():
 def test_what_cannot_be_fitted_is_refused_with_its_cause(columns, options, message):
     with pytest.raises(trueup.TrueupError, match=message):
         trueup.fit(drawn()[0].assign(**columns), **given(2, 2) | options)
+
+
+def test_the_quantities_of_one_fit_share_a_standard_but_not_a_common_error():
+    campaign, feed = drawn()
+    stated = {"u_common": 0.2, "standard": Standard("gas", 0.3)}
+    plain, full = (trueup.fit(campaign, **given(2, 2), **more) for more in ({}, stated))
+    full = trueup.Calibration.from_json(full.to_json())
+    added = covariances(full.correct(feed[:1]), 2) - covariances(plain.correct(feed[:1]), 2)
+    assert added[0] == pytest.approx(0.3**2 + 0.2**2 * np.eye(2))
+
+
+@pytest.mark.parametrize(("p", "q", "redundant"), [(2, 2, False), (3, 2, False), (2, 3, True)])
+def test_predicted_readings_cover_new_ones(p, q, redundant):
+    rng, held = np.random.default_rng(5), []
+    for _ in range(60):
+        campaign, feed, truth = sensors(p, q, redundant=redundant)(rng, 30)
+        cal = trueup.fit(campaign, **given(p, q))
+        out, readings = cal.predict(np.reshape(truth, (len(feed), p))), feed.to_numpy().ravel()
+        assert out["of"].tolist() == list(feed) * len(feed)
+        held.append(np.mean((out["lower"] <= readings) & (readings <= out["upper"])))
+    assert 0.935 <= np.mean(held) <= 0.965
+
+
+def test_readings_that_the_references_do_not_determine_are_not_predicted():
+    with pytest.raises(trueup.InputError, match="vary in more ways"):
+        trueup.fit(drawn(1, 2)[0], **given(1, 2)).predict([[1.0]])

@@ -3,6 +3,7 @@ import pytest
 from lxml import etree
 
 import trueup
+from trueup.correction.standard import Standard
 from trueup.errors import InputError
 from trueup.readers.reader import read_batches
 from trueup.reports import dcc
@@ -38,7 +39,18 @@ def test_a_certificate_is_valid_against_the_schema(shared, campaign):
     schema = etree.parse(folder / "dcc_3_1_2.xsd", etree.XMLParser(no_network=True))
     imported = schema.find("{http://www.w3.org/2001/XMLSchema}import")
     imported.set("schemaLocation", (folder / "dsi_2_1_0.xsd").as_uri())
-    etree.XMLSchema(schema).assertValid(etree.fromstring(dcc.write(trueup.fit(campaign), campaign)))
+    for options in ({}, {"standard": Standard("s", 0.05, dof=4)}):
+        document = dcc.write(trueup.fit(campaign, **options), campaign)
+        etree.XMLSchema(schema).assertValid(etree.fromstring(document))
+
+
+def test_a_certificates_uncertainties_include_what_the_points_share(tmp_path):
+    campaign = BARE.assign(u_reading=0.005)
+    document = dcc.write(trueup.fit(campaign, u_common=0.05), campaign)
+    lists = etree.fromstring(document).iterfind(".//{*}uncertaintyXMLList")
+    first = [float(each.text.split()[0]) for each in lists]  # reference, reading and error
+    assert first == pytest.approx([0.1, 0.01, 0.1005], rel=1e-3)
+    assert read_back(document, tmp_path)["u_reading"][0] == pytest.approx(0.0502, rel=1e-3)
 
 
 def test_names_stay_text_and_nobody_is_invented():

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from tests.commands import feed, save, trueup, trueup_json
+from tests.commands import campaign, feed, save, trueup, trueup_json
 from trueup import Calibration, Store
 from trueup.correction.rules import RULES, is_affected, under_rules
 from trueup.jobs.intake import Defaults, correct_batch, validate
@@ -78,3 +78,15 @@ def test_the_old_rules_give_what_was_released_where_another_calibrations_roots_c
         then = calibration.correct(rows).dropna(subset="corrected")
     assert then["corrected"].tolist() == pytest.approx(stored["corrected"], rel=1e-14)
     assert then["variance"].tolist() == pytest.approx(stored["variance"], rel=1e-9)
+
+
+def test_rows_whose_covariate_had_an_uncertainty_are_renewed():
+    rows = campaign().assign(t=[3, 1, 4, 1, 5, 9, 2, 6])
+    rows = rows.assign(reading=rows["reading"] + rows["t"])
+    trueup("calibrate", save("c.csv", rows), "--model", "a + b*x + c*t")
+    store_as_version(2, feed(2).assign(t=2.0, u_t=[None, 1.0]))
+    found = trueup_json("verify", "--replay")
+    assert (found["ok"], found["outdated"]) == (True, 1)
+    trueup("reprocess")
+    with Store() as store:
+        assert store.read()["variance"][1] == pytest.approx(0.5**2, rel=0.01)

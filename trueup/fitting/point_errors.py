@@ -15,7 +15,8 @@ from trueup.methods.points import Points
 from trueup.methods.solver import free_space
 from trueup.models.model import Array, Model
 
-_LEAST_DOF = 8.0
+#: Satterthwaite's figure for a difference is far too low where that difference has been floored.
+_LEAST_DOF = 12.0
 _NOISY_REFERENCE = (
     "The reference channel is noisy beside the range that the campaign covers, and least squares "
     "then flattens the slope. Use a longer --every, --direction inverse, or the method 'deming'."
