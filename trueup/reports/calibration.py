@@ -50,6 +50,7 @@ _GATES = {
     "max_rmse": ("RMS error before correction", "at most"),
     "max_jump": ("Change from the last calibration", "at most"),
     "max_jump_uncertainties": ("That change, in standard uncertainties", "at most"),
+    "valid_standard": ("Made against a valid standard", "must be"),
 }
 _FIGURES = {
     ("agreement", "corrected_rmse"): "RMS error after correction",
@@ -339,6 +340,8 @@ def _gate(result: GateResult) -> list[str]:
 
 
 def _number(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, list):
         return " to ".join(map(_number, value))
     return f"{value:.6g}" if isinstance(value, int | float) else "cannot be told"
