@@ -21,6 +21,8 @@ def correct(
     reason: str | None = None,
     batch_rows: int | None = BATCH_ROWS,
     measured_at: str | None = None,
+    limits: str | None = None,
+    guard: str | None = None,
 ) -> Json:
     """Correct the readings in each feed file, and commit them to the store.
 
@@ -34,6 +36,8 @@ def correct(
         reason: Why they are amended.
         batch_rows: How many rows are read and committed at a time. None suits it to the file.
         measured_at: The time of the readings in a file that has no time column.
+        limits: "LOW:HIGH", to give each result a verdict.
+        guard: The guard band: a width such as "0.2", or a multiple of U such as "1U".
     """
     job = Correct(**locals(), flow_run=flow_run.id)
     refuse_stray_store(store)

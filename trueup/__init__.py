@@ -8,6 +8,7 @@ from trueup.errors import FitError, InputError, StoreError, TrueupError
 
 if TYPE_CHECKING:
     from trueup.correction.calibration import Calibration
+    from trueup.correction.conformity import conformity
     from trueup.fitting.channel import fit
     from trueup.fitting.comparison import Comparison, compare
     from trueup.readers import read_table
@@ -23,6 +24,7 @@ __all__ = [
     "StoreError",
     "TrueupError",
     "compare",
+    "conformity",
     "fit",
     "read_table",
 ]
@@ -33,6 +35,7 @@ _HOMES = {
     "Comparison": "trueup.fitting.comparison",
     "Store": "trueup.store",
     "compare": "trueup.fitting.comparison",
+    "conformity": "trueup.correction.conformity",
     "fit": "trueup.fitting.channel",
     "read_table": "trueup.readers",
 }

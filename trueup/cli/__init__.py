@@ -14,6 +14,7 @@ from trueup.cli.calibrations import approve, calibrate, import_, recalibrate, re
 from trueup.cli.compare import compare
 from trueup.cli.console import reporting_faults
 from trueup.cli.demo import demo
+from trueup.cli.derive import derive
 from trueup.cli.help import Command, Commands
 from trueup.cli.inspect import inspect
 from trueup.cli.readings import correct, reprocess, retract, stream
@@ -34,7 +35,7 @@ app = typer.Typer(
 #: By heading. A command has its function's name, less any trailing _.
 COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Start": (demo, inspect, calibrate, correct, status),
-    "Results": (export, aggregate, report, compare),
+    "Results": (export, aggregate, derive, report, compare),
     "Audit": (explain, log, verify),
     "Revise": (recalibrate, import_, approve, revoke, reprocess, retract),
     "Service": (init, serve, stream, compact, backup, repair, migrate),

@@ -9,6 +9,8 @@ from trueup.cli.options import (
     AsJson,
     Direct,
     End,
+    Guard,
+    Limits,
     OnlyInstrument,
     OnlyQuantity,
     StoreFolder,
@@ -61,6 +63,8 @@ def explain(
         option("--as-of", "TIME|EVENT", "The value as it stood then. An event's number or hash."),
     ] = None,
     timezone: Timezone = None,
+    limits: Limits = None,
+    guard: Guard = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
@@ -75,8 +79,10 @@ def explain(
       trueup explain site-4 2026-03-14T10:00 --timezone Europe/Rome --quantity no2 --json
       trueup explain icp-1 --label sample=S-104 --as-of 2026-04-02T09:00Z
     """
+    from trueup.correction import conformity
     from trueup.store import Store
 
+    asked = conformity.Limits.if_given(limits, guard)
     labels = dict(map(_label, label or ()))
     timezone = _zone_for(store, timezone, timestamp, as_of)
     with Store(store, create=False) as opened:
@@ -90,6 +96,8 @@ def explain(
             as_of=event,
             timezone=timezone,
         )
+    if asked:
+        story["conformity"] = asked.of_row(story["row"])
     if as_json:
         print_json(story)
     else:
@@ -128,6 +136,11 @@ def _show(story: Json) -> None:
         )
         level = f" ({100 * story['level']:.4g}% coverage)" if story["level"] else ""
         _line("interval", f"{_number(row['lower'])} to {_number(row['upper'])}{level}")
+    if found := story.get("conformity"):
+        from trueup.reports.notation import percent
+
+        chance = f"probability of conforming: {percent(found['probability_conforming'])}"
+        _line("verdict", found["verdict"] or "none", chance, found["decision_rule"])
     sent = {name: row[name] for name in ("unit", "n_readings", "u_reading", "weight")}
     sent |= row["covariates"] | row["labels"]
     others = [f"{name} = {value}" for name, value in sent.items() if value is not None]

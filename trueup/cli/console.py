@@ -17,6 +17,7 @@ from trueup.errors import MismatchError, TrueupError
 from trueup.summary import Summary
 
 if TYPE_CHECKING:
+    from trueup.correction.conformity import Verdicts
     from trueup.jobs.calibrate import Calibrated
     from trueup.jobs.inspect import Inspected
     from trueup.jobs.tally import Corrected
@@ -71,6 +72,32 @@ def _print_plainly(rows: Sequence[Sequence[str]]) -> None:
         print(_printable("   ".join(map(str.ljust, row, widths)).rstrip()))
 
 
+def print_results(
+    header: Sequence[str],
+    rows: Sequence[tuple[Sequence[str], Mapping[str, Any], str]],
+    level: float,
+) -> None:
+    """Print each row's own cells, then its result's value, u, interval and verdict, then a note.
+
+    `header` names the own cells and the value.
+    """
+    from trueup.reports.notation import percent, rounded
+
+    judged, table = any(row.get("verdict") for _, row, _ in rows), []
+    for cells, row, note in rows:
+        figures = ["-"] * 3
+        if row["corrected"] is not None and row["variance"] is not None:
+            u = math.sqrt(row["variance"])
+            value = f"{rounded(row['corrected'], u)} {row['corrected_unit'] or ''}".strip()
+            ends = [rounded(row[end] or 0, u).replace("–", "∞") for end in ("lower", "upper")]
+            figures = [value, rounded(u, u), " to ".join(ends).replace("∞ to", "-∞ to")]
+        if judged:
+            figures += [percent(row["probability_conforming"]), row["verdict"] or "-"]
+        table.append([*cells, *figures, note])
+    verdict = ["conforms", "verdict"] * judged
+    print_table([*header, "u", f"{level * 100:g}% interval", *verdict, ""], table)
+
+
 def tell_warnings(summary: "Calibrated | Corrected | Inspected") -> None:
     """Print the first of a job's bad rows, and its notices."""
     for each in summary.rejections:
@@ -80,6 +107,15 @@ def tell_warnings(summary: "Calibrated | Corrected | Inspected") -> None:
         tell(f"Warning: in all, {count(summary.quarantined, 'row')} set aside.")
     for notice in summary.notices:
         tell(f"Note: {notice}")
+
+
+def show_verdicts(found: "Verdicts | None", show: Callable[[str], None] = tell) -> None:
+    """Print the counts of verdicts with their rule, if limits were given."""
+    if found is not None:
+        counts = show_flags({**found.verdicts, "without a value": found.without_verdict})
+        show(f"Verdicts: {counts or 'none'}. Rule: {found.rule}.")
+        for notice in found.notices:
+            tell(f"Warning: {notice}")
 
 
 def count(number: int, noun: str) -> str:

@@ -46,6 +46,14 @@ End = Annotated[str | None, option("--end", "TIME", "Up to, not including, this 
 TABLE_FILES = "a .csv, .xlsx or .parquet file, or - for CSV on stdout."
 Out = Annotated[str, option("--out", "FILE", f"Where to write: {TABLE_FILES}")]
 Level = Annotated[float | None, option("--level", "P", "The intervals' coverage. Default: 0.95.")]
+Limits = Annotated[
+    str | None,
+    option("--limits", "LOW:HIGH", "Give a verdict against these. Either may be left out."),
+]
+Guard = Annotated[
+    str | None,
+    option("--guard", "WIDTH", "A guard band: in the limits' unit, as 0.2, or in U, as 1U."),
+]
 ValidFrom = Annotated[
     str | None,
     option(

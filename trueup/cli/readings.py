@@ -1,6 +1,5 @@
 """The commands that store readings, and that put stored ones right."""
 
-import math
 import sys
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,9 +8,11 @@ import typer
 from trueup.cli.console import (
     count,
     print_json,
+    print_results,
     print_table,
     say,
     show_flags,
+    show_verdicts,
     tell,
     tell_warnings,
 )
@@ -23,7 +24,9 @@ from trueup.cli.options import (
     DryRun,
     End,
     Files,
+    Guard,
     Level,
+    Limits,
     OnlyInstrument,
     OnlyQuantity,
     Reason,
@@ -49,6 +52,8 @@ def correct(
         option("--out", "FILE", f"Also write these readings to {TABLE_FILES}"),
     ] = None,
     level: Level = None,
+    limits: Limits = None,
+    guard: Guard = None,
     amend: Annotated[
         bool, option("--amend", None, "Replace stored readings that differ. Needs --reason.")
     ] = False,
@@ -72,12 +77,15 @@ def correct(
       trueup correct readings.csv --out corrected.csv
       trueup correct logger.csv --instrument co-1 --timezone Europe/Rome
       trueup correct 2026/*.parquet --level 0.99 --json
+      trueup correct readings.csv --limits :8 --guard 1U --out verdicts.csv
     """
     from trueup.flows.launch import run_job
     from trueup.jobs.correct import Correct
 
     check_one_use_of_stdout(out, as_json)
-    job = Correct(files, store, file_options, level, out, amend, reason, None, measured_at)
+    job = Correct(
+        files, store, file_options, level, out, amend, reason, None, measured_at, limits, guard
+    )
     summary = run_job(job, direct)
     if as_json:
         print_json(summary)
@@ -94,6 +102,7 @@ def correct(
         if flags := show_flags(summary.flags):
             reasons = ", ".join(f"{n:,} {name}" for name, n in summary.reasons.items())
             show(f"Flags: {flags}." + (f" Reasons: {reasons}." if reasons else ""))
+        show_verdicts(summary.conformity, show)
         for path in summary.quarantine_files:
             show(f"Quarantined rows, with their causes: {path}")
         if out not in (None, "-"):
@@ -103,23 +112,15 @@ def correct(
 
 def _show_results(rows: list["Result"], level: float) -> None:
     """A short list's values, each with its standard uncertainty and interval."""
-    from trueup.reports.notation import rounded
-
     several = len({(row.instrument_id, row.quantity) for row in rows}) > 1
     table = []
     for row in rows:
         names = [row.reading_id, *row.labels.values()]
         names += [f"{row.instrument_id}/{row.quantity}"] if several else []
-        figures = ["-"] * 3
-        if row.corrected is not None and row.variance is not None:
-            u = math.sqrt(row.variance)
-            value = f"{rounded(row.corrected, u)} {row.corrected_unit or ''}".strip()
-            ends = [rounded(end or 0, u).replace("–", "∞") for end in (row.lower, row.upper)]
-            figures = [value, rounded(u, u), " to ".join(ends).replace("∞ to", "-∞ to")]
-        notes = [row.reasons, "below the detection limit" * row.below_detection_limit]
         reading = "-" if row.reading is None else f"{row.reading:.10g}"
-        table.append([" ".join(names), reading, *figures, ", ".join(filter(None, notes))])
-    print_table(["sample", "reading", "corrected", "u", f"{level * 100:g}% interval", ""], table)
+        notes = [row.reasons, "below the detection limit" * row.below_detection_limit]
+        table.append(([" ".join(names), reading], vars(row), ", ".join(filter(None, notes))))
+    print_results(["sample", "reading", "corrected"], table, level)
 
 
 def stream(

@@ -5,12 +5,23 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from trueup.cli.console import count, print_json, print_table, say, show_flags, show_time, tell
+from trueup.cli.console import (
+    count,
+    print_json,
+    print_table,
+    say,
+    show_flags,
+    show_time,
+    show_verdicts,
+    tell,
+)
 from trueup.cli.options import (
     AsJson,
     AsOf,
     End,
+    Guard,
     Level,
+    Limits,
     OnlyInstrument,
     OnlyQuantity,
     Out,
@@ -22,6 +33,7 @@ from trueup.cli.options import (
 )
 
 if TYPE_CHECKING:
+    from trueup.jobs.derive import Derived
     from trueup.jobs.exports import Aggregated, Exported
     from trueup.jobs.status import ChannelLine
     from trueup.store.events import Named
@@ -117,7 +129,7 @@ def _cells(channel: "ChannelLine") -> list[str]:
     ]
 
 
-def _tell_state(summary: "Exported | Aggregated") -> None:
+def tell_state(summary: "Exported | Aggregated | Derived") -> None:
     """Say which state of the ledger a table reflects, and what is amiss with it."""
     tell(f"It reflects the ledger at event {summary.moment.event}, head {summary.moment.head}.")
     for notice in summary.notices:
@@ -132,6 +144,8 @@ def export(
     end: End = None,
     as_of: AsOf = None,
     timezone: Timezone = None,
+    limits: Limits = None,
+    guard: Guard = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
@@ -143,6 +157,7 @@ def export(
       trueup export --out march.csv --instrument co-1 --start 2026-03-01 --end 2026-04-01
       trueup export --out as-reported.csv --as-of 2026-04-02T09:00Z
     """
+    from trueup.correction import conformity
     from trueup.jobs.exports import export as job
 
     check_one_use_of_stdout(out, as_json)
@@ -155,12 +170,14 @@ def export(
         end=end,
         as_of=as_of,
         timezone=timezone,
+        limits=conformity.Limits.if_given(limits, guard),
     )
     if as_json:
         print_json(summary)
     then = "" if as_of is None else f", as they stood after event {summary.moment.as_of}"
     tell(f"Wrote {count(summary.rows, 'row')} to {'stdout' if out == '-' else out}{then}.")
-    _tell_state(summary)
+    show_verdicts(summary.conformity)
+    tell_state(summary)
     if not summary.rows:
         tell("Note: no stored reading matches. `trueup status` lists the channels.")
 
@@ -189,6 +206,8 @@ def aggregate(
         bool, option("--include-suspect", None, "Use readings flagged suspect too.")
     ] = False,
     level: Level = None,
+    limits: Limits = None,
+    guard: Guard = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
@@ -203,6 +222,7 @@ def aggregate(
       trueup aggregate --every 1d --timezone Europe/Rome --out daily.parquet
       trueup aggregate --every 1h --stamp end --min-count 45 --out hourly.xlsx
     """
+    from trueup.correction import conformity
     from trueup.jobs.exports import aggregate as job
 
     check_one_use_of_stdout(out, as_json)
@@ -220,6 +240,7 @@ def aggregate(
         as_of=as_of,
         stamp=stamp,
         min_count=min_count,
+        limits=conformity.Limits.if_given(limits, guard),
     )
     if as_json:
         print_json(summary)
@@ -229,7 +250,8 @@ def aggregate(
         f"{count(summary.left_out, 'flagged one')} left out. "
         f"Periods follow the clock of {summary.timezone}."
     )
-    _tell_state(summary)
+    show_verdicts(summary.conformity)
+    tell_state(summary)
     if few := summary.too_few:
         lack = (
             "no usable reading" if min_count == 1 else f"fewer than {min_count:,} usable readings"
@@ -272,6 +294,8 @@ def report(
     reference_unit: Annotated[
         str | None, option("--reference-unit", "UNIT", "For a certificate: the reference's unit.")
     ] = None,
+    limits: Limits = None,
+    guard: Guard = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
@@ -282,8 +306,10 @@ def report(
       trueup report --out fleet.html
       trueup report co-1 --out co-1.html
       trueup report co-1 --out points.csv
+      trueup report co-1 --limits -1:1 --guard 1U --out co-1.html
       trueup report 3fa94c --format dcc --out certificate.xml
     """
+    from trueup.correction import conformity
     from trueup.jobs.report import report as job
 
     format = format or {".xml": "dcc", ".csv": "csv"}.get(out[-4:].lower(), "html")
@@ -297,11 +323,19 @@ def report(
         "reference_unit": reference_unit,
     }
     certificate = {name: value for name, value in given.items() if value is not None}
-    summary = job(out, subject, store, format=format, certificate=certificate)
+    asked = conformity.Limits.if_given(limits, guard)
+    summary = job(out, subject, store, format=format, certificate=certificate, limits=asked)
     if as_json:
         print_json(summary)
     points = f"{count(summary.points, 'point')} of " if summary.points is not None else ""
     tell(f"Wrote {points}{count(len(summary.calibrations), 'calibration')} to {out}.")
+    for each in summary.conformity or ():
+        tell(
+            f"{each.channel}: {each.verdict} (points: {show_flags(each.verdicts)}). "
+            f"Error: {each.error}. Rule: {each.rule}."
+        )
+    if asked and (without := len(summary.calibrations) - len(summary.conformity or ())):
+        tell(f"Note: no verdict for {count(without, 'calibration')} with no points in this store.")
     if format == "dcc":
         from trueup.reports.dcc import NOTICE
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from trueup import readers
+from trueup.correction.conformity import Assessor, Limits
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError
 from trueup.jobs import Folder, Job, intake, sample_lists
@@ -168,6 +169,7 @@ class Share:
     #: The output file with its extra columns, and whether the summary lists every result.
     out: tuple[str | Path, ExtraColumns] | None = None
     with_results: bool = False
+    limits: Limits | None = None
 
 
 @dataclass(frozen=True)
@@ -200,6 +202,7 @@ class CorrectionPlan:
             summary,
             amended=tally.amended if job.amend else None,
             results=tally.results if whole.with_results else None,
+            conformity=tallies[0][0].conformity if whole.limits else None,
         )
 
 
@@ -212,7 +215,7 @@ class Correct(Job[Corrected]):
     With `amend` and a `reason`, a reading that differs from the stored one replaces it.
     `measured_at` is the time of the readings in a file that has no time column. Each `batch_rows`
     rows are one commit. With None, a long file of small rows has commits of up to four times the
-    default, which is quicker.
+    default, which is quicker. `limits` and `guard` give the results verdicts, which are not stored.
     """
 
     name = "correct"
@@ -227,6 +230,8 @@ class Correct(Job[Corrected]):
     reason: str | None = None
     batch_rows: int | None = readers.BATCH_ROWS
     measured_at: str | None = None
+    limits: str | None = None
+    guard: str | None = None
 
     def run(self, steps: type[Steps] = Steps) -> Corrected:
         plan = self.plan([survey_share(files, steps) for files in self.surveys()])
@@ -235,11 +240,12 @@ class Correct(Job[Corrected]):
     @property
     def keeps_order(self) -> bool:
         """An output and an amendment depend on the order of rows, which only one process keeps."""
-        return self.out is not None or self.amend or self.measured_at is not None
+        return self.amend or (self.out, self.measured_at, self.limits) != (None, None, None)
 
     def surveys(self, workers: int = 0) -> list[list[FeedFile]]:
         """Check the options, and share the files to be surveyed among the workers, if any."""
         self._terms()
+        Limits.if_given(self.limits, self.guard)
         if self.batch_rows is not None and self.batch_rows < 1:
             raise InputError(f"batch_rows is {self.batch_rows}. Give a number of rows, 1 or more.")
         options = read_options(self.file_options, load_settings(self.store), "feed")
@@ -274,7 +280,8 @@ class Correct(Job[Corrected]):
         with Store(folder) as store:
             start, files = store.head()[0], [f.dated(store, given, self.amend) for f in files]
         short = all(f.is_list for f in files) and sum(f.rows for f in files) <= sample_lists.SHORT
-        whole = Share(folder, files, self._terms(), out=out, with_results=short)
+        limits = Limits.if_given(self.limits, self.guard)
+        whole = Share(folder, files, self._terms(), out=out, with_results=short, limits=limits)
         if not workers:
             return CorrectionPlan(self, whole, [[whole]], start)
         # Files take turns, so that of two files' readings the earlier file's stands.
@@ -309,12 +316,16 @@ def survey_share(files: Sequence[FeedFile], steps: type[Steps] = Steps) -> list[
 
 def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
     """Correct and commit a share of the batches."""
-    tally = Tally()
+    tally, assess = Tally(), Assessor(share.limits)
     with ExitStack() as stack:
-        write = stack.enter_context(open_output(*share.out)) if share.out else None
+        write = (
+            stack.enter_context(open_output(*share.out, Assessor(share.limits)))
+            if share.out
+            else None
+        )
         store = stack.enter_context(Store(share.folder))
         # Duplicates are given back as they were stored, perhaps under a revoked calibration.
-        outdated = store.view().outdated() if write or share.with_results else None
+        outdated = store.view().outdated() if write or share.with_results or share.limits else None
         terms = replace(share.terms, any_order=outdated is None)
         for each in share.files:
             batches = checked_batches(each, steps, share.first, share.stride)
@@ -325,6 +336,7 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
                     stored = receipt.committed.stored()
                     if write:
                         write(stored)
+                    stored = assess(stored)
                     if share.with_results:
                         tally.results += sample_lists.results(store, stored)
                     if receipt.committed.duplicates:
@@ -332,6 +344,7 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
                     del stored
                 del receipt  # or it would be held while the next batches are made
         tally.last_notices = outdated.notices() if outdated else []
+    tally.conformity = assess.summary()
     return tally
 
 

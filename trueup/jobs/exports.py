@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trueup.correction.conformity import Assessor, Limits, Verdicts
 from trueup.correction.feed import times
 from trueup.correction.periods import Periods
 from trueup.errors import InputError
@@ -40,7 +41,8 @@ class LedgerPosition:
     as_of: int | None = optional()
 
 
-def _view(store: Store, as_of: str | int | None, zone: str | None) -> tuple[View, LedgerPosition]:
+def view_at(store: Store, as_of: str | int | None, zone: str | None) -> tuple[View, LedgerPosition]:
+    """The sealed view that a table is to reflect."""
     asked = None if as_of is None else store.event_at(as_of, zone)
     view = store.sealed_view(asked)
     head = store.event(view.event).hash if view.event else GENESIS
@@ -55,6 +57,7 @@ class Exported(Summary):
     out: str
     moment: LedgerPosition = field(metadata=INLINE)
     notices: list[str]
+    conformity: Verdicts | None = optional()
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ class Aggregated(Summary):
     timezone: str
     moment: LedgerPosition = field(metadata=INLINE)
     notices: list[str]
+    conformity: Verdicts | None = optional()
 
 
 def export(
@@ -82,6 +86,7 @@ def export(
     end: str | None = None,
     as_of: str | int | None = None,
     timezone: str | None = None,
+    limits: Limits | None = None,
 ) -> Exported:
     """Write the readings of a channel and period, by default all of them, batch by batch.
 
@@ -91,14 +96,15 @@ def export(
     only, rows = select(instrument, quantity, *parse_span(start, end, timezone)), 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        view, moment = _view(opened, as_of, timezone)
-        outdated = view.outdated()
-        with open_output(out, view.columns(only)) as write:
+        view, moment = view_at(opened, as_of, timezone)
+        outdated, assess = view.outdated(), Assessor(limits)
+        with open_output(out, view.columns(only), assess) as write:
             for batch in tracked("Exporting", view.batches(only), None, len):
                 write(batch)
                 outdated.add(batch)
                 rows += batch.num_rows
-        return Exported(rows, str(out), moment, view.gaps(only) + outdated.notices())
+        notices = view.gaps(only) + outdated.notices()
+    return Exported(rows, str(out), moment, notices, conformity=assess.summary())
 
 
 def aggregate(
@@ -116,6 +122,7 @@ def aggregate(
     as_of: str | int | None = None,
     stamp: str = "start",
     min_count: int = 1,
+    limits: Limits | None = None,
 ) -> Aggregated:
     """Write each channel's mean for each period. See `Store.aggregate`.
 
@@ -128,14 +135,15 @@ def aggregate(
     level = settings.level if level is None else level
     only, cuts = select(instrument, quantity, *span), _cuts(periods, span, stamp)
     cut: dict[str, int] = {}
+    assess = Assessor(limits)
     used = left_out = beyond = too_few = biased = 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        view, moment = _view(opened, as_of, timezone)
+        view, moment = view_at(opened, as_of, timezone)
         with TableWriter(out) as writer:
-            writer.write(MEANS_ARROW.empty_table())
+            writer.write(assess(MEANS_ARROW.empty_table()))
             for part in means(view, periods, only, include_suspect, level, stamp, min_count):
-                writer.write(part)
+                writer.write(assess(part))
                 used += pc.sum(part["count"]).as_py()
                 left_out += pc.sum(part["left_out"]).as_py()
                 beyond += pc.sum(part["left_out_extrapolated"]).as_py()
@@ -155,7 +163,9 @@ def aggregate(
         for option, at in cut.items()
     ]
     counts = writer.rows, used, left_out, beyond, too_few
-    return Aggregated(*counts, str(out), timezone or "UTC", moment, notices)
+    return Aggregated(
+        *counts, str(out), timezone or "UTC", moment, notices, conformity=assess.summary()
+    )
 
 
 def check_output(out: str | Path, store: Path, inputs: Sequence[str | Path] = ()) -> None:
@@ -170,12 +180,14 @@ def check_output(out: str | Path, store: Path, inputs: Sequence[str | Path] = ()
 
 
 @contextmanager
-def open_output(out: str | Path, columns: ExtraColumns) -> Iterator[Callable[[pa.Table], None]]:
+def open_output(
+    out: str | Path, columns: ExtraColumns, assess: Assessor
+) -> Iterator[Callable[[pa.Table], None]]:
     """A function that appends stored rows, flat, with these extra `columns` in every batch."""
     with TableWriter(out) as writer:
 
         def write(rows: pa.Table) -> None:
-            writer.write(flatten(rows, columns))
+            writer.write(assess(flatten(rows, columns)))
 
         write(CORRECTED_ARROW.empty_table())  # so that an output with no rows has its header
         yield write

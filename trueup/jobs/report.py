@@ -1,7 +1,7 @@
 """The report job: gather what the store knows of some calibrations, and write one file."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
@@ -11,11 +11,13 @@ import pandas as pd
 import pyarrow as pa
 from markupsafe import Markup
 
+from trueup.correction.conformity import Limits
 from trueup.correction.units import relabelling
 from trueup.errors import InputError
 from trueup.jobs.exports import check_output
 from trueup.reports import curves
 from trueup.reports.calibration import Context, assemble, section, when
+from trueup.reports.conformity import Overall, assess
 from trueup.store import Store
 from trueup.store.registry import Listing
 from trueup.summary import Summary, optional
@@ -37,6 +39,8 @@ class Reported(Summary):
     #: For a table of points, their number; for a certificate, what the user should hear.
     points: int | None = optional()
     notices: list[str] | None = optional()
+    #: With limits, the verdict of each calibration that has points.
+    conformity: list[Overall] | None = optional()
 
 
 def report(
@@ -46,33 +50,41 @@ def report(
     *,
     format: str = "html",
     certificate: Mapping[str, str] | None = None,
+    limits: Limits | None = None,
 ) -> Reported:
     """Write the report of a calibration's id, of an instrument, or of the whole store.
 
     `format` is html, csv (the points) or dcc. `certificate` has `reports.dcc.write`'s options.
+    `limits` are for the instrument's error at the points of its campaign.
     """
     if certificate and format != "dcc":
         raise InputError(f"A report has no {', '.join(certificate)}. Add --format dcc.")
     if format not in ("html", "csv", "dcc"):
         raise InputError(f"--format is html, csv or dcc, not {format!r}.")
-    notices = None
+    if limits and format == "dcc":
+        raise InputError("A certificate has no verdict. For --limits, write .html or .csv.")
+    notices, verdicts = None, list[Overall]()
     with Store(store, create=False) as opened:
         if format == "csv":
-            return _write_points(opened, _chosen(opened, subject), out)
+            return _write_points(opened, _chosen(opened, subject), out, limits)
         check_destination(out, opened.path)
         rows = _chosen(opened, subject)
         if format == "dcc":
             content, notices = _certificate(opened, rows, certificate or {})
         else:
-            content = _html(opened, rows, f"Calibrations of {subject or opened.path.name}").encode()
+            title = f"Calibrations of {subject or opened.path.name}"
+            page, verdicts = _html(opened, rows, title, limits)
+            content = page.encode()
     Path(out).write_bytes(content)
     shown = [row.id for row in rows[:MOST_IN_FULL]]
-    return Reported(str(out), shown, len(rows) - len(shown), notices=notices)
+    return Reported(
+        str(out), shown, len(rows) - len(shown), notices=notices, conformity=verdicts or None
+    )
 
 
 def report_html(store: Store, calibration_id: str) -> str:
     """The report of one calibration, in any state."""
-    return _html(store, [store.registry.listing(calibration_id)], "")
+    return _html(store, [store.registry.listing(calibration_id)], "")[0]
 
 
 def check_destination(out: str | Path, store: Path, inputs: Sequence[str | Path] = ()) -> None:
@@ -109,7 +121,9 @@ def _fitted(store: Store, instrument: str | None) -> list[Listing]:
     return sorted(rows, key=lambda row: (_age(row)[0], row.published_in or row.event))
 
 
-def _write_points(store: Store, rows: list[Listing], out: str | Path) -> Reported:
+def _write_points(
+    store: Store, rows: list[Listing], out: str | Path, limits: Limits | None
+) -> Reported:
     """Every point of these calibrations, with its residual and its back-calculated value."""
     check_output(out, store.path)
     if Path(out).suffix.lower() != ".csv":
@@ -119,13 +133,18 @@ def _write_points(store: Store, rows: list[Listing], out: str | Path) -> Reporte
             start = file.read(200).decode("utf-8-sig", "replace").replace('"', "")
         if start and not start.startswith(",".join(_OF_POINTS)):
             raise InputError(f"{out} holds other data, which would be lost. Choose another name.")
-    campaign, written = lru_cache(1)(store.campaign), []
+    campaign, written, verdicts = lru_cache(1)(store.campaign), [], []
     with TableWriter(out) as writer:
         for row in sorted(rows, key=lambda row: row.event):
             cal = store.calibration(row.id)
             if cal.parents or (points := campaign(row.event)) is None:
                 continue
-            table = pa.Table.from_pandas(curves.table(cal, points), preserve_index=False)
+            if limits:
+                listed, overall = assess(cal, points, limits)
+                verdicts.append(overall)
+            else:
+                listed = curves.table(cal, points)
+            table = pa.Table.from_pandas(listed, preserve_index=False)
             own = (cal.id, row.state, cal.instrument_id, cal.quantity, cal.unit, cal.reference_unit)
             for place, (name, value) in enumerate(zip(_OF_POINTS, own, strict=True)):
                 column = pa.repeat(pa.scalar(value, pa.string()), len(table))
@@ -137,15 +156,25 @@ def _write_points(store: Store, rows: list[Listing], out: str | Path) -> Reporte
                 f"Calibration {rows[0].id} has no points in this store, as it was imported or "
                 "interpolated. Write the HTML report instead."
             )
-    return Reported(str(out), written, len(rows) - len(written), points=writer.rows)
+    return Reported(
+        str(out), written, len(rows) - len(written), points=writer.rows, conformity=verdicts or None
+    )
 
 
-def _html(store: Store, rows: list[Listing], title: str) -> str:
+def _html(
+    store: Store, rows: list[Listing], title: str, limits: Limits | None = None
+) -> tuple[str, list[Overall]]:
     # A fleet's calibrations often share one large campaign.
     campaign = lru_cache(1)(store.campaign)
-    sections = [_section(store, row, campaign) for row in rows[:MOST_IN_FULL]]
+    sections, verdicts = [], []
+    for row in rows[:MOST_IN_FULL]:
+        cal, points, more = store.calibration(row.id), campaign(row.event), Context()
+        if limits and points is not None and not cal.parents:
+            more["conformity"] = assess(cal, points, limits)
+            verdicts.append(more["conformity"][1])
+        sections.append(_section(store, row, points, more))
     if len(rows) == 1:
-        return assemble(f"Calibration of {rows[0].instrument_id}", sections)
+        return assemble(f"Calibration of {rows[0].instrument_id}", sections), verdicts
     overview = [
         [r.instrument_id, r.quantity, r.id, r.state, _time(r.valid_from), _time(r.valid_to)]
         for r in rows[:MOST_LISTED]
@@ -156,14 +185,14 @@ def _html(store: Store, rows: list[Listing], title: str) -> str:
             f"Of {len(rows):,} calibrations, {len(overview):,} are listed and the first "
             f"{MOST_IN_FULL} follow in full. For another, give trueup report its id or instrument."
         )
-    return assemble(title, sections, overview, note)
+    return assemble(title, sections, overview, note), verdicts
 
 
 def _time(time: datetime | None) -> str:
     return when(time, "no limit")
 
 
-def _section(store: Store, row: Listing, campaign: Callable[[int], pd.DataFrame | None]) -> Markup:
+def _section(store: Store, row: Listing, campaign: pd.DataFrame | None, more: Context) -> Markup:
     standing = store.standing(row.id)
     earlier = [
         each
@@ -190,7 +219,7 @@ def _section(store: Store, row: Listing, campaign: Callable[[int], pd.DataFrame 
         "earlier": [store.calibration(id) for id in ids],
         "provenance": provenance,
     }
-    return section(standing.calibration, campaign(row.event), context)
+    return section(standing.calibration, campaign, context | more)
 
 
 def _age(row: Listing) -> tuple[float, int]:

@@ -12,6 +12,7 @@ from trueup.jobs.input_files import SHOWN
 from trueup.schemas.extras import ExtraColumns, StoredCells
 from trueup.store import Input, Store
 from trueup.store.inputs import date_of, same_list
+from trueup.summary import optional
 
 #: A list of at most so many rows has its results in the summary.
 SHORT = 100
@@ -35,6 +36,8 @@ class Result:
     reasons: str
     calibration_id: str | None
     below_detection_limit: bool
+    probability_conforming: float | None = optional()
+    verdict: str | None = optional()
 
 
 def give_time(
@@ -85,7 +88,7 @@ def unapplied_factors(name: str, columns: ExtraColumns) -> list[str]:
     """A notice for each column that a reader of the results may think has been multiplied in."""
     return [
         f"{name}: the column {column!r} is kept, but the results are those of the solution "
-        "measured. Multiply each value and its uncertainty by the dilution yourself."
+        "measured. `trueup derive` multiplies each value and its uncertainty by the dilution."
         for column in dict.fromkeys([*columns.covariates, *columns.labels])
         if _FACTOR.search(column)
     ]

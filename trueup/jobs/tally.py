@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from trueup.correction import flags
 from trueup.correction.calibration import DEFAULTS
+from trueup.correction.conformity import Verdicts
 from trueup.correction.timeline import Channel, Timeline
 from trueup.jobs.input_files import SHOWN, Rejection, first_rejections
 from trueup.jobs.intake import Receipt
@@ -52,6 +53,7 @@ class Corrected(Summary):
     flow_run: str | None
     amended: int | None = optional()
     results: list[Result] | None = optional()
+    conformity: Verdicts | None = optional()
 
 
 @dataclass
@@ -72,6 +74,7 @@ class Tally:
     several: set[Channel] = field(default_factory=set)
     rejections: list[Rejection] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)
+    conformity: Verdicts | None = None
     #: Notices that end the summary.
     last_notices: list[str] = field(default_factory=list)
     # These two are sets that keep their order.

@@ -14,6 +14,7 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.drift import as_found
 from trueup.diagnostics.agreement import error_before
 from trueup.reports import curves, plots
+from trueup.reports.conformity import Overall, shown
 from trueup.reports.document import fill
 from trueup.reports.notation import amount, rounded, with_uncertainty, with_unit
 from trueup.reports.plots import MOST_POINTS, svg
@@ -68,6 +69,8 @@ class Context(TypedDict, total=False):
     earlier: Sequence[Calibration]
     #: Further lines for the report's last table, as text by label.
     provenance: dict[str, str]
+    #: The points set against limits, as `conformity.assess` gives them.
+    conformity: tuple[pd.DataFrame, Overall]
 
 
 def render(
@@ -130,6 +133,9 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
         unit=with_unit("", cal.reference_unit),
         points=None if dots is None else curves.table(cal, campaign),
         listing=listing,
+        conformity=shown(cal, *context["conformity"], MOST_LISTED)
+        if "conformity" in context
+        else None,
         r_squared=r_squared,
         state=context.get("state"),
         about=facts,

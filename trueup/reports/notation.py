@@ -26,6 +26,15 @@ def with_uncertainty(value: float, u: float) -> str:
     return f"{rounded(value, u)} ± {rounded(u, u) if math.isfinite(u) else '∞'}"
 
 
+def percent(probability: float | None) -> str:
+    """A probability, which is never rounded to certainty."""
+    if probability is None or math.isnan(probability):
+        return "-"
+    if not 0.0001 <= probability <= 0.9999:
+        return "> 99.99%" if probability > 0.5 else "< 0.01%"
+    return f"{probability:.2%}"
+
+
 def with_unit(name: str, unit: str | None) -> str:
     """A heading, such as "Reading (mV)"."""
     return f"{name} ({unit})" if unit else name

@@ -25,6 +25,7 @@ from trueup.errors import InputError
 from trueup.settings import gates as gating
 from trueup.settings.feeds import FEEDS, HttpSettings, InboxSettings, MqttSettings
 from trueup.settings.fit_options import FIT_OPTIONS
+from trueup.settings.formulas import FormulaSettings
 from trueup.settings.sections import LimitSettings, Section, ServiceSettings, StoreSettings
 from trueup.settings.template import section_of
 from trueup.summary import Json
@@ -83,6 +84,7 @@ class Settings(Section):
     channel: list[ChannelSettings] = Field(
         default=[], description="How to calibrate. Every block that matches applies, in order."
     )
+    derive: list[FormulaSettings] = Field(default=[], description="A formula for `trueup derive`.")
     dask: str | None = Field(default=None, description="A Dask scheduler, as tcp://host:8786.")
     store: StoreSettings = StoreSettings()
     limits: LimitSettings = LimitSettings()

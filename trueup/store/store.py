@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 import pyarrow as pa
@@ -14,13 +14,16 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.periods import Periods
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError, StoreError
+from trueup.options import Names
 from trueup.progress import tracked
+from trueup.settings import formulas
 from trueup.settings.file import Settings, load_settings, store_folder
 from trueup.store import means, verification
 from trueup.store.changes import reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
 from trueup.store.decision import Judge, Published
+from trueup.store.derived.derivation import Derivation
 from trueup.store.events import Event, Input, Provenance, Selection
 from trueup.store.explanation import search, story
 from trueup.store.inputs import Inputs
@@ -191,6 +194,49 @@ class Store:
         table = pa.concat_tables([means.MEANS_ARROW.empty_table(), *parts]).to_pandas()
         table["timestamp"] = table["timestamp"].dt.tz_convert(periods.zone)
         return table.sort_values(["instrument_id", "quantity", "timestamp"], ignore_index=True)
+
+    def derive(
+        self,
+        formula: str,
+        inputs: Mapping[str, str] | None = None,
+        start: When = None,
+        end: When = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """A formula's results, with the corrected table's columns. See `derivation`."""
+        derivation = self.derivation(formula, inputs, start, end, **options)
+        table = derivation.table()
+        for notice in derivation.notices():
+            warnings.warn(notice, stacklevel=2)
+        return table
+
+    def derivation(
+        self,
+        formula: str,
+        inputs: Mapping[str, str] | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        by: Names = None,
+        every: str | None = None,
+        unit: str | None = None,
+        timezone: str = "UTC",
+        include_suspect: bool = False,
+        level: float = 0.95,
+        as_of: int | View | None = None,
+    ) -> Derivation:
+        """A formula such as "d = q - p", or one that trueup.toml names, over [start, end).
+
+        `inputs` says what each name stands for, as `--input` does. Channels pair by equal times,
+        `by` columns that name the sample, or as means over `every`. The result gives the `table()`,
+        one row's `budget(row)`, and the rows' `covariance()`.
+        """
+        named = [] if "=" in formula else load_settings(self.path).derive
+        asked = formulas.chosen(named, formula, inputs, by, every, unit)
+        view = as_of if isinstance(as_of, View) else self.view(as_of)
+        channels = [(each.instrument_id, each.quantity) for each in self.state.outline(Settings())]
+        span, zone = select(start=start, end=end), find_zone(timezone)
+        return Derivation(view, channels, asked, span, zone, include_suspect, level)
 
     def covariance(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The covariance matrix of corrected readings, given as rows of `read` or of an export."""
