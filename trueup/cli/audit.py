@@ -156,8 +156,7 @@ def _show(story: Json) -> None:
     _line("formula", *story["formula"])
     if story["budget"]:
         say()
-        header = ["term", "kind", "variance", "uncertainty", "degrees of freedom", "share"]
-        print_table(header, map(_term, story["budget"]))
+        show_sources(story["budget"])
     if story["by_hand"]:
         say()
         _line("by hand", *story["by_hand"]["steps"])
@@ -222,6 +221,12 @@ def _value(row: Json) -> str:
         return f"no value, {flag}"
     unit = f" {row['corrected_unit']}" if row["corrected_unit"] else ""
     return f"{_number(row['corrected'])}{unit}, variance {_number(row['variance'], 4)}, {flag}"
+
+
+def show_sources(lines: list[Json]) -> None:
+    """Print the lines of a budget."""
+    header = ["term", "kind", "variance", "uncertainty", "degrees of freedom", "share"]
+    print_table(header, map(_term, lines))
 
 
 def _term(term: Json) -> list[str]:

@@ -78,13 +78,13 @@ class Limits:
     @property
     def rule(self) -> str:
         """The decision rule, short enough to stand in every row of a table."""
-        span = f"{self.low:.15g} to {self.high:.15g}"
+        span = f"from {self.low:.15g} to {self.high:.15g}"
         if math.isinf(self.low) or math.isinf(self.high):
             span = f"at most {self.high:.15g}" if self.low < -1e308 else f"at least {self.low:.15g}"
         if not self.guard:
-            return f"limits {span}; simple acceptance (ILAC G8)"
+            return f"{span}; simple acceptance (ILAC G8)"
         width = f"{self.guard:.15g}" + f" U at {LEVEL:.0%}" * self.in_u
-        return f"limits {span}; guard band {width}, non-binary (ILAC G8)"
+        return f"{span}; guard band {width}, non-binary (ILAC G8)"
 
     def judge(self, value: Array, variance: Array, dof: Array) -> tuple[Array, Array]:
         """The probability that each true value is within the limits, and each one's verdict.

@@ -202,7 +202,7 @@ class CorrectionPlan:
             summary,
             amended=tally.amended if job.amend else None,
             results=tally.results if whole.with_results else None,
-            conformity=tallies[0][0].conformity if whole.limits else None,
+            conformity=tally.conformity[0] if tally.conformity else None,
         )
 
 
@@ -344,7 +344,7 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
                     del stored
                 del receipt  # or it would be held while the next batches are made
         tally.last_notices = outdated.notices() if outdated else []
-    tally.conformity = assess.summary()
+    tally.conformity = [found] if (found := assess.summary()) else []
     return tally
 
 

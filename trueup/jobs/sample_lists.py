@@ -90,7 +90,7 @@ def unapplied_factors(name: str, columns: ExtraColumns) -> list[str]:
         f"{name}: the column {column!r} is kept, but the results are those of the solution "
         "measured. `trueup derive` multiplies each value and its uncertainty by the dilution."
         for column in dict.fromkeys([*columns.covariates, *columns.labels])
-        if _FACTOR.search(column)
+        if _FACTOR.search(column) and not column.startswith("u_")
     ]
 
 

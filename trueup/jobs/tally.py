@@ -74,7 +74,8 @@ class Tally:
     several: set[Channel] = field(default_factory=set)
     rejections: list[Rejection] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)
-    conformity: Verdicts | None = None
+    #: With limits there is only one share, and so one of these.
+    conformity: list[Verdicts] = field(default_factory=list)
     #: Notices that end the summary.
     last_notices: list[str] = field(default_factory=list)
     # These two are sets that keep their order.

@@ -11,7 +11,6 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.conformity import LEVEL, VERDICTS, Limits
 from trueup.correction.units import between
 from trueup.diagnostics.agreement import error_before
-from trueup.models.model import Array
 from trueup.reports import curves
 from trueup.reports.notation import percent, rounded, with_unit
 from trueup.summary import Json
@@ -47,10 +46,14 @@ def assess(
         gain, offset = conversion
         error = gain * readings.reading + offset - reference
         # The raw error owes nothing to the fit, and has the scatter of the reading itself.
-        x = readings.reading if cal.transform.inverse else points["back_calculated"].to_numpy()
+        x = readings.reading if cal.transform.inverse else reference
         slope = cal.fit.model.slope(x, cal.fit.beta, readings.z)
         scale = gain / slope if cal.transform.inverse else gain * slope
-        parts = [p.weighted(scale if p.random else _unless_fitted(p, error)) for p in parts]
+        parts = [
+            p.weighted(scale) if p.random or not p.built_in else p
+            for p in parts
+            if p.name != "calibration"
+        ]
     else:
         error = points["error"].to_numpy()
     if (name := f"u_reference_{cal.quantity}" if cal.transform.inputs else "u_reference") in rows:
@@ -99,10 +102,6 @@ def shown(cal: Calibration, points: pd.DataFrame, overall: Overall, most: int) -
     }
     header = ["Row", *sizes, "Probability of conforming", "Verdict"]
     return {"facts": facts, "header": header, "cells": cells, "points": len(points)}
-
-
-def _unless_fitted(part: Part, like: Array) -> Array:
-    return np.full(len(like), float(part.name != "calibration"))
 
 
 def _to_reference_unit(cal: Calibration) -> tuple[float, float] | None:

@@ -19,6 +19,7 @@ from trueup.correction.timeline import Channel
 from trueup.correction.units import agree, relabelling
 from trueup.errors import InputError
 from trueup.models import formula
+from trueup.schemas.cells import plain
 from trueup.schemas.columns import free_name
 from trueup.schemas.extras import StoredCells
 from trueup.settings.formulas import FormulaSettings
@@ -107,8 +108,8 @@ class Derivation:
         """The results, a window at a time: as a table, and with their error sources."""
         self._counts.clear()
         self._outdated = self._view.outdated()
-        for each in self._measured.values():
-            if each.sample is not None and each not in self._pairing.channels.values():
+        for name, each in self._measured.items():
+            if each.sample is not None and name not in self._pairing.channels:
                 self._outdated.add(each.sample)
         for paired in self._pairing.windows(self._view):
             if len(paired.time):
@@ -159,7 +160,7 @@ class Derivation:
         units = {name: each.unit for name, each in self._measured.items() if each.count}
         if any(units.values()) and (bare := [name for name in units if not units[name]]):
             self._notices.append(
-                f"No unit is stated for {', '.join(bare)}, so it is not checked against the others'."
+                f"No unit is stated for {', '.join(bare)}, so it is taken as it is."
             )
         return asked or typed.unit
 
@@ -217,7 +218,7 @@ def _shared(paired: Paired, name: str) -> pa.Array:
     found = []
     for own, rows in paired.rows.items():
         text = rows[name] if name == "reading_id" else StoredCells(rows, name).text()
-        result, text = paired.result[own], pa.chunked_array([text]).combine_chunks()
+        result, text = paired.result[own], plain(text)
         position = np.full(len(paired.time), -1)
         position[result] = np.arange(len(result))
         differs = pc.not_equal(text, text.take(position[result])).fill_null(False)

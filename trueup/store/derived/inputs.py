@@ -190,8 +190,8 @@ def _sample(
         if only is of.only and not (total := count):
             raise InputError(f"{option}: no reading of {of.channel} is that sample.")
     raise InputError(
-        f"{option}: {total:,} readings of {of.channel} are that sample. Choose one with --start and "
-        "--end, or add another column, as in @reading_id=3 or @timestamp=2026-03-01T10:00Z."
+        f"{option}: {total:,} readings of {of.channel} are that sample. Choose one with --start "
+        "and --end, or add a column, as in @reading_id=3 or @timestamp=2026-03-01T10:00Z."
     )
 
 

@@ -194,8 +194,8 @@ class Results:
                 raise InputError(
                     f"Input {row['input_id'][0]}, row {row['input_row'][0]}, at "
                     f"{pd.Timestamp(times(row)[0], unit='us'):%Y-%m-%dT%H:%M:%SZ}: "
-                    f"{column.u_name!r} is {StoredCells(row, column.u_name).text()[0]}, which is no "
-                    "standard uncertainty. Put it right with `trueup correct --amend`."
+                    f"{column.u_name!r} is {StoredCells(row, column.u_name).text()[0]}, which is "
+                    "no standard uncertainty. Put it right with `trueup correct --amend`."
                 )
             self.unstated[column.u_name] = int(np.sum(np.isnan(u) & np.isfinite(values)))
         return self._mean(own, values), np.sqrt(self._mean(own, own.weight * np.nan_to_num(u) ** 2))
