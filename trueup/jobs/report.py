@@ -218,6 +218,7 @@ def _section(store: Store, row: Listing, campaign: pd.DataFrame | None, more: Co
         "gates": standing.gates,
         "earlier": [store.calibration(id) for id in ids],
         "provenance": provenance,
+        "chain": store.registry.chain(standing.calibration),
     }
     return section(standing.calibration, campaign, context | more)
 
@@ -244,4 +245,5 @@ def _certificate(
         *relabelling("The reading", calibration.unit, options.get("unit")),
         *relabelling("The reference", calibration.reference_unit, options.get("reference_unit")),
     ]
-    return dcc.write(calibration, curves.own_rows(calibration, campaign), **options), notices
+    points, chain = curves.own_rows(calibration, campaign), store.registry.chain(calibration)
+    return dcc.write(calibration, points, chain=chain, **options), notices
