@@ -377,7 +377,8 @@ class Calibration:
         frame = (
             frames.as_feed(reference, named) if named else frames.as_frame(reference, "reference")
         )
-        results = transform.predict(frames.columns(frame, transform.references), level)
+        given = frames.with_days(frame) if self.reference_unit == frames.DAYS else frame
+        results = transform.predict(frames.columns(given, transform.references), level)
         if inputs := transform.inputs:
             each = np.arange(len(frame)).repeat(len(inputs))
             frame = frame.iloc[each].assign(of=list(inputs) * len(frame))

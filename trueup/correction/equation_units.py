@@ -49,6 +49,12 @@ def with_units(expression: Expression, inputs: Mapping[str, Typed], notices: lis
             return inputs[expression]
         return Typed(expression, {}, expression == 0)  # a minus sign is 0 − x
     op, a, *rest = expression[0], *(with_units(e, inputs, notices) for e in expression[1:])
+    for each in [a] if op == "**" or not rest else rest if op == "/" else []:
+        if each.measured and op != "abs" and (conversion(each.unit or "", "K") or (1, 0))[1]:
+            notices.append(
+                f"{each.expression} is used as it stands, in {each.unit}. If the formula needs an "
+                f"absolute temperature, write --input '{each.expression}=INSTRUMENT in K'."
+            )
     if not rest:
         power = {"abs": 1.0, "sqrt": 0.5}.get(op, 0.0)
         return Typed((op, a.expression), _raised(a.powers, power), a.certain)
@@ -81,8 +87,8 @@ def _converted(op: str, a: Typed, b: Typed, notices: list[str]) -> Typed:
     if not (a.certain and b.certain) or (offset and not (a.measured and b.measured and op != "/")):
         raise InputError(
             f"The formula joins {a.unit} ({first}) and {b.unit} ({second}), and does not show how "
-            "to convert them. Give the inputs in one unit, as in --input "
-            f"'{names(b.expression)[0]}=INSTRUMENT in {a.unit}', and write no conversion yourself."
+            "to convert them. Give the inputs in one unit, and write no conversion yourself. "
+            f"A channel is converted by --input 'NAME=INSTRUMENT in {a.unit}'."
         )
     notices.append(f"{second} was converted from {b.unit} to {a.unit}, the unit of {first}.")
     return b._replace(expression=combine("+", ("*", gain, b.expression), offset), powers=a.powers)

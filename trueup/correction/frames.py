@@ -14,6 +14,8 @@ from trueup.errors import InputError
 from trueup.models.model import Array
 
 MAX_MATRIX_ROWS = 5000
+#: The unit of a reference that was given as dates.
+DAYS = "days since 1970"
 
 _RULES = {
     "n_readings": ("a whole number of at least 1", lambda v: (v >= 1) & (v == np.floor(v))),
@@ -37,6 +39,18 @@ def as_frame(values: Any, column: str) -> pd.DataFrame:
     if np.ndim(values) > 1:
         raise InputError(f"Give a DataFrame, a number or a flat list of {column} values.")
     return pd.DataFrame({column: np.atleast_1d(values)})
+
+
+def with_days(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with a `reference` of dates as numbers, in `DAYS`. Any other is left as it is."""
+    if list(frame.columns).count("reference") != 1 or frame["reference"].dtype.kind in "fiu":
+        return frame
+    text = frame["reference"].astype(str)
+    dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+    if frame.empty or dates.isna().any() or not text.str.match(r"\d{4}-\d\d-\d\d").all():
+        return frame
+    days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    return frame.assign(reference=days.to_numpy(), reference_unit=DAYS)
 
 
 def as_feed(readings: Any, inputs: tuple[str, ...], **given: Any) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from trueup.correction.frames import with_days
 from trueup.correction.recipe import rows_digest
 from trueup.correction.units import agree, relabelling
 from trueup.errors import FitError, InputError
@@ -71,7 +72,8 @@ def with_roles(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
 def as_fitted(table: pd.DataFrame, details: Mapping[str, Any]) -> pd.DataFrame:
     """A campaign under the names that its fit gave to its columns, unless it has them already."""
     columns = details.get("columns", {})
-    return with_roles(table, columns) if all(n in table for n in columns.values()) else table
+    unnamed = all(name in table for name in columns.values())
+    return with_days(with_roles(table, columns) if unnamed else table)
 
 
 def with_unit(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.canonical import content_id
 from trueup.correction.curve import Curve
 from trueup.correction.drift import with_drift
+from trueup.correction.frames import with_days
 from trueup.correction.recipe import Recipe
 from trueup.diagnostics import diagnose
 from trueup.errors import FitError, InputError
@@ -87,7 +88,7 @@ def fit(
         raise InputError("The campaign must be a DataFrame; trueup.read_table reads a file.")
     named = {"reference": reference, "reading": reading}
     columns = {role: name for role, name in named.items() if name not in (None, role)}
-    campaign = with_unit(with_roles(campaign, columns), unit)
+    campaign = with_unit(with_days(with_roles(campaign, columns)), unit)
     checked = check_campaign(campaign, source="campaign", timezone=timezone)
     if len(checked.rejected):
         first = checked.rejected.slice(0, 1).to_pylist()[0]

@@ -10,7 +10,7 @@ from trueup.correction.budget import Part, summed
 from trueup.correction.calibration import Calibration
 from trueup.correction.conformity import LEVEL, VERDICTS, Limits
 from trueup.correction.units import between
-from trueup.diagnostics.agreement import error_before
+from trueup.diagnostics.agreement import like_units
 from trueup.reports import curves
 from trueup.reports.notation import percent, rounded, with_unit
 from trueup.summary import Json
@@ -42,7 +42,7 @@ def assess(
         rows = rows.assign(n_readings=rows["n_averaged"])
     readings, reference = cal.readings(rows, False), points["reference"].to_numpy()
     parts = cal.parts(readings, drift=False)
-    if conversion := _to_reference_unit(cal):
+    if conversion := _to_reference_unit(cal, points):
         gain, offset = conversion
         error = gain * readings.reading + offset - reference
         # The raw error owes nothing to the fit, and has the scatter of the reading itself.
@@ -104,10 +104,12 @@ def shown(cal: Calibration, points: pd.DataFrame, overall: Overall, most: int) -
     return {"facts": facts, "header": header, "cells": cells, "points": len(points)}
 
 
-def _to_reference_unit(cal: Calibration) -> tuple[float, float] | None:
+def _to_reference_unit(cal: Calibration, points: pd.DataFrame) -> tuple[float, float] | None:
     """The gain and offset that put a reading in the reference's unit; None if nothing does."""
     if cal.transform.inputs:
         return None
     if cal.unit and cal.reference_unit:
         return between(cal.unit, cal.reference_unit)
-    return None if error_before(cal.diagnostics, None, None) is None else (1.0, 0.0)
+    x, y = (points[name][~points["excluded"]] for name in ("reference", "reading"))
+    slope = x.cov(y) / x.var() if x.nunique() > 1 else None
+    return (1.0, 0.0) if like_units(None, None, slope) else None

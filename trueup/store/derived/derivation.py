@@ -154,8 +154,8 @@ class Derivation:
         self._notices += relabelling("By its inputs, the result", typed.unit, asked)
         if typed.unit and not (asked or typed.certain):
             self._notices.append(
-                f"The result is labelled {typed.unit}, as if nothing but the inputs with a stated "
-                "unit affected its unit. --unit confirms that, or gives another."
+                f"The result is labelled {typed.unit}, which holds if the formula's other numbers "
+                "change no unit. Give --unit to confirm it, or to name another."
             )
         units = {name: each.unit for name, each in self._measured.items() if each.count}
         if any(units.values()) and (bare := [name for name in units if not units[name]]):
