@@ -11,6 +11,7 @@ import trueup as api
 from tests.commands import campaign, feed, save, trueup, trueup_json
 from trueup import InputError, Store
 from trueup.correction.standard import Standard
+from trueup.fitting.channel import fit_checked
 from trueup.store.derived import pairing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -73,15 +74,16 @@ def test_paired_means_agree_with_gtc(probes):
     assert table["count_p"].tolist() == [4, 4, 4]
 
 
-@pytest.mark.parametrize("how", [{}, {"every": "4s"}, {"start": "2026-02-01T00:00:03Z"}])
-def test_small_windows_give_the_same_results(probes, monkeypatch, how):
-    whole = probes[0].derive("d = q - p", BOTH, **how)
-    monkeypatch.setattr(pairing, "WINDOW_ROWS", 5)
-    monkeypatch.setattr(pairing, "STRIDE", 1)
+def test_small_windows_give_the_same_results(probes, monkeypatch):
+    ways = [{}, {"every": "4s"}, {"start": "2026-02-01T00:00:03Z"}]
+    wholes = [probes[0].derive("d = q - p", BOTH, **how) for how in ways]
+    for name, size in {"WINDOW_ROWS": 10, "STRIDE": 1, "MAX_MATRIX_ROWS": 3, "_CELLS": 1}.items():
+        monkeypatch.setattr(pairing, name, size)
     monkeypatch.setattr("trueup.store.derived.inputs.STRIDE", 1)
-    derivation = probes[0].derivation("d = q - p", BOTH, **how)
-    assert len(list(derivation.batches())) > 2
-    pd.testing.assert_frame_equal(derivation.table(), whole)
+    for how, whole in zip(ways, wholes, strict=True):
+        derivation = probes[0].derivation("d = q - p", BOTH, **how)
+        assert len(list(derivation.batches())) > 2
+        pd.testing.assert_frame_equal(derivation.table(), whole)
 
 
 def test_a_blank_and_a_dilution_agree_with_gtc(workdir):
@@ -191,32 +193,25 @@ def test_inputs_that_are_not_clear_are_refused(workdir):
 
 @pytest.mark.slow
 def test_intervals_of_a_difference_and_a_ratio_on_one_standard_cover_the_truth(workdir):
-    """2,000 pairs of probes, each pair on a standard of its own: one standard error is 0.5%."""
-    random, x, pairs = np.random.default_rng(16), np.linspace(0, 40, 8), 2000
-    times = pd.date_range("2026-01-01", periods=pairs, freq="h", tz="UTC")
-    truth = {name: random.uniform(10, 35, pairs) for name in "pq"}
-    calibrations, readings = [], {"p": [], "q": []}
-    for k, time in enumerate(times):
-        standard = Standard(f"bath {k}", 0.0, 0.01)
-        reference = x * (1 + random.normal(0, 0.01))
-        for name, gain in (("p", 1.1), ("q", 0.9)):
-            y = 0.3 + gain * np.append(x, truth[name][k]) + random.normal(0, 0.05, len(x) + 1)
-            points = {"instrument_id": name, "reference": reference, "reading": y[:-1]}
-            calibrations.append(api.fit(points, standard=standard, valid_from=time, drift="off"))
-            readings[name].append(y[-1])
-    load(
-        calibrations,
-        *(
-            pd.DataFrame({"instrument_id": n, "timestamp": times, "reading": readings[n]})
-            for n in "pq"
-        ),
-    )
+    """Each pair of probes has a standard of its own. One standard error is under 0.7%."""
+    random, x, pairs, each = np.random.default_rng(16), np.linspace(0, 40, 8), 1000, 5
+    times = pd.date_range("2026-01-01", periods=pairs * each, freq="h", tz="UTC")
+    references = x * (1 + random.normal(0, 0.01, (pairs, 1)))
+    truth, calibrations, feeds = {}, [], []
+    for name, gain in (("p", 1.1), ("q", 0.9)):
+        truth[name] = random.uniform(10, 35, len(times))
+        field = 0.3 + gain * truth[name] + random.normal(0, 0.05, len(times))
+        feeds.append(pd.DataFrame({"instrument_id": name, "timestamp": times, "reading": field}))
+        points = pd.DataFrame({"instrument_id": name, "quantity": "value", "input_row": range(8)})
+        for k, reference in enumerate(references):
+            reading = 0.3 + gain * x + random.normal(0, 0.05, len(x))
+            rows = points.assign(reference=reference, reading=reading)
+            fitted = fit_checked(rows, standard=Standard(f"bath {k}", 0.0, 0.01), drift="off")
+            calibrations.append(fitted.with_validity(times[k * each], None))
+    load(calibrations, *feeds)
+    true = {"q - p": truth["q"] - truth["p"], "q / p": truth["q"] / truth["p"]}
     with Store() as store:
-        for formula, true in (
-            ("q - p", truth["q"] - truth["p"]),
-            ("q / p", truth["q"] / truth["p"]),
-        ):
+        for formula, value in true.items():
             table = store.derive(f"y = {formula}", BOTH)
-            covered = np.mean((table["lower"] <= true) & (true <= table["upper"]))
-            print(formula, covered)
+            covered = np.mean((table["lower"] <= value) & (value <= table["upper"]))
             assert 0.935 <= covered <= 0.965

@@ -111,8 +111,8 @@ class Derivation:
         for name, each in self._measured.items():
             if each.sample is not None and name not in self._pairing.channels:
                 self._outdated.add(each.sample)
-        for paired in self._pairing.windows(self._view):
-            if len(paired.time):
+        for window in self._pairing.windows(self._view):
+            for paired in window.pieces():
                 self._count(results := self._results(paired))
                 yield self._table(results), results
 

@@ -7,9 +7,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from trueup.correction.covariance import Rows
 from trueup.correction.feed import times
+from trueup.correction.frames import MAX_MATRIX_ROWS
 from trueup.correction.periods import Periods, Times
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store.derived.inputs import STRIDE, Measured, cells
@@ -17,6 +19,8 @@ from trueup.store.view import View
 
 #: About this many readings are held at once, or one period's if that is more.
 WINDOW_ROWS = 400_000
+#: Each calibration's error sources take memory for every result. This bounds the product.
+_CELLS = 200_000
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,19 @@ class Paired:
     result: dict[str, Rows]
     #: Each result's time: its period's start, or else that of its first row.
     time: Times
+
+    def pieces(self) -> Iterator["Paired"]:
+        """Itself, in runs of results whose error sources take little memory."""
+        n = len(self.time)
+        used = sum(len(pc.unique(rows["calibration_id"])) for rows in self.rows.values())
+        if n <= MAX_MATRIX_ROWS or n * used <= _CELLS:
+            yield from [self] if n else []
+            return
+        for first, end in pairwise((0, n // 2, n)):
+            kept = {name: (first <= at) & (at < end) for name, at in self.result.items()}
+            rows = {name: own.filter(kept[name]) for name, own in self.rows.items()}
+            result = {name: at[kept[name]] - first for name, at in self.result.items()}
+            yield from Paired(rows, result, self.time[first:end]).pieces()
 
 
 @dataclass(frozen=True)
