@@ -62,7 +62,7 @@ def test_a_report_judges_the_raw_error_at_each_point(workdir):
 
 
 @pytest.mark.parametrize(
-    "units, error, size",
+    ("units", "error", "size"),
     [
         ({"unit": "degF", "reference_unit": "degC"}, "reading − reference", 1.0),
         ({"unit": "mV", "reference_unit": "degC"}, "back-calculated − reference", 0.0),

@@ -16,7 +16,7 @@ def judged(limits, values, u, dof=np.inf, guard=None):
 
 
 @pytest.mark.parametrize(
-    "limits, value, u, published",
+    ("limits", "value", "u", "published"),
     [
         (":-5.40", -5.47, 0.05, 0.92),  # JCGM 106 §7.3: a Zener diode's breakdown voltage
         ("490:", 509.7, 8.6, 0.99),  # a container's bursting strength
@@ -47,7 +47,7 @@ def test_simple_acceptance_includes_the_limits_and_gives_no_verdict_without_a_va
     assert judged(":1", [1, 2], 0.0)[0].tolist() == [1, 0]
 
 
-@pytest.mark.parametrize("guard, width", [(0.5, 0.5), ("U", 0.27764), ("1.5U", 0.41647)])
+@pytest.mark.parametrize(("guard", "width"), [(0.5, 0.5), ("U", 0.27764), ("1.5U", 0.41647)])
 def test_a_guard_band_makes_the_verdicts_on_both_sides_of_a_limit_conditional(guard, width):
     values = 10 + width * np.array([-1.001, -0.999, 0.999, 1.001])
     expected = ["pass", "conditional pass", "conditional fail", "fail"]

@@ -13,7 +13,7 @@ VALUES = {"c": 25, "C": 24, "k": 293.15, "m": 2, "u": 500, "f": 10, "V": 5, "non
 
 
 @pytest.mark.parametrize(
-    "text, value, unit, notices",
+    ("text", "value", "unit", "notices"),
     [
         ("c - k", 5, "°C", 1),
         ("k - c", -5, "K", 1),
@@ -52,7 +52,7 @@ def test_only_arithmetic_with_a_name_is_read(text):
 
 
 @pytest.mark.parametrize(
-    "text, x, r, bent",
+    ("text", "x", "r", "bent"),
     [
         ("a / b", [5, 20], 0, False),
         ("a / b", [50, 4], 0, True),

@@ -110,7 +110,7 @@ def test_rows_that_cannot_be_paired_are_listed_with_the_worst_of_their_flags(wor
     q = feed(6, "q").assign(reading=[5, 5, 5, 5, 5, 99], reading_id="x")
     again = q[2:3].assign(reading_id="y")
     load([api.fit(campaign(name)) for name in "pq"], p, q[1:], again)
-    with Store() as store, pytest.warns(UserWarning) as told:
+    with Store() as store, pytest.warns(UserWarning, match="1 result has") as told:
         table = store.derive("r = q / p + sqrt(p - 1e-6)", BOTH)
     assert list(zip(table["flag"], table["reasons"], strict=True)) == [
         (9, "unpaired"),

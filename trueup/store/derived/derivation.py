@@ -33,7 +33,7 @@ _REMEDIES = {
     "unpaired": "no value: an input has no reading to pair. Inputs pair by equal times, unless "
     "--every pairs their means or --by their samples",
     "several_partners": "no value: an input has several readings that could be paired. Tell them "
-    "apart with --by COLUMN or --start and --end, or average them with --every",
+    "apart with --by COLUMN, --by reading_id or --start and --end, or average them with --every",
     "nonlinear": "an interval that cannot be trusted: the formula bends within the inputs' "
     "uncertainty, as it does where a divisor is near zero",
 }
