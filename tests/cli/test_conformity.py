@@ -34,13 +34,15 @@ def test_every_output_of_results_gives_the_same_verdicts_and_states_the_rule(wor
     assert "conditional fail" in trueup("correct", listed, *asked).stdout.splitlines()[4]
 
 
-def test_bad_limits_store_nothing_and_unlike_results_are_warned_of(workdir):
+def test_bad_limits_store_nothing_and_doubtful_verdicts_are_pointed_out(workdir):
     units = {"a": "mg/L", "b": "ug/L"}
     trueup("calibrate", save("c.csv", *(campaign(i).assign(reference_unit=units[i]) for i in "ab")))
     save("f.csv", feed(), feed(instrument="b"))
     assert "Add --limits" in trueup("correct", "f.csv", "--guard", "1", status=2).stderr
     result = trueup("correct", "f.csv", "--limits", ":3")
     assert "10 stored" in result.stdout
+    beyond = save("g.csv", feed(1, start="2026-03-01").assign(reading=99))
+    assert "1 pass (suspect)" in trueup("correct", beyond, "--limits", ":50").stdout
     assert "unlike results (value in mg/L, value in ug/L)" in result.stderr
 
 

@@ -14,6 +14,7 @@ from scipy import special
 from trueup.correction import frames
 from trueup.correction.budget import coverage_factor
 from trueup.correction.flags import SUSPECT
+from trueup.correction.readings import NUMBERS
 from trueup.correction.units import agree
 from trueup.errors import InputError
 from trueup.models.model import Array
@@ -107,7 +108,7 @@ class Limits:
 
     def columns(self, results: pd.DataFrame) -> pd.DataFrame:
         """The `COLUMNS` of a table of corrected, derived, predicted or mean values."""
-        name = next((name for name in _VALUES[::-1] if _is_value(results, name)), None)
+        name = next((name for name in _VALUES if _is_value(results, name)), None)
         if name is None:
             raise InputError(
                 "The table has no results to set against limits. Give one from correct, "
@@ -179,9 +180,8 @@ class Assessor:
         if self.limits is None:
             return results
         names = results.column_names
-        # What precedes the value may be the feed's own columns, under any name.
-        own = names[names.index("variance") - 1 :]
-        added = self.limits.columns(results.select(own[:9]).to_pandas())
+        own = [*NUMBERS, "flag", "reasons"] if "corrected" in names else ["mean", *NUMBERS[1:]]
+        added = self.limits.columns(results.select(own).to_pandas())
         self._counts.update(added["verdict"].value_counts().to_dict())
         self._counts[None] += int(added["verdict"].isna().sum())
         kinds = results.select(["quantity", "corrected_unit"]).filter(results["dof"].is_valid())
