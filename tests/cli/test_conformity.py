@@ -76,3 +76,21 @@ def test_a_reports_error_is_in_the_references_unit(workdir, units, error, size):
     (overall,) = trueup_json("report", "--out", "p.csv", "--limits", "-0.5:0.5")["conformity"]
     assert (overall["error"], overall["verdict"]) == (error, "fail" if size else "pass")
     assert pd.read_csv("p.csv")["judged_error"].to_numpy() == pytest.approx(size, abs=0.0101)
+
+
+@pytest.mark.slow
+def test_the_error_against_a_reference_channel_has_that_channels_noise(workdir):
+    random = np.random.default_rng(0)
+    truth, times = random.uniform(1, 6, 400), pd.date_range("2026-02-01", periods=400, freq="h")
+    above, own = (
+        pd.DataFrame({"timestamp": times.tz_localize("UTC"), "reading": random.normal(truth, sd)})
+        for sd in (0.2, 0.1)
+    )
+    points = pd.DataFrame({"reference": truth, "reading": random.normal(truth, 0.2)})
+    trueup("calibrate", save("c.csv", points), "--instrument", "ref")
+    trueup("correct", save("f.csv", above), "--instrument", "ref")
+    chained = ("--instrument", "s", "--reference-channel", "ref", "--every", "1h")
+    trueup("calibrate", save("g.csv", own), *chained)
+    trueup("report", "s", "--limits", "-1:1", "--out", "p.csv")
+    u = pd.read_csv("p.csv")["u_judged_error"]
+    assert u.mean() == pytest.approx(np.hypot(0.2, 0.1), rel=0.1)  # three standard errors

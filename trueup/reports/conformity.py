@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from trueup.correction import frames
-from trueup.correction.budget import Part, summed
+from trueup.correction.budget import Part, summed, total
 from trueup.correction.calibration import Calibration
 from trueup.correction.conformity import LEVEL, VERDICTS, Limits
 from trueup.correction.units import between
@@ -55,10 +55,16 @@ def assess(
             if p.name != "calibration"
         ]
     else:
-        error = points["error"].to_numpy()
+        error, scale = points["error"].to_numpy(), np.ones(len(points))
     if (name := f"u_reference_{cal.quantity}" if cal.transform.inputs else "u_reference") in rows:
         stated = np.nan_to_num(frames.numbers(rows, name)) ** 2
         parts.append(Part("u_reference", stated, np.inf, True, "stated"))
+    if cal.reference_channel and cal.dof:
+        # That channel's noise was taken out of the scatter, but is in each point. It is whatever
+        # the residuals show beyond the random parts so far.
+        seen = np.nansum((scale * points["error"])[~points["excluded"]] ** 2) / cal.dof
+        rest = max(seen - float(np.nanmean(total(parts, random=True))), 0.0)
+        parts.append(Part("reference's noise", rest, cal.dof, True, "residuals"))
     with np.errstate(all="ignore"):
         _, variance, _, _, dof, _, upper = summed(error, parts, LEVEL)
     probability, verdict = limits.judge(error, variance, dof)

@@ -128,7 +128,8 @@ class Results:
             return None
         whole = Budget.of(value, self._parts, self._level, int(np.searchsorted(self.valued, row)))
         return replace(
-            whole, lines=[line for line in whole.lines if line["variance"]] or whole.lines
+            whole,
+            lines=[line for line in whole.lines if (line["share"] or 0) > 1e-15] or whole.lines,
         )
 
     def covariance(self) -> Array:
