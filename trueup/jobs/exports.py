@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trueup.correction.conformity import Assessor, Limits, Verdicts
 from trueup.correction.feed import times
 from trueup.correction.periods import Periods
 from trueup.errors import InputError
@@ -42,7 +43,8 @@ class LedgerPosition:
     as_of: int | None = optional()
 
 
-def _view(store: Store, as_of: str | int | None, zone: str | None) -> tuple[View, LedgerPosition]:
+def view_at(store: Store, as_of: str | int | None, zone: str | None) -> tuple[View, LedgerPosition]:
+    """The sealed view that a table is to reflect."""
     asked = None if as_of is None else store.event_at(as_of, zone)
     view = store.sealed_view(asked)
     head = store.event(view.event).hash if view.event else GENESIS
@@ -62,6 +64,7 @@ class Exported(Summary):
     out: str
     moment: LedgerPosition = field(metadata=INLINE)
     notices: list[str]
+    conformity: Verdicts | None = optional()
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ class Aggregated(Summary):
     timezone: str
     moment: LedgerPosition = field(metadata=INLINE)
     notices: list[str]
+    conformity: Verdicts | None = optional()
 
 
 def export(
@@ -89,6 +93,7 @@ def export(
     end: str | None = None,
     as_of: str | int | None = None,
     timezone: str | None = None,
+    limits: Limits | None = None,
 ) -> Exported:
     """Write the readings of a channel and period, by default all of them, batch by batch.
 
@@ -98,15 +103,16 @@ def export(
     only, rows = select(instrument, quantity, *parse_span(start, end, timezone)), 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        view, moment = _view(opened, as_of, timezone)
-        outdated = view.outdated()
-        with open_output(out, view.columns(only)) as write:
+        view, moment = view_at(opened, as_of, timezone)
+        outdated, assess = view.outdated(), Assessor(limits)
+        with open_output(out, view.columns(only), assess) as write:
             for batch in tracked("Exporting", view.batches(only), None, len):
                 write(batch)
                 outdated.add(batch)
                 rows += batch.num_rows
         notices = view.gaps(only) + outdated.notices()
-        return Exported(rows, str(out), moment, notices + _doubts(opened, only, as_of))
+        notices += _doubts(opened, only, as_of)
+    return Exported(rows, str(out), moment, notices, conformity=assess.summary())
 
 
 def aggregate(
@@ -124,6 +130,7 @@ def aggregate(
     as_of: str | int | None = None,
     stamp: str = "start",
     min_count: int = 1,
+    limits: Limits | None = None,
 ) -> Aggregated:
     """Write each channel's mean for each period. See `Store.aggregate`.
 
@@ -136,14 +143,15 @@ def aggregate(
     level = settings.level if level is None else level
     only, cuts = select(instrument, quantity, *span), _cuts(periods, span, stamp)
     cut: dict[str, int] = {}
+    assess = Assessor(limits)
     used = left_out = beyond = too_few = biased = 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
-        view, moment = _view(opened, as_of, timezone)
+        view, moment = view_at(opened, as_of, timezone)
         with TableWriter(out) as writer:
-            writer.write(MEANS_ARROW.empty_table())
+            writer.write(assess(MEANS_ARROW.empty_table()))
             for part in means(view, periods, only, include_suspect, level, stamp, min_count):
-                writer.write(part)
+                writer.write(assess(part))
                 used += pc.sum(part["count"]).as_py()
                 left_out += pc.sum(part["left_out"]).as_py()
                 beyond += pc.sum(part["left_out_extrapolated"]).as_py()
@@ -164,7 +172,9 @@ def aggregate(
         for option, at in cut.items()
     ]
     counts = writer.rows, used, left_out, beyond, too_few
-    return Aggregated(*counts, str(out), timezone or "UTC", moment, notices)
+    return Aggregated(
+        *counts, str(out), timezone or "UTC", moment, notices, conformity=assess.summary()
+    )
 
 
 def check_output(out: str | Path, store: Path, inputs: Sequence[str | Path] = ()) -> None:
@@ -179,12 +189,14 @@ def check_output(out: str | Path, store: Path, inputs: Sequence[str | Path] = ()
 
 
 @contextmanager
-def open_output(out: str | Path, columns: ExtraColumns) -> Iterator[Callable[[pa.Table], None]]:
+def open_output(
+    out: str | Path, columns: ExtraColumns, assess: Assessor
+) -> Iterator[Callable[[pa.Table], None]]:
     """A function that appends stored rows, flat, with these extra `columns` in every batch."""
     with TableWriter(out) as writer:
 
         def write(rows: pa.Table) -> None:
-            writer.write(flatten(rows, columns))
+            writer.write(assess(flatten(rows, columns)))
 
         write(CORRECTED_ARROW.empty_table())  # so that an output with no rows has its header
         yield write
