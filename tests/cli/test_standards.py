@@ -186,6 +186,8 @@ def test_a_withdrawal_shows_its_impact_and_the_doubt_lasts_until_replaced():
         assert "It leaked" in told
         assert f"--replaces {old}" in told
     assert "a/value" in trueup_json("export", "--out", "a.parquet")["notices"][0]
+    derived = trueup_json("derive", "d = 2*p", "--input", "p=a", "--out", "d.csv")
+    assert "in doubt" in " ".join(derived["notices"])
     assert not trueup_json("export", "--out", "b.parquet", "--instrument", "b")["notices"]
     assert (
         "final" in trueup("standard", "add", "bath", "--u", 0.1, "--reason", "r", status=2).stderr

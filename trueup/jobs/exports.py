@@ -20,8 +20,6 @@ from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.schemas.extras import ExtraColumns
 from trueup.settings.file import load_settings
 from trueup.store import Store
-from trueup.store.doubt import notices_about
-from trueup.store.events import Selection
 from trueup.store.files.disk import KEPT
 from trueup.store.ledger.chain import GENESIS
 from trueup.store.ledger.tables import from_micros, to_micros
@@ -49,11 +47,6 @@ def view_at(store: Store, as_of: str | int | None, zone: str | None) -> tuple[Vi
     view = store.sealed_view(asked)
     head = store.event(view.event).hash if view.event else GENESIS
     return view, LedgerPosition(view.event, head, as_of=asked)
-
-
-def _doubts(store: Store, only: Selection, as_of: str | int | None) -> list[str]:
-    with store.storage.reading() as db:
-        return notices_about(db, only) if as_of is None else []
 
 
 @dataclass(frozen=True)
@@ -111,7 +104,6 @@ def export(
                 outdated.add(batch)
                 rows += batch.num_rows
         notices = view.gaps(only) + outdated.notices()
-        notices += _doubts(opened, only, as_of)
     return Exported(rows, str(out), moment, notices, conformity=assess.summary())
 
 
@@ -159,7 +151,6 @@ def aggregate(
                 biased += int(np.count_nonzero(part["left_out_extrapolated"].to_numpy()))
                 cut |= {option: at for option, at in cuts.items() if at in times(part)}
         notices = view.gaps(only) + view.outdated().notices(view.batches(only))
-        notices += _doubts(opened, only, as_of)
     if beyond:
         notices.append(
             f"Leaving out readings flagged extrapolated ({beyond:,}) biases the means of their "

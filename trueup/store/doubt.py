@@ -108,7 +108,7 @@ def notices_about(db: sa.Connection, only: Selection) -> list[str]:
     if not names:
         return []
     return [
-        f"Readings of {some(names, '')} were corrected by a calibration that is in doubt. "
+        f"Stored readings of {some(names, '')} rest on a calibration that is now in doubt. "
         "`trueup status` says why."
     ]
 

@@ -20,6 +20,7 @@ from trueup.errors import InputError
 from trueup.schemas.cells import plain
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.schemas.extras import NESTED, ExtraColumns
+from trueup.store import doubt
 from trueup.store.events import Arrival, Selection
 from trueup.store.files import keys
 from trueup.store.files.layout import Reach
@@ -121,8 +122,10 @@ class View:
         return notices
 
     def gaps(self, only: Selection = EVERYTHING) -> list[str]:
-        """`losses`, and a sentence on the selection's rows that are unsealed."""
+        """`losses`, and a sentence each on selected rows that are now in doubt or unsealed."""
         notices = self.losses(only)
+        with self._storage.reading() as db:
+            notices += doubt.notices_about(db, only)
         if (rows := self._moment.unsealed) and len(rows := selected(rows, only)):
             first = min(
                 Arrival.of(each).input.received or 0
