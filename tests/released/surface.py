@@ -35,9 +35,9 @@ FLOWS = (
 # The classes' other members serve trueup's own jobs, and may change.
 MEMBERS = {
     "Calibration": """correct predict budget covariance_of plot summary to_json from_json
-        with_validity id instrument_id quantity unit reference_unit method model direction formula params
-        std_errors covariance sigma dof n_points range covariates valid_from valid_to drift
-        details diagnostics warnings members""",
+        with_validity id instrument_id quantity unit reference_unit method model direction
+        formula params std_errors covariance sigma dof n_points range covariates valid_from valid_to
+        drift details diagnostics warnings members""",
     "Comparison": """reference instruments estimator reference_unit verdicts estimates errors tests
         joint_tests biased data warnings notices calibration summary""",
     "Store": """read batches changes aggregate covariance quarantined status calibrations
