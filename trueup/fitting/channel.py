@@ -215,9 +215,8 @@ def _fit_one(
             f"Method {method!r} cannot hold or bound a parameter. Use {', '.join(curve_methods())}."
         )
     points, model, left_out = prepare(spec)
-    if chain and METHODS[method].weights and not METHODS[method].pulls:  # it weighs both axes
-        u = chain.noise(points)
-        points = replace(points, u_y=u) if points.inverse else replace(points, u_x=u)
+    if chain and METHODS[method].weights:
+        points = chain.with_its_noise(points)
     if errors.resolution and METHODS[method].weights:
         estimate = counting_rounding(estimate, errors.rounding)
     result = estimate(points, model, **options)

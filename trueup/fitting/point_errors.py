@@ -47,13 +47,16 @@ class Chain:
             found.append(Inherited(p.label, root, dof, p.source, p.estimate, p.steady, age, p.span))
         return found
 
-    def noise(self, points: Points) -> Array:
-        """The standard deviation of each point's own, random error."""
-        return np.sqrt(np.asarray(total(self.parts, random=True))[self._positions(points)])
+    def with_its_noise(self, points: Points) -> Points:
+        """Where the readings' uncertainty is stated, the references' own must be stated too."""
+        u = self._noise(points)
+        if points.oriented(points.u_x, points.u_y)[1] is None or not u.any():
+            return points
+        return replace(points, u_y=u) if points.inverse else replace(points, u_x=u)
 
     def without_its_noise(self, points: Points, fit: Fit) -> Fit:
         """A fit that charged all of its residuals to the reading, less the reference's share."""
-        scatter, noise = fit.scatter, self.noise(points)
+        scatter, noise = fit.scatter, self._noise(points)
         slope = 1.0 if points.inverse else fit.model.slope(points.x, fit.beta, points.z)
         whole, theirs = scatter.sds[0] ** 2, float(np.mean((slope * noise) ** 2))
         flattening = np.sqrt(len(points)) * np.mean(noise**2 * np.abs(slope)) / np.std(points.x)
@@ -70,6 +73,10 @@ class Chain:
         return replace(
             fit, scatter=replace(scatter.scaled(left / whole), dof=freedom, pooled=False)
         )
+
+    def _noise(self, points: Points) -> Array:
+        """The standard deviation of each reference's own, random error."""
+        return np.sqrt(np.asarray(total(self.parts, random=True))[self._positions(points)])
 
     def _positions(self, points: Points) -> np.ndarray:
         assert points.time is not None
@@ -89,7 +96,7 @@ def with_all_errors(
         fit = _with_rounding(points, fit, stated.rounding)
     if chain:
         fit = replace(fit, inherited=tuple(chain.inherited_by(points, fit)) or None)
-        if METHODS[method].pulls:
+        if METHODS[method].pulls and points.u_x is None and points.u_y is None:
             fit = chain.without_its_noise(points, fit)
     if points.inverse and METHODS[method].pulls:
         fit = replace(fit, pull=_pull(points, fit))

@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 import pyarrow as pa
 
-from trueup.correction.budget import FINER, coverage_factor
+from trueup.correction.budget import FINER, PULL, coverage_factor
 from trueup.correction.calibration import Calibration
 from trueup.correction.feed import FeedColumns
 from trueup.correction.itemised import Budget
@@ -98,7 +98,7 @@ def _working(calibration: Calibration, row: pa.Table) -> Working:
         "slope": None if inverse else slope,
         "sensitivities": dict(zip(fit.model.names, sensitivities, strict=True)),
         "sigma": fit.sigma,
-        "scatter_sd": np.sqrt(terms["scatter"]) * abs(slope),
+        "scatter_sd": np.sqrt(terms["scatter"] + terms.get(PULL, 0.0)) * abs(slope),
         "scatter_model": asdict(fit.scatter),
         "terms": terms,
         "weight": 1.0,
@@ -111,7 +111,10 @@ def _steps(fit: Working) -> list[str]:
     if not np.isclose(sd, fit["sigma"], rtol=1e-9, atol=0):
         origin = "the campaign's scatter for such a reading: its level, repeats, weight, u_reading"
     steps = [f"s = {sd:.10g}, {origin}"]
-    if slope is None:
+    if PULL in terms:
+        steps.append(f"{PULL} = {terms[PULL]:.10g}, the share 1 - R^2 of the campaign's residuals")
+        steps.append(f"scatter = s^2 - {PULL} = {terms['scatter']:.10g}")
+    elif slope is None:
         steps.append(f"scatter = s^2 = {terms['scatter']:.10g}")
     else:
         steps.append(f"d = {slope:.10g}, the formula's slope at the corrected value")
