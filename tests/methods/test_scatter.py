@@ -1,13 +1,17 @@
 """Scatter that grows, a common error of the standard, and autocorrelated residuals."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from scipy.linalg import toeplitz
 
 import trueup
 from benchmarks.scenarios.scatter import wandering
+from trueup.fitting.channel import fit_checked
 
 
 def campaign(sd, n=2000, seed=0):
@@ -23,6 +27,73 @@ def test_estimated_scatter_follows_the_reading(kind, constant, direction):
     readings = np.array([10.0, 50, 100])
     sd = np.sqrt(cal.correct(readings)["variance_random"])
     np.testing.assert_allclose(sd, (constant + 0.02 * readings) / 1.1, rtol=0.1)
+
+
+def coverage_along_the_range(n, sd, campaigns, **options):
+    """The share of intervals that cover at each of five levels, and of blanks that are detected."""
+    rng, x = np.random.default_rng(n), np.linspace(0, 40, n)
+    truth, covered, detected = np.repeat([0.0, 2, 10, 20, 40], 50), [], []
+    for _ in range(campaigns):
+        rows = {"reference": x, "reading": rng.normal(1 + x, sd(x)), "input_row": np.arange(n) + 1}
+        cal = fit_checked(pd.DataFrame(rows), **options)
+        out = cal.correct(rng.normal(1 + truth, sd(truth)))
+        covered.append((out["lower"] <= truth) & (truth <= out["upper"]))
+        critical = cal.diagnostics["detection_limit"]["critical_reading"]
+        detected.append(stats.norm.sf(critical, 1, sd(0)))
+    return np.reshape(covered, (campaigns, 5, -1)).mean(axis=(0, 2)), np.mean(detected)
+
+
+def added(x):
+    return 0.2 + 0.03 * x
+
+
+def in_quadrature(x):
+    return np.hypot(0.2, 0.03 * x)
+
+
+@pytest.mark.parametrize(
+    ("n", "sd", "campaigns", "options"),
+    [
+        (8, added, 100, {"scatter": "both"}),
+        pytest.param(9, added, 500, {"scatter": "both"}, marks=pytest.mark.slow),
+        pytest.param(9, in_quadrature, 500, {"scatter": "both"}, marks=pytest.mark.slow),
+        pytest.param(
+            9, added, 500, {"scatter": "both", "model": "a*x + b"}, marks=pytest.mark.slow
+        ),
+        pytest.param(8, added, 1500, {"method": "auto"}, marks=pytest.mark.slow),
+    ],
+)
+def test_scatter_of_unknown_shape_covers_all_along_the_range(n, sd, campaigns, options):
+    covered, detected = coverage_along_the_range(n, sd, campaigns, **options)
+    assert covered.min() >= 0.92
+    assert detected <= 0.05
+
+
+def test_independent_parts_of_the_scatter_are_recovered():
+    rows = campaign(lambda y: np.hypot(0.5, 0.02 * (y - 3.1)), n=5000)
+    cal = trueup.Calibration.from_json(trueup.fit(rows, scatter="both").to_json())
+    # Three standard errors of each part, from 5,000 points.
+    assert cal.details["scatter"] == pytest.approx({"constant": 0.5, "relative": 0.02}, rel=0.08)
+    readings = np.array([5.0, 30, 100])
+    sd = np.sqrt(cal.correct(readings)["variance_random"]) * 1.1
+    np.testing.assert_allclose(sd, np.hypot(0.5, 0.02 * (readings - 3.1)), rtol=0.08)
+
+
+def test_a_stored_fit_at_the_likeliest_shape_is_known_and_gives_way_to_a_new_one():
+    """peaked.json was fitted to these rows before shapes were averaged. Never write it again."""
+    old = trueup.Calibration.from_json(Path(__file__).with_name("peaked.json").read_text())
+    readings = [1.0, 6.1, 10.7, 16.5, 20.2, 27.1, 29.8, 42.6]
+    rows = {"reference": [0, 5, 10, 15, 20, 25, 30, 40], "reading": readings}
+    new = trueup.fit(rows, scatter="both")
+    assert old.fit.scatter.peaked
+    assert not new.repeats(old)
+    assert new.correct(1.0)["variance"].item() > old.correct(1.0)["variance"].item()
+    stated = {"u_reading": "0.1 + 1%"}
+    others = [{}, {"scatter": "both"}, {"scatter": "proportional"}, stated]
+    for direction in ("classical", "inverse"):
+        assert not any(
+            trueup.fit(rows, direction=direction, **o).fit.scatter.peaked for o in others
+        )
 
 
 def test_proportional_scatter_is_the_gamma_quasi_likelihood_fit():

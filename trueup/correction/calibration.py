@@ -171,6 +171,8 @@ class Calibration:
             return False
         if self.fingerprint == old.fingerprint:
             return True
+        if self.fit.scatter.peaked != old.fit.scatter.peaked:  # one recipe, but a better variance
+            return False
         ours, theirs = (Recipe.from_details(each.fit.details) for each in (self, old))
         if ours and theirs and ours.request == theirs.request:
             return True

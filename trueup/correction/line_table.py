@@ -43,7 +43,7 @@ def describe(
     """
     transform, drift = history[-1].transform, since is not None
     fit, scatter, inverse = transform.fit, transform.fit.scatter, transform.inverse
-    even = len(scatter.sds) == 1 and not scatter.relative and scatter.averaged == 1
+    even = scatter.even and scatter.averaged == 1
     one_term = scatter.dof == fit.root_dof and (scatter.pooled or scatter.dof == np.inf)
     straight = all(each.transform.straight for each in history)
     if not (even and one_term and straight) or fit.terms or fit.sensitivity:

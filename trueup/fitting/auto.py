@@ -85,9 +85,11 @@ def _choose_method(points: Points, model: Model, options: Mapping[str, Any]) -> 
 
 def _refine(choice: Choice, points: Points, model: Model) -> None:
     """Switch on the options of least squares that the residuals call for."""
-    if "scatter" not in choice.options and _grows(points, model):
+    # Few points seldom prove growth, and to overlook it costs more than to allow for it in vain.
+    level = float(np.clip(24 / max(len(points) - len(model.names), 1) ** 2, 0.05, 0.45))
+    if "scatter" not in choice.options and _grows(points, model, level):
         choice.options["scatter"] = "both"
-        choice.reasons.append("scatter=both: the residuals grow with the reading.")
+        choice.reasons.append("scatter=both: the residuals seem to grow with the reading.")
     residuals = solve(points, model, _stated_sd(points), {}).residuals
     if "autocorrelated" not in choice.options and correlation_time(points.time, residuals):
         choice.options["autocorrelated"] = True
@@ -197,8 +199,8 @@ def _has_outliers(points: Points, solution: Solution) -> bool:
     return any(part.max() > limit * 1.4826 * np.median(part) > 0 for part in parts)
 
 
-def _grows(points: Points, model: Model) -> bool:
-    return _unweighted(points) and growth_p_value(points, model) < 0.05
+def _grows(points: Points, model: Model, level: float = 0.05) -> bool:
+    return _unweighted(points) and growth_p_value(points, model) < level
 
 
 def _unweighted(points: Points) -> bool:

@@ -38,7 +38,11 @@ def fit(
 
     def refit(held: Mapping[str, float]) -> Fit:
         result, sd = _fit(points, model, held, scatter)
-        return allow_for_autocorrelation(points, result, sd) if autocorrelated else result
+        if not autocorrelated:
+            return result
+        if scatter == "both":  # a sandwich holds whatever the shape, so it starts from one shape
+            result = replace(result, root=solve(points, model, sd, held, result.beta).root)
+        return allow_for_autocorrelation(points, result, sd)
 
     result = refit({})
     if eliminate:
@@ -114,7 +118,8 @@ def _estimated(
         scale = float(np.sqrt(solution.chi_squared / solution.dof))
         sigma = scale * float(np.sqrt(np.mean(shape**2)))
         constant = scatter.sds[0] - scatter.relative * scatter.origin
-        growth["scatter"] = {"constant": constant, "relative": scatter.relative}
+        relative = float(np.hypot(scatter.relative, scatter.quadrature or 0.0))
+        growth["scatter"] = {"constant": constant, "relative": relative}
     warnings: tuple[str, ...] = ()
     if np.abs(solution.residuals).max() <= 1e-13 * np.abs(points.y).max():
         warnings = (

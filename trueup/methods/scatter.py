@@ -41,6 +41,8 @@ class Scatter:
     noise: float = 0.0
     #: True where the means' residuals were independent, so that `noise` can be told from the rest.
     noise_apart: bool | None = None
+    #: Like `relative`, but a part that adds in quadrature. Only scatter "both" has it.
+    quadrature: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dof", float(self.dof))  # a count is written as 5.0
@@ -69,6 +71,22 @@ class Scatter:
             levels, sds = np.bincount(group, x) / count, np.sqrt(np.bincount(group, sd**2) / count)
         return cls(tuple(levels.tolist()), tuple(sds.tolist()), dof, pooled)
 
+    @property
+    def even(self) -> bool:
+        """Whether it is the same all along the range."""
+        return len(self.sds) == 1 and not (self.relative or self.quadrature)
+
+    @property
+    def peaked(self) -> bool:
+        """Whether it is scatter "both" at its likeliest shape, in place of the average over shapes.
+
+        Its intervals near zero are too narrow, so the campaign is worth fitting again.
+        """
+        # A stated "0.1 + 2%" has no origin, and is estimated only in what it leaves unexplained.
+        estimated = self.dof < np.inf and not self.unexplained
+        both = self.origin > 0 or (estimated and self.relative > 0 and self.sds[0] > 0)
+        return both and self.quadrature is None
+
     def scaled(self, factor: float) -> "Scatter":
         """The same scatter with `factor` times the variance."""
         root = float(np.sqrt(factor))
@@ -76,16 +94,18 @@ class Scatter:
             self,
             sds=tuple(root * sd for sd in self.sds),
             relative=root * self.relative,
+            quadrature=self.quadrature and root * self.quadrature,
             unit_variance=self.unit_variance and float(factor * self.unit_variance),
             unexplained=float(factor * self.unexplained),
         )
 
     def variance(self, x: Array, reading: Array) -> Array | float:
         """The variance of one reading of this size, taken at this x."""
-        if self.relative:
-            return (self.sds[0] + self.relative * np.maximum(np.abs(reading) - self.origin, 0)) ** 2
-        if len(self.sds) == 1:
+        if self.even:
             return self.sds[0] ** 2
+        if len(self.sds) == 1:
+            size = np.maximum(np.abs(reading) - self.origin, 0)
+            return (self.sds[0] + self.relative * size) ** 2 + ((self.quadrature or 0) * size) ** 2
         sd = np.interp(x, self.levels, self.sds)
         # Beyond the knots a rising trend goes on and a falling one stops, which errs wide.
         middle = len(self.sds) // 2
