@@ -11,7 +11,7 @@ from trueup.errors import InputError
 from trueup.schemas.cells import plain
 from trueup.schemas.columns import CHANNEL, free_name, has_several, named, refuse_single
 from trueup.schemas.extras import split_extras, stray_notices
-from trueup.schemas.rules import FINITE, POSITIVE
+from trueup.schemas.rules import COUNT, FINITE, POSITIVE
 from trueup.schemas.screen import Checked, Screening, as_arrow
 from trueup.schemas.sentinels import sentinel_notices
 from trueup.schemas.times import TIME
@@ -45,6 +45,7 @@ CAMPAIGN = DataFrameSchema(
         "u_reference": Column(pa.float64(), _NOT_NEGATIVE, nullable=True, required=False),
         "u_reading": Column(pa.float64(), POSITIVE, nullable=True, required=False),
         "weight": Column(pa.float64(), POSITIVE, nullable=True, required=False),
+        "n_readings": Column(pa.float64(), COUNT, nullable=True, required=False),
         "series": Column(pa.string(), nullable=True, required=False),
         "unit": Column(pa.string(), nullable=True, required=False),
     },

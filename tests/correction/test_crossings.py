@@ -9,7 +9,8 @@ import pytest
 import trueup
 from tests.campaigns import campaign_for
 from trueup import Calibration
-from trueup.correction.covariance import mean_variance
+from trueup.correction.budget import total
+from trueup.correction.covariance import combine
 from trueup.correction.drift import as_found, with_drift
 from trueup.correction.units import conversion
 
@@ -72,16 +73,6 @@ def test_a_reading_with_no_value_has_no_covariance():
     assert np.isfinite(matrix).sum() == 1
 
 
-def test_a_mean_is_not_taken_over_two_reference_units():
-    uses = []
-    for row, unit in enumerate(("degC", "K")):
-        cal = trueup.fit(ROWS, reference_unit=unit)
-        uses.append(cal.errors(np.array([row]), cal.readings(feed([row]), True)))
-    assert len(mean_variance(uses, np.array([0, 1]), np.zeros(2)).random) == 2
-    with pytest.raises(trueup.InputError, match="degC and K"):
-        mean_variance(uses, np.array([0, 0]), np.zeros(2))
-
-
 def test_a_mean_of_noisier_readings_than_the_campaigns_has_their_noise():
     cal = trueup.fit(HOURLY)
     out = cal.correct(feed([1, 1], n_readings=60, u_reading=[2.0, 20.0]))
@@ -92,13 +83,12 @@ def test_a_mean_of_noisier_readings_than_the_campaigns_has_their_noise():
 def test_the_noise_of_a_finer_feed_averages_out_under_an_interpolation_too():
     first, rows = trueup.fit(HOURLY), feed(np.linspace(1, 1.04, 60))
     found = [
-        mean_variance(
-            [cal.errors(np.arange(60), cal.readings(rows, True))], np.zeros(60, int), seconds
+        combine(
+            [cal.errors(np.arange(60), cal.readings(rows, True))], np.zeros(60, int), np.ones(60)
         )
-        for seconds in [np.arange(60) * 60.0]
         for cal in (first, Calibration.between(first, trueup.fit(later(HOURLY, 30))))
     ]
-    assert found[1].random == pytest.approx(found[0].random)
+    assert total(found[1], True) == pytest.approx(total(found[0], True))
 
 
 def test_an_interpolation_goes_on_drifting_beyond_its_two_campaigns():
@@ -124,9 +114,11 @@ def test_a_calibration_keeps_its_drift_in_a_store_that_lacks_its_past():
 def test_a_weight_does_not_remove_model_error_that_no_campaign_weight_explained():
     rows = feed([1, 1, 1], weight=[0.25, 1, 100])
     cal = trueup.fit(ROWS, direction="inverse")
-    assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 1])
+    unit = cal.sigma**2 * (1 - cal.fit.pull)
+    assert list(cal.correct(rows)["variance_random"] / unit) == pytest.approx([4, 1, 1])
     cal = trueup.fit(ROWS.assign(weight=np.geomspace(0.25, 100, 30)), direction="inverse")
-    assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 0.01])
+    unit = cal.sigma**2 * (1 - cal.fit.pull)
+    assert list(cal.correct(rows)["variance_random"] / unit) == pytest.approx([4, 1, 0.01])
 
 
 def test_inverse_with_a_covariate_units_and_repeats_equals_the_formula():
@@ -137,7 +129,8 @@ def test_inverse_with_a_covariate_units_and_repeats_equals_the_formula():
     out, g = cal.correct(row).iloc[0], np.array([1, 60, 60 * 25])
     slope = cal.params["b"] + 25 * cal.params["c"]
     assert out["corrected"] == pytest.approx(g @ cal.params)
-    assert out["variance_systematic"] == pytest.approx(g @ cal.covariance.to_numpy() @ g)
+    pull = cal.fit.pull * (cal.fit.scatter.unexplained + (slope * 0.1) ** 2)
+    assert out["variance_systematic"] == pytest.approx(g @ cal.covariance.to_numpy() @ g + pull)
     assert out["variance_random"] == pytest.approx(
-        cal.fit.scatter.unexplained + (slope * 2) ** 2 / 4
+        max(cal.fit.scatter.unexplained - pull, 0) + (slope * 2) ** 2 / 4
     )

@@ -144,3 +144,12 @@ def test_every_fit_option_is_a_query_parameter_read_as_on_the_command_line(serve
     refused = http.post("/campaigns?fixed=b0", content=campaign)
     assert refused.status_code == 422
     assert "not of the form NAME=VALUE" in refused.json()["error"]
+
+
+def test_a_result_below_the_detection_limit_is_marked_and_stays_good(serve, campaign):
+    http = serve()
+    http.post("/campaigns", content=campaign).raise_for_status()
+    rows = [ROWS[0] | {"reading": 1.001}, ROWS[1]]
+    for answer in http.post("/readings", json=rows), http.get("/readings"):
+        found = [(row["flag"], row["reasons"]) for row in answer.json()["readings"]]
+        assert found == [(1, "below_detection_limit"), (1, "")]

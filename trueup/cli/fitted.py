@@ -131,8 +131,10 @@ def _show_checks(checks: Mapping[str, Any], raw: float | None, unit: str) -> Non
         if held["rmse"] is not None:
             error = f"{float(held['rmse']):.3g}{unit}"
             say(f"  leaving out each {held['by']}: rms error {error}{inside}")
-    if (limit := made.pop("detection_limit", {}).get("detection_limit")) is not None:
-        say(f"  detection limit {limit:.3g}{unit}")
+    if (limits := made.pop("detection_limit", {})).get("detection_limit") is not None:
+        chances = f", with alpha {limits['alpha']:g} and beta {limits['beta']:g}"
+        usual = limits["alpha"] == limits["beta"] == 0.05
+        say(f"  detection limit {limits['detection_limit']:.3g}{unit}{'' if usual else chances}")
     for label, warned in (("checks passed", False), ("checks that warn", True)):
         names = [name.replace("_", " ") for name in made if made[name]["warned"] == warned]
         if names:

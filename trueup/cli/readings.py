@@ -116,9 +116,9 @@ def _show_results(rows: list["Result"], level: float) -> None:
             value = f"{rounded(row.corrected, u)} {row.corrected_unit or ''}".strip()
             ends = [rounded(end or 0, u).replace("–", "∞") for end in (row.lower, row.upper)]
             figures = [value, rounded(u, u), " to ".join(ends).replace("∞ to", "-∞ to")]
-        notes = [row.reasons, "below the detection limit" * row.below_detection_limit]
+        notes = row.reasons.replace("below_detection_limit", "below the detection limit")
         reading = "-" if row.reading is None else f"{row.reading:.10g}"
-        table.append([" ".join(names), reading, *figures, ", ".join(filter(None, notes))])
+        table.append([" ".join(names), reading, *figures, notes.replace(",", ", ")])
     print_table(["sample", "reading", "corrected", "u", f"{level * 100:g}% interval", ""], table)
 
 

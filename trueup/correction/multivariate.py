@@ -1,12 +1,12 @@
 """The transform that computes a quantity from several readings at once, and groups of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trueup.correction.budget import Part
+from trueup.correction.budget import Part, summed
 from trueup.correction.curve import Curve
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import Readings, Results
@@ -37,23 +37,65 @@ class Multivariate(Curve):
     def formula(self) -> str:
         return f"reference_{self.output} = {self.fit.model.text(self.fit.beta)}"
 
-    def budget(self, readings: Readings, origin: Origin) -> list[Part]:
-        scatter, fitted = super().budget(readings, origin)
-        # The quantities of one fit share its errors, so each is written over all of those.
+    def parts(self, readings: Readings, origin: Origin) -> list[Part]:
+        scatter, fitted, *others = super().parts(readings, origin)
+        # The quantities of one fit share its errors, and those of the readings.
         each = self.fit.model.gradient(readings.reading, self.fit.beta, readings.z)
         loadings = np.kron(root_of(self.joint.W)[self._index], each @ root_of(self.joint.design()))
         fit = f"{origin.instrument_id} {origin.points_sha256} {self.joint.dof}"
-        return [scatter, replace(fitted, loadings=loadings, source=f"{fit} calibration")]
+        noise = self.joint.noise(self._index, len(readings), readings.u_inputs)
+        if readings.n_readings is not None:
+            noise = noise / np.sqrt(np.nan_to_num(readings.n_readings, nan=1.0))[:, None]
+        read = " ".join([origin.instrument_id, *self.inputs])
+        return [
+            replace(
+                scatter, loadings=noise, source=read, estimate=f"{fit} {self._scatter_rests_on}"
+            ),
+            replace(fitted, loadings=loadings, source=f"{fit} calibration", estimate=f"{fit} fit"),
+            *others,
+        ]
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        return tuple(f"reference_{name}" for name in self.outputs)
 
     def predict(self, column: Column, level: float) -> Results:
-        raise InputError(
-            "A multivariate calibration gives references from readings, and cannot predict "
-            "readings. For that, fit each reading on its own with the references as covariates."
-        )
+        """All of its `inputs` for the first row, then all for the second, and so on."""
+        joint, x = self.joint, np.column_stack([column(name) for name in self.references])
+        u = np.nan_to_num(np.column_stack([column(f"u_{name}") for name in self.references]))
+        if (back := joint.backwards()) is None:
+            raise InputError(
+                f"The readings {', '.join(self.inputs)} vary in more ways than the references "
+                "do, so the references do not say what each will read. Fit each reading on its "
+                "own, with the references as covariates."
+            )
+        y = joint.y_mean + (x - joint.x_mean) @ back.T
+        scatter = np.tile(np.diag(joint.cov_reading), len(x))
+        parts = [
+            Part("scatter", scatter, joint.reading_dof, True, self._scatter_rests_on),
+            Part("calibration", joint.backwards_variance(back, y).ravel(), joint.dof, False, "fit"),
+            Part("u_reference", (u**2 @ back.T**2).ravel(), np.inf, True, "stated"),
+        ]
+        for term in self.fit.terms:
+            # Rows, readings, references and errors. The references share only a standard's errors.
+            each = back[None, :, :, None] * np.stack([term.at(v) for v in x.T], axis=1)[:, None]
+            loadings = each.sum(axis=2) if term.source else each
+            parts.append(Part.of_term(term, loadings.reshape(y.size, -1)))
+        low, high = np.array([self.ranges[name] for name in self.inputs]).T
+        reasons = mark(((y < low) | (y > high)).any(axis=1), Reason.EXTRAPOLATED)
+        reasons[~np.isfinite(x).all(axis=1)] = Reason.MISSING
+        results = Results(summed(y.ravel(), parts, level), reasons.repeat(len(self.inputs)))
+        results.numbers[:, results.absent()] = np.nan
+        return results
 
     def covariances(self, readings: Readings, variance: Array) -> Array:
         with np.errstate(all="ignore"):
             row: Array = np.add(*self._random_and_systematic(readings))
+            values = self.joint.values(self._stacked(readings))
+            for term in self.fit.terms:
+                if term.source:  # a standard, which all the quantities share
+                    own = term.at(values[:, self._index])
+                    row += np.column_stack([np.sum(own * term.at(v), axis=1) for v in values.T])
         row[:, self._index] = variance  # which may include drift
         return row
 
@@ -79,12 +121,17 @@ class Multivariate(Curve):
     def content(self) -> dict[str, object]:
         # The function follows from `joint`, so it is not written twice.
         commentary = {"details": self.fit.details, "warnings": self.fit.warnings}
-        own = {"fit": commentary, "joint": dict(vars(self.joint)), "group": False}
+        terms = {"terms": [asdict(term) for term in self.fit.terms] or None}
+        own = {"fit": commentary | terms, "joint": dict(vars(self.joint)), "group": False}
         return {"direction": self.direction, "ranges": self.ranges, **own}
 
     @property
     def _index(self) -> int:
         return self.outputs.index(self.output)
+
+    @property
+    def _scatter_rests_on(self) -> str:
+        return "fit" if self.fit.scatter.pooled else "scatter"
 
     def _stacked(self, readings: Readings) -> Array:
         return np.stack([readings.z[name] for name in self.inputs], axis=1)
@@ -99,10 +146,12 @@ class Multivariate(Curve):
 
     def _parts(self, x: Array, slope: Array, readings: Readings) -> list[Part]:
         random, systematic = (p[:, self._index] for p in self._random_and_systematic(readings))
-        scatter = self.fit.scatter
+        fit = self.fit
+        value = fit.model.value(x, fit.beta, readings.z)
         return [
-            Part("scatter", random, scatter.dof, True, "fit" if scatter.pooled else "scatter"),
-            Part("calibration", systematic, self.fit.root_dof, False, "fit"),
+            Part("scatter", random, fit.scatter.dof, True, self._scatter_rests_on),
+            Part("calibration", systematic, fit.root_dof, False, "fit", built_in=True),
+            *(Part.of_term(term, term.at(value)) for term in fit.terms),
         ]
 
     def _doubts(self, readings: Readings) -> Reasons:
@@ -115,9 +164,10 @@ class Group(Multivariate):
 
     def split(self) -> dict[str, Transform]:
         fit, joint, shared = self.fit, self.joint, (self.direction, self.ranges)
+        fits = {name: joint.fit(name, fit.details, fit.warnings) for name in self.outputs}
         return {
-            name: Multivariate(joint.fit(name, fit.details, fit.warnings), *shared, joint, name)
-            for name in self.outputs
+            name: Multivariate(replace(own, terms=fit.terms), *shared, joint, name)
+            for name, own in fits.items()
         }
 
     @property

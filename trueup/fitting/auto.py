@@ -193,7 +193,7 @@ def _series_lines(points: Points, sd: Array) -> list[tuple[Any, Array]] | None:
 
 def _has_outliers(points: Points, solution: Solution) -> bool:
     """A residual beyond what normal scatter gives, judged against its neighbours in x."""
-    e = solution.residuals
+    e = solution.residuals / points.relative_sd()
     parts = np.array_split(np.abs(e - np.median(e)), max(len(e) // 25, 1))
     limit = -2 * special.ndtri(0.005 / len(e))  # doubled, as a median of few points is rough
     return any(part.max() > limit * 1.4826 * np.median(part) > 0 for part in parts)
@@ -214,7 +214,7 @@ def _unweighted(points: Points) -> bool:
 def _stated_sd(points: Points) -> Array:
     if points.u_y is not None and points.u_y.all():
         return points.u_y
-    return np.ones(len(points)) if points.weight is None else points.weight**-0.5
+    return points.relative_sd()
 
 
 def _tilts(points: Points) -> bool:

@@ -17,9 +17,16 @@ from trueup.times import parse_duration
 
 #: The columns that say how a co-location's means were made.
 _AVERAGING = ("n_averaged", "sd_averaged", "seconds_averaged")
+#: The column for a co-location's reference that trueup corrected: its systematic variance.
+SHARED = "variance_shared"
+UNUSED_REPEATS = (
+    "Column 'n_readings' is not used by this method, which takes each row as one reading. Correct "
+    "only means of as many readings, with no n_readings in the feed, or give each reading a row."
+)
 _NOT_COVARIATES = {
     *("reference", "reading", "u_reference", "u_reading", "weight", "series", "unit"),
     *("instrument_id", "quantity", "timestamp", "input_row", "reference_unit"),
+    *("n_readings", SHARED),
     *_AVERAGING,
 }
 _EPOCH = pd.Timestamp(0, tz="UTC")
@@ -108,9 +115,10 @@ def to_points(rows: pd.DataFrame, inverse: bool, u_reading: Stated | None) -> Po
         return None if empty.all() or not values.any() else values
 
     row, reading = rows["input_row"].to_numpy(np.int64), rows["reading"].to_numpy(float)
+    u, n = column("u_reading", None if u_reading is None else u_reading.at(reading)), repeats(rows)
     axes = [
         (rows["reference"].to_numpy(float), column("u_reference")),
-        (reading, column("u_reading", None if u_reading is None else u_reading.at(reading))),
+        (reading, u if u is None or n is None else u / np.sqrt(n)),
     ]
     (x, u_x), (y, u_y) = axes[::-1] if inverse else axes
     time = series = None
@@ -120,7 +128,34 @@ def to_points(rows: pd.DataFrame, inverse: bool, u_reading: Stated | None) -> Po
         series = rows["series"].astype("string").fillna("").to_numpy(str)
     numeric = [n for n in rows if n not in _NOT_COVARIATES and rows[n].dtype.kind in "fiub"]
     z = {name: rows[name].to_numpy(float) for name in numeric}
-    return Points(x, y, row, z, u_x, u_y, column("weight"), time, series, inverse)
+    return Points(x, y, row, z, u_x, u_y, column("weight"), time, series, inverse, n)
+
+
+def repeats(rows: pd.DataFrame) -> Array | None:
+    """How many readings each row is the mean of; None if one. As in a feed, empty means one."""
+    n = rows["n_readings"].fillna(1).to_numpy(float) if "n_readings" in rows else np.ones(1)
+    return n if n.max() > 1 else None
+
+
+def shared_variance(rows: pd.DataFrame) -> float:
+    """The references' systematic variance, if the columns show that trueup gave them; else 0."""
+    if SHARED not in rows and "variance_systematic" not in rows:
+        return 0.0
+    numbers = rows.select_dtypes("number")
+    if SHARED in numbers:
+        return float(numbers[SHARED].mean())
+    if "variance_systematic" not in numbers:
+        return 0.0
+    # The table may be trueup's, and yet have its reference from elsewhere.
+    if "corrected" in numbers:
+        ours = np.allclose(numbers["corrected"], numbers["reference"], rtol=1e-4)
+    elif "lower" in numbers and "upper" in numbers:
+        middle = (numbers["lower"] + numbers["upper"]) / 2
+        off = numbers[["reference", "reading"]].sub(middle, axis=0).abs().median()
+        ours = off["reference"] <= off["reading"]
+    else:
+        ours = True
+    return float(numbers["variance_systematic"].mean()) if ours else 0.0
 
 
 def has(rows: pd.DataFrame, name: str) -> bool:
@@ -197,7 +232,7 @@ def with_series(rows: pd.DataFrame, period: str, timezone: str | None) -> pd.Dat
 
 def points_digest(points: Points, rows: pd.DataFrame) -> list[str]:
     """Hashes of all that a fit uses of `rows`, which gave these sorted points."""
-    own = ("x", "y", "u_x", "u_y", "weight", "time", "series")
+    own = ("x", "y", "u_x", "u_y", "weight", "time", "series", "n_readings")
     columns = {name: getattr(points, name) for name in own}
     digests = [rows_digest(columns | {f"z {name}": z for name, z in points.z.items()}, sort=False)]
     if has(rows, "n_averaged"):

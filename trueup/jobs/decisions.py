@@ -51,7 +51,7 @@ def notices_of(results: Iterable[Published], given: Collection[str] | None = Non
     kinds: dict[str, list[str]] = defaultdict(list)
     for each in results:
         taking_over = _succession(each, given) if each.new and given is not None else ()
-        for kind, notice in (*each.notices, *taking_over):
+        for kind, notice in (*each.notices, *taking_over, *_kept_limit(each, given or ())):
             kinds[kind].append(f"{'/'.join(channel_of(each.calibration))}: {notice}")
     shown = []
     for notices in kinds.values():
@@ -59,6 +59,19 @@ def notices_of(results: Iterable[Published], given: Collection[str] | None = Non
         if len(notices) > SHOWN:
             shown[-1] += f" Likewise for {len(notices) - SHOWN:,} more."
     return sorted(shown)
+
+
+def _kept_limit(result: Published, given: Collection[str]) -> list[tuple[str, str]]:
+    """α and β are not part of an id, so they cannot make a new calibration of a stored one."""
+    limits = result.calibration.diagnostics.get("detection_limit", {})
+    if result.new or not ({"alpha", "beta"} & {*given} and "alpha" in limits):
+        return []
+    notice = (
+        f"{result.calibration.id} is already stored, and keeps the detection limit that it has "
+        f"for alpha {limits['alpha']:g} and beta {limits['beta']:g}. To see another, use "
+        "--dry-run with a --store that does not exist."
+    )
+    return [("limit", notice)]
 
 
 def replacement_notices(

@@ -12,6 +12,7 @@ from trueup.jobs.input_files import SHOWN
 from trueup.schemas.extras import ExtraColumns, StoredCells
 from trueup.store import Input, Store
 from trueup.store.inputs import date_of, same_list
+from trueup.store.marks import BELOW_DETECTION_LIMIT
 
 #: A list of at most so many rows has its results in the summary.
 SHORT = 100
@@ -91,20 +92,14 @@ def unapplied_factors(name: str, columns: ExtraColumns) -> list[str]:
     ]
 
 
-def results(store: Store, rows: pa.Table) -> Iterator[Result]:
-    """Stored rows as a summary has them, each set against its calibration's detection limit."""
+def results(rows: pa.Table) -> Iterator[Result]:
+    """Marked rows, as a summary has them."""
     columns = ExtraColumns.of(rows).with_roles([rows])
     texts = {}
     for name in columns.labels:
         cells = StoredCells(rows, name)
         texts[name] = (cells.words() if name in columns.covariates else cells.text()).to_pylist()
-    limits: dict[str | None, float | None] = {None: None}
     own = [each.name for each in fields(Result) if each.name in rows.column_names]
     for n, row in enumerate(rows.select(own).to_pylist()):
-        if (used := row["calibration_id"]) not in limits:
-            found = store.calibration(used).diagnostics.get("detection_limit", {})
-            limits[used] = found.get("detection_limit")
-        limit, value = limits[used], row["corrected"]
         row["labels"] = {name: cells[n] for name, cells in texts.items() if cells[n] is not None}
-        below = limit is not None and value is not None and value < limit
-        yield Result(**row, below_detection_limit=below)
+        yield Result(**row, below_detection_limit=BELOW_DETECTION_LIMIT in row["reasons"])

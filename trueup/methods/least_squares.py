@@ -111,12 +111,14 @@ def _estimated(
         solution = solve(points, model, shape, held)
         _need_residuals(solution)
         scale = sigma = float(np.sqrt(solution.chi_squared / solution.dof))
-        scatter = Scatter.through(points.x, sigma * shape, solution.dof, pooled=True)
+        scatter = Scatter.through(
+            points.x, points.of_one_reading(sigma * shape), solution.dof, True
+        )
         scatter = replace(scatter, unit_variance=sigma**2)
     else:
         solution, shape, scatter = estimate_growth(points, model, held, kind)
         scale = float(np.sqrt(solution.chi_squared / solution.dof))
-        sigma = scale * float(np.sqrt(np.mean(shape**2)))
+        sigma = scale * float(np.sqrt(np.mean(points.of_one_reading(shape) ** 2)))
         constant = scatter.sds[0] - scatter.relative * scatter.origin
         relative = float(np.hypot(scatter.relative, scatter.quadrature or 0.0))
         growth["scatter"] = {"constant": constant, "relative": relative}
@@ -137,7 +139,8 @@ def _stated(points: Points, model: Model, held: Mapping[str, float]) -> tuple[Fi
     assert points.u_y is not None
     solution, sd = _effective(points, model, held, 0.0)
     tested, warnings = solver.chi_squared_test(solution.chi_squared, solution.dof)
-    scatter, sigma = Scatter.through(points.x, points.u_y), float(np.sqrt(np.mean(points.u_y**2)))
+    scatter = Scatter.through(points.x, points.of_one_reading(points.u_y))
+    sigma = float(np.sqrt(np.mean(points.u_y**2)))
     result = _result(points, model, solution, sd, scatter, sigma)
     return replace(result, details={**result.details, **tested}, warnings=warnings), sd
 
@@ -170,7 +173,7 @@ def _stated_inverse(points: Points, model: Model, held: Mapping[str, float]) -> 
         )
     scatter = Scatter((0.0,), (0.0,), lumped=True)
     if points.u_x is not None:
-        scatter = Scatter.through(points.x, points.u_x)
+        scatter = Scatter.through(points.x, points.of_one_reading(points.u_x))
     root_dof = np.inf
     if tau2 > 0:  # Satterthwaite: what is left without the reference's share is less certain
         kept = max(total - own, tau2) / total
@@ -223,7 +226,9 @@ def _result(
     spread = np.sum(weight * (points.y - np.average(points.y, weights=weight)) ** 2)
     details = {
         "r_squared": 1 - solution.chi_squared / spread if spread > 0 else None,
-        "residual_sd": np.sqrt(np.sum(solution.residuals**2) / dof) if dof else None,
+        "residual_sd": np.sqrt(np.sum(points.repeats * solution.residuals**2) / dof)
+        if dof
+        else None,
     }
     return Fit(model, solution.beta, solution.root, np.inf, scatter, sigma, dof, details=details)
 

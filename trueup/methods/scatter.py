@@ -43,6 +43,8 @@ class Scatter:
     noise_apart: bool | None = None
     #: Like `relative`, but a part that adds in quadrature. Only scatter "both" has it.
     quadrature: float | None = None
+    #: A `lumped` scatter of one reading shrinks in a mean of up to so many, as the campaign's were.
+    repeats: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dof", float(self.dof))  # a count is written as 5.0

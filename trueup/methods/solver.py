@@ -160,7 +160,9 @@ def reference_errors_matter(points: Points, fit: Fit) -> bool:
     if points.u_x is None:
         return False
     carried = fit.model.slope(points.x, fit.beta, points.z) * points.u_x
-    return bool(np.sqrt(np.mean(carried**2)) > fit.sigma / 3)
+    # An estimated σ is one reading's, and a stated one a point's.
+    repeats = points.repeats if points.u_y is None else 1.0
+    return bool(np.sqrt(np.mean(repeats * carried**2)) > fit.sigma / 3)
 
 
 def chi_squared_test(chi_squared: float, dof: float) -> tuple[dict[str, float], tuple[str, ...]]:

@@ -57,7 +57,7 @@ def fit(points: Points, model: Model) -> Fit:
         beta=nearest.beta,
         root=root,
         root_dof=np.inf,
-        scatter=Scatter.through(points.x, u_reading),
+        scatter=Scatter.through(points.x, points.of_one_reading(u_reading)),
         sigma=float(np.sqrt(np.mean(nearest.sd**2))),
         dof=dof,
         held=dict(model.fixed),

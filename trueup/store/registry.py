@@ -3,7 +3,8 @@
 import json
 from base64 import b64decode, b64encode
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from datetime import datetime
 from functools import cache
 from typing import Any, NamedTuple, cast
@@ -13,10 +14,12 @@ import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.timeline import Channel, Timeline
+from trueup.correction.traceability import Link, chain_of
 from trueup.errors import InputError
 from trueup.store.decision import Published
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import calibrations, from_micros, of_instrument, rows_with
+from trueup.store.marks import detection_limit
 from trueup.store.storage import Storage
 
 _c = calibrations.c
@@ -46,6 +49,7 @@ class Registry:
     def __init__(self, storage: Storage) -> None:
         self._reading = storage.reading
         self._parsed: dict[str, Calibration] = {}
+        self._limits: dict[str, float] = {}
         self._quick: tuple[object, Timeline] = None, Timeline(())
 
     def calibration(self, id: str) -> Calibration:
@@ -54,6 +58,11 @@ class Registry:
             return self._parsed[id]
         with self._reading() as db:
             return self._parse(find(db, id))
+
+    def chain(self, calibration: Calibration) -> list[Link]:
+        """All that a calibration rests on, as far as this store has it."""
+        with self._reading() as db:
+            return traced(db, calibration)
 
     def standing(self, id: str) -> Published:
         """A calibration with its state, its gates' results and its "as found"."""
@@ -107,6 +116,17 @@ class Registry:
         with self._reading() as db:
             rows = rows_with(db, sa.select(_c.id, _c.document), _c.id, ids)
             return {row.id: self._parse(row) for row in rows}
+
+    def detection_limits(self, ids: Sequence[str]) -> list[float]:
+        """For each calibration, the value below which its results are marked; NaN for none."""
+        if unknown := [id for id in ids if id not in self._limits]:
+            with self._reading() as db:
+                rows = rows_with(db, sa.select(_c.id, _c.document), _c.id, unknown)
+                for row in rows:
+                    # `verify` reports a damaged document, which must not hold back the readings.
+                    with suppress(ValueError, LookupError, TypeError, AttributeError):
+                        self._limits[row.id] = detection_limit(json.loads(row.document))
+        return [self._limits.get(id, np.nan) for id in ids]
 
     def joints(self) -> Timeline:
         """See `joint_calibrations`."""
@@ -188,6 +208,16 @@ def find(db: sa.Connection, id: str) -> sa.Row[Any]:
         some = ", ".join(f"{row.id} ({row.instrument_id}/{row.quantity})" for row in rows)
         raise InputError(f"Several calibrations' ids start with {id!r}: {some}. Give more of it.")
     return rows[0]
+
+
+def traced(db: sa.Connection, calibration: Calibration) -> list[Link]:
+    """See `Registry.chain`."""
+
+    def lookup(id: str) -> tuple[Calibration, str] | None:
+        row = db.execute(calibrations.select().where(_c.id == id)).first()
+        return (Calibration.from_json(row.document), row.state) if row else None
+
+    return chain_of(calibration, lookup)
 
 
 def joint_calibrations(db: sa.Connection) -> Timeline:

@@ -1,5 +1,6 @@
 """One reading's whole story, as JSON values."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -15,6 +16,8 @@ from trueup.store.explanation.evidence import Evidence, path_of
 from trueup.store.journal import Stamp, described, input_of
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import calibrations, from_micros, inputs
+from trueup.store.marks import detection_limit, marked
+from trueup.store.registry import traced
 from trueup.store.shelf import afresh
 from trueup.store.storage import Storage
 from trueup.store.verification import replay
@@ -35,7 +38,7 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
     channel = _Channel(evidence, reading.instrument, reading.quantity)
     told: list[Json] = []
     for version in versions:
-        own = _version(evidence, version, told)
+        own = _version(evidence, channel, version, told)
         told.append(own | {"revoked": channel.revocations(own["row"]["calibration_id"])})
     n = sum(each.first <= (head if wanted.as_of is None else wanted.as_of) for each in versions)
     shown, row, later = versions[n - 1], told[n - 1]["row"], told[n:]
@@ -69,6 +72,7 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
             f"Recomputing this row gives another {', '.join(columns)}. "
             "Run `trueup verify --replay`."
         )
+    budget = used and arithmetic.budget(used, shown.row, level)
     story = {
         **{name: row[name] for name in ("instrument_id", "quantity", "timestamp", "reading_id")},
         "status": status,
@@ -78,9 +82,11 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
         **told[n - 1],
         "level": level,
         "calibration": used and channel.describe(used),
+        "chain": traced(evidence.db, used) if used else [],
         "why": _why(used, channel.timeline(shown.first), channel.key, time),
         "formula": arithmetic.formula(used, shown.row) if used else [],
-        "budget": arithmetic.budget(used, shown.row) if used else [],
+        "budget": budget.lines if budget else [],
+        "expanded": budget and {"U": budget.U, "k": budget.k, "level": budget.level},
         "by_hand": used and arithmetic.by_hand(used, shown.row, level),
         "earlier": told[: n - 1][::-1],
         "later": later,
@@ -90,8 +96,13 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
     return dict(plain(story))
 
 
-def _version(evidence: Evidence, version: search.Version, before: list[Json]) -> Json:
-    (row,) = version.row.to_pylist()
+def _version(
+    evidence: Evidence, channel: "_Channel", version: search.Version, before: list[Json]
+) -> Json:
+    def limits(ids: Sequence[str]) -> list[float]:
+        return [detection_limit(channel.calibration(id).document()) for id in ids]
+
+    (row,) = marked(version.row, limits).to_pylist()
     for nested in ("covariates", "labels", "covariance"):
         row[nested] = dict(row[nested] or ())
     event, file = evidence.event(version.first), version.file
