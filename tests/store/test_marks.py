@@ -34,6 +34,8 @@ def test_every_output_has_the_mark_and_the_stored_rows_do_not():
         assert store.view().table(columns=["reasons"])["reasons"].to_pylist() == REASONS
         assert pa.concat_tables(store.changes(0))["reasons"].to_pylist() == REASONS
         assert store.aggregate("1d")["count"].item() == 2
+    trueup("derive", "d = 10 - p", "--input", "p=a", "--out", "derived.csv")
+    assert reasons("derived.csv")[0] == f"input_{BELOW}"
     at = "explain", "a", "2026-02-01T00:00:00Z"
     assert f"flag 1 (good: {BELOW})" in trueup(*at).stdout
     story = trueup_json(*at)

@@ -9,6 +9,8 @@ from trueup.cli.options import (
     AsJson,
     Direct,
     End,
+    Guard,
+    Limits,
     OnlyInstrument,
     OnlyQuantity,
     StoreFolder,
@@ -61,6 +63,8 @@ def explain(
         option("--as-of", "TIME|EVENT", "The value as it stood then. An event's number or hash."),
     ] = None,
     timezone: Timezone = None,
+    limits: Limits = None,
+    guard: Guard = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
@@ -75,8 +79,10 @@ def explain(
       trueup explain site-4 2026-03-14T10:00 --timezone Europe/Rome --quantity no2 --json
       trueup explain icp-1 --label sample=S-104 --as-of 2026-04-02T09:00Z
     """
+    from trueup.correction import conformity
     from trueup.store import Store
 
+    asked = conformity.Limits.if_given(limits, guard)
     labels = dict(map(_label, label or ()))
     timezone = _zone_for(store, timezone, timestamp, as_of)
     with Store(store, create=False) as opened:
@@ -90,6 +96,8 @@ def explain(
             as_of=event,
             timezone=timezone,
         )
+    if asked:
+        story["conformity"] = asked.of_row(story["row"])
     if as_json:
         print_json(story)
     else:
@@ -128,6 +136,11 @@ def _show(story: Json) -> None:
         )
         level = f" ({100 * story['level']:.4g}% coverage)" if story["level"] else ""
         _line("interval", f"{_number(row['lower'])} to {_number(row['upper'])}{level}")
+    if found := story.get("conformity"):
+        from trueup.reports.notation import percent
+
+        chance = f"probability of conforming: {percent(found['probability_conforming'])}"
+        _line("verdict", found["verdict"] or "none", chance, found["decision_rule"])
     sent = {name: row[name] for name in ("unit", "n_readings", "u_reading", "weight")}
     sent |= row["covariates"] | row["labels"]
     others = [f"{name} = {value}" for name, value in sent.items() if value is not None]
@@ -144,8 +157,7 @@ def _show(story: Json) -> None:
     _line("formula", *story["formula"])
     if story["budget"]:
         say()
-        header = ["term", "kind", "variance", "uncertainty", "degrees of freedom", "share"]
-        print_table(header, map(_term, story["budget"]))
+        show_sources(story["budget"])
         U, k, level = (story["expanded"][name] for name in ("U", "k", "level"))
         _line("expanded", f"U = {_number(U, 4)}, with k = {_number(k, 4)} for {100 * level:.4g}%")
     if story["by_hand"]:
@@ -212,6 +224,12 @@ def _value(row: Json) -> str:
         return f"no value, {flag}"
     unit = f" {row['corrected_unit']}" if row["corrected_unit"] else ""
     return f"{_number(row['corrected'])}{unit}, variance {_number(row['variance'], 4)}, {flag}"
+
+
+def show_sources(lines: list[Json]) -> None:
+    """Print the lines of a budget."""
+    header = ["term", "kind", "variance", "uncertainty", "degrees of freedom", "share"]
+    print_table(header, map(_term, lines))
 
 
 def _term(term: Json) -> list[str]:
