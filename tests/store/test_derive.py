@@ -116,8 +116,8 @@ def test_rows_that_cannot_be_paired_are_listed_with_the_worst_of_their_flags(wor
         (9, "unpaired"),
         (3, "extrapolated"),
         (4, "several_partners"),
-        (3, "nonlinear"),
-        (4, "no_solution"),
+        (3, "input_below_detection_limit,nonlinear"),
+        (4, "input_below_detection_limit,no_solution"),
         (9, "extrapolated,missing"),
     ]
     assert table["corrected"].notna().tolist() == table["flag"].isin([1, 3]).tolist()
