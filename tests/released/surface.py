@@ -10,11 +10,8 @@ import threading
 from dataclasses import fields
 from importlib import import_module
 
-import typer.main
-
 import trueup
-from tests.commands import campaign
-from trueup.cli import app
+from tests.commands import campaign, every_command
 from trueup.feeds.loop import Loop
 from trueup.methods import METHODS, option_names
 from trueup.readers import ReadOptions
@@ -37,15 +34,16 @@ FLOWS = (
 )
 # The classes' other members serve trueup's own jobs, and may change.
 MEMBERS = {
-    "Calibration": """correct predict budget covariance_of plot summary to_json from_json with_validity
-        id instrument_id quantity unit reference_unit method model direction formula params
-        std_errors covariance sigma dof n_points range covariates valid_from valid_to drift
-        details diagnostics warnings members""",
+    "Calibration": """correct predict budget covariance_of plot summary to_json from_json
+        with_validity id instrument_id quantity unit reference_unit method model direction
+        formula params std_errors covariance sigma dof n_points range covariates valid_from valid_to
+        drift details diagnostics warnings members""",
     "Comparison": """reference instruments estimator reference_unit verdicts estimates errors tests
         joint_tests biased data warnings notices calibration summary""",
     "Store": """read batches changes aggregate covariance quarantined status calibrations
         calibration campaign held standing approve revoke import_calibrations pending reprocess
-        retract explain log check_channel events event event_at head verify last_verification
+        retract add_standard standards standard withdraw_standard certificate impact
+        explain log check_channel events event event_at head verify last_verification
         close""",
 }
 NOT_FOR_USERS = ("step", "fan_out")
@@ -95,7 +93,7 @@ def members(name, instance):
 
 
 def commands():
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in every_command().items():
         yield f"command {name}"
         for position, each in enumerate(command.params, 1):
             needed = " (required)" if each.required else ""

@@ -130,3 +130,27 @@ def test_the_preview_of_a_campaign_with_no_times_says_what_publishing_does(serve
     preview, result = preview_and_publish(campaign)
     assert "already published" in preview
     assert all("stays in force" in page for page in (preview, result))
+
+
+def test_a_standard_is_named_by_form_or_query_and_its_withdrawal_shows(serve, campaign):
+    http = serve()
+    store = http.loop.store
+    store.add_standard("bath", 0.1, reason="4711")
+    stale = preview(http, campaign, standard="bath")
+    store.add_standard("bath", 0.2, reason="4712")
+    assert "has changed since" in publish(http, stale).text
+    fresh = preview(http, campaign, standard="bath")
+    assert "bath, u = 0.2" in fresh.text
+    publish(http, fresh)
+    assert (
+        http.post("/campaigns?instrument=co-2&standard=bath", content=campaign).status_code == 200
+    )
+    assert "no standard" in http.post("/campaigns?standard=gas", content=campaign).text
+
+    store.withdraw_standard("bath", "It <leaked>")
+    listed = http.get("/calibrations").json()["calibrations"]
+    assert ["It <leaked>" in each["doubt"]["cause"] for each in listed] == [True, True]
+    channel = "/ui/channel?instrument=co-1&quantity=value"
+    for path in ("/", channel, f"/ui/calibration/{listed[0]['id']}", "/ui/ledger"):
+        assert "It &lt;leaked&gt;" in http.get(path, headers=HTML).text
+    assert 'trueup_calibrations{state="in_doubt"} 2' in http.get("/metrics").text

@@ -6,6 +6,7 @@ does its fingerprint. A recipe is made only of what went into the fit.
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,13 +98,14 @@ def same_result(a: Transform, b: Transform, tolerance: float) -> bool:
 
 def _stated(fit: Fit) -> tuple[object, ...]:
     """What the user stated of a fit, which no other start or library could have changed."""
-    model, standard = fit.model, [term for term in fit.terms if term.of_reference]
+    model, standard = fit.model, [replace(t, signed=None) for t in fit.terms if t.of_reference]
     return model.kind, "".join(model.spec.split()), model.covariates, dict(fit.held), standard
 
 
 def _profile(transform: Transform, x: Array, z: Covariates) -> tuple[Array, dict[str, Values]]:
     """The fitted curve at x and z, and the standard deviation of each term of its variance."""
-    fit, inverse = transform.fit, transform.inverse
+    # An earlier trueup did not set the pull apart, and yet fitted the same.
+    fit, inverse = replace(transform.fit, pull=None), transform.inverse
     y, slope = fit.model.value(x, fit.beta, z), fit.model.slope(x, fit.beta, z)
     parts = budget(fit, x, slope, Readings(x if inverse else y, dict(z)), inverse)
     return y, {part.name: np.sqrt(part.variance) for part in parts}

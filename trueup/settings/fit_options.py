@@ -62,6 +62,9 @@ _SHARED = {
         "NAME=SIZE,...",
         "A further uncertainty, as 'linearity=0.005,rectangular,shared'. Repeatable.",
     ),
+    "standard": Option(
+        list[str], "NAME", "A standard of `trueup standard add`, or none. Repeatable."
+    ),
     "drift": Option(
         str, "RATE", "auto (default: from earlier calibrations), off, or as '0.5 per 30d'."
     ),
