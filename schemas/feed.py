@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pandera.pyarrow import Check, Column, DataFrameSchema
+from pandera.pyarrow import Column, DataFrameSchema
 
 from trueup.errors import InputError
 from trueup.schemas.cells import NAME, nulls
@@ -18,7 +18,7 @@ from trueup.schemas.extras import (
     nest_cells,
     stray_notices,
 )
-from trueup.schemas.rules import POSITIVE
+from trueup.schemas.rules import COUNT, POSITIVE
 from trueup.schemas.screen import Checked, Default, Screening, as_arrow
 from trueup.schemas.sentinels import sentinel_notices
 from trueup.schemas.times import TIME
@@ -40,11 +40,6 @@ FEED_ARROW = pa.schema(
     ]
 )
 
-_COUNT = Check(
-    lambda n: (n >= 1) & (n < 2**31) & (n.floor() == n),
-    native=False,
-    error="must be a whole number, at least 1",
-)
 FEED = DataFrameSchema(
     {
         "instrument_id": Column(NAME),
@@ -53,7 +48,7 @@ FEED = DataFrameSchema(
         "reading_id": Column(pa.string(), nullable=True, required=False),
         # A missing or infinite reading is a fact about the instrument: it is kept and flagged.
         "reading": Column(pa.float64(), nullable=True),
-        "n_readings": Column(pa.float64(), _COUNT, nullable=True, required=False),
+        "n_readings": Column(pa.float64(), COUNT, nullable=True, required=False),
         "u_reading": Column(pa.float64(), POSITIVE, nullable=True, required=False),
         "weight": Column(pa.float64(), POSITIVE, nullable=True, required=False),
         "unit": Column(NAME, nullable=True, required=False),

@@ -17,6 +17,11 @@ FINITE = Check(lambda x: x.is_finite(), native=False, error="must be finite")
 POSITIVE = Check.in_range(
     0, math.inf, include_min=False, include_max=False, error="must be above zero and finite"
 )
+COUNT = Check(
+    lambda n: (n >= 1) & (n < 2**31) & (n.floor() == n),
+    native=False,
+    error="must be a whole number, at least 1",
+)
 # For each column pandera tries to import its PySpark engine. Where that fails, a second thread can
 # get the half-made module, and an AttributeError.
 _ONE_AT_A_TIME = threading.Lock()

@@ -82,6 +82,7 @@ def test_a_feed_sets_aside_just_the_rows_that_pandera_refuses():
 
 def test_a_campaign_sets_aside_just_the_rows_that_pandera_refuses():
     sound = CHANNEL | {"reference": 1.0, "reading": 1.5, "series": "s", "unit": "mV"}
+    sound |= {"n_readings": 3.0}
     rows = variations(sound | UNCERTAINTIES, input_choices(sound | UNCERTAINTIES), seed=2)
     # Small channels, in which few rows or none state each uncertainty.
     rng = random.Random(3)

@@ -223,6 +223,8 @@ def _inverse_scatter(
     if not scatter.lumped:
         own = usual if given is None else np.where(np.isnan(given), usual, 0.0)
         return scatter.unexplained + gain * own, gain * _or(given, 0.0)
+    if scatter.repeats:
+        usual = usual / np.minimum(repeats, scatter.repeats)
     residual = scatter.unexplained + usual
     # No share is known, but a value is never more certain than its own reading allows.
     return residual, 0.0 if given is None else np.maximum(gain * _or(given, 0.0) - residual, 0.0)

@@ -20,6 +20,8 @@ _SPELLINGS = {
 }
 # Of the pure numbers only these convert: pint would also turn counts into radians.
 _FRACTIONS = {"percent", "ppm", "ppb"}
+_ARBITRARY_UNIT = re.compile(r"deg[CF]?|degrees?|°|pH|dB.*")
+_ARBITRARY_QUANTITY = re.compile(r"(?i)temperat|dew.?point|(?<![a-z])(temp|ph)(?![a-z])")
 _PLAIN = re.compile(r"[^\W\d]+(\*\*-?\d)?([ */][^\W\d]+(\*\*-?\d)?){0,5}")
 
 
@@ -56,6 +58,13 @@ def between(a: str | None, b: str | None) -> tuple[float, float] | None:
 def agree(a: str | None, b: str | None) -> bool:
     """Whether these are one unit, however spelt."""
     return between(a, b) == (1.0, 0.0)
+
+
+def has_arbitrary_zero(unit: str | None, quantity: str = "") -> bool:
+    """Whether zero on this scale is no absence of anything. Without a unit, the name must tell."""
+    if unit:
+        return _ARBITRARY_UNIT.fullmatch(_spelt(unit)) is not None
+    return _ARBITRARY_QUANTITY.search(quantity) is not None
 
 
 def relabelling(what: str, stated: str | None, given: str | None) -> list[str]:

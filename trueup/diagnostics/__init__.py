@@ -7,10 +7,11 @@ import numpy as np
 
 from trueup.diagnostics.agreement import agreement, error_before, harm
 from trueup.diagnostics.cross_validation import cross_validation, poor_coverage
-from trueup.diagnostics.defects import Check, autocorrelation, examine
+from trueup.diagnostics.defects import TESTS, Check, autocorrelation, examine
 from trueup.diagnostics.detection import detection_limit
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, labels
+from trueup.diagnostics.understated import only_rounding, understated
 from trueup.methods import METHODS, Method
 from trueup.methods.fit import Fit
 from trueup.methods.points import Points
@@ -25,8 +26,14 @@ def diagnose(
     method: str,
     unit: str | None = None,
     reference_unit: str | None = None,
+    chances: tuple[float, float] = (0.05, 0.05),
+    shared: float = 0.0,
 ) -> tuple[dict[str, Mapping[str, object]], tuple[str, ...]]:
-    """Each check's report by its name, and the warnings that the method has not given itself."""
+    """Each check's report by its name, and the warnings that the method has not given itself.
+
+    chances: the detection limit's α and β.
+    shared: the references' systematic variance, if they are known to have one.
+    """
     declared = METHODS[method]
     with np.errstate(all="ignore"):
         plain = Residuals.of(points, fit, declared)
@@ -42,17 +49,19 @@ def diagnose(
         if not (warnings or fit.warnings or residuals is not plain):
             warnings = poor_coverage(validated)
             validated["warned"] = bool(warnings)
+        hidden, unseen = understated(plain, fit, shared)
         report: dict[str, Mapping[str, object]] = {
             **defects,
+            **hidden,
             "leverage": influence,
             "monotonic": monotonic,
             "cross_validation": validated,
-            "detection_limit": detection_limit(points, fit),
+            "detection_limit": detection_limit(points, fit, *chances, reference_unit or unit),
             "agreement": agreement(points, fit, plain),
         }
     if worse := harm(validated, error_before(report, unit, reference_unit), plain):
         validated["warned"] = True
-    return report, (*warnings, *far, *turns, *worse)
+    return report, (*unseen, *warnings, *far, *turns, *worse)
 
 
 def _allowing(residuals: Residuals, fit: Fit, method: Method) -> tuple[Residuals, dict[str, str]]:
@@ -64,6 +73,8 @@ def _allowing(residuals: Residuals, fit: Fit, method: Method) -> tuple[Residuals
     elif "replicates" in fit.details or (method.series_are == "repeats" and series is not None):
         skip["series_effects"] = "the series are repeats of one sample"
         skip["lack_of_fit"] = skip["autocorrelation"] = "the method tests its samples' scatter"
+    if only_rounding(residuals):
+        skip |= dict.fromkeys(TESTS, "the residuals are only the rounding of identical repeats")
     if fit.details.get("autocorrelated"):
         skip["autocorrelation"] = "the fit allows for it"
         if not residuals.exact and not isinstance(found := autocorrelation(residuals), str):

@@ -179,10 +179,11 @@ def _variance(points: Points, fit: Fit, method: Method, f: Array, slope: Array) 
     of_x = zero if points.u_x is None else np.where(points.u_x > 0, slope * points.u_x, 0.0) ** 2
     if method.weights:
         if points.u_y is not None:
-            return points.u_y**2 + of_x + scatter.unexplained
+            lumped = scatter.sds[0] ** 2 / scatter.repeats if scatter.repeats else 0.0
+            return points.u_y**2 + of_x + scatter.unexplained + lumped
         if points.inverse and points.u_x is not None:
             return of_x + scatter.unexplained
         if points.weight is not None:
-            return (scatter.unit_variance or 1.0) / points.weight
-    own = zero + scatter.variance(points.x, points.x if points.inverse else f)
+            return (scatter.unit_variance or 1.0) / points.weight / points.repeats
+    own = zero + scatter.variance(points.x, points.x if points.inverse else f) / points.repeats
     return (own * slope**2 if points.inverse and not scatter.lumped else own) + scatter.unexplained

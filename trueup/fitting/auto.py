@@ -85,9 +85,11 @@ def _choose_method(points: Points, model: Model, options: Mapping[str, Any]) -> 
 
 def _refine(choice: Choice, points: Points, model: Model) -> None:
     """Switch on the options of least squares that the residuals call for."""
-    if "scatter" not in choice.options and _grows(points, model):
+    # Few points seldom prove growth, and to overlook it costs more than to allow for it in vain.
+    level = float(np.clip(24 / max(len(points) - len(model.names), 1) ** 2, 0.05, 0.45))
+    if "scatter" not in choice.options and _grows(points, model, level):
         choice.options["scatter"] = "both"
-        choice.reasons.append("scatter=both: the residuals grow with the reading.")
+        choice.reasons.append("scatter=both: the residuals seem to grow with the reading.")
     residuals = solve(points, model, _stated_sd(points), {}).residuals
     if "autocorrelated" not in choice.options and correlation_time(points.time, residuals):
         choice.options["autocorrelated"] = True
@@ -191,14 +193,14 @@ def _series_lines(points: Points, sd: Array) -> list[tuple[Any, Array]] | None:
 
 def _has_outliers(points: Points, solution: Solution) -> bool:
     """A residual beyond what normal scatter gives, judged against its neighbours in x."""
-    e = solution.residuals
+    e = solution.residuals / points.relative_sd()
     parts = np.array_split(np.abs(e - np.median(e)), max(len(e) // 25, 1))
     limit = -2 * special.ndtri(0.005 / len(e))  # doubled, as a median of few points is rough
     return any(part.max() > limit * 1.4826 * np.median(part) > 0 for part in parts)
 
 
-def _grows(points: Points, model: Model) -> bool:
-    return _unweighted(points) and growth_p_value(points, model) < 0.05
+def _grows(points: Points, model: Model, level: float = 0.05) -> bool:
+    return _unweighted(points) and growth_p_value(points, model) < level
 
 
 def _unweighted(points: Points) -> bool:
@@ -212,7 +214,7 @@ def _unweighted(points: Points) -> bool:
 def _stated_sd(points: Points) -> Array:
     if points.u_y is not None and points.u_y.all():
         return points.u_y
-    return np.ones(len(points)) if points.weight is None else points.weight**-0.5
+    return points.relative_sd()
 
 
 def _tilts(points: Points) -> bool:

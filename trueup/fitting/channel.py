@@ -16,9 +16,11 @@ from trueup.correction.drift import with_drift
 from trueup.correction.frames import with_days
 from trueup.correction.recipe import Recipe
 from trueup.diagnostics import diagnose
+from trueup.diagnostics.detection import chance
 from trueup.errors import FitError, InputError
 from trueup.fitting.auto import Choice, choose
 from trueup.fitting.campaign import (
+    UNUSED_REPEATS,
     check_exclusions,
     complete,
     has,
@@ -28,6 +30,8 @@ from trueup.fitting.campaign import (
     points_digest,
     reference_unit_of,
     relabelled_reference,
+    repeats,
+    shared_variance,
     to_points,
     with_roles,
     with_series,
@@ -42,6 +46,7 @@ from trueup.methods import METHODS, curve_methods, estimator
 from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.fit import Fit, squares
 from trueup.methods.points import Points
+from trueup.methods.repeats import counting_repeats
 from trueup.methods.scatter import Scatter, Stated
 from trueup.models.inversion import Inverse
 from trueup.models.model import Model
@@ -134,14 +139,16 @@ def fit_checked(
         rows = with_series(rows, series, timezone)
     instrument, quantity = (only(rows, name) or default for name, default in DEFAULTS.items())
     unit, reference_unit = only(rows, "unit"), reference_unit_of(rows, reference_unit)
+    chances = chance(options, "alpha"), chance(options, "beta")
+    warnings = relabelled_reference(rows, reference_unit)
     if has_several(rows.columns, "reference", "reading"):
         made = fit_group(rows, method, model, options, reference_unit)
         quantity = made.quantity
+        warnings += [] if repeats(rows) is None else [UNUSED_REPEATS]
     else:
-        made = _fit_one(rows, method, model, direction, options, (unit, reference_unit))
-    warnings = (*relabelled_reference(rows, reference_unit), *made.warnings)
+        made = _fit_one(rows, method, model, direction, options, (unit, reference_unit), chances)
     return replace(
-        made.with_commentary({**made.fit.details, **record}, warnings),
+        made.with_commentary({**made.fit.details, **record}, (*warnings, *made.warnings)),
         instrument_id=instrument,
         quantity=quantity,
         unit=unit,
@@ -183,8 +190,12 @@ def _fit_one(
     direction: str,
     options: dict[str, Any],
     units: tuple[str | None, str | None],
+    chances: tuple[float, float],
 ) -> Calibration:
-    """Fit a curve to `reference` and `reading`. `units` are the reading's and the reference's."""
+    """Fit a curve to `reference` and `reading`.
+
+    `units` are the reading's and the reference's, and `chances` the detection limit's α and β.
+    """
     u_reading = (
         Stated.parse(options.pop("u_reading"), "u_reading") if "u_reading" in options else None
     )
@@ -209,7 +220,7 @@ def _fit_one(
         choice = choose(method, spec, options, lambda name: prepare(name)[:2])
         method, spec, options = choice.method, choice.model, choice.options
         details["auto"] = {"reasons": choice.reasons, "options": options, "errors": choice.errors}
-    estimate = estimator(method, options)
+    estimate = counting_repeats(estimator(method, options), method)
     if method not in curve_methods() and ({"fixed", "bounds"} & set(shaping)):
         raise InputError(
             f"Method {method!r} cannot hold or bound a parameter. Use {', '.join(curve_methods())}."
@@ -241,22 +252,24 @@ def _fit_one(
     if relative:
         if recipe.reweighted:  # weights from the observed readings favour those that fell low
             fitted = result.model.value(points.x, result.beta, points.z)
-            points = replace(points, u_y=relative.at(fitted))
+            points = replace(points, u_y=relative.at(fitted) / np.sqrt(points.repeats))
             result = estimate(points, model, **options)
         result = _with_stated_scatter(result, relative)
     result = replace(result, held={**model.fixed, **result.held})
     notes = check_usable(points, result)
     result = with_all_errors(points, result, method, errors, units[1], chain)
-    details["diagnostics"], findings = diagnose(points, result, method, *units)
-
-    warnings = (*unused, *left_out, *result.warnings, *notes, *findings)
-    result = replace(result, details={**result.details, **details}, warnings=warnings)
     calibration = replace(
         curve_calibration(points, result, method),
         standards=errors.standards or None,
         reference_channel=chain and chain.channel,
     )
-    return _of_means(calibration, rows) if has(rows, "n_averaged") else calibration
+    if has(rows, "n_averaged"):
+        calibration = _of_means(calibration, rows)
+    details["diagnostics"], findings = diagnose(
+        points, calibration.fit, method, *units, chances, shared_variance(rows)
+    )
+    warnings = (*unused, *left_out, *result.warnings, *notes, *findings)
+    return calibration.with_commentary({**result.details, **details}, warnings)
 
 
 def curve_calibration(points: Points, fit: Fit, method: str) -> Calibration:

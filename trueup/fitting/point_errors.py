@@ -12,6 +12,7 @@ from trueup.fitting.stated import StatedErrors
 from trueup.methods import METHODS
 from trueup.methods.fit import Fit, Inherited, Term, root_of, squares
 from trueup.methods.points import Points
+from trueup.methods.scatter import Scatter
 from trueup.methods.solver import free_space
 from trueup.models.model import Array, Model
 
@@ -122,8 +123,10 @@ def counting_rounding(estimate: Callable[..., Fit], rounding: float) -> Callable
         u = np.hypot(np.zeros(len(points)) if own is None else own, rounding)
         points = replace(points, u_x=u) if points.inverse else replace(points, u_y=u)
         result = estimate(points, model, **options)
-        sds = np.sqrt(np.maximum(np.square(result.scatter.sds) - rounding**2, 0.0))
-        return replace(result, scatter=replace(result.scatter, sds=tuple(sds.tolist())))
+        single = Scatter.through(points.x, points.of_one_reading(0 * u if own is None else own))
+        return replace(
+            result, scatter=replace(result.scatter, levels=single.levels, sds=single.sds)
+        )
 
     return fit
 
@@ -178,18 +181,25 @@ def _pull(points: Points, fit: Fit) -> float:
     spread = rest @ rest / max(len(w) - design.shape[1], 1) - own
     scatter, slope = fit.scatter, fit.model.slope(points.x, fit.beta, points.z)
     single = scatter.variance(points.x, points.x) * (1.0 if scatter.lumped else slope**2)
-    residual = np.mean(w**2 * (single + scatter.unexplained))
-    return float(min(residual / spread, 1.0)) if spread > 0 else 1.0
+    residual, of_one = (
+        np.mean(w**2 * (single / n + scatter.unexplained)) for n in (points.repeats, 1)
+    )
+    # The pull is that of the points, which may be means, but it is given as a share of one reading.
+    return float(
+        min(residual / spread if spread > 0 else 1.0, 1.0) * (residual / of_one if of_one else 1.0)
+    )
 
 
 def _variances(points: Points, fit: Fit) -> Array:
     """About the variance of each point's residual."""
     scatter, slope = fit.scatter, fit.model.slope(points.x, fit.beta, points.z)
     if points.weight is not None and scatter.unit_variance:
-        return scatter.unit_variance / points.weight
+        return scatter.unit_variance / points.weight / points.repeats
     u_reference, u_reading = points.oriented(points.u_x, points.u_y)
     fitted = points.x if points.inverse else fit.model.value(points.x, fit.beta, points.z)
-    reading = scatter.variance(points.x, fitted) if u_reading is None else u_reading**2
+    reading = (
+        scatter.variance(points.x, fitted) / points.repeats if u_reading is None else u_reading**2
+    )
     reference = 0.0 if u_reference is None else u_reference**2
     if points.inverse:
         reading = reading * (1.0 if scatter.lumped else slope**2)

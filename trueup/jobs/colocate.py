@@ -15,6 +15,7 @@ from trueup.correction.periods import Periods
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError
 from trueup.fitting import colocation
+from trueup.fitting.campaign import SHARED
 from trueup.fitting.point_errors import Chain
 from trueup.jobs.input_files import read_whole
 from trueup.jobs.intake import validate
@@ -201,6 +202,8 @@ def _read(path: str, options: readers.ReadOptions, stamp: str, reference: bool =
     for name in () if reference else ExtraColumns.of(table).with_roles([table]).covariates:
         if name != "reference":
             columns[name] = unnest(table["covariates"], name)
+    if reference and own_name(raw, "reading") == "corrected":  # trueup's own output
+        columns[SHARED] = unnest(table["covariates"], "variance_systematic")
     record = colocation.Record(path, pa.table(columns).to_pandas(), stamp == "end")
     notices = [*source.notices, *checked.notices]
     return _File(record, options, source, replace(checked, notices=notices))

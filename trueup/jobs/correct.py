@@ -325,20 +325,21 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
         )
         store = stack.enter_context(Store(share.folder))
         # Duplicates are given back as they were stored, perhaps under a revoked calibration.
-        outdated = store.view().outdated() if write or share.with_results or share.limits else None
+        view = store.view() if write or share.with_results or share.limits else None
+        outdated = view.outdated() if view else None
         terms = replace(share.terms, any_order=outdated is None)
         for each in share.files:
             batches = checked_batches(each, steps, share.first, share.stride)
             receipts = take_in(store, batches, each.input, terms, steps)
             for receipt in tracked("Correcting", receipts, each.rows, _size):
                 tally.add(each.file.name, receipt)
-                if outdated is not None:
-                    stored = receipt.committed.stored()
+                if view and outdated:
+                    stored = view.marked(receipt.committed.stored())
                     if write:
                         write(stored)
                     stored = assess(stored)
                     if share.with_results:
-                        tally.results += sample_lists.results(store, stored)
+                        tally.results += sample_lists.results(stored)
                     if receipt.committed.duplicates:
                         outdated.add(stored)
                     del stored

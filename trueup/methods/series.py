@@ -195,7 +195,9 @@ def _result(
         changes = np.einsum("ik,jkl,il->ij", loadings, sensitivity.curve, loadings)
         dofs = np.maximum(2 * squares(loadings) ** 2 / squares(changes), 1.0)
         scatter_dof = 2 / np.sum(sensitivity.scatter**2)
-    scatter = Scatter.through(points.x, np.sqrt(unit) * strata.sd, scatter_dof)
+    scatter = Scatter.through(
+        points.x, points.of_one_reading(np.sqrt(unit) * strata.sd), scatter_dof
+    )
     stated = points.u_y is not None
     if not stated:
         scatter = replace(scatter, unit_variance=unit, lumped=points.inverse)

@@ -38,6 +38,8 @@ _CHECKS = {
     "autocorrelation": "Residuals that follow each other",
     "series_effects": "Shifts between series or days",
     "hysteresis": "A gap between sweeps up and down",
+    "stated_uncertainty": "Residuals far smaller than the stated uncertainties",
+    "display_step": "Rounding that the scatter does not show",
     "monotonic": "A turn inside the range",
     "cross_validation": "Poor prediction of points left out",
 }

@@ -1,5 +1,6 @@
 """One reading's whole story, as JSON values."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -16,6 +17,7 @@ from trueup.store.explanation.evidence import Evidence, path_of
 from trueup.store.journal import Stamp, described, input_of
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import calibrations, from_micros, inputs
+from trueup.store.marks import detection_limit, marked
 from trueup.store.registry import traced
 from trueup.store.shelf import afresh
 from trueup.store.storage import Storage
@@ -37,7 +39,7 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
     channel = _Channel(evidence, reading.instrument, reading.quantity)
     told: list[Json] = []
     for version in versions:
-        own = _version(evidence, version, told)
+        own = _version(evidence, channel, version, told)
         told.append(own | {"revoked": channel.revocations(own["row"]["calibration_id"])})
     n = sum(each.first <= (head if wanted.as_of is None else wanted.as_of) for each in versions)
     shown, row, later = versions[n - 1], told[n - 1]["row"], told[n:]
@@ -98,8 +100,13 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
     return dict(plain(story))
 
 
-def _version(evidence: Evidence, version: search.Version, before: list[Json]) -> Json:
-    (row,) = version.row.to_pylist()
+def _version(
+    evidence: Evidence, channel: "_Channel", version: search.Version, before: list[Json]
+) -> Json:
+    def limits(ids: Sequence[str]) -> list[float]:
+        return [detection_limit(channel.calibration(id).document()) for id in ids]
+
+    (row,) = marked(version.row, limits).to_pylist()
     for nested in ("covariates", "labels", "covariance"):
         row[nested] = dict(row[nested] or ())
     event, file = evidence.event(version.first), version.file
