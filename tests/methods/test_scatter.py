@@ -79,14 +79,15 @@ def test_independent_parts_of_the_scatter_are_recovered():
     np.testing.assert_allclose(sd, np.hypot(0.5, 0.02 * (readings - 3.1)), rtol=0.08)
 
 
-def test_a_stored_fit_at_the_likeliest_shape_is_known_and_gives_way_to_a_new_one():
+def test_a_stored_fit_at_the_likeliest_shape_is_worth_fitting_again():
     """peaked.json was fitted to these rows before shapes were averaged. Never write it again."""
     old = trueup.Calibration.from_json(Path(__file__).with_name("peaked.json").read_text())
     readings = [1.0, 6.1, 10.7, 16.5, 20.2, 27.1, 29.8, 42.6]
     rows = {"reference": [0, 5, 10, 15, 20, 25, 30, 40], "reading": readings}
     new = trueup.fit(rows, scatter="both")
     assert old.fit.scatter.peaked
-    assert not new.repeats(old)
+    assert new.repeats(old)
+    assert (len(old.shortcomings), new.shortcomings) == (1, ())
     assert new.correct(1.0)["variance"].item() > old.correct(1.0)["variance"].item()
     stated = {"u_reading": "0.1 + 1%"}
     others = [{}, {"scatter": "both"}, {"scatter": "proportional"}, stated]

@@ -21,6 +21,8 @@ from trueup.models.model import Array
 Values = Array | float
 FINER = "finer step"
 PULL = "pull to the mean"
+#: A pull is set apart only if it would add more than this share to the variance of some mean.
+SLIGHT_PULL = 0.01
 #: Stands for a part's source until its calibration is known: all of a channel's calibrations share
 #: such a part. A part with no source at all is its calibration's own.
 CHANNEL = "channel"

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from trueup import display
 from trueup.correction import frames, line_table
-from trueup.correction.budget import Part
+from trueup.correction.budget import SLIGHT_PULL, Part
 from trueup.correction.canonical import content_id, dumps, filled, plain
 from trueup.correction.covariance import Errors, Rows, covariance_matrix
 from trueup.correction.curve import Curve
@@ -22,7 +22,7 @@ from trueup.correction.interpolation import Interpolation
 from trueup.correction.itemised import Budget
 from trueup.correction.multivariate import Group, Multivariate
 from trueup.correction.readings import Readings, Results, microseconds
-from trueup.correction.recipe import CLOSE, Recipe, same_result
+from trueup.correction.recipe import CLOSE, Recipe, same_result, stated
 from trueup.correction.standard import Standard
 from trueup.correction.transform import Origin, Transform, observed_rate
 from trueup.correction.units import agree
@@ -185,14 +185,24 @@ class Calibration:
     @property
     def shortcomings(self) -> tuple[str, ...]:
         """Where an earlier trueup fitted it: how a new fit would give a better variance."""
+        if self.parents:
+            return ()
         fit, found = self.fit, []
-        if self.transform.inverse and self.method in pulling_methods() and fit.pull is None:
-            found.append("its means are too certain")
-        if any(t.of_reference and t.gain and not t.signed for t in fit.terms):
-            values = self.transform.estimate(self.transform.across())[0]
-            if np.nanmin(values) < 0 < np.nanmax(values):
+        if fit.scatter.peaked:
+            found.append("its intervals near zero are too narrow")
+        unpulled = self.transform.inverse and self.method in pulling_methods() and not fit.pull
+        unsigned = any(t.of_reference and t.gain and not t.signed for t in fit.terms)
+        if unpulled or unsigned:
+            readings = self.transform.across()
+            values = pd.Series(self.transform.estimate(readings)[0])
+            scatter = np.min(self.parts(readings, drift=False)[0].variance)
+            # The pull is the scatter's variance over the values', which is under half their span².
+            slight = SLIGHT_PULL * (values.max() - values.min()) ** 2 / max(self.n_points, 1)
+            if unpulled and scatter > slight:
+                found.append("its means are too certain")
+            if unsigned and values.min() < 0 < values.max():
                 found.append("its percentage has one sign on both sides of zero")
-        return () if self.parents else tuple(found)
+        return tuple(found)
 
     def repeats(self, old: "Calibration") -> bool:
         """Whether both are one campaign fitted the same way, whatever their validity and drift.
@@ -209,8 +219,6 @@ class Calibration:
             return False
         if self.fingerprint == old.fingerprint:
             return True
-        if self.fit.scatter.peaked != old.fit.scatter.peaked:  # one recipe, but a better variance
-            return False
         ours, theirs = (Recipe.from_details(each.fit.details) for each in (self, old))
         if ours and theirs and ours.request == theirs.request:
             return True
@@ -222,6 +230,9 @@ class Calibration:
         else:
             reweighted = any(each and each.reweighted for each in (ours, theirs))
             same_rows = self.points_sha256 == old.points_sha256 or reweighted
+        if old.fit.scatter.peaked and self.fit.scatter.quadrature is not None:
+            # An earlier trueup's result is no guide: it weighed the points by another shape.
+            return same_rows and stated(self.fit) == stated(old.fit)
         # A co-location's points are means, whose last digit another library may round differently.
         if not same_rows and self.fit.scatter.averaged == 1:
             return False

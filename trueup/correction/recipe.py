@@ -77,7 +77,7 @@ def same_result(a: Transform, b: Transform, tolerance: float) -> bool:
     They are compared by what they give across the range: the curve, and each term of the variance.
     Unlike the parameters, those are the same for two ways of writing one curve.
     """
-    if _stated(a.fit) != _stated(b.fit):
+    if stated(a.fit) != stated(b.fit):
         return False
     x = np.linspace(*a.ranges["x"], _PROBES)
     # Each covariate is out of step with x and with the others, so that every parameter shows.
@@ -96,7 +96,7 @@ def same_result(a: Transform, b: Transform, tolerance: float) -> bool:
         )
 
 
-def _stated(fit: Fit) -> tuple[object, ...]:
+def stated(fit: Fit) -> tuple[object, ...]:
     """What the user stated of a fit, which no other start or library could have changed."""
     model, standard = fit.model, [replace(t, signed=None) for t in fit.terms if t.of_reference]
     return model.kind, "".join(model.spec.split()), model.covariates, dict(fit.held), standard

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from trueup.correction.budget import Part, effective_dof, total
+from trueup.correction.budget import SLIGHT_PULL, Part, effective_dof, total
 from trueup.correction.calibration import ReferenceChannel
 from trueup.fitting.stated import StatedErrors
 from trueup.methods import METHODS
@@ -100,7 +100,11 @@ def with_all_errors(
         if METHODS[method].pulls and points.u_x is None and points.u_y is None:
             fit = chain.without_its_noise(points, fit)
     if points.inverse and METHODS[method].pulls:
-        fit = replace(fit, pull=_pull(points, fit))
+        # The fitted curve alone leaves every mean 1/n of the residual variance.
+        pull = _pull(points, fit)
+        fit = replace(
+            fit, pull=pull if pull * np.sum(points.repeats + 0 * points.x) > SLIGHT_PULL else None
+        )
     noise = 0.0
     if stated.resolution:
         slope = fit.model.slope(points.x, fit.beta, points.z) if fit.scatter.lumped else 1.0

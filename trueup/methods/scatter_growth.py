@@ -31,6 +31,9 @@ _SHAPES = np.array(
 _CHANGES = np.array([[(0, r, r * (r - 1)) for r in _RATIOS], [(0, 0, r**2) for r in _RATIOS]])
 #: Every so many ratios are tried first, and the others where the deviance is so near the least.
 _COARSE, _NEAR = 6, 25.0
+#: Constant scatter is common, so it counts as this many ratios. With 1, and 9 standards whose
+#: scatter is constant, intervals near zero cover 91%.
+_CONSTANT = 8
 #: Numbers worked on at once, which bounds the memory.
 _BLOCK = 1_000_000
 
@@ -147,6 +150,7 @@ def _shapes(points: Points, model: Model, solution: Solution, size: Array, laws:
         inner = inverse @ (weighted * g[:, None, :] @ j)
         square = np.sum(g**2 * (2 * free - 1), axis=1) + np.einsum("kij,kji->k", inner, inner)
         prior = np.sqrt(np.maximum(square - np.sum(g * free, axis=1) ** 2 / dof, 1e-12))
+        prior[shapes[:, 2] == 0] *= _CONSTANT
         return Shapes(unit[:, None] * shapes, shift, unit[:, None, None] * inverse, deviance, prior)
 
     def under(chosen: NDArray[np.bool_]) -> Shapes:
