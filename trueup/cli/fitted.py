@@ -10,6 +10,7 @@ from trueup.cli.console import count, print_json, say, show_due, show_time, tell
 from trueup.errors import FitError
 
 if TYPE_CHECKING:
+    from trueup.correction.calibration import Calibration
     from trueup.jobs import Job
     from trueup.jobs.calibrate import Calibrated
     from trueup.jobs.decisions import Decided
@@ -101,6 +102,7 @@ def _show_calibration(decided: "Decided") -> None:
     if reading or value:
         unstated = " a unit not stated"
         say(f"  readings in{reading or unstated}, corrected values in{value or unstated}")
+    _show_line(decided.result.calibration)
     if auto := each["details"].get("auto"):
         say(f"  chose {each['method']}, {each['model']}:")
         for reason in auto["reasons"]:
@@ -117,6 +119,18 @@ def _show_calibration(decided: "Decided") -> None:
         say(f"  gates passed: {', '.join(passed)}")
     say(f"  valid from {show_time(each['valid_from'], 'any time')}, {show_due(each['valid_to'])}")
     say()
+
+
+def _show_line(calibration: "Calibration") -> None:
+    """The ratio and the test of a line; if a test or a level was asked for, the intervals too."""
+    from trueup.reports import line
+
+    details = calibration.details
+    if ratio := line.ratio(details):
+        say(f"  ratio of error variances, reading to reference: {ratio}")
+    shown = line.intervals(details) if details.get("line_asked") else {}
+    for label, text in (shown | line.test(calibration)).items():
+        say(f"  {label[0].lower()}{label[1:]}: {text}")
 
 
 def _show_checks(checks: Mapping[str, Any], raw: float | None, unit: str) -> None:

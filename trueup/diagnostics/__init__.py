@@ -9,6 +9,7 @@ from trueup.diagnostics.agreement import agreement, error_before, harm
 from trueup.diagnostics.cross_validation import cross_validation, poor_coverage
 from trueup.diagnostics.defects import Check, autocorrelation, examine
 from trueup.diagnostics.detection import detection_limit
+from trueup.diagnostics.duplicates import normality, series_are_samples
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, labels
 from trueup.methods import METHODS, Method
@@ -34,6 +35,7 @@ def diagnose(
         bend = fit.details.get("straightness", {}).get("p_value")
         told = ["lack_of_fit"] if bend is not None and bend < 0.01 else []
         defects, warnings = examine(residuals, skip, told)
+        repeats, abnormal = normality(plain, series_are_samples(plain, fit, declared), defects)
         influence, far = leverage(plain, intended=declared.far_points)
         monotonic, turns = _monotonic(points, fit)
         exact = fit.scatter.dof == fit.root_dof == np.inf
@@ -44,6 +46,7 @@ def diagnose(
             validated["warned"] = bool(warnings)
         report: dict[str, Mapping[str, object]] = {
             **defects,
+            "normality": repeats,
             "leverage": influence,
             "monotonic": monotonic,
             "cross_validation": validated,
@@ -52,7 +55,7 @@ def diagnose(
         }
     if worse := harm(validated, error_before(report, unit, reference_unit), plain):
         validated["warned"] = True
-    return report, (*warnings, *far, *turns, *worse)
+    return report, (*warnings, *abnormal, *far, *turns, *worse)
 
 
 def _allowing(residuals: Residuals, fit: Fit, method: Method) -> tuple[Residuals, dict[str, str]]:

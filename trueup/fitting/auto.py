@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from trueup.errors import FitError, InputError
-from trueup.methods import METHODS, curve_methods, option_names
+from trueup.methods import LINE_OPTIONS, METHODS, curve_methods, option_names
 from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.points import Points
 from trueup.methods.scatter_growth import estimate_growth, growth_p_value
@@ -60,6 +60,8 @@ def choose(method: str, model: str, options: Mapping[str, Any], prepare: Prepare
 def _choose_method(points: Points, model: Model, options: Mapping[str, Any]) -> tuple[str, str]:
     u_reference, u_reading = (points.u_x, points.u_y)[:: -1 if points.inverse else 1]
     line = model.spec == "line"
+    if options and set(options) <= set(LINE_OPTIONS):  # a line is to be judged, not just used
+        return "deming", f"it takes the options given ({', '.join(options)})"
     if options:
         for method in METHODS:
             if set(options) <= set(option_names(method)):

@@ -35,7 +35,7 @@ from trueup.fitting.campaign import (
 )
 from trueup.fitting.multivariate import fit_group
 from trueup.fitting.specification import MODEL_OPTIONS, chosen_options, specify
-from trueup.methods import curve_methods, estimator
+from trueup.methods import LINE_OPTIONS, curve_methods, estimator
 from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.fit import Fit, Term, squares
 from trueup.methods.points import Points
@@ -214,6 +214,8 @@ def _fit_one(
         reweighted=relative is not None and not points.inverse,
     )
     details |= recipe.as_details()
+    if set(LINE_OPTIONS) & set(options):
+        details["line_asked"] = True
 
     if relative:
         if recipe.reweighted:  # weights from the observed readings favour those that fell low

@@ -17,7 +17,7 @@ from trueup.fitting.campaign import check_exclusions
 from trueup.fitting.channel import fit_checked
 from trueup.jobs import Folder, Job
 from trueup.jobs.colocate import colocate
-from trueup.jobs.decisions import Decided, describe, notices_of, replacement_notices
+from trueup.jobs.decisions import Decided, as_asked, describe, notices_of, replacement_notices
 from trueup.jobs.input_files import Rejection, as_input, first_rejections, read_options, read_whole
 from trueup.jobs.parallel import Pool, cores, read_ahead
 from trueup.options import Pairing, ReadOptions, given
@@ -369,7 +369,8 @@ def calibrate_share(plan: CalibrationPlan, steps: type[Steps] = Steps) -> list[R
             results = steps.preview(plan, [each for some, _ in done for each in some], fitted)
         elif fitted:
             results = steps.publish(plan, campaign, fitted)
-        done.append((results, failed))
+        fresh = {channel_of(each): each for each in fitted}
+        done.append(([as_asked(r, fresh[channel_of(r.calibration)]) for r in results], failed))
     return done
 
 

@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from trueup.correction.calibration import Calibration, CalibrationSummary
 from trueup.correction.drift import AsFound
 from trueup.jobs.input_files import SHOWN
+from trueup.methods.lines.line import LineDetails
 from trueup.settings.gates import GateResult, failures
 from trueup.store import Published
 from trueup.store.decision import Notice, channel_of
@@ -44,6 +45,21 @@ def describe(result: Published, dry_run: bool = False, file: str | None = None) 
         would_be=status if dry_run else None,
         result=result,
     )
+
+
+def as_asked(result: Published, fitted: Calibration) -> Published:
+    """A calibration that was stored before, shown with the test of a line that is asked for now."""
+    stored, asked = result.calibration, fitted.fit.details
+    if result.new or not asked.get("line_asked"):
+        return result
+    own = {
+        name: asked[name] for name in (*LineDetails.__annotations__, "line_asked") if name in asked
+    }
+    shown = stored.with_commentary({**stored.fit.details, **own}, stored.warnings)
+    if all(shown.details[name] == stored.details.get(name) for name in ("level", "line_test")):
+        return replace(result, calibration=shown)
+    notice = "this level and test are not stored, so the report keeps those of the first run."
+    return replace(result, calibration=shown, notices=(*result.notices, Notice("test", notice)))
 
 
 def notices_of(results: Iterable[Published], given: Collection[str] | None = None) -> list[str]:

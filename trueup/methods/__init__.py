@@ -81,6 +81,8 @@ METHODS = {
         ),
     ),
 }
+#: The options that judge a straight line, and do not move it.
+LINE_OPTIONS = ("level", "test_line")
 
 
 def curve_methods() -> list[str]:

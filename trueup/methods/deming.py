@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from trueup.errors import FitError, InputError
-from trueup.methods.fit import Fit
+from trueup.methods.fit import Fit, root_of
 from trueup.methods.lines import line
+from trueup.methods.lines.ellipse import line_details
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
 from trueup.models.model import Array, Model
@@ -143,8 +144,9 @@ def fit(
     best, size = _solve(samples, k, repeats, weighted)
     ratio = None if source == "assumed" else ratio or stated or line.axis_ratio(points, best.k)
     covariance = _jackknife(best) if jackknife else _analytic(best)
+    estimate, root = np.array([best.height, best.slope]), root_of(covariance)
     details = {
-        **_inference(best, covariance, level, tested),
+        **line_details(samples.x, best.centre, estimate, root, best.dof, level, tested),
         "ratio_source": source,
         "covariance": "jackknife" if jackknife else "analytic",
     }
@@ -260,27 +262,6 @@ def _jackknife(best: _Line) -> Array:
         ) from None
     heights = (slopes * dx - dy) * w / rest
     return np.asarray(np.cov(heights, slopes, ddof=0) * (len(w) - 1))
-
-
-def _inference(
-    best: _Line, covariance: Array, level: float, tested: tuple[float, float]
-) -> line.LineDetails:
-    """Student's intervals, and the joint F test of the line `tested`."""
-    to_zero = np.array([1.0, -best.centre])
-    sd_intercept, sd_slope = np.sqrt([max(to_zero @ covariance @ to_zero, 0.0), covariance[1, 1]])
-    a, b = tested
-    gap = np.array([best.height - a - b * best.centre, best.slope - b])
-    # The line is uncertain by its rounding error at least, so even an exact one can be tested.
-    grain = 1e-13 * (abs(best.height) + abs(best.slope * best.centre) + np.abs(best.dy).max())
-    floor = np.diag(np.array([grain, grain / np.abs(best.dx).max()]) ** 2)
-    statistic = gap @ np.linalg.solve(covariance * (1 + 1e-12 * np.eye(2)) + floor, gap) / 2
-    p = float(special.fdtrc(2, best.dof, statistic))
-    return {
-        "level": level,
-        "slope_interval": line.student_interval(best.slope, sd_slope, best.dof, level),
-        "intercept_interval": line.student_interval(best.intercept, sd_intercept, best.dof, level),
-        "line_test": {"intercept": a, "slope": b, "p_value": p, "rejected": p < 1 - level},
-    }
 
 
 def _with_repeats(result: Fit, best: _Line, repeats: Replicates, size: Array) -> Fit:

@@ -11,6 +11,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from trueup.errors import FitError, InputError
@@ -23,6 +24,8 @@ from trueup.models.model import Array, Model
 #: The most pairs of an anchor point with a point that are formed.
 _MAX_PAIRS = 4_000_000
 _PERMUTATIONS = 20_000
+#: Up to this many points, the joint region's outline has all its corners.
+_MAX_OUTLINED = 100
 
 
 def fit(
@@ -65,14 +68,21 @@ def fit(
     accepted = heights[k] - rounding <= a0 <= heights[-1 - k] + rounding and any(
         lo - slack <= b0 <= hi + slack for lo, hi in region
     )
+    intercepts, joint_level = _intercept_interval(x, y, hull, k), (1 - p1) * (1 - p2)
     details = {
         "anchors": [float(reference[low][0]), float(reference[high][0])],
         "level": level,
         "slope_region": region,
         "slope_interval": hull,
         "slope_level": 1 - p1,
-        "intercept_interval": _intercept_interval(x, y, hull, k),
-        "joint_level": (1 - p1) * (1 - p2),
+        "intercept_interval": intercepts,
+        "joint_level": joint_level,
+        "joint_region": line.JointRegion(
+            level=joint_level,
+            slopes=hull,
+            intercepts=intercepts,
+            outlines=[_outline(x, y, ends, k) for ends in region if np.isfinite(hull).all()],
+        ),
         "line_test": {"intercept": a0, "slope": b0, "rejected": not accepted},
     }
 
@@ -183,6 +193,28 @@ def _intercept_interval(x: Array, y: Array, slopes: list[float], k: int) -> list
         lowest = min(lowest, np.partition(np.minimum(left, right), k)[k])
         highest = max(highest, np.partition(np.maximum(left, right), -1 - k)[-1 - k])
     return [float(lowest), float(highest)]
+
+
+def _outline(x: Array, y: Array, slopes: list[float], k: int) -> list[list[float]]:
+    """One part of the joint region (§8.5), as rows of a slope and the ends of its intercepts.
+
+    The ends leave k points outside on each side. They are straight in the slope except where the
+    point that sets one changes, which is at a slope that joins two points.
+    """
+    low, high = slopes
+    at, exact = np.linspace(low, high, 17), len(x) <= _MAX_OUTLINED
+    if exact:
+        dx, dy = x[:, None] - x, y[:, None] - y
+        cuts = dy[dx > 0] / dx[dx > 0]
+        at = np.r_[low, np.unique(cuts[(low < cuts) & (cuts < high)]), high]
+
+    def bounding(slope: float) -> NDArray[np.intp]:
+        return np.argpartition(y - slope * x, [k, -1 - k])[[k, -1 - k]]
+
+    if exact:
+        between = np.array([bounding(slope) for slope in (at[:-1] + at[1:]) / 2])
+        at = at[np.r_[True, np.diff(x[between], axis=0).any(axis=1), True]]
+    return [[slope, *(y - slope * x)[bounding(slope)].tolist()] for slope in at.tolist()]
 
 
 def _doubtful_ends(reference: Array, error_variance: float) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """Least squares with x taken as exact (Schmidt 2004), weighted or not, in either direction."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from trueup.errors import FitError, InputError
 from trueup.methods import solver
 from trueup.methods.autocorrelation import allow_for_autocorrelation
 from trueup.methods.fit import Fit
+from trueup.methods.lines.ellipse import with_line_details
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
 from trueup.methods.scatter_growth import KINDS, estimate_growth
@@ -25,6 +26,8 @@ def fit(
     spec_sigma: float | None = None,
     scatter: str = "constant",
     autocorrelated: bool = False,
+    level: float = 0.95,
+    test_line: Sequence[float] | None = None,
 ) -> Fit:
     """Fit `model` to `points`.
 
@@ -32,6 +35,8 @@ def fit(
     spec_sigma: test the residuals against this standard deviation, in the unit of y.
     scatter: estimate it as "constant", as "proportional" to the reading, or as "both".
     autocorrelated: use a covariance that allows for residuals that follow each other in time.
+    level: for a line, that of the intervals, the joint region and the test.
+    test_line: the intercept and slope of a line to test; by default y = x.
     """
     if scatter not in KINDS:
         raise InputError(f"scatter is one of {', '.join(KINDS)}, not {scatter!r}.")
@@ -43,7 +48,9 @@ def fit(
     result = refit({})
     if eliminate:
         result = _eliminate(refit, result, 0.05 if eliminate is True else eliminate)
-    return _with_sigma_test(result, spec_sigma)
+    if points.u_y is not None:  # otherwise the residuals' scatter includes the reference's
+        result = solver.with_reference_scatter(points, result)
+    return with_line_details(points, _with_sigma_test(result, spec_sigma), level, test_line)
 
 
 def _with_sigma_test(result: Fit, spec_sigma: float | None) -> Fit:

@@ -1,7 +1,7 @@
 """Weighted least squares and the test of its χ², which several estimators share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -10,6 +10,7 @@ from trueup.errors import FitError
 from trueup.methods.fit import Fit
 from trueup.methods.nonlinear import Problem, descend, lowest
 from trueup.methods.points import Points
+from trueup.methods.scatter import Scatter
 from trueup.models.model import Array, Model
 
 # Past this condition number (of the scaled design) fewer than four digits are left.
@@ -161,6 +162,16 @@ def reference_errors_matter(points: Points, fit: Fit) -> bool:
         return False
     carried = fit.model.slope(points.x, fit.beta, points.z) * points.u_x
     return bool(np.sqrt(np.mean(carried**2)) > fit.sigma / 3)
+
+
+def with_reference_scatter(points: Points, fit: Fit) -> Fit:
+    """Note the stated u_reference along the range, which a new point has and a reading has not."""
+    u_reference, _ = points.oriented(points.u_x, points.u_y)
+    if u_reference is None:
+        return fit
+    knots = Scatter.through(points.x, u_reference)
+    noted = {"levels": knots.levels, "sds": knots.sds}
+    return replace(fit, details={**fit.details, "u_reference": noted})
 
 
 def chi_squared_test(chi_squared: float, dof: float) -> tuple[dict[str, float], tuple[str, ...]]:

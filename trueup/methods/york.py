@@ -9,6 +9,7 @@ given β each ξ is a problem of its own, so a Gauss–Newton step in β costs t
 of points. The formulas never divide by u_x or u_y alone, so either may be zero.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from trueup.errors import FitError, InputError
 from trueup.methods import solver
 from trueup.methods.fit import Fit
+from trueup.methods.lines.ellipse import with_line_details
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
 from trueup.models.model import Array, Model
@@ -27,8 +29,14 @@ _ROUNDING = 8 * np.finfo(float).eps
 _AIM, _ENOUGH = 1e-10, 1e-4
 
 
-def fit(points: Points, model: Model) -> Fit:
-    """Fit `model` to `points`, which need u_reading; u_reference may be zero."""
+def fit(
+    points: Points, model: Model, *, level: float = 0.95, test_line: Sequence[float] | None = None
+) -> Fit:
+    """Fit `model` to `points`, which need u_reading; u_reference may be zero.
+
+    level: for a line, that of the intervals, the joint region and the test.
+    test_line: the intercept and slope of a line to test; by default y = x.
+    """
     u_reference, u_reading = points.oriented(points.u_x, points.u_y)
     if u_reading is None:
         raise InputError(
@@ -52,7 +60,7 @@ def fit(points: Points, model: Model) -> Fit:
     # ISO 6143 judges a fit by the largest adjustment on either axis, in standard uncertainties.
     share = (u_y / nearest.sd) ** 2
     deviations = np.abs(nearest.distance) * np.sqrt(np.maximum(share, 1 - share))
-    return Fit(
+    result = Fit(
         model=model,
         beta=nearest.beta,
         root=root,
@@ -63,6 +71,9 @@ def fit(points: Points, model: Model) -> Fit:
         held=dict(model.fixed),
         details={**tested, "max_weighted_deviation": float(deviations.max())},
         warnings=(*warnings, *notes),
+    )
+    return with_line_details(
+        points, solver.with_reference_scatter(points, result), level, test_line
     )
 
 

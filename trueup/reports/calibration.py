@@ -13,7 +13,7 @@ from markupsafe import Markup
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import as_found
 from trueup.diagnostics.agreement import error_before
-from trueup.reports import curves, plots
+from trueup.reports import curves, line, plots
 from trueup.reports.document import fill
 from trueup.reports.notation import amount, rounded, with_uncertainty, with_unit
 from trueup.reports.plots import MOST_POINTS, svg
@@ -36,6 +36,7 @@ _CHECKS = {
     "autocorrelation": "Residuals that follow each other",
     "series_effects": "Shifts between series or days",
     "hysteresis": "A gap between sweeps up and down",
+    "normality": "Repeats that do not scatter normally",
     "monotonic": "A turn inside the range",
     "cross_validation": "Poor prediction of points left out",
 }
@@ -112,6 +113,8 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
     if not cal.parents:
         facts["Points"] = f"{cal.n_points:,}, with {cal.dof:g} degrees of freedom"
         facts["Scatter about the fit"] = amount(rounded(cal.sigma, cal.sigma), _response_unit(cal))
+        if ratio := line.ratio(cal.details):
+            facts["Ratio of error variances, reading to reference"] = ratio
     x_name = with_unit("Reference", cal.reference_unit)
     if cal.direction == "inverse":
         x_name = curves.reading_name(cal)
@@ -138,6 +141,8 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
         reading=curves.reading_name(cal),
         corrections=_corrections(cal),
         functions=[_parameters(each) for each in cal.parents or (cal,)],
+        line=line.intervals(cal.details) | line.test(cal),
+        region={title: svg(draw) for title, draw in plots.region(cal).items()},
         budget=_budget(cal),
         drift=_drift(cal),
         checks=_checks(checks),
@@ -160,7 +165,7 @@ def _notes(cal: Calibration, dots: curves.Dots | None) -> list[str]:
             notes.append(f"Of {len(dots.x):,} points, a sample and the 100 furthest out are drawn.")
         if (used := int(np.sum(~dots.excluded))) != cal.n_points:
             notes.append(f"The campaign has {used:,} points, and the fit counts {cal.n_points:,}.")
-    return notes + curves.sweep_notes(cal)
+    return notes + curves.band_notes(cal) + curves.sweep_notes(cal)
 
 
 def _corrections(cal: Calibration) -> list[list[str]]:

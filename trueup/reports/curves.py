@@ -17,6 +17,7 @@ from trueup.diagnostics.agreement import like_units
 from trueup.errors import InputError
 from trueup.fitting.campaign import as_fitted
 from trueup.methods.fit import squares
+from trueup.methods.scatter import Scatter
 from trueup.models.model import Array
 from trueup.reports.notation import with_unit
 
@@ -104,7 +105,44 @@ def bands(calibration: Calibration) -> Bands:
     y = fit.model.value(x, fit.beta, z)
     k = coverage_factor(np.full(len(x), fit.root_dof), LEVEL)
     half = k * np.sqrt(squares(fit.loadings(x, z)))
-    return Bands(y if transform.inputs else x, y, half, results["lower"], results["upper"])
+    lower, upper = results["lower"], results["upper"]
+    if (
+        of_reference := _reference_error(calibration, x, x if transform.inverse else y)
+    ) is not None:
+        # A new point has the reference's error too, which a corrected reading has not.
+        extra, pooled = of_reference
+        if not transform.inverse:
+            extra = extra * fit.model.slope(x, fit.beta, z) ** 2
+        variance = results["variance"] + extra
+        # A ratio's share rests on the fit's own σ̂. A stated one adds degrees of freedom.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            stated = np.fmax(results["dof"] * (variance / results["variance"]) ** 2, results["dof"])
+        dof = np.full(len(x), fit.root_dof) if pooled else stated
+        width = coverage_factor(dof, LEVEL) * np.sqrt(variance)
+        lower, upper = y - width, y + width
+    return Bands(y if transform.inputs else x, y, half, lower, upper)
+
+
+def _reference_error(cal: Calibration, x: Array, reading: Array) -> tuple[Array, bool] | None:
+    """The variance of one reference value, and whether the fit estimated it.
+
+    None where the reference is exact, or its error is already part of the fit's scatter.
+    """
+    details, zero = cal.details, np.zeros(len(x))
+    if ratio := details.get("ratio"):
+        return zero + cal.fit.scatter.variance(x, reading) / ratio, True
+    if knots := details.get("u_reference"):
+        return zero + Scatter(knots["levels"], knots["sds"]).variance(x, reading), False
+    return None
+
+
+def band_notes(cal: Calibration) -> list[str]:
+    """What the prediction band does with the reference's error."""
+    if cal.details.get("ratio") or "u_reference" in cal.details:
+        return ["A new point has the reference's error as well as the reading's."]
+    if "max_weighted_deviation" in cal.details:  # York's fit, with no u_reference on record
+        return ["The prediction band is for a point whose reference is exact."]
+    return []
 
 
 def own_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:

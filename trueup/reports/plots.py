@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from trueup.correction.calibration import Calibration
 from trueup.models.model import Array
-from trueup.reports import curves
+from trueup.reports import curves, line
 from trueup.reports.notation import with_unit
 
 Panels = dict[str, Callable[[Axes], None]]
@@ -38,6 +38,13 @@ def panels(calibration: Calibration, dots: curves.Dots | None) -> Panels:
     found["Correction"] = partial(_correction, calibration)
     found["Uncertainty"] = partial(_uncertainty, calibration)
     return found
+
+
+def region(calibration: Calibration) -> Panels:
+    """The plot of a line's joint confidence region, if a test was asked for and it is bounded."""
+    details = calibration.details
+    parts = line.outlines(details) if details.get("line_asked") else []
+    return {"Joint confidence region": partial(_region, calibration, parts)} if parts else {}
 
 
 def plot(calibration: Calibration, campaign: pd.DataFrame | None = None) -> Figure:
@@ -76,6 +83,27 @@ def _fit(
     elif flat:
         names[1] = with_unit("Reading − fit", cal.unit)
     label(axes, *names)
+
+
+def _region(cal: Calibration, parts: list[Array], axes: Axes) -> None:
+    for part in parts:
+        axes.fill_between(*part.T, facecolor=(BLUE, 0.2), edgecolor=BLUE, linewidth=1.2)
+    fit, zero = cal.fit, np.zeros(1)
+    own = fit.model.slope(zero, fit.beta, {}), fit.model.value(zero, fit.beta, {})
+    axes.plot(*own, "o", color=INK, ms=3.5, label="Fitted")
+    tested, rows = cal.details["line_test"], np.vstack(parts)
+    # A line far outside would shrink the region to a dot.
+    near = (
+        abs(tested[name] - ends.mean()) <= 4 * np.ptp(ends)
+        for name, ends in (("slope", rows[:, 0]), ("intercept", rows[:, 1:]))
+    )
+    if line.test(cal) and all(near):
+        axes.plot(tested["slope"], tested["intercept"], "x", color=ORANGE, label="Tested")
+    label(
+        axes,
+        "Slope",
+        with_unit("Intercept", cal.reference_unit if cal.direction == "inverse" else cal.unit),
+    )
 
 
 def _correction(cal: Calibration, axes: Axes) -> None:

@@ -82,10 +82,10 @@ _SHARED = {
         float, "K", "Line methods: the reading's error variance over the reference's.", above=0
     ),
     "level": Option(
-        float, "P", "Line methods: the level of the slope's interval.", above=0, below=1
+        float, "P", "For a line: the level of its intervals and its test.", above=0, below=1
     ),
     "test_line": Option(
-        list[float], "A,B", "Line methods: test the line A + B*x. Default: 0,1.", numbers
+        list[float], "A,B", "For a line: test the line A + B*x. Default: 0,1.", numbers
     ),
 }
 FIT_OPTIONS = _SHARED | {

@@ -35,6 +35,20 @@ class LineTest(TypedDict):
     rejected: NotRequired[bool]
 
 
+class JointRegion(TypedDict):
+    """The pairs of an intercept and a slope that `LineTest` does not reject."""
+
+    level: float
+    #: How far it reaches. Not every pair within these ends belongs to it.
+    slopes: list[float]
+    intercepts: list[float]
+    #: An ellipse has the axes `slopes` and `heights`, the line's values at x = `pivot`.
+    pivot: NotRequired[float]
+    heights: NotRequired[list[float]]
+    #: Any other has for each of its parts rows of a slope, and its lowest and highest intercept.
+    outlines: NotRequired[list[list[list[float]]]]
+
+
 class LineDetails(TypedDict, total=False):
     """The entries of `Fit.details` that several of the line methods give."""
 
@@ -45,6 +59,7 @@ class LineDetails(TypedDict, total=False):
     #: The level at which both intervals hold at once.
     joint_level: float | None
     line_test: LineTest
+    joint_region: JointRegion
     #: The sizes of the groups of points, from the lowest x to the highest.
     groups: list[int]
     error_variances: dict[str, float]
@@ -298,9 +313,13 @@ def ascending(x: Array, y: Array) -> NDArray[np.intp]:
     form that neither their unit nor the order of the rows changes.
     """
     order = np.lexsort((y, x))
-    shape = (y[order] - y.min()) / (np.ptp(y) or 1.0) * np.pi * 1e4
-    rng = np.random.default_rng(zlib.crc32(shape.round().astype("<i8").tobytes()))
-    return order[np.lexsort((rng.random(len(x)), x[order]))]
+    return order[np.lexsort((seeded_by(y[order]).random(len(x)), x[order]))]
+
+
+def seeded_by(values: Array) -> np.random.Generator:
+    """Random numbers that follow from the values, whatever their unit."""
+    shape = (values - values.min()) / (np.ptp(values) or 1.0) * np.pi * 1e4
+    return np.random.default_rng(zlib.crc32(shape.round().astype("<i8").tobytes()))
 
 
 def _signed_rank(values: Array, grain: float) -> float:
