@@ -42,7 +42,9 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def on_off_or_number(text: str) -> bool | float:
+def on_off_each_or_number(text: str) -> bool | float | str:
+    if text == "each":
+        return text
     return text == "on" if text in ("on", "off") else float(text)
 
 

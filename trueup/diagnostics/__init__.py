@@ -9,7 +9,7 @@ from trueup.diagnostics.agreement import agreement, error_before, harm
 from trueup.diagnostics.cross_validation import cross_validation, poor_coverage
 from trueup.diagnostics.defects import Check, autocorrelation, examine
 from trueup.diagnostics.detection import detection_limit
-from trueup.diagnostics.duplicates import normality, series_are_samples
+from trueup.diagnostics.duplicates import normality
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, labels
 from trueup.methods import METHODS, Method
@@ -35,7 +35,8 @@ def diagnose(
         bend = fit.details.get("straightness", {}).get("p_value")
         told = ["lack_of_fit"] if bend is not None and bend < 0.01 else []
         defects, warnings = examine(residuals, skip, told)
-        repeats, abnormal = normality(plain, series_are_samples(plain, fit, declared), defects)
+        samples = "replicates" in fit.details or (not declared.series_are and plain.of_samples)
+        repeats, abnormal = normality(plain, samples, defects)
         influence, far = leverage(plain, intended=declared.far_points)
         monotonic, turns = _monotonic(points, fit)
         exact = fit.scatter.dof == fit.root_dof == np.inf

@@ -13,8 +13,6 @@ from scipy import special
 
 from trueup.diagnostics.defects import ALPHA, Check
 from trueup.diagnostics.residuals import Labels, Residuals, labels
-from trueup.methods import Method
-from trueup.methods.fit import Fit
 from trueup.methods.lines.line import seeded_by
 from trueup.models.model import Array
 
@@ -40,21 +38,6 @@ class Normality(TypedDict, total=False):
     reading_p_value: float
     reference_sd: float
     reference_p_value: float
-
-
-def series_are_samples(residuals: Residuals, fit: Fit, method: Method) -> bool:
-    """Whether the rows of a series are repeats of one sample, with errors on both axes.
-
-    A method that is not told so has them if x differs within a series by no more than its errors
-    could make it. Those of a day or a laboratory span the range.
-    """
-    points = residuals.points
-    if points.series is None or method.series_are or "replicates" in fit.details:
-        return "replicates" in fit.details
-    series = labels(points.series)
-    dx = points.x - (np.bincount(series, points.x) / np.bincount(series))[series]
-    within = np.sum((residuals.slope * dx) ** 2) / max(len(points) - series.max() - 1, 1)
-    return bool((points.series != "").all() and within <= 2 * np.mean(residuals.e**2))
 
 
 def normality(

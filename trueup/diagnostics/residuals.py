@@ -70,6 +70,17 @@ class Residuals:
         """Timestamps do not settle the order of measurement, so row numbers have to."""
         return self.points.time is None or not (np.diff(self.points.time) > 0).all()
 
+    @cached_property
+    def of_samples(self) -> bool:
+        """Each series repeats one sample: its x differ by no more than errors could make them."""
+        points = self.points
+        if points.series is None or points.z or (points.series == "").any():
+            return False
+        series = labels(points.series)
+        dx = points.x - (np.bincount(series, points.x) / np.bincount(series))[series]
+        within = np.sum((self.slope * dx) ** 2) / max(len(self) - series.max() - 1, 1)
+        return bool(within <= min(3 * np.mean(self.e**2), np.var(self.slope * points.x) / 10))
+
     def in_sequence(self) -> "Residuals":
         """The same residuals in the order of measurement."""
         return self._by_rows if self.by_row else self

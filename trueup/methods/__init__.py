@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
 
 from trueup.errors import InputError
-from trueup.options import Option, numbers, on_off_or_number, switch
+from trueup.options import Option, numbers, on_off_each_or_number, switch
 
 if TYPE_CHECKING:
     from trueup.methods.fit import Fit
@@ -45,6 +45,11 @@ class Method:
         self.series_are, self.far_points, self.pulls = series_are, far_points, pulls
 
 
+def _effect(what: str) -> Option:
+    help = f"each one's own {what}; with each, its own variance too."
+    return Option(bool | float | Literal["each"], "on|off|each|SD", help, on_off_each_or_number)
+
+
 #: A method's module has its name, with _ for -. It is imported on first use, as correcting needs
 #: none of them.
 METHODS = {
@@ -70,8 +75,8 @@ METHODS = {
         pulls=True,
         series_are="effects",
         estimator=Option(Literal["reml", "ml"], "NAME", "reml (default) or ml.", str),
-        shift=Option(bool | float, "on|off|SD", "each one's own offset.", on_off_or_number),
-        tilt=Option(bool | float, "on|off|SD", "each one's own slope.", on_off_or_number),
+        shift=_effect("offset"),
+        tilt=_effect("slope"),
         per_series=switch("each one has its own scatter."),
     ),
     "multivariate": Method(

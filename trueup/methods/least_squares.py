@@ -13,7 +13,7 @@ from trueup.methods.fit import Fit
 from trueup.methods.lines.ellipse import with_line_details
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
-from trueup.methods.scatter_growth import KINDS, estimate_growth
+from trueup.methods.scatter_growth import KINDS, estimate_growth, growth_details
 from trueup.methods.solver import Solution, solve
 from trueup.models.model import Array, Model
 
@@ -124,9 +124,7 @@ def _estimated(
         solution, shape, scatter = estimate_growth(points, model, held, kind)
         scale = float(np.sqrt(solution.chi_squared / solution.dof))
         sigma = scale * float(np.sqrt(np.mean(shape**2)))
-        constant = scatter.sds[0] - scatter.relative * scatter.origin
-        relative = float(np.hypot(scatter.relative, scatter.quadrature or 0.0))
-        growth["scatter"] = {"constant": constant, "relative": relative}
+        growth["scatter"] = growth_details(scatter)
     warnings: tuple[str, ...] = ()
     if np.abs(solution.residuals).max() <= 1e-13 * np.abs(points.y).max():
         warnings = (

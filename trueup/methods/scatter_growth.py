@@ -77,7 +77,7 @@ def estimate_growth(
             size = np.abs(points.y - solution.residuals)
         previous = shape
         if kind == "proportional":
-            _refuse_zero(points, np.minimum(size, observed))
+            refuse_zero(points, np.minimum(size, observed))
             shape = 1 / size.max() * size * base
         else:
             scatter = _averaged(_shapes(points, model, solution, size), size, solution.dof)
@@ -93,6 +93,14 @@ def estimate_growth(
     spread = shapes.covariance + shapes.shift[:, :, None] * shapes.shift[:, None, :]
     root = solution.root @ root_of(np.tensordot(shapes.weights(), spread, 1)) / (sigma or 1.0)
     return replace(solution, root=root), shape, _averaged(shapes, size, solution.dof)
+
+
+def growth_details(scatter: Scatter) -> dict[str, float]:
+    """An estimated scatter as a constant part and a share of the reading."""
+    return {
+        "constant": scatter.sds[0] - scatter.relative * scatter.origin,
+        "relative": float(np.hypot(scatter.relative, scatter.quadrature or 0.0)),
+    }
 
 
 def growth_p_value(points: Points, model: Model) -> float:
@@ -162,7 +170,7 @@ def _shapes(points: Points, model: Model, solution: Solution, size: Array, laws:
     return under(near | (index == 0))
 
 
-def _refuse_zero(points: Points, size: Array) -> None:
+def refuse_zero(points: Points, size: Array) -> None:
     readings = points.x if points.inverse else points.y
     if size.min() <= 1e-9 * size.max() or readings.min() < 0 < readings.max():
         raise FitError(

@@ -1,7 +1,7 @@
 """The variances of several series by maximum likelihood, restricted or not (Rudnyi 1996).
 
-θ holds the scatters σ² (one, or one for each series), then γa and γb, the variances of the shift
-and of the tilt relative to the scatter's. It is found by Fisher scoring.
+θ holds the scatters σ², then γa and γb, the variances of the shift and of the tilt relative to the
+scatter's. Of each there is one, or one for each series. θ is found by Fisher scoring.
 
 No N × N matrix is needed. Within a series, V = σ² I + σa² 11' + σb² XX' has the eigenvectors 1 and
 X, so a campaign splits into independent strata: each series' level, each series' slope, and the
@@ -36,9 +36,12 @@ class Strata:
     With k series, strata 0 to k − 1 are the levels, the next k the slopes, then the rests.
 
     sd: each point's standard deviation up to a factor. per_series: one rest for each series.
+    own: whether each series has its own γa, and its own γb.
     """
 
-    def __init__(self, points: Points, sd: Array, per_series: bool):
+    def __init__(
+        self, points: Points, sd: Array, per_series: bool, own: tuple[bool, bool] = (False, False)
+    ):
         assert points.series is not None
         self.names, first, self.index = np.unique(
             points.series, return_index=True, return_inverse=True
@@ -68,9 +71,15 @@ class Strata:
         self.counts = np.r_[np.ones(k), self.tilted, rest if per_series else rest.sum()]
         #: Which scatter each stratum has.
         self.owner = np.tile(np.arange(k), 3) if per_series else np.zeros(2 * k + 1, np.intp)
-        #: What a unit variance of the shift, and of the tilt, adds to each stratum's.
-        self.gains = np.zeros((len(self.counts), 2))
-        self.gains[:k, 0], self.gains[k : 2 * k, 1] = levels, slopes
+        #: The number of scatters, and for each γ whether it is a shift's (0) or a tilt's (1).
+        self.m, self.kinds = k if per_series else 1, np.repeat([0, 1], np.where(own, k, 1))
+        #: Which γ each series' shift has, and in the second row its tilt.
+        self.gamma = np.outer(own, np.arange(k)) + np.array([[0], [self.kinds.argmax()]])
+        #: Σ weight and Σ weight X² for each series, which a unit γ adds to its level and its slope.
+        self.sums = np.array([levels, slopes])
+        #: The same for every stratum and every γ.
+        self.gains = np.zeros((len(self.counts), len(self.kinds)))
+        self.gains[np.arange(2 * k), self.gamma.ravel()] = self.sums.ravel()
 
     def rotate(self, columns: Array) -> Rows:
         """A few rows that have, within each stratum, the cross-products of `columns` / sd."""
@@ -137,7 +146,7 @@ class Likelihood:
         excess = (squares / scatter[s.owner] - s.counts) @ (s.gains > 0)
         gains = s.gains.sum(axis=0)
         gammas = np.maximum(excess, 0.0) / np.where(gains > 0, gains, 1.0)
-        return np.r_[scatter, gammas * self.free[-2:]]
+        return np.r_[scatter, gammas * self.free[s.m :]]
 
     def at(self, theta: Array, rows: Rows) -> State:
         """`rows` holds the model's gradient and, in its last column, the residuals."""
@@ -183,19 +192,21 @@ class Likelihood:
     def _covariance(self, theta: Array) -> tuple[Array, Array, Array, Array]:
         """The variances v, the couplings, and the diagonal and the rest of the whitened ∂V/∂θ."""
         s, k = self.strata, self.strata.k
-        scatter, inflation = theta[s.owner], 1 + s.gains @ theta[-2:]
-        v = scatter * inflation + s.gains @ self.fixed
+        scatter, inflation = theta[s.owner], 1 + s.gains @ theta[s.m :]
+        v = scatter * inflation + s.gains @ self.fixed[s.kinds]
         dv, dc = np.zeros((len(v), len(theta))), np.zeros((k, len(theta)))
         dv[np.arange(len(v)), s.owner] = inflation
-        dv[:, -2:] = s.gains * scatter[:, None]
+        dv[:, s.m :] = s.gains * scatter[:, None]
         # Where a series leans, its tilt moves its level too.
-        own, vb, gain = scatter[:k], v[k : 2 * k], s.gains[k : 2 * k, 1]
-        tilt, arm = own * theta[-1] + self.fixed[1], np.sqrt(s.gains[:k, 0]) * s.leans
+        own, vb, gain = scatter[:k], v[k : 2 * k], s.sums[1]
+        at_tilt = np.arange(k), s.m + s.gamma[1]
+        gamma = theta[at_tilt[1]]
+        tilt, arm = own * gamma + self.fixed[1], np.sqrt(s.sums[0]) * s.leans
         kept, taken, at_own = own / vb, tilt / vb, (np.arange(k), s.owner[:k])
         v[:k] += arm**2 * tilt * kept
-        dv[at_own] += arm**2 * (gain * taken**2 + theta[-1] * kept**2)
-        dv[:k, -1] += arm**2 * own * kept**2
-        dc[at_own], dc[:, -1] = -self.fixed[1] / vb / vb, kept**2
+        dv[at_own] += arm**2 * (gain * taken**2 + gamma * kept**2)
+        dv[at_tilt] += arm**2 * own * kept**2
+        dc[at_own], dc[at_tilt] = -self.fixed[1] / vb / vb, kept**2
         link = arm * np.sqrt(gain)
         return v, link * taken, dv / v[:, None], dc * (link * np.sqrt(vb / v[:k]))[:, None]
 
@@ -222,9 +233,9 @@ class Likelihood:
         scale = np.sqrt(np.maximum(np.diag(information), np.finfo(float).tiny))
         values, vectors = np.linalg.eigh(information / scale / scale[:, None])
         # A γ times its largest gain is a pure number, so its information can be judged as such.
-        gains = self.strata.gains.max(axis=0)
-        reach = (state.theta[-2:] + 1 / np.where(gains > 0, gains, 1.0)) ** 2
-        blind = (np.diag(state.information)[-2:] * reach < 1e-9) & self.free[-2:]
+        gains, m = self.strata.gains.max(axis=0), self.strata.m
+        reach = (state.theta[m:] + 1 / np.where(gains > 0, gains, 1.0)) ** 2
+        blind = (np.diag(state.information)[m:] * reach < 1e-9) & self.free[m:]
         if blind.any() or not (values > 1e-10).all():
             raise FitError(
                 "The campaign cannot tell the shift, the tilt and the scatter apart from each "
@@ -251,7 +262,7 @@ class Likelihood:
 
     def _advance(self, state: State, step: Array, rows: Rows) -> State:
         """A better θ along `step`. A γ may reach zero; a scatter may only approach it."""
-        floor = np.r_[state.theta[:-2] / 10, 0.0, 0.0]
+        floor = np.r_[state.theta[: self.strata.m] / 10, np.zeros(len(self.strata.kinds))]
         limits = np.full(len(step), np.inf)
         np.divide(floor - state.theta, step, out=limits, where=step < 0)
 

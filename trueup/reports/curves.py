@@ -18,7 +18,7 @@ from trueup.errors import InputError
 from trueup.fitting.campaign import as_fitted
 from trueup.methods.fit import squares
 from trueup.methods.scatter import Scatter
-from trueup.models.model import Array
+from trueup.models.model import Array, Covariates
 from trueup.reports.notation import with_unit
 
 LEVEL = 0.95
@@ -105,35 +105,30 @@ def bands(calibration: Calibration) -> Bands:
     y = fit.model.value(x, fit.beta, z)
     k = coverage_factor(np.full(len(x), fit.root_dof), LEVEL)
     half = k * np.sqrt(squares(fit.loadings(x, z)))
-    lower, upper = results["lower"], results["upper"]
-    if (
-        of_reference := _reference_error(calibration, x, x if transform.inverse else y)
-    ) is not None:
-        # A new point has the reference's error too, which a corrected reading has not.
-        extra, pooled = of_reference
-        if not transform.inverse:
-            extra = extra * fit.model.slope(x, fit.beta, z) ** 2
-        variance = results["variance"] + extra
-        # A ratio's share rests on the fit's own σ̂. A stated one adds degrees of freedom.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            stated = np.fmax(results["dof"] * (variance / results["variance"]) ** 2, results["dof"])
-        dof = np.full(len(x), fit.root_dof) if pooled else stated
-        width = coverage_factor(dof, LEVEL) * np.sqrt(variance)
-        lower, upper = y - width, y + width
-    return Bands(y if transform.inputs else x, y, half, lower, upper)
+    if (width := _new_point(calibration, x, y, z, results)) is None:
+        return Bands(y if transform.inputs else x, y, half, results["lower"], results["upper"])
+    return Bands(x, y, half, y - width, y + width)
 
 
-def _reference_error(cal: Calibration, x: Array, reading: Array) -> tuple[Array, bool] | None:
-    """The variance of one reference value, and whether the fit estimated it.
+def _new_point(
+    cal: Calibration, x: Array, y: Array, z: Covariates, results: Results
+) -> Array | None:
+    """The band's half-width, given the `results` for a point whose reference is exact.
 
     None where the reference is exact, or its error is already part of the fit's scatter.
     """
-    details, zero = cal.details, np.zeros(len(x))
+    fit, details, inverse = cal.fit, cal.details, cal.transform.inverse
+    gain = 1.0 if inverse else fit.model.slope(x, fit.beta, z) ** 2
     if ratio := details.get("ratio"):
-        return zero + cal.fit.scatter.variance(x, reading) / ratio, True
-    if knots := details.get("u_reference"):
-        return zero + Scatter(knots["levels"], knots["sds"]).variance(x, reading), False
-    return None
+        # Both shares of the scatter rest on the σ̂ that the parameters' covariance rests on.
+        extra = gain * fit.scatter.variance(x, x if inverse else y) / ratio
+        dof = np.full(len(x), fit.root_dof)
+    elif knots := details.get("u_reference"):
+        extra = gain * Scatter(knots["levels"], knots["sds"]).variance(x, y)
+        dof = results["dof"] * (1 + extra / results["variance"]) ** 2  # Welch–Satterthwaite
+    else:
+        return None
+    return np.asarray(coverage_factor(dof, LEVEL) * np.sqrt(results["variance"] + extra))
 
 
 def band_notes(cal: Calibration) -> list[str]:

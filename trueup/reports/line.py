@@ -58,8 +58,8 @@ def test(cal: Calibration) -> dict[str, str]:
     outcome = f"{'' if rejected else 'not '}rejected at the {_percent(1 - level)} level"
     if p is not None:
         outcome += " (p < 0.0001)" if p < 1e-4 else f" (p = {p:.2g})"
-    if any(term.of_reference for term in cal.fit.terms):
-        outcome += ", leaving out the standard's own error"
+    if cal.fit.inherited or any(term.of_reference for term in cal.fit.terms):
+        outcome += ", leaving out any error that the reference values share"
     return {f"Test of {y} = {right}": outcome}
 
 
