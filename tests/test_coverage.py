@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import sharing
+from benchmarks import lines, sharing
 from benchmarks.scenarios import HIGH, LOW, every_scenario, measure
 
 QUICK = [scenario for scenario in every_scenario() if scenario.quick]
@@ -26,3 +26,9 @@ def test_95_percent_intervals_cover_the_truth(scenario):
 @pytest.mark.slow
 def test_intervals_cover_for_means_and_under_drift(name, trials):
     assert LOW <= sharing.measure(name, trials)[0] <= HIGH
+
+
+@pytest.mark.parametrize("name", ["band, deming", "band, york"])
+@pytest.mark.slow
+def test_the_prediction_band_holds_95_percent_of_new_points(name):
+    assert LOW <= lines.measure(name, 15, 200)[0] <= HIGH

@@ -268,3 +268,61 @@ def test_a_parameter_may_be_fixed_or_bounded(model, name, value):
     assert (fixed.params[name], fixed.std_errors[name]) == (value, 0)
     bounded = trueup.fit(rows, "series", model, bounds={name: (value, 1000)})
     assert_allclose(bounded.params[name], value, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "weighted"), [("ml", False), ("reml", False), ("reml", True)]
+)
+def test_each_series_own_variances_maximise_the_full_likelihood(estimator, weighted):
+    rows = campaign(2, k=5)
+    shape = 1 + weighted * rows["reference"].to_numpy() / 50
+    rows["weight"] = shape**-2
+    cal = trueup.fit(rows, "series", shift="each", tilt="each", estimator=estimator)
+    own, design = pd.DataFrame(cal.details["series"]), np.vander(rows["reference"], 2, True)
+    member = np.equal.outer(rows["series"].to_numpy(), np.arange(5))
+    centred = rows["reference"] - rows.groupby("series")["reference"].transform("mean")
+    effects = np.c_[member, member * centred.to_numpy()[:, None] / 50]
+
+    def at(variances):
+        v = np.diag(variances[0] * shape**2) + effects * variances[1:] @ effects.T
+        normal = design.T @ np.linalg.solve(v, design)
+        beta = np.linalg.solve(normal, design.T @ np.linalg.solve(v, rows["reading"]))
+        e = rows["reading"].to_numpy() - design @ beta
+        restricted = np.linalg.slogdet(normal)[1] * (estimator == "reml")
+        return np.linalg.slogdet(v)[1] + e @ np.linalg.solve(v, e) + restricted, beta
+
+    found = np.r_[own["sigma"][0], own["shift_sd"], 50 * own["tilt_sd"]] ** 2
+    assert_allclose(cal.params, at(found)[1], rtol=1e-7)
+    limits = [(0.1, None)] + [(0, None)] * 10
+    best = optimize.minimize(lambda v: at(v)[0], 1.05 * found + 1e-3, bounds=limits)
+    assert at(found)[0] <= best.fun + 1e-7
+
+
+def test_a_series_that_is_far_off_gets_a_large_variance_and_little_say():
+    rows = balanced(k=6)
+    rows.loc[rows["series"] == 2, "reading"] += 60
+    common, own = (trueup.fit(rows, "series", shift=s, tilt=False) for s in (True, "each"))
+    assert own.details["series"][2]["shift_sd"] == pytest.approx(60, rel=0.1)
+    assert abs(own.params["b0"] - 2) < 3 < 8 < abs(common.params["b0"] - 2)
+    move = (own.params - common.params).to_numpy()
+    assert_allclose(own.covariance, common.covariance + np.outer(move, move), atol=1e-8)
+    with pytest.raises(trueup.FitError, match="three or more"):
+        trueup.fit(balanced(k=2), "series", shift="each")
+
+
+@pytest.mark.parametrize(("kind", "floor"), [("proportional", 0.0), ("both", 0.5)])
+def test_scatter_that_grows_is_told_from_the_series_errors(kind, floor):
+    rng = np.random.default_rng(0)
+    x, series = np.tile(np.linspace(10, 100, 40), 12), np.repeat(np.arange(12), 40)
+    shifts = rng.normal(0, 3, 12)
+    level = 5 + x + shifts[series]
+    reading = rng.normal(level, floor + 0.03 * level)
+    rows = pd.DataFrame({"reference": x, "reading": reading, "series": series})
+    cal = trueup.fit(rows, "series", scatter=kind)
+    # Some 150 points bear on the scatter at each level, which makes it known to 6%.
+    found = np.sqrt(cal.predict([15.0, 55, 95])["variance_random"])
+    assert_allclose(found, floor + 0.03 * np.array([20, 60, 100]), rtol=0.12)
+    assert cal.details["shift_sd"] == pytest.approx(shifts.std(ddof=1), rel=0.2)
+    assert not cal.diagnostics["unequal_scatter"]["warned"]
+    with pytest.raises(trueup.InputError, match="one or the other"):
+        trueup.fit(rows.assign(u_reading=1.0), "series", scatter=kind)

@@ -400,9 +400,9 @@ def series_effects(residuals: Residuals) -> Finding | str:
         by, groups = "day", labels(points.time // _DAY)
     else:
         return "no series column, and no timestamps over several days"
-    # Among repeats of one sample, the errors of x would pass for a tilt.
-    kinds = (False,) if residuals.of_samples else (False, True)
-    wider = [replace(residuals, groups=groups, tilts=tilts) for tilts in kinds]
+    wider = [replace(residuals, groups=groups, tilts=tilts) for tilts in (False, True)]
+    if residuals.of_samples:  # a slope within a sample would only follow the errors of its x
+        wider = [replace(residuals, groups=groups, design=residuals.design[:, :0])]
     wider = [each for each in wider if 2 <= each.dof < residuals.dof]
     if not wider:
         return f"there is only one {by}, or too few points in each"

@@ -17,9 +17,9 @@ from trueup.methods.lines.line import seeded_by
 from trueup.models.model import Array
 
 #: The least degrees of freedom that are tested, and the most rows.
-_FEWEST, _MOST = 8, 500
-#: The second simulation is made only where the first leaves a doubt.
-_DRAWS = 199, 3999
+_FEWEST, _MOST = 8, 200
+#: A longer simulation is made only while fewer than `_ENOUGH` of its draws are as far from normal.
+_DRAWS, _ENOUGH = (49, 399, 2999), 8
 #: Defects that mix errors of different sizes, and so would pass for a law that is not normal.
 _MIMICS = ("unequal_scatter", "autocorrelation", "series_effects", "hysteresis")
 
@@ -98,17 +98,20 @@ def _p_value(values: Array, scale: Array, groups: Labels) -> float | None:
     """None where too few rows are left, or where the values' last digit hides their scatter."""
     if len(values) <= _FEWEST:
         return None
+    if len(values) > _MOST:  # some whole groups, or a part of a large one
+        rng, sizes = seeded_by(values[:_MOST]), np.bincount(groups)
+        shuffled = rng.permutation(len(sizes))
+        some = np.flatnonzero(
+            np.isin(groups, shuffled[: np.sum(sizes[shuffled].cumsum() < _MOST) + 1])
+        )
+        some = rng.choice(some, _MOST, replace=False)
+        values, scale, groups = values[some], scale[some], groups[some]
     order = np.lexsort((values, groups))
     values, scale, groups = values[order], scale[order], groups[order]
-    rng = seeded_by(values)
-    gaps = np.diff(values)[np.diff(groups) == 0]
+    rng, gaps = seeded_by(values), np.diff(values)[np.diff(groups) == 0]
     if not gaps.any():
         return None
     step = 0.0 if gaps.all() else float(gaps[gaps > 0].min())  # ties show a display's step
-    if len(values) > _MOST:
-        place = rng.permutation(groups.max() + 1)[groups]
-        some = np.lexsort((rng.random(len(values)), place))[:_MOST]
-        values, scale, groups = values[some], scale[some], groups[some]
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
     sizes = np.diff(starts, append=len(groups))
     m = np.repeat(sizes, sizes)
@@ -130,6 +133,6 @@ def _p_value(values: Array, scale: Array, groups: Labels) -> float | None:
     seen = straightness(deviations(spread) / scale[m > 1])
     for draws in _DRAWS:
         normal = straightness(deviations(rng.standard_normal((draws, len(values)))))
-        if (p := (1 + int(np.sum(normal <= seen))) / (1 + draws)) > 0.1:
+        if (count := int(np.sum(normal <= seen))) >= _ENOUGH:
             break
-    return p
+    return (1 + count) / (1 + draws)

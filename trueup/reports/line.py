@@ -29,9 +29,11 @@ def ratio(details: Mapping[str, Any]) -> str | None:
 
 def intervals(details: Mapping[str, Any]) -> dict[str, str]:
     """The intervals and the joint region, by label."""
-    found, level = {}, details.get("level")
-    for name in ("slope", "intercept"):
+    found = {}
+    # A distribution-free method reaches only certain levels, and says which.
+    for name, reached in (("slope", "slope_level"), ("intercept", "joint_level")):
         if ends := details.get(f"{name}_interval"):
+            level = details.get(reached) or details["level"]
             found[f"{name.capitalize()}, {_percent(level)} interval"] = _span(ends)
     if region := details.get("joint_region"):
         found[f"Joint {_percent(region['level'])} region"] = (
