@@ -112,6 +112,10 @@ def _case(trial: Callable[..., float], draw: Draw, sizes: tuple[int, ...], **opt
     return partial(trial, draw=draw, **options), sizes
 
 
+def _slope(unequal: float, **options: Any) -> Any:
+    return partial(slope_holds, unequal=unequal, **options), (4, 10)
+
+
 _region, _band = partial(_case, region_holds), partial(_case, band_holds)
 _NORMAL, _BOTH, _STATED = np.random.Generator.normal, noisy(1, 1), noisy(1, 1, 2, stated=True)
 _SMALL, _USUAL, _INVERSE = (6, 30), (15, 50), {"direction": "inverse"}
@@ -140,8 +144,9 @@ CASES = {
     "normality, Student's law on 2": _case(
         called_abnormal, repeated(partial(np.random.Generator.standard_t, df=2)), _USUAL
     ),
-    "slope, own variances, like series": (partial(slope_holds, unequal=0, **EACH), (4, 10)),
-    "slope, own variances, unlike series": (partial(slope_holds, unequal=0.8, **EACH), (4, 10)),
+    "slope, own variances, like series": _slope(0, **EACH | {"per_series": False}),
+    "slope, own variances and scatters, like series": _slope(0, **EACH),
+    "slope, own variances and scatters, unlike series": _slope(0.8, **EACH),
 }
 
 
