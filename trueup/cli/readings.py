@@ -118,8 +118,8 @@ def _show_results(rows: list["Result"], level: float) -> None:
         names = [row.reading_id, *row.labels.values()]
         names += [f"{row.instrument_id}/{row.quantity}"] if several else []
         reading = "-" if row.reading is None else f"{row.reading:.10g}"
-        notes = [row.reasons, "below the detection limit" * row.below_detection_limit]
-        table.append(([" ".join(names), reading], vars(row), ", ".join(filter(None, notes))))
+        notes = row.reasons.replace("below_detection_limit", "below the detection limit")
+        table.append(([" ".join(names), reading], vars(row), notes.replace(",", ", ")))
     print_results(["sample", "reading", "corrected"], table, level)
 
 

@@ -24,6 +24,7 @@ from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input, Provenance, Store
 from trueup.store.inputs import DATED
+from trueup.store.marks import marked
 
 log = logging.getLogger("trueup.feeds")
 
@@ -208,7 +209,7 @@ class Loop:
                 self._seal_at = time.monotonic() + self.settings.store.seal_seconds
             own = receipt.corrected["input_row"].to_numpy()
             conversions += receipt.conversions
-            tables.append(done.stored())
+            tables.append(marked(done.stored(), self.store.registry.detection_limits))
             numbers.append(own[~done.conflicting])
             new.append(done.kept[~done.conflicting])
             causes |= dict.fromkeys(own[done.conflicting].tolist(), _CONFLICT)

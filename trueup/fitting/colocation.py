@@ -14,6 +14,7 @@ import pandas as pd
 
 from trueup.correction.periods import Periods
 from trueup.errors import InputError
+from trueup.fitting.campaign import SHARED
 from trueup.schemas.columns import REFERENCE_UNIT
 
 _CHANNEL = ["instrument_id", "quantity"]
@@ -83,7 +84,9 @@ def pair(
             raise InputError(f"{reference.name} has several instruments. A reference has one.")
         own, seen = _averaged(sensor, rows, periods, completeness)
         other, _ = _averaged(reference, truth, periods, completeness)
-        both = own.join(other["reading"].rename("reference"), how="inner")
+        both = own.join(
+            other.filter(["reading", SHARED]).rename(columns={"reading": "reference"}), how="inner"
+        )
         if "unit" in other and len(other):
             both[REFERENCE_UNIT] = other["unit"].iloc[0]
         report = Pairs(

@@ -17,6 +17,7 @@ from trueup.correction.recipe import Recipe, rows_digest
 from trueup.correction.units import agree
 from trueup.errors import InputError
 from trueup.fitting.campaign import (
+    UNUSED_REPEATS,
     only,
     period_of,
     points_digest,
@@ -320,6 +321,8 @@ def align(
         for name in _NOT_USED
         if name in names
     ]
+    if "n_readings" in names:
+        notices.append(f"{source}: {UNUSED_REPEATS}")
     request = _Request(raw, source, reference, item, instrument, quantity, timezone, notices)
     rows, causes, instruments = (_long if "instrument_id" in names else _wide)(request, columns)
 

@@ -32,6 +32,9 @@ class Points:
     time: Array | None = None
     series: NDArray[np.str_] | None = None
     inverse: bool = False
+    #: How many readings each point is the mean of; None if one. The reading's stated uncertainty
+    #: is then that of the mean, but `weight` is one reading's.
+    n_readings: Array | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -40,9 +43,22 @@ class Points:
         """From what belongs to x and y to what belongs to the reference and reading, or back."""
         return (second, first) if self.inverse else (first, second)
 
+    @property
+    def repeats(self) -> Array | float:
+        return 1.0 if self.n_readings is None else self.n_readings
+
     def relative_sd(self) -> Array:
-        """Each point's standard deviation up to a common factor, as its weight gives it."""
-        return np.ones(len(self)) if self.weight is None else self.weight**-0.5
+        """Each point's standard deviation up to a common factor, from its weight and repeats."""
+        single = np.ones(len(self)) if self.weight is None else self.weight**-0.5
+        return single / np.sqrt(self.repeats)
+
+    def of_one_reading(self, sd: Array) -> Array:
+        """From each point's standard deviation to that of a single reading there."""
+        if self.n_readings is None:
+            return sd
+        single = sd * np.sqrt(self.n_readings)
+        # Values that differ only by rounding would pass for scatter that changes along the range.
+        return np.full(len(sd), single.max()) if np.ptp(single) < 1e-14 * single.max() else single
 
     def take(self, rows: Any) -> "Points":
         """The points at these positions, or where this mask is true."""

@@ -88,6 +88,16 @@ _SHARED = {
     "spec_sigma": Option(
         float, "SIGMA", "Test the scatter against this stated standard deviation.", above=0
     ),
+    "alpha": Option(
+        float,
+        "P",
+        "Detection limit: the chance of detecting a blank. Default: 0.05.",
+        above=0,
+        below=1,
+    ),
+    "beta": Option(
+        float, "P", "Detection limit: the chance of missing it. Default: 0.05.", above=0, below=1
+    ),
     "ratio": Option(
         float, "K", "Line methods: the reading's error variance over the reference's.", above=0
     ),

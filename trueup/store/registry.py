@@ -3,7 +3,8 @@
 import json
 from base64 import b64decode, b64encode
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from datetime import datetime
 from functools import cache
 from typing import Any, NamedTuple, cast
@@ -18,6 +19,7 @@ from trueup.errors import InputError
 from trueup.store.decision import Published
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import calibrations, from_micros, of_instrument, rows_with
+from trueup.store.marks import detection_limit
 from trueup.store.storage import Storage
 
 _c = calibrations.c
@@ -47,6 +49,7 @@ class Registry:
     def __init__(self, storage: Storage) -> None:
         self._reading = storage.reading
         self._parsed: dict[str, Calibration] = {}
+        self._limits: dict[str, float] = {}
         self._quick: tuple[object, Timeline] = None, Timeline(())
 
     def calibration(self, id: str) -> Calibration:
@@ -113,6 +116,17 @@ class Registry:
         with self._reading() as db:
             rows = rows_with(db, sa.select(_c.id, _c.document), _c.id, ids)
             return {row.id: self._parse(row) for row in rows}
+
+    def detection_limits(self, ids: Sequence[str]) -> list[float]:
+        """For each calibration, the value below which its results are marked; NaN for none."""
+        if unknown := [id for id in ids if id not in self._limits]:
+            with self._reading() as db:
+                rows = rows_with(db, sa.select(_c.id, _c.document), _c.id, unknown)
+                for row in rows:
+                    # `verify` reports a damaged document, which must not hold back the readings.
+                    with suppress(ValueError, LookupError, TypeError, AttributeError):
+                        self._limits[row.id] = detection_limit(json.loads(row.document))
+        return [self._limits.get(id, np.nan) for id in ids]
 
     def joints(self) -> Timeline:
         """See `joint_calibrations`."""

@@ -20,6 +20,7 @@ from trueup.errors import InputError
 from trueup.schemas.cells import plain
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.schemas.extras import NESTED, ExtraColumns
+from trueup.store import marks
 from trueup.store.events import Arrival, Selection
 from trueup.store.files import keys
 from trueup.store.files.layout import Reach
@@ -62,7 +63,17 @@ class View:
         self, only: Selection = EVERYTHING, columns: list[str] | None = None
     ) -> Iterator[pa.Table]:
         """The selected readings, a file at a time: whole (CORRECTED_ARROW), or some columns."""
-        return stored_rows(self._storage, only, columns, self._moment)
+        if columns is None:
+            return map(self.marked, stored_rows(self._storage, only, None, self._moment))
+        if "reasons" not in columns:
+            return stored_rows(self._storage, only, columns, self._moment)
+        needed = list(dict.fromkeys([*columns, *marks.MARKED_BY]))
+        parts = stored_rows(self._storage, only, needed, self._moment)
+        return (self.marked(rows).select(columns) for rows in parts)
+
+    def marked(self, rows: pa.Table) -> pa.Table:
+        """Stored rows with the reasons that are added on reading."""
+        return marks.marked(rows, self.registry.detection_limits)
 
     def table(self, only: Selection = EVERYTHING, columns: list[str] | None = None) -> pa.Table:
         """`batches` as one table in time order, and then in the order of arrival."""
@@ -78,9 +89,11 @@ class View:
         ended = (c.removed_in > since) & (c.removed_in <= self.event)
         for old in stored_rows(storage, only, columns, Moment(since), ended):
             if len(gone := old.filter(~self._has(old))):
-                yield gone.append_column("removed", pa.repeat(True, len(gone)))
+                yield self.marked(gone).append_column("removed", pa.repeat(True, len(gone)))
         for rows in self.added_since(since, columns, only):
-            yield rows.select(columns).append_column("removed", pa.repeat(False, len(rows)))
+            yield self.marked(rows.select(columns)).append_column(
+                "removed", pa.repeat(False, len(rows))
+            )
 
     def added_since(
         self, since: int, columns: list[str], only: Selection = EVERYTHING

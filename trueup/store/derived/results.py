@@ -25,6 +25,7 @@ from trueup.models.model import Array
 from trueup.schemas.extras import StoredCells
 from trueup.store.derived.inputs import Column, Constant, Input, Measured
 from trueup.store.derived.pairing import Paired
+from trueup.store.marks import BELOW_DETECTION_LIMIT
 from trueup.store.means import errors_of
 from trueup.store.registry import Registry
 
@@ -47,6 +48,8 @@ class Doubts:
     def inherit(self, rows: pa.Table, result: Rows, counted: NDArray[np.bool_]) -> None:
         """Pass the flags and reasons of the `counted` rows on to their results."""
         (which, texts), flag = codes(rows["reasons"]), rows["flag"].to_numpy()
+        # A blank is below the limit, but a result from which it is taken need not be.
+        texts = [t.replace(BELOW_DETECTION_LIMIT, f"input_{BELOW_DETECTION_LIMIT}") for t in texts]
         for each in np.unique((which * 16 + flag)[counted]):
             own = counted & (which * 16 + flag == each)
             self.add(result[own], each % 16, texts[each // 16])
