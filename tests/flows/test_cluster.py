@@ -118,7 +118,10 @@ def test_a_cluster_that_loses_a_worker_stores_and_reports_what_one_process_does(
         return figures(many), figures(trueup_json(*command, "--store", "one", "--direct"))
 
     bad_row = campaign().head(1).assign(reading="oops")
-    many, one = both("calibrate", campaigns("1.csv", 2, 0, bad_row), campaigns("2.csv", 2.01, 9))
+    for store in ("many", "one"):
+        trueup("standard", "add", "bath", "--u", 0.1, "--reason", "4711", "--store", store)
+    files = campaigns("1.csv", 2, 0, bad_row), campaigns("2.csv", 2.01, 9)
+    many, one = both("calibrate", *files, "--standard", "bath")
     assert many == one
     assert [bool(each["as_found"]) for each in many["calibrations"]] == [False] * 3 + [True] * 3
     with Store("many") as store:

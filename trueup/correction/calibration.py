@@ -205,6 +205,8 @@ class Calibration:
 
         if differs("period", "instrument_id", "quantity", "unit", "reference_unit", "stated_drift"):
             return False
+        if differs("standards", "reference_channel"):
+            return False
         if self.fingerprint == old.fingerprint:
             return True
         if self.fit.scatter.peaked != old.fit.scatter.peaked:  # one recipe, but a better variance

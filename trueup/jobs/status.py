@@ -10,10 +10,14 @@ from trueup.settings.gates import failures
 from trueup.store import ChannelStatus, Store, damage
 from trueup.store.damage import Damage
 from trueup.store.decision import channel_of
+from trueup.store.doubt import Doubt
 from trueup.store.events import Named
 from trueup.store.quarantine import Recent
 from trueup.store.space import Space
 from trueup.summary import Summary
+
+#: Beside those in force now, so many calibrations are examined for shortcomings. Each is parsed.
+_MOST_EARLIER = 1_000
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,15 @@ class ChannelLine:
     flags: dict[str, int]
     to_reprocess_at_most: int
     drift_known: bool | None
+    conditions: tuple[str, ...]
+    doubts: tuple[Doubt, ...]
+
+
+@dataclass(frozen=True)
+class Refit(Named):
+    """A calibration to which today's trueup would give a better variance."""
+
+    shortcomings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -47,6 +60,7 @@ class Status(Summary):
     damaged: list[Damage]
     #: The quarantined rows that a damaged file kept out, which `repair` will take in.
     rows_awaiting_repair: int
+    worth_refitting: list[Refit]
 
 
 @dataclass(frozen=True)
@@ -75,11 +89,15 @@ class Review:
 
 
 def status(store: Store, settings: Settings) -> Status:
-    waiting = store.pending()
-    channels = [
-        _line(each, waiting.at_most[each.instrument_id, each.quantity])
-        for each in store.state.channels(settings)
+    waiting, states = store.pending(), store.state.channels(settings)
+    channels = [_line(each, waiting.at_most[each.instrument_id, each.quantity]) for each in states]
+    used = [each.calibration for each in states if each.calibration]
+    used += store.registry.most_used(_MOST_EARLIER)
+    fitted = dict.fromkeys(own for each in used for own in each.parents or [each])
+    refits = [
+        Refit(own.id, *channel_of(own), lacks) for own in fitted if (lacks := own.shortcomings)
     ]
+    revoked = store.registry.revoked_ids(store.head()[0]) if refits else ()  # parents may be
     held = [Named(each.calibration.id, *channel_of(each.calibration)) for each in store.held()]
     recent, space = store.quarantine.recent(), store.growth.space(settings.limits.space_days)
     damaged = damage.known(store.storage.disk)
@@ -92,6 +110,7 @@ def status(store: Store, settings: Settings) -> Status:
         space,
         damaged,
         store.quarantine.waiting(),
+        [each for each in refits if each.id not in revoked],
     )
 
 
@@ -126,4 +145,6 @@ def _line(channel: ChannelStatus, to_reprocess: int) -> ChannelLine:
         flags=named_flags(channel.flags),
         to_reprocess_at_most=to_reprocess,
         drift_known=bool(own.drift or own.stated_drift) if own else None,
+        conditions=channel.conditions,
+        doubts=channel.doubts,
     )

@@ -5,6 +5,7 @@ from base64 import b64decode, b64encode
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from functools import cache
 from typing import Any, NamedTuple, cast
@@ -17,8 +18,9 @@ from trueup.correction.timeline import Channel, Timeline
 from trueup.correction.traceability import Link, chain_of
 from trueup.errors import InputError
 from trueup.store.decision import Published
+from trueup.store.doubt import Doubts
 from trueup.store.ledger import chain
-from trueup.store.ledger.tables import calibrations, from_micros, of_instrument, rows_with
+from trueup.store.ledger.tables import calibrations, from_micros, of_instrument, rows_with, spans
 from trueup.store.marks import detection_limit
 from trueup.store.storage import Storage
 
@@ -67,13 +69,13 @@ class Registry:
     def standing(self, id: str) -> Published:
         """A calibration with its state, its gates' results and its "as found"."""
         with self._reading() as db:
-            return self._recall(db, [find(db, id)])[0]
+            return with_doubts(db, self._recall(db, [find(db, id)]))[0]
 
     def held(self) -> list[Published]:
         """The calibrations that failed a gate and await a decision, oldest first."""
         query = calibrations.select().where(_c.state == "held").order_by(*_BY_PUBLICATION)
         with self._reading() as db:
-            return self._recall(db, db.execute(query).all())
+            return with_doubts(db, self._recall(db, db.execute(query).all()))
 
     def pasts(
         self, db: sa.Connection, instruments: Iterable[str]
@@ -127,6 +129,14 @@ class Registry:
                     with suppress(ValueError, LookupError, TypeError, AttributeError):
                         self._limits[row.id] = detection_limit(json.loads(row.document))
         return [self._limits.get(id, np.nan) for id in ids]
+
+    def most_used(self, limit: int) -> list[Calibration]:
+        """The published calibrations that corrected the most stored readings."""
+        used = sa.select(spans.c.calibration_id).join(calibrations, _c.id == spans.c.calibration_id)
+        used = used.where(_c.state == "published").order_by(spans.c.readings.desc(), _c.id)
+        with self._reading() as db:
+            ids = db.scalars(used.limit(limit)).all()
+        return list(self.parsed(ids).values())
 
     def joints(self) -> Timeline:
         """See `joint_calibrations`."""
@@ -208,6 +218,14 @@ def find(db: sa.Connection, id: str) -> sa.Row[Any]:
         some = ", ".join(f"{row.id} ({row.instrument_id}/{row.quantity})" for row in rows)
         raise InputError(f"Several calibrations' ids start with {id!r}: {some}. Give more of it.")
     return rows[0]
+
+
+def with_doubts(db: sa.Connection, results: list[Published]) -> list[Published]:
+    """These results, each with its `doubt`."""
+    resting = [each.calibration for each in results if each.calibration.rests_on]
+    if not resting or not (doubts := Doubts(db, resting)):
+        return results
+    return [replace(each, doubt=doubts.of(each.calibration)) for each in results]
 
 
 def traced(db: sa.Connection, calibration: Calibration) -> list[Link]:
