@@ -71,7 +71,7 @@ def notices_of(results: Iterable[Published], given: Collection[str] | None = Non
     for each in results:
         taking_over = _succession(each, given) if each.new and given is not None else ()
         doubt = [Notice("doubt", str(each.doubt))] if each.doubt else []
-        for kind, notice in (*each.notices, *taking_over, *_kept_limit(each, given or ()), *doubt):
+        for kind, notice in (*each.notices, *taking_over, *doubt, *_kept_limit(each, given or ())):
             kinds[kind].append(f"{'/'.join(channel_of(each.calibration))}: {notice}")
     shown = []
     for notices in kinds.values():
