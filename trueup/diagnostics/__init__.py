@@ -9,6 +9,7 @@ from trueup.diagnostics.agreement import agreement, error_before, harm
 from trueup.diagnostics.cross_validation import cross_validation, poor_coverage
 from trueup.diagnostics.defects import TESTS, Check, autocorrelation, examine
 from trueup.diagnostics.detection import detection_limit
+from trueup.diagnostics.duplicates import normality
 from trueup.diagnostics.leverage import leverage
 from trueup.diagnostics.residuals import Residuals, labels
 from trueup.diagnostics.understated import only_rounding, understated
@@ -41,6 +42,8 @@ def diagnose(
         bend = fit.details.get("straightness", {}).get("p_value")
         told = ["lack_of_fit"] if bend is not None and bend < 0.01 else []
         defects, warnings = examine(residuals, skip, told)
+        samples = "replicates" in fit.details or (not declared.series_are and plain.of_samples)
+        repeats, abnormal = normality(plain, samples, defects)
         influence, far = leverage(plain, intended=declared.far_points)
         monotonic, turns = _monotonic(points, fit)
         exact = fit.scatter.dof == fit.root_dof == np.inf
@@ -52,6 +55,7 @@ def diagnose(
         hidden, unseen = understated(plain, fit, shared)
         report: dict[str, Mapping[str, object]] = {
             **defects,
+            "normality": repeats,
             **hidden,
             "leverage": influence,
             "monotonic": monotonic,
@@ -61,7 +65,7 @@ def diagnose(
         }
     if worse := harm(validated, error_before(report, unit, reference_unit), plain):
         validated["warned"] = True
-    return report, (*unseen, *warnings, *far, *turns, *worse)
+    return report, (*unseen, *warnings, *abnormal, *far, *turns, *worse)
 
 
 def _allowing(residuals: Residuals, fit: Fit, method: Method) -> tuple[Residuals, dict[str, str]]:

@@ -401,6 +401,8 @@ def series_effects(residuals: Residuals) -> Finding | str:
     else:
         return "no series column, and no timestamps over several days"
     wider = [replace(residuals, groups=groups, tilts=tilts) for tilts in (False, True)]
+    if residuals.of_samples:  # a slope within a sample would only follow the errors of its x
+        wider = [replace(residuals, groups=groups, design=residuals.design[:, :0])]
     wider = [each for each in wider if 2 <= each.dof < residuals.dof]
     if not wider:
         return f"there is only one {by}, or too few points in each"

@@ -42,7 +42,7 @@ from trueup.fitting.multivariate import fit_group
 from trueup.fitting.point_errors import counting_rounding, with_all_errors
 from trueup.fitting.specification import MODEL_OPTIONS, chosen_options, specify
 from trueup.fitting.stated import StatedErrors
-from trueup.methods import METHODS, curve_methods, estimator
+from trueup.methods import LINE_OPTIONS, METHODS, curve_methods, estimator
 from trueup.methods.autocorrelation import correlation_time
 from trueup.methods.fit import Fit, squares
 from trueup.methods.points import Points
@@ -248,6 +248,8 @@ def _fit_one(
         reweighted=relative is not None and not points.inverse,
     )
     details |= recipe.as_details()
+    if set(LINE_OPTIONS) & set(options):
+        details["line_asked"] = True
 
     if relative:
         if recipe.reweighted:  # weights from the observed readings favour those that fell low

@@ -20,7 +20,7 @@ from trueup.fitting.channel import fit_checked
 from trueup.fitting.point_errors import Chain
 from trueup.jobs import Folder, Job
 from trueup.jobs.colocate import colocate
-from trueup.jobs.decisions import Decided, describe, notices_of, replacement_notices
+from trueup.jobs.decisions import Decided, as_asked, describe, notices_of, replacement_notices
 from trueup.jobs.input_files import Rejection, as_input, first_rejections, read_options, read_whole
 from trueup.jobs.parallel import Pool, cores, read_ahead
 from trueup.jobs.standards import certificates_in, with_standards_checked
@@ -399,7 +399,8 @@ def calibrate_share(plan: CalibrationPlan, steps: type[Steps] = Steps) -> list[R
             results = steps.preview(plan, [each for some, _ in done for each in some], fitted)
         elif fitted:
             results = steps.publish(plan, campaign, fitted)
-        done.append((results, failed))
+        fresh = {channel_of(each): each for each in fitted}
+        done.append(([as_asked(r, fresh[channel_of(r.calibration)]) for r in results], failed))
     return done
 
 

@@ -1,6 +1,6 @@
 """Least squares with x taken as exact (Schmidt 2004), weighted or not, in either direction."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +10,10 @@ from trueup.errors import FitError, InputError
 from trueup.methods import solver
 from trueup.methods.autocorrelation import allow_for_autocorrelation
 from trueup.methods.fit import Fit
+from trueup.methods.lines.ellipse import with_line_details
 from trueup.methods.points import Points
 from trueup.methods.scatter import Scatter
-from trueup.methods.scatter_growth import KINDS, estimate_growth
+from trueup.methods.scatter_growth import KINDS, estimate_growth, growth_details
 from trueup.methods.solver import Solution, solve
 from trueup.models.model import Array, Model
 
@@ -25,6 +26,8 @@ def fit(
     spec_sigma: float | None = None,
     scatter: str = "constant",
     autocorrelated: bool = False,
+    level: float = 0.95,
+    test_line: Sequence[float] | None = None,
 ) -> Fit:
     """Fit `model` to `points`.
 
@@ -32,6 +35,8 @@ def fit(
     spec_sigma: test the residuals against this standard deviation, in the unit of y.
     scatter: estimate it as "constant", as "proportional" to the reading, or as "both".
     autocorrelated: use a covariance that allows for residuals that follow each other in time.
+    level: for a line, that of the intervals, the joint region and the test.
+    test_line: the intercept and slope of a line to test; by default y = x.
     """
     if scatter not in KINDS:
         raise InputError(f"scatter is one of {', '.join(KINDS)}, not {scatter!r}.")
@@ -47,7 +52,9 @@ def fit(
     result = refit({})
     if eliminate:
         result = _eliminate(refit, result, 0.05 if eliminate is True else eliminate)
-    return _with_sigma_test(result, spec_sigma)
+    if points.u_y is not None:  # otherwise the residuals' scatter includes the reference's
+        result = solver.with_reference_scatter(points, result)
+    return with_line_details(points, _with_sigma_test(result, spec_sigma), level, test_line)
 
 
 def _with_sigma_test(result: Fit, spec_sigma: float | None) -> Fit:
@@ -119,9 +126,7 @@ def _estimated(
         solution, shape, scatter = estimate_growth(points, model, held, kind)
         scale = float(np.sqrt(solution.chi_squared / solution.dof))
         sigma = scale * float(np.sqrt(np.mean(points.of_one_reading(shape) ** 2)))
-        constant = scatter.sds[0] - scatter.relative * scatter.origin
-        relative = float(np.hypot(scatter.relative, scatter.quadrature or 0.0))
-        growth["scatter"] = {"constant": constant, "relative": relative}
+        growth["scatter"] = growth_details(scatter)
     warnings: tuple[str, ...] = ()
     if np.abs(solution.residuals).max() <= 1e-13 * np.abs(points.y).max():
         warnings = (

@@ -14,7 +14,7 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.drift import as_found
 from trueup.correction.traceability import Link, chain_of, indented
 from trueup.diagnostics.agreement import error_before
-from trueup.reports import curves, plots
+from trueup.reports import curves, line, plots
 from trueup.reports.conformity import Overall, shown
 from trueup.reports.document import fill
 from trueup.reports.notation import amount, rounded, with_uncertainty, with_unit
@@ -38,6 +38,7 @@ _CHECKS = {
     "autocorrelation": "Residuals that follow each other",
     "series_effects": "Shifts between series or days",
     "hysteresis": "A gap between sweeps up and down",
+    "normality": "Repeats that do not scatter normally",
     "stated_uncertainty": "Residuals far smaller than the stated uncertainties",
     "display_step": "Rounding that the scatter does not show",
     "monotonic": "A turn inside the range",
@@ -120,6 +121,8 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
     if not cal.parents:
         facts["Points"] = f"{cal.n_points:,}, with {cal.dof:g} degrees of freedom"
         facts["Scatter about the fit"] = amount(rounded(cal.sigma, cal.sigma), _response_unit(cal))
+        if ratio := line.ratio(cal.details):
+            facts["Ratio of error variances, reading to reference"] = ratio
     x_name = with_unit("Reference", cal.reference_unit)
     if cal.direction == "inverse":
         x_name = curves.reading_name(cal)
@@ -149,6 +152,8 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
         reading=curves.reading_name(cal),
         corrections=_corrections(cal),
         functions=[_parameters(each) for each in cal.parents or (cal,)],
+        line=line.intervals(cal.details) | line.test(cal),
+        region={title: svg(draw) for title, draw in plots.region(cal).items()},
         budget=_budget(cal),
         drift=_drift(cal),
         chain=indented(context.get("chain") or chain_of(cal, lambda _: None)),
@@ -172,7 +177,7 @@ def _notes(cal: Calibration, dots: curves.Dots | None) -> list[str]:
             notes.append(f"Of {len(dots.x):,} points, a sample and the 100 furthest out are drawn.")
         if (used := int(np.sum(~dots.excluded))) != cal.n_points:
             notes.append(f"The campaign has {used:,} points, and the fit counts {cal.n_points:,}.")
-    return notes + curves.sweep_notes(cal)
+    return notes + curves.band_notes(cal) + curves.sweep_notes(cal)
 
 
 def _corrections(cal: Calibration) -> list[list[str]]:

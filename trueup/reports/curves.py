@@ -18,7 +18,8 @@ from trueup.diagnostics.agreement import like_units
 from trueup.errors import InputError
 from trueup.fitting.campaign import as_fitted
 from trueup.methods.fit import squares
-from trueup.models.model import Array
+from trueup.methods.scatter import Scatter
+from trueup.models.model import Array, Covariates
 from trueup.reports.notation import with_unit
 
 LEVEL = 0.95
@@ -112,7 +113,39 @@ def bands(calibration: Calibration) -> Bands:
     y = fit.model.value(x, fit.beta, z)
     k = coverage_factor(np.full(len(x), fit.root_dof), LEVEL)
     half = k * np.sqrt(squares(fit.loadings(x, z)))
-    return Bands(y if transform.inputs else x, y, half, results["lower"], results["upper"])
+    if (width := _new_point(calibration, x, y, z, results)) is None:
+        return Bands(y if transform.inputs else x, y, half, results["lower"], results["upper"])
+    return Bands(x, y, half, y - width, y + width)
+
+
+def _new_point(
+    cal: Calibration, x: Array, y: Array, z: Covariates, results: Results
+) -> Array | None:
+    """The band's half-width, given the `results` for a point whose reference is exact.
+
+    None where the reference is exact, or its error is already part of the fit's scatter.
+    """
+    fit, details, inverse = cal.fit, cal.details, cal.transform.inverse
+    gain = 1.0 if inverse else fit.model.slope(x, fit.beta, z) ** 2
+    if ratio := details.get("ratio"):
+        # Both shares of the scatter rest on the σ̂ that the parameters' covariance rests on.
+        extra = gain * fit.scatter.variance(x, x if inverse else y) / ratio
+        dof = np.full(len(x), fit.root_dof)
+    elif knots := details.get("u_reference"):
+        extra = gain * Scatter(knots["levels"], knots["sds"]).variance(x, y)
+        dof = results["dof"] * (1 + extra / results["variance"]) ** 2  # Welch–Satterthwaite
+    else:
+        return None
+    return np.asarray(coverage_factor(dof, LEVEL) * np.sqrt(results["variance"] + extra))
+
+
+def band_notes(cal: Calibration) -> list[str]:
+    """What the prediction band does with the reference's error."""
+    if cal.details.get("ratio") or "u_reference" in cal.details:
+        return ["A new point has the reference's error as well as the reading's."]
+    if "max_weighted_deviation" in cal.details:  # York's fit, with no u_reference on record
+        return ["The prediction band is for a point whose reference is exact."]
+    return []
 
 
 def own_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
