@@ -269,7 +269,8 @@ def test_doubt_and_impact_go_down_a_chain_and_not_up():
 
 @pytest.mark.parametrize("released", [False, True], ids=["with a recipe", "without"])
 def test_status_names_an_old_fit_and_only_replacing_it_gives_the_better_one(released):
-    new = api.fit(campaign(), direction="inverse", u_common="1%")
+    noisy = campaign().assign(reading=lambda rows: rows["reading"] + [1, -1] * 4)
+    new = api.fit(noisy, direction="inverse", u_common="1%")
     terms = tuple(replace(each, signed=None) for each in new.fit.terms)
     fit = replace(new.fit, pull=None, terms=terms, details={} if released else new.fit.details)
     old = replace(new, transform=replace(new.transform, fit=fit))
@@ -279,7 +280,7 @@ def test_status_names_an_old_fit_and_only_replacing_it_gives_the_better_one(rele
     calibrate("--valid-from", "2026-03-01")  # the old one is past, but its readings are stored
     assert [each["id"] for each in trueup_json("status")["worth_refitting"]] == [old.id]
     assert old.id in trueup("status").stdout.partition("Worth fitting again")[2]
-    command = "calibrate", "a.csv", "--direction", "inverse", "--u-common", "1%"
+    command = "calibrate", save("noisy.csv", noisy), "--direction", "inverse", "--u-common", "1%"
     again = trueup_json(*command)
     assert again["calibrations"][0]["status"] == "unchanged"
     assert f"--replaces {old.id}" in " ".join(again["notices"])

@@ -114,11 +114,9 @@ def test_a_calibration_keeps_its_drift_in_a_store_that_lacks_its_past():
 def test_a_weight_does_not_remove_model_error_that_no_campaign_weight_explained():
     rows = feed([1, 1, 1], weight=[0.25, 1, 100])
     cal = trueup.fit(ROWS, direction="inverse")
-    unit = cal.sigma**2 * (1 - cal.fit.pull)
-    assert list(cal.correct(rows)["variance_random"] / unit) == pytest.approx([4, 1, 1])
+    assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 1])
     cal = trueup.fit(ROWS.assign(weight=np.geomspace(0.25, 100, 30)), direction="inverse")
-    unit = cal.sigma**2 * (1 - cal.fit.pull)
-    assert list(cal.correct(rows)["variance_random"] / unit) == pytest.approx([4, 1, 0.01])
+    assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 0.01])
 
 
 def test_inverse_with_a_covariate_units_and_repeats_equals_the_formula():
@@ -129,8 +127,7 @@ def test_inverse_with_a_covariate_units_and_repeats_equals_the_formula():
     out, g = cal.correct(row).iloc[0], np.array([1, 60, 60 * 25])
     slope = cal.params["b"] + 25 * cal.params["c"]
     assert out["corrected"] == pytest.approx(g @ cal.params)
-    pull = cal.fit.pull * (cal.fit.scatter.unexplained + (slope * 0.1) ** 2)
-    assert out["variance_systematic"] == pytest.approx(g @ cal.covariance.to_numpy() @ g + pull)
+    assert out["variance_systematic"] == pytest.approx(g @ cal.covariance.to_numpy() @ g)
     assert out["variance_random"] == pytest.approx(
-        max(cal.fit.scatter.unexplained - pull, 0) + (slope * 2) ** 2 / 4
+        cal.fit.scatter.unexplained + (slope * 2) ** 2 / 4
     )
