@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import trueup
+from tests import commands
 from tests.known import load
 from trueup.correction.budget import PULL, summed
 from trueup.correction.covariance import combine
@@ -131,7 +132,7 @@ def test_the_pull_to_the_mean_stays_in_a_mean_and_does_not_cancel_in_a_differenc
         ({"component": ["a=1", "a=2"]}, "two components"),
         ({"dof_common": 4}, "Give both"),
         ({"resolution": 0}, "above zero"),
-        ({"standard": "bath"}, "trueup.Standard"),
+        ({"standard": "bath"}, "store.standard"),
     ],
 )
 def test_a_faulty_statement_is_refused(options, cause):
@@ -165,3 +166,13 @@ def test_kessels_pressure_sensor(shared):
     expanded = 2 * np.sqrt(cal.correct(rows["reading"])["variance"])
     printed = want["U_k2_at_each_point_from_rounded_coefficients"]
     assert expanded.tolist() == pytest.approx(printed, rel=0.02)
+
+
+def test_a_covariates_uncertainty_that_cannot_be_used_is_pointed_out(workdir):
+    points = commands.campaign().assign(T=[1, 2, 4, 3, 1, 5, 2, 3])
+    commands.trueup("calibrate", commands.save("c.csv", points), "--model", "b0 + b1*x + b2*T")
+    cases = [("u_T", 1, 0), ("U_T", 1, 1), ("u(T)", 1, 1), ("u_T", "2%", 1), ("U_RH", 1, 0)]
+    for day, (column, cell, expected) in enumerate(cases, 1):
+        rows = commands.feed(start=f"2026-02-0{day}").assign(T=2, RH=50, **{column: cell})
+        told = commands.trueup("correct", commands.save("f.csv", rows)).stderr
+        assert told.count("leave out the uncertainty") == expected, column

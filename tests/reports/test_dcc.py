@@ -1,12 +1,14 @@
+import numpy as np
 import pandas as pd
 import pytest
 from lxml import etree
 
 import trueup
+from trueup.correction.conformity import Limits
 from trueup.correction.standard import Standard
 from trueup.errors import InputError
 from trueup.readers.reader import read_batches
-from trueup.reports import dcc
+from trueup.reports import conformity, dcc
 
 NAME = "<img src=x onerror=alert(1)>"
 BARE = pd.DataFrame({"reference": [0, 1 / 3, 2, 3, 4], "reading": [0.11, 0.42, 2.1, 3.12, 4.09]})
@@ -69,3 +71,23 @@ def test_excluded_points_are_left_out(tmp_path):
 def test_a_calibration_without_its_campaign_is_refused():
     with pytest.raises(InputError, match="no campaign"):
         dcc.write(trueup.fit(BARE), None)
+
+
+@pytest.mark.parametrize("direction", ["classical", "inverse"])
+def test_a_points_error_has_the_noise_of_the_reference_too(direction):
+    """Whatever the ratio, reading − reference scatters as the residuals do: here by 0.2."""
+    random, true = np.random.default_rng(1), np.linspace(0, 40, 400)
+    noisy = {"reference": random.normal(true, 0.16), "reading": random.normal(true, 0.12)}
+    campaign = pd.DataFrame(noisy)
+    options = {"method": "deming", "ratio": 0.12**2 / 0.16**2, "direction": direction}
+    cal = trueup.fit(campaign, u_common=1e-6, **options)
+    u = (campaign["reading"] - campaign["reference"]).std()
+    points, _ = conformity.assess(cal, campaign, Limits(-1, 1))
+    assert points["u_judged_error"].to_numpy() == pytest.approx(u, rel=0.01)
+    *_, errors = etree.fromstring(dcc.write(cal, campaign)).iterfind(".//{*}uncertaintyXMLList")
+    assert float(errors.text.split()[0]) == pytest.approx(2 * u, rel=0.01)
+
+
+def test_readings_of_another_kind_have_no_error_although_no_unit_is_stated():
+    campaign = BARE.assign(reading=BARE["reading"] / 20)
+    assert b"measurementError" not in dcc.write(trueup.fit(campaign, u_common=0.05), campaign)

@@ -16,6 +16,7 @@ from trueup.store.derived import pairing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 BOTH = {"p": "p", "q": "q"}
+near = pytest.approx
 
 
 def load(calibrations, *feeds):
@@ -105,6 +106,51 @@ def test_a_blank_and_a_dilution_agree_with_gtc(workdir):
     assert twice["variance"][1] == pytest.approx(GTC.variance(a))
 
 
+def test_a_list_is_taken_with_its_own_blank_which_marks_no_other_sample(workdir):
+    trueup("calibrate", save("c.csv", campaign()))
+    for day, readings in {"1": [1.002, 7, 1.01], "2": [1.02, 9, 5]}.items():
+        rows = pd.DataFrame({"instrument_id": "a", "Sample": ["blank", "A", "B"]})
+        trueup("correct", save(f"{day}.csv", rows.assign(reading=readings)))
+    mended = save("2.csv", rows.assign(reading=[1.02, 9, 11]))
+    trueup("correct", mended, "--amend", "--reason", "mistyped")
+
+    def derived(sample, *more):
+        inputs = "--input", "b=a@Sample=blank", "--input", f"s={sample}"
+        found = trueup_json("derive", "c = s - b", *inputs, *more)
+        assert not found["notices"]
+        return [(r["corrected"], bool(r["reasons"])) for r in found["results"]]
+
+    assert derived("a", "--list", "1.csv") == [(0, True), (near(2.999), False), (near(0.004), True)]
+    assert derived("a", "--list", "2.csv") == [(0, True), (near(3.99), False), (near(4.99), False)]
+    assert derived("a@Sample=A", "--list", "1.csv") == [(near(2.999), False)]
+    assert derived("a@Sample=B", "--list", "1.csv") == [(near(0.004), True)]
+    with Store() as store:
+        assert len(store.derive("c = s", {"s": "a"}, lists=["1.csv", "2.csv"])) == 6
+        one = store.derive("c = s", {"s": "a@Sample=B"}, lists="2.csv")
+        assert one["Sample"].tolist() == ["B"]
+        blank = f"a@Sample=blank@timestamp={one['timestamp'][0].isoformat()}"
+        with pytest.warns(UserWarning, match=r"samples of other lists \(3\)"):
+            store.derive("c = s - b", {"s": "a", "b": blank})
+
+
+def test_an_uncertainty_is_read_as_it_is_written_or_not_at_all(workdir):
+    load([api.fit(campaign())], feed(1).assign(f=10, V=10, **{"U_f": 0.2, "u(V)": 0.3}))
+    with Store() as store:
+
+        def u(text):
+            lines = store.derivation("c = s + k", {"s": "a", "k": text}).budget().sources
+            return lines["uncertainty"].iloc[-1]
+
+        assert u("10+-0.2 mL, k=2") == near(0.1)
+        assert u("10±2%, rectangular, dof=9") == near(0.2 / 3**0.5)
+        assert u("column:V") == near(0.3)
+        for text in ("0.2 k=2", "0.2 mL rectangular", "0.2 %", "0.1 + 2%", "0,2", "0.2, random"):
+            with pytest.raises(InputError, match=r"not taken as a unit|does not belong"):
+                u(f"10+-{text}")
+        with pytest.warns(UserWarning, match="'U_f' is taken as a standard uncertainty"):
+            store.derive("c = s * f", {"s": "a"})
+
+
 def test_rows_that_cannot_be_paired_are_listed_with_the_worst_of_their_flags(workdir):
     p = feed(6, "p").assign(reading=[3, 99, 3, 1.001, 1, np.nan], reading_id="x")
     q = feed(6, "q").assign(reading=[5, 5, 5, 5, 5, 99], reading_id="x")
@@ -185,6 +231,8 @@ def test_inputs_that_are_not_clear_are_refused(workdir):
         "p*q*f --input p=p --input q=q/value": "'f=p:f' or 'f=q:f'",
         "p-b --input p=p --input b=p@sample=T": "no reading",
         "p-b --input p=p --input b=p@sample=S": "101 readings",
+        "p --input p=p --list 2.csv": "no input 2.csv",
+        "p --input p=p --list 0.csv --end 2020-01-01": "none of its readings",
         "p --input p=p --by lot": "no one column 'lot'",
         "p --input p=p --by sample --every 1h": "only one",
     }.items():

@@ -46,6 +46,10 @@ def derive(
         option("--input", "NAME=SOURCE", "What a name stands for: see above. Repeatable."),
     ] = None,
     out: Annotated[str | None, option("--out", "FILE", f"Where to write: {TABLE_FILES}")] = None,
+    lists: Annotated[
+        list[str] | None,
+        option("--list", "FILE", "Only this list of samples, and its own blank. Repeatable."),
+    ] = None,
     by: Annotated[
         list[str] | None,
         option("--by", "COLUMN", "Pair samples by this column, or by reading_id. Repeatable."),
@@ -82,6 +86,7 @@ def derive(
       b=INSTRUMENT@COLUMN=VALUE             one sample for every row, such as a blank
       f=column:NAME                         each row's own cell, with its u_NAME
       k=2.5+-0.1                            a constant, with its standard uncertainty
+      k=10+-0.04,rectangular                or with a tolerance; k=2 for an expanded one
 
     \b
     Examples:
@@ -101,6 +106,7 @@ def derive(
         store,
         start=start,
         end=end,
+        lists=lists,
         by=by,
         every=every,
         unit=unit,

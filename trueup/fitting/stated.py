@@ -11,6 +11,7 @@ import numpy as np
 from trueup.correction.budget import FINER, PULL
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import filled
+from trueup.correction.qualifiers import Qualifiers, positive
 from trueup.correction.standard import Standard
 from trueup.correction.units import between
 from trueup.errors import InputError
@@ -18,9 +19,6 @@ from trueup.methods.fit import Term
 from trueup.methods.scatter import Stated
 
 RESOLUTION = "resolution"
-#: What a component's size is divided by. For all but the first, the size is a half-width.
-DIVISORS = {"normal": 1.0, "rectangular": 3**0.5, "triangular": 6**0.5, "u-shaped": 2**0.5}
-_SPELLINGS = {"uniform": "rectangular", "arcsine": "u-shaped", "systematic": "shared"}
 #: The names of trueup's own lines in a budget.
 _TAKEN = re.compile(rf"scatter|calibration|{RESOLUTION}|{FINER}|{PULL}|(u_|series |standard ).*")
 
@@ -45,18 +43,16 @@ class StatedErrors:
         common = None
         if size is not None:
             stated = Stated.parse(size, "u_common")
-            freedom = np.inf if dof is None else _positive(dof, "dof_common", infinite=True)
+            freedom = np.inf if dof is None else positive(dof, "dof_common", infinite=True)
             common = _of_reference("u_common", stated.constant, stated.relative, freedom)
         for each in _listed(standards):
             if not isinstance(each, Standard):
-                raise InputError(
-                    f"standard is {each!r}. Give a trueup.Standard, such as one from a store."
-                )
+                raise InputError(f"standard is {each!r}. Give what `store.standard(NAME)` returns.")
         own = sorted(map(_component, _listed(components)), key=lambda term: term.name)
         if twice := [a.name for a, b in pairwise(own) if a.name == b.name]:
             raise InputError(f"There are two components named {twice[0]!r}. Rename one.")
         unique = sorted(set(_listed(standards)), key=lambda each: each.id)
-        step = None if step is None else _positive(step, RESOLUTION)
+        step = None if step is None else positive(step, RESOLUTION)
         return cls(common, tuple(unique), tuple(own), step)
 
     @property
@@ -117,15 +113,6 @@ def _listed(given: Any) -> Sequence[Any]:
     return [] if given is None else given if isinstance(given, list | tuple) else [given]
 
 
-def _positive(given: Any, name: str, infinite: bool = False) -> float:
-    try:
-        if (number := float(given)) > 0 and (infinite or number < np.inf):
-            return number
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} is {given!r}. Give a number above zero.")
-
-
 def _component(text: object) -> Term:
     """Read "linearity=0.005,rectangular,shared". After the size, the words may be in any order."""
     name, _, rest = (piece.strip() for piece in str(text).partition("="))
@@ -135,23 +122,7 @@ def _component(text: object) -> Term:
         raise InputError(f"{told}: write NAME=SIZE, as in 'linearity=0.005,rectangular,shared'.")
     if _TAKEN.fullmatch(name) or name == "drift":
         raise InputError(f"{told}: trueup has a line named {name!r} of its own. Rename it.")
-    stated, said = Stated.parse(size, f"The size of {told}"), {}
-    for word in words:
-        key, is_number, number = (piece.strip() for piece in word.partition("="))
-        word = _SPELLINGS.get(word, word)
-        if not (is_number and key in ("k", "dof")):
-            key = "distribution" if word in DIVISORS else "nature"
-        if key in said or (key == "nature" and word not in ("random", "shared")):
-            raise InputError(
-                f"{told}: {word!r} does not belong. After the size come, each at most once: "
-                f"{', '.join(DIVISORS)}; shared or random; k=NUMBER; dof=NUMBER."
-            )
-        said[key] = number or word
-    distribution = said.get("distribution", "normal")
-    if "k" in said and distribution != "normal":
-        raise InputError(f"{told}: a {distribution} component's size is its half-width. Drop k.")
-    divisor = DIVISORS[distribution] * _positive(said.get("k", 1), f"k of {told}")
-    dof = _positive(said.get("dof", np.inf), f"dof of {told}", infinite=True)
+    stated = Stated.parse(size.removeprefix("±"), f"The size of {told}")
+    distribution, divisor, dof, random = Qualifiers.parse(words, told, ("shared", "random"))
     term = _of_reference(name, stated.constant / divisor, stated.relative / divisor, dof)
-    nature = "random" if said.get("nature") == "random" else None
-    return replace(term, nature=nature, distribution=distribution)
+    return replace(term, nature="random" if random else None, distribution=distribution)

@@ -22,6 +22,7 @@ from trueup.jobs.intake import CommitOptions, Receipt, take_in, validate
 from trueup.jobs.tally import Corrected, Tally
 from trueup.options import ReadOptions
 from trueup.progress import tracked
+from trueup.readers.names import uncertainties_of
 from trueup.readers.reader import Reader
 from trueup.readers.source import FileState, changed, check_unchanged, state_of
 from trueup.schemas.columns import named
@@ -77,6 +78,25 @@ class Surveyed:
         source, notices = sample_lists.give_time(store, self.file.path, self.input, given, amend)
         notices += sample_lists.unapplied_factors(self.file.path, self.extra_columns)
         return replace(self, input=source, notices=(*self.notices, *notices))
+
+    def with_unread_uncertainties(self, store: Store) -> "Surveyed":
+        """With a notice for each column that looks like a covariate's uncertainty, and is lost."""
+        numbers, words = self.extra_columns.covariates, self.extra_columns.labels
+        unread = [
+            (name, column)
+            for name in numbers
+            for column in uncertainties_of(name, dict.fromkeys([*numbers, *words]))
+            if column != f"u_{name}" or column in words
+        ]
+        used = {name for each in store.calibrations() for name in each.covariates} if unread else ()
+        notices = [
+            f"{self.file.path}: the results leave out the uncertainty in {column!r}"
+            f"{' wherever it is text' * (column == f'u_{name}')}. That of the covariate {name} "
+            f"counts only as a standard uncertainty, in plain numbers, in a column 'u_{name}'."
+            for name, column in unread
+            if name in used
+        ]
+        return replace(self, notices=(*self.notices, *notices))
 
     def confirm(self) -> FileState:
         """The file's present state, if its content is still what was read through."""
@@ -279,6 +299,7 @@ class Correct(Job[Corrected]):
             out = self.out, _output_columns(folder, files)
         with Store(folder) as store:
             start, files = store.head()[0], [f.dated(store, given, self.amend) for f in files]
+            files = [each.with_unread_uncertainties(store) for each in files]
         short = all(f.is_list for f in files) and sum(f.rows for f in files) <= sample_lists.SHORT
         limits = Limits.if_given(self.limits, self.guard)
         whole = Share(folder, files, self._terms(), out=out, with_results=short, limits=limits)

@@ -47,6 +47,7 @@ def derive(
     *,
     start: str | None = None,
     end: str | None = None,
+    lists: Names = None,
     by: Names = None,
     every: str | None = None,
     unit: str | None = None,
@@ -74,6 +75,7 @@ def derive(
             inputs,
             since,
             until,
+            lists=lists,
             by=by,
             every=every,
             unit=unit,
@@ -97,7 +99,8 @@ def derive(
                         else "Give --out FILE, or select fewer"
                     )
                     raise InputError(
-                        f"There are over {SHORT} results. {remedy} with --start and --end."
+                        f"There are over {SHORT} results. {remedy} with --list, or with "
+                        "--start and --end."
                     )
                 if writer:
                     writer.write(table)

@@ -1,7 +1,7 @@
 """Which of a file's columns is which, however its header spells them."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -64,6 +64,12 @@ def matching(wanted: str, names: Sequence[str]) -> list[str]:
     key = folded(wanted)
     found = [name for name in names if key and folded(name) == key]
     return found or [name for name in names if key and _bare(name) == key]
+
+
+def uncertainties_of(column: str, names: Iterable[str]) -> list[str]:
+    """The names that look like the uncertainty of a column T: u_T or u(T), in any case and unit."""
+    spelling = re.compile(rf"(?i)u[ _(]+{re.escape(split_unit(column)[0])}\)?")
+    return [n for n in names if spelling.fullmatch(n) or spelling.fullmatch(split_unit(n)[0])]
 
 
 def find_named(wanted: str, names: Sequence[str], option: str, source: str) -> str:

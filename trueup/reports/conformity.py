@@ -1,6 +1,6 @@
 """Whether an instrument's error at each point of its campaign lies within limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from trueup.correction.calibration import Calibration
 from trueup.correction.conformity import LEVEL, VERDICTS, Limits
 from trueup.correction.units import between
 from trueup.diagnostics.agreement import like_units
+from trueup.models.model import Array
 from trueup.reports import curves
 from trueup.reports.notation import percent, rounded, with_unit
 from trueup.summary import Json
@@ -37,39 +38,11 @@ def assess(
 ) -> tuple[pd.DataFrame, Overall]:
     """`curves.table`, with each point's `judged_error`, its uncertainty and its verdict."""
     points = curves.table(cal, campaign)
-    rows = curves.own_rows(cal, campaign).set_index("input_row").loc[points["row"]]
-    if "n_averaged" in rows:
-        rows = rows.assign(n_readings=rows["n_averaged"])
-    readings, reference = cal.readings(rows, False), points["reference"].to_numpy()
-    parts = cal.parts(readings, drift=False)
-    if conversion := _to_reference_unit(cal, points):
-        gain, offset = conversion
-        error = gain * readings.reading + offset - reference
-        # The raw error owes nothing to the fit, and has the scatter of the reading itself.
-        x = readings.reading if cal.transform.inverse else reference
-        slope = cal.fit.model.slope(x, cal.fit.beta, readings.z)
-        scale = gain / slope if cal.transform.inverse else gain * slope
-        parts = [
-            p.weighted(scale) if p.random or not p.built_in else p
-            for p in parts
-            if p.name != "calibration"
-        ]
-    else:
-        error, scale = points["error"].to_numpy(), np.ones(len(points))
-    if (name := f"u_reference_{cal.quantity}" if cal.transform.inputs else "u_reference") in rows:
-        stated = np.nan_to_num(frames.numbers(rows, name)) ** 2
-        parts.append(Part("u_reference", stated, np.inf, True, "stated"))
-    if cal.reference_channel and cal.dof:
-        # That channel's noise was taken out of the scatter, but is in each point. It is whatever
-        # the residuals show beyond the random parts so far.
-        seen = np.nansum((scale * points["error"])[~points["excluded"]] ** 2) / cal.dof
-        rest = max(seen - float(np.nanmean(total(parts, random=True))), 0.0)
-        parts.append(Part("reference's noise", rest, cal.dof, True, "residuals"))
+    kind, error, parts = errors(cal, campaign, points)
     with np.errstate(all="ignore"):
         _, variance, _, _, dof, _, upper = summed(error, parts, LEVEL)
     probability, verdict = limits.judge(error, variance, dof)
     verdict[pd.isna(verdict)] = "undecided"  # or a point that has no value would count as passed
-    kind = RAW if conversion else CORRECTED
     points = points.assign(
         judged_error=error,
         u_judged_error=np.sqrt(variance),
@@ -83,6 +56,46 @@ def assess(
     least = float(used["probability_conforming"].min())
     channel = f"{cal.instrument_id}/{cal.quantity}"
     return points, Overall(cal.id, channel, limits.rule, kind, [*counts][-1], counts, least)
+
+
+def errors(
+    cal: Calibration, campaign: pd.DataFrame, points: pd.DataFrame
+) -> tuple[str, Array, list[Part]]:
+    """The kind of error that the `points` of `curves.table` have, its size, and its budget."""
+    rows = curves.own_rows(cal, campaign).set_index("input_row").loc[points["row"]]
+    if "n_averaged" in rows:
+        rows = rows.assign(n_readings=rows["n_averaged"])
+    readings, reference = cal.readings(rows, False), points["reference"].to_numpy()
+    parts = cal.parts(readings, drift=False)
+    x = readings.reading if cal.transform.inverse else reference
+    if conversion := _to_reference_unit(cal, points):
+        gain, offset = conversion
+        error = gain * readings.reading + offset - reference
+        # The raw error owes nothing to the fit, and has the scatter of the reading itself.
+        slope = cal.fit.model.slope(x, cal.fit.beta, readings.z)
+        scale = gain / slope if cal.transform.inverse else gain * slope
+        parts = [
+            p.weighted(scale) if p.random or not p.built_in else p
+            for p in parts
+            if p.name != "calibration"
+        ]
+    else:
+        error, scale = points["error"].to_numpy(), np.ones(len(points))
+    if (name := f"u_reference_{cal.quantity}" if cal.transform.inputs else "u_reference") in rows:
+        stated = np.nan_to_num(frames.numbers(rows, name)) ** 2
+        parts.append(Part("u_reference", stated, np.inf, True, "stated"))
+    elif ratio := cal.details.get("ratio"):
+        # The reference has its share of the residuals, and that rests on the same estimate.
+        noise = cal.fit.scatter.variance(x, readings.reading) / ratio
+        scatter = next(part for part in parts if part.name == "scatter")
+        parts.append(replace(scatter, name="reference's noise", variance=noise))
+    if cal.reference_channel and cal.dof:
+        # That channel's noise was taken out of the scatter, but is in each point. It is whatever
+        # the residuals show beyond the random parts so far.
+        seen = np.nansum((scale * points["error"])[~points["excluded"]] ** 2) / cal.dof
+        rest = max(seen - float(np.nanmean(total(parts, random=True))), 0.0)
+        parts.append(Part("reference's noise", rest, cal.dof, True, "residuals"))
+    return RAW if conversion else CORRECTED, error, parts
 
 
 def shown(cal: Calibration, points: pd.DataFrame, overall: Overall, most: int) -> Json:

@@ -8,14 +8,14 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 import pandas as pd
 
-from trueup.correction.budget import PULL, Part, coverage_factor, effective_dof
+from trueup.correction.budget import PULL, Part, coverage_factor, effective_dof, summed
 from trueup.correction.calibration import Calibration
 from trueup.correction.readings import Readings
 from trueup.correction.traceability import Link, chain_of, indented
 from trueup.errors import InputError
 from trueup.fitting.campaign import as_fitted, has, only
 from trueup.readers.formats import dcc, dsi
-from trueup.reports import curves
+from trueup.reports import conformity, curves
 
 #: Stands wherever the schema demands something that only the issuer knows.
 FILL_IN = "FILL IN"
@@ -41,6 +41,11 @@ def write(
     chain: list[Link] | None = None,
 ) -> bytes:
     """The certificate, in UTF-8. What is not given is marked to be filled in: see `NOTICE`."""
+    if campaign is None:
+        raise InputError(
+            f"Calibration {calibration.id} has no campaign, and a certificate lists its points. "
+            "Write the HTML report instead."
+        )
     rows = _fitted_rows(calibration, campaign)
     if not re.fullmatch("[A-Z]{2}", country := country or "ZZ"):
         raise InputError(f"The country is two capital letters, such as DE, not {country!r}.")
@@ -72,23 +77,18 @@ def write(
             _add(table, "dateTimeXMLList", " ".join(time.isoformat() for time in times))
     reference_unit = reference_unit or calibration.reference_unit or only(rows, dcc.REFERENCE_UNIT)
     unit = unit or calibration.unit
-    of_reference, of_reading, of_error = _uncertainties(calibration, rows)
+    of_reference, of_reading = _uncertainties(calibration, rows)
     _quantity(table, dcc.REFERENCE, "Reference", rows["reference"], reference_unit, of_reference)
     _quantity(table, dcc.MEASURED, "Reading", rows["reading"], unit, of_reading)
-    if of_error and unit == reference_unit:
+    if unit == reference_unit and (of_error := _of_error(calibration, campaign, rows)):
         _quantity(table, dcc.ERROR, "Error", rows["reading"] - rows["reference"], unit, of_error)
     _function(_add(_named(results, "result", "Calibration function"), "data/text"), calibration)
     indent(root)
     return bytes(tostring(root, encoding="utf-8", xml_declaration=True)) + b"\n"
 
 
-def _fitted_rows(calibration: Calibration, campaign: pd.DataFrame | None) -> pd.DataFrame:
+def _fitted_rows(calibration: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
     """The channel's rows without the excluded ones."""
-    if campaign is None:
-        raise InputError(
-            f"Calibration {calibration.id} has no campaign, and a certificate lists its points. "
-            "Write the HTML report instead."
-        )
     campaign = as_fitted(campaign, calibration.details)
     if calibration.covariates or not {"reference", "reading"} <= set(campaign):
         raise InputError(
@@ -143,25 +143,39 @@ def _core(parent: Element, calibration: Calibration, country: str, identifier: s
 
 
 def _uncertainties(calibration: Calibration, rows: pd.DataFrame) -> list[list[Part]]:
-    """The parts of each point's reference, of its reading, and of their difference.
-
-    The difference has none unless the calibration has errors beyond the points' own.
-    """
+    """The parts of each point's reference, and of its reading."""
     own = {n: rows[n].to_numpy(float) for n in ("u_reference", "u_reading") if has(rows, n)}
     stated = {name: [Part(name, u**2, np.inf, True, "stated")] for name, u in own.items()}
     reference, reading = stated.get("u_reference", []), stated.get("u_reading", [])
     fit = calibration.fit
     if not (fit.terms or fit.inherited):
-        return [reference, reading, []]
+        return [reference, reading]
     readings = Readings(rows["reading"].to_numpy(float), u_reading=own.get("u_reading"))
     parts = calibration.parts(readings, drift=False)
-    parts = [part for part in parts if part.name not in ("calibration", PULL)]
     components = {term.name for term in fit.terms if term.distribution}
-    shared = [part for part in parts if part.built_in and part.name not in components]
+    others = {*components, "calibration", PULL}
+    shared = [part for part in parts if part.built_in and part.name not in others]
     for term in fit.terms:
         if term.of_reading and reading:
             reading = [*reading, Part(term.name, term.constant**2, np.inf, True, "stated")]
-    return [reference + shared, reading, reference + parts]
+    return [reference + shared, reading]
+
+
+def _of_error(cal: Calibration, campaign: pd.DataFrame, rows: pd.DataFrame) -> list[Part]:
+    """The uncertainty of reading − reference, as the report has it.
+
+    It has none unless the two are alike, and the calibration has errors beyond the points' own.
+    """
+    if not (cal.fit.terms or cal.fit.inherited):
+        return []
+    points = curves.table(cal, campaign)
+    kind, error, parts = conformity.errors(cal, campaign, points)
+    if kind != conformity.RAW:
+        return []
+    with np.errstate(all="ignore"):
+        _, variance, _, _, dof, _, _ = summed(error, parts, 0.95)
+    own = pd.DataFrame({"variance": variance, "dof": dof}, points["row"]).reindex(rows["input_row"])
+    return [Part("error", own["variance"].to_numpy(), own["dof"].to_numpy(), True, "error")]
 
 
 def _quantity(

@@ -17,7 +17,7 @@ from trueup.correction.standard import Standard, period_of_use
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError, StoreError
 from trueup.fitting.campaign import unit_text
-from trueup.options import Names
+from trueup.options import Names, listed
 from trueup.progress import tracked
 from trueup.settings import formulas
 from trueup.settings.file import Settings, load_settings, store_folder
@@ -30,7 +30,7 @@ from trueup.store.derived.derivation import Derivation
 from trueup.store.events import Event, Input, Provenance, Selection
 from trueup.store.explanation import search, story
 from trueup.store.impact import impact
-from trueup.store.inputs import Inputs
+from trueup.store.inputs import Inputs, find_input
 from trueup.store.journal import Journal, check_channel
 from trueup.store.limits import Room
 from trueup.store.pending import Pending
@@ -222,6 +222,7 @@ class Store:
         start: When = None,
         end: When = None,
         *,
+        lists: Names = None,
         by: Names = None,
         every: str | None = None,
         unit: str | None = None,
@@ -234,14 +235,16 @@ class Store:
 
         `inputs` says what each name stands for, as `--input` does. Channels pair by equal times,
         `by` columns that name the sample, or as means over `every`. The result gives the `table()`,
-        one row's `budget(row)`, and the rows' `covariance()`.
+        one row's `budget(row)`, and the rows' `covariance()`. `lists` limits the channels to some
+        lists of samples, each given by its path, its name or its hash's start.
         """
         named = [] if "=" in formula else load_settings(self.path).derive
         asked = formulas.chosen(named, formula, inputs, by, every, unit)
         view = as_of if isinstance(as_of, View) else self.view(as_of)
         channels = [(each.instrument_id, each.quantity) for each in self.state.outline(Settings())]
         span, zone = select(start=start, end=end), find_zone(timezone)
-        return Derivation(view, channels, asked, span, zone, include_suspect, level)
+        ids = {name: find_input(self.storage, name).id for name in listed(lists)}
+        return Derivation(view, channels, asked, span, ids, zone, include_suspect, level)
 
     def covariance(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The covariance matrix of corrected readings, given as rows of `read` or of an export."""

@@ -1,7 +1,7 @@
 """A formula over stored channels, as one view of the store has them."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from trueup.correction.budget import check_level
 from trueup.correction.equation import Equation, split
 from trueup.correction.equation_units import Typed, with_units
+from trueup.correction.feed import times
 from trueup.correction.flags import GOOD, SUSPECT
 from trueup.correction.itemised import Budget
 from trueup.correction.periods import Periods
@@ -23,7 +24,15 @@ from trueup.schemas.cells import plain
 from trueup.schemas.columns import free_name
 from trueup.schemas.extras import StoredCells
 from trueup.settings.formulas import FormulaSettings
-from trueup.store.derived.inputs import OWN_KEYS, Column, Measured, column_named, resolve
+from trueup.store.derived.inputs import (
+    OWN_KEYS,
+    Column,
+    Measured,
+    cells,
+    column_named,
+    dates_of,
+    resolve,
+)
 from trueup.store.derived.pairing import Paired, Pairing
 from trueup.store.derived.results import Results
 from trueup.store.events import Selection
@@ -48,6 +57,7 @@ class Derivation:
         channels: Collection[Channel],
         asked: FormulaSettings,
         span: Selection,
+        lists: Mapping[str, str],
         zone: object,
         include_suspect: bool,
         level: float,
@@ -61,18 +71,25 @@ class Derivation:
         self._averaged = [GOOD, *[SUSPECT] * include_suspect] if asked.every else None
         periods = Periods(asked.every, zone) if asked.every else None
         self.name, expression = split(asked.formula)
-        self._inputs = resolve(formula.names(expression), asked.inputs, channels, view, span)
+        dates = dates_of(lists, view, span) if lists else None
+        self._inputs = resolve(formula.names(expression), asked.inputs, channels, view, span, dates)
+        self._notices += [
+            f"The column {each.u_name!r} is taken as a standard uncertainty. If it is an expanded "
+            "one, as a capital U suggests, it counts for too much."
+            for each in self._inputs.values()
+            if isinstance(each, Column) and (each.u_name or "").startswith("U")
+        ]
         self._measured = {n: i for n, i in self._inputs.items() if isinstance(i, Measured)}
         types = {n: Typed.named(n, i.unit, n in self._measured) for n, i in self._inputs.items()}
         typed = with_units(expression, types, self._notices)
         self._equation, self.unit = Equation(typed.expression), self._label(typed, asked.unit)
 
         paired = {n: i for n, i in self._measured.items() if i.sample is None}
+        paired = paired or dict([*self._measured.items()][:1])
         by = {n: [column_named(c, i, "--by") for c in asked.by] for n, i in paired.items()}
         labels = [c for i in paired.values() for c in i.columns.labels]
         labels += [c for some in [*by.values()][:1] for c in some if c not in OWN_KEYS]
         self._labels = [] if periods else list(dict.fromkeys(labels))
-        paired = paired or dict([*self._measured.items()][:1])
         by = {n: (by[n] or ["timestamp"]) if len(paired) > 1 else [] for n in paired}
         self._pairing = Pairing(paired, by, periods)
         self._counts: Counter[tuple[str, str]] = Counter()
@@ -135,6 +152,12 @@ class Derivation:
                     f"The means of {name} leave out readings flagged suspect ({n:,}), which may "
                     "bias them. --include-suspect keeps them in."
                 )
+            elif n and kind == "other list":
+                time = self._measured[name].sample["timestamp"][0].as_py()  # type: ignore[index]
+                found.append(
+                    f"{name} is a reading of {time:%Y-%m-%dT%H:%M:%SZ}, and is also used for the "
+                    f"samples of other lists ({n:,}). --list FILE takes one list."
+                )
             elif n and kind == "unstated":
                 found.append(f"Where {name!r} is empty ({n:,}), its column is taken as exact.")
         found += [
@@ -174,6 +197,9 @@ class Derivation:
         self._counts.update({(k, name): n for k, own in kinds.items() for name, n in own.items()})
         for name, rows in results.paired.rows.items():
             self._outdated.add(rows)
+            for other, one in self._measured.items():
+                if one.sample is not None and one.channel == self._measured[name].channel:
+                    self._counts["other list", other] += _of_other_lists(rows, one.sample)
             for each in self._inputs.values():
                 if isinstance(each, Column) and each.owner == name and each.u_name:
                     ids = pc.unique(rows["calibration_id"]).drop_null().to_pylist()
@@ -211,6 +237,11 @@ class Derivation:
             )
             head[title] = _shared(paired, name)
         return pa.table(head | tail)
+
+
+def _of_other_lists(rows: pa.Table, sample: pa.Table) -> int:
+    """How many rows are of a list other than the sample's. Every row of a list has an id."""
+    return int(np.sum((times(rows) != times(sample)[0]) & cells(rows, "reading_id").notna()))
 
 
 def _shared(paired: Paired, name: str) -> pa.Array:

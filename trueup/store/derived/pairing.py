@@ -71,7 +71,7 @@ class Pairing:
 
     def _share(self, view: View, name: str, k: int, passes: int) -> list[pa.Table]:
         found = []
-        for rows in view.batches(self.channels[name].only):
+        for rows in self.channels[name].batches(view, self.channels[name].only):
             keys = self._keys(name, rows)
             hashes = pd.util.hash_pandas_object(keys, index=False).to_numpy()
             # Rows with no label pair with nothing, and may be most of the record.
@@ -107,4 +107,5 @@ def _within(view: View, channel: Measured, start: int | None, end: int | None) -
         return [channel.sample]
     only = channel.only
     start = max((each for each in (start, only.start) if each is not None), default=None)
-    return list(view.batches(replace(only, start=start, end=only.end if end is None else end)))
+    end = only.end if end is None else end
+    return list(channel.batches(view, replace(only, start=start, end=end)))

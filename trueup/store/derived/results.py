@@ -45,11 +45,13 @@ class Doubts:
         for reason in filter(None, reasons.split(",")):
             self.reasons[reason][where] = True
 
-    def inherit(self, rows: pa.Table, result: Rows, counted: NDArray[np.bool_]) -> None:
-        """Pass the flags and reasons of the `counted` rows on to their results."""
+    def inherit(
+        self, rows: pa.Table, result: Rows, counted: NDArray[np.bool_], marks: bool
+    ) -> None:
+        """Pass the `counted` rows' flags and reasons on to their results; the `marks` if asked."""
         (which, texts), flag = codes(rows["reasons"]), rows["flag"].to_numpy()
-        # A blank is below the limit, but a result from which it is taken need not be.
-        texts = [t.replace(BELOW_DETECTION_LIMIT, f"input_{BELOW_DETECTION_LIMIT}") for t in texts]
+        mark = f"input_{BELOW_DETECTION_LIMIT}" * marks
+        texts = [text.replace(BELOW_DETECTION_LIMIT, mark) for text in texts]
         for each in np.unique((which * 16 + flag)[counted]):
             own = counted & (which * 16 + flag == each)
             self.add(result[own], each % 16, texts[each // 16])
@@ -171,9 +173,8 @@ class Results:
             doubts.add(found > 1, FAIL, "several_partners")
             used &= found[result] == 1
         self.counts[name] = count = np.bincount(result[used], minlength=n)
-        doubts.inherit(
-            rows, result, (used | (count[result] == 0)) if averaged else found[result] == 1
-        )
+        counted = (used | (count[result] == 0)) if averaged else found[result] == 1
+        doubts.inherit(rows, result, counted, channel.sample is None or self._all_undetected)
         if averaged:
             doubts.add((found > 0) & (count == 0), MISSING, "missing")
             self.left_out[name] = int(np.sum(~used & (rows["flag"].to_numpy() == SUSPECT)))
@@ -184,6 +185,15 @@ class Results:
         doubts.add(result[np.isnan(gain)], FAIL, "unit_mismatch")
         self._used[name] = own = _Used(rows, result, 1 / count[result], gain)
         return self._mean(own, gain * rows["corrected"].to_numpy() + offset)
+
+    @property
+    def _all_undetected(self) -> bool:
+        """A blank is meant to be below the limit. That marks a result only if all else is, too."""
+        return all(
+            each.sample is not None and BELOW_DETECTION_LIMIT in each.sample["reasons"][0].as_py()
+            for each in self._inputs.values()
+            if isinstance(each, Measured)
+        )
 
     def _column(self, column: Column) -> tuple[Array, Array]:
         own = self._used[column.owner]
