@@ -234,10 +234,11 @@ def _sample(
             return found
         if among is of and not (total := count):
             raise InputError(f"{option}: no reading of {of.channel} is that sample.")
+    narrow = "--list FILE or --start and --end, or " * (within.dates is None)
     raise InputError(
-        f"{option}: {total:,} readings of {of.channel} are that sample. Choose one with --list "
-        "FILE or --start and --end, or add a column, as in @reading_id=3 or "
-        "@timestamp=2026-03-01T10:00Z."
+        f"{option}: {count or total:,} readings of {of.channel} are that sample. Choose one with "
+        f"{narrow}a further column, as in @reading_id=3 or @timestamp=2026-03-01T10:00Z. For "
+        "their mean, make each an input, as in (b1 + b2)/2."
     )
 
 
