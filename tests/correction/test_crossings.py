@@ -116,7 +116,8 @@ def test_a_weight_does_not_remove_model_error_that_no_campaign_weight_explained(
     cal = trueup.fit(ROWS, direction="inverse")
     assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 1])
     cal = trueup.fit(ROWS.assign(weight=np.geomspace(0.25, 100, 30)), direction="inverse")
-    assert list(cal.correct(rows)["variance_random"] / cal.sigma**2) == pytest.approx([4, 1, 0.01])
+    unit = cal.sigma**2 * (1 - cal.fit.pull)
+    assert list(cal.correct(rows)["variance_random"] / unit) == pytest.approx([4, 1, 0.01])
 
 
 def test_inverse_with_a_covariate_units_and_repeats_equals_the_formula():

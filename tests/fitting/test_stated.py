@@ -1,5 +1,7 @@
 """The errors that a user states reach the value, its budget and its covariance."""
 
+from dataclasses import replace
+
 import GTC
 import numpy as np
 import pandas as pd
@@ -9,8 +11,10 @@ from scipy import stats
 import trueup
 from tests import commands
 from tests.known import load
-from trueup.correction.budget import PULL, summed
-from trueup.correction.covariance import combine
+from trueup.correction.budget import PULL, summed, total
+from trueup.correction.covariance import combine, covariance_of_sums
+from trueup.correction.drift import as_found, with_drift
+from trueup.correction.readings import Readings
 from trueup.correction.standard import Standard
 from trueup.fitting.certificate import from_certificate
 
@@ -176,3 +180,39 @@ def test_a_covariates_uncertainty_that_cannot_be_used_is_pointed_out(workdir):
         rows = commands.feed(start=f"2026-02-0{day}").assign(T=2, RH=50, **{column: cell})
         told = commands.trueup("correct", commands.save("f.csv", rows)).stderr
         assert told.count("leave out the uncertainty") == expected, column
+
+
+def test_a_random_component_is_new_in_each_reading_whatever_the_correlation_time():
+    cal = replace(trueup.fit(ROWS, component="pipette=1,random"), correlation_time=1e6)
+    times = pd.date_range("2026-01-01", periods=2, freq="s", tz="UTC")
+    matrix = cal.covariance_of(pd.DataFrame({"reading": 5.0, "timestamp": times}))
+    np.testing.assert_allclose(matrix, np.eye(2), atol=0.001)
+
+
+def test_a_covariates_uncertainty_counts_beside_a_large_value_and_a_bad_one_is_no_number():
+    stated = EXACT | {"params": {"a": 1e7, "c": 1}, "std_errors": {"a": 1e-9, "c": 0}}
+    cal = from_certificate(**stated, model="a + x + c*t", covariates={"t": (0, 40)})
+    out = cal.correct({"reading": [1, 1], "t": [20, 20], "u_t": [3e-5, -999]})
+    assert out["variance"][0] ** 0.5 == pytest.approx(3e-5, rel=0.01)
+    assert out["reasons"][1] == "missing"
+
+
+def test_a_change_of_standard_is_not_taken_for_drift():
+    made = []
+    for month, (name, error) in enumerate([("a", 0.1), ("b", -0.1), ("a", 0.1)], 1):
+        rows = ROWS.assign(reference=X + error, timestamp=pd.Timestamp(f"2026-0{month}-01T00:00Z"))
+        made.append(with_drift(trueup.fit(rows, standard=Standard(name, 0.15)), made))
+    assert as_found(*made[:2])["in_uncertainties"] == pytest.approx(0.2 / 0.15 / 2**0.5, rel=0.01)
+    assert made[2].budget(5.0).sources["variance"]["drift"] == 0
+    assert as_found(made[0], trueup.fit(ROWS, standard=Standard("a", 0.15)))["in_uncertainties"] > 9
+
+
+def test_sums_that_take_off_one_blank_share_its_rounding():
+    cal = trueup.fit(ROWS, resolution=6)
+    readings = Readings(np.array([20.0, 1, 30, 1, 1, 1]), time=np.zeros(6, np.int64))
+    errors = [cal.errors(np.arange(6), readings, np.array([0, 9, 1, 9, 9, 9]))]
+    sums = np.arange(6) // 2, np.array([1.0, -1] * 3)
+    matrix, blank = covariance_of_sums(errors, *sums), 3**2 / 12
+    np.testing.assert_allclose(np.diag(matrix), total(combine(errors, *sums), False), atol=1e-3)
+    assert matrix[0, 1] > blank
+    assert matrix[2, 2] == 0

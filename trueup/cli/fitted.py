@@ -105,6 +105,11 @@ def _show_calibration(decided: "Decided") -> None:
     _show_line(decided.result.calibration)
     for standard in decided.result.calibration.standards or ():
         say(f"  against the standard {standard.name} ({standard.id}), u = {standard.uncertainty}")
+    for term in decided.result.calibration.fit.terms:
+        if term.of_reading or (term.of_reference and not term.source):
+            sizes = [f"{term.constant:.3g}{reading if term.of_reading else value}"]
+            sizes = sizes[: bool(term.constant)] + [f"{100 * term.gain:.3g}%"] * bool(term.gain)
+            say(f"  with {term.name}, u = {' + '.join(sizes)}")
     if auto := each["details"].get("auto"):
         say(f"  chose {each['method']}, {each['model']}:")
         for reason in auto["reasons"]:

@@ -4,7 +4,6 @@ Every variance in trueup is a sum of these parts. `covariance.py` says what two 
 """
 
 from collections.abc import Iterator, Sequence
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any
@@ -26,8 +25,6 @@ SLIGHT_PULL = 0.01
 #: Stands for a part's source until its calibration is known: all of a channel's calibrations share
 #: such a part. A part with no source at all is its calibration's own.
 CHANNEL = "channel"
-#: While this is true, a feed's `u_<covariate>` is ignored, as it was by the first rules.
-EXACT_COVARIATES = ContextVar("exact_covariates", default=False)
 _CELLS = 2048
 
 
@@ -71,7 +68,7 @@ class Part:
             term.source or term.name,
             None if random else loadings,
             term.source or (CHANNEL if stated else ""),
-            white=1.0 if term.of_reading else 0.0,
+            white=float(random),
             steady=term.nature == "steady",
             built_in=term.of_reference and not random,
             distribution=term.distribution or "normal",
@@ -144,7 +141,7 @@ def _other_parts(
 ) -> Iterator[Part]:
     """The parts of the fit's terms, of what it inherited, and of the covariates' own errors."""
     model, beta, z = fit.model, fit.beta, readings.z
-    uncertain = [n for n in model.covariates if n in readings.u_z and not EXACT_COVARIATES.get()]
+    uncertain = [n for n in model.covariates if n in readings.u_z]
     if not (fit.terms or fit.inherited or uncertain):
         return
     y = model.value(x, beta, z)
@@ -162,10 +159,11 @@ def _other_parts(
         known = each.dof, False, each.estimate, loadings, each.source, age, each.span
         yield Part(each.name, variance, *known, steady=each.steady, built_in=True)
     for name in uncertain:
-        # ∂f/∂z · u, from a small step to whichever side the formula is defined on.
-        step = 1e-5 * np.nan_to_num(readings.u_z[name])
+        # ∂f/∂z · u, from a step of u/100 each way, or the one way that the formula is defined.
+        step = np.nan_to_num(readings.u_z[name]) / 100
         up, down = (model.value(x, beta, z | {name: z[name] + s}) - y for s in (step, -step))
-        yield Part(f"u_{name}", 1e10 * np.fmax(up**2, down**2), np.inf, True, "stated")
+        rise = np.where(np.isnan(up), down, np.where(np.isnan(down), up, (up - down) / 2))
+        yield Part(f"u_{name}", (100 * rise) ** 2, np.inf, True, "stated")
 
 
 def summed(value: Array, parts: Sequence[Part], level: float) -> Array:

@@ -81,7 +81,7 @@ def combine(errors: Sequence[Errors], group: Rows, weight: Array) -> list[Part]:
     A mean has the weights 1/count, and a formula its derivatives. The cost is about linear in the
     rows. The systematic parts keep their loadings, so that a fit can inherit them.
     """
-    size = int(group.max(initial=-1)) + 1
+    size, weight = int(group.max(initial=-1)) + 1, _each_reading_once(errors, group, weight)
 
     def dof_of(members: _Members) -> Array:
         """The harmonic mean over each group's rows; infinite for a group that has none."""
@@ -107,6 +107,43 @@ def combine(errors: Sequence[Errors], group: Rows, weight: Array) -> list[Part]:
         for members in _shared(errors):
             parts.append(replace(_shared_sum(members, group, weight, size), dof=dof_of(members)))
     return parts
+
+
+def covariance_of_sums(errors: Sequence[Errors], group: Rows, weight: Array) -> Array:
+    """The covariance matrix of the sums that `combine` describes one by one."""
+    weight, n = _each_reading_once(errors, group, weight), len(group)
+
+    def by_sign(part: Part, rows: Rows) -> Part:
+        """A steady error as two: one for the terms that add it, and one for those that take it."""
+        if not part.steady or part.loadings is None:
+            return part
+        adds = part.loadings * weight[rows, None] > 0
+        both = np.stack([part.loadings * adds, part.loadings * ~adds], axis=2)
+        return replace(part, loadings=both.reshape(len(rows), -1))
+
+    apart = [replace(own, parts=[by_sign(p, own.rows) for p in own.parts]) for own in errors]
+    jacobian = np.zeros((int(group.max(initial=-1)) + 1, n))
+    jacobian[group, np.arange(n)] = weight
+    return jacobian @ covariance_matrix(apart, n) @ jacobian.T
+
+
+def _each_reading_once(errors: Sequence[Errors], group: Rows, weight: Array) -> Array:
+    """The weights, with those of a reading that a sum both adds and takes put on one of its rows.
+
+    So its steady errors cancel with themselves.
+    """
+    if not (weight < 0).any():
+        return weight
+    weight = weight.copy()
+    for own in errors:
+        if own.time is not None and any(part.steady for part in own.parts):
+            keys = np.stack([group[own.rows], own.time, own.reading])
+            order = np.lexsort(keys)
+            first = np.flatnonzero(np.append(True, np.diff(keys[:, order]).any(axis=0)))
+            rows = own.rows[order]
+            sums, weight[rows] = np.add.reduceat(weight[rows], first), 0.0
+            weight[rows[first]] = sums
+    return weight
 
 
 def joined(parts: Sequence[Part], n: int) -> list[Part]:

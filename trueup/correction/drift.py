@@ -13,6 +13,7 @@ import pandas as pd
 from trueup.correction.budget import coverage_factor
 from trueup.correction.calibration import Calibration, Drift
 from trueup.correction.readings import Readings
+from trueup.correction.transform import reference_variance
 from trueup.correction.units import agree, between
 from trueup.errors import InputError
 
@@ -102,7 +103,8 @@ def as_found(old: Calibration, new: Calibration) -> AsFound:
     after, v_after = new.transform.estimate(readings)
     with np.errstate(all="ignore"):
         difference = before - after
-        sizes = np.abs(difference) / np.sqrt(v_before + v_after)
+        apart = reference_variance(old.transform, theirs, new.transform, readings, outward[0])
+        sizes = np.abs(difference) / np.sqrt(v_before + v_after + apart)
     if not np.isfinite(difference).any():
         return {}
     worst = int(np.nanargmax(np.abs(difference)))

@@ -125,8 +125,7 @@ def columns(frame: pd.DataFrame, required: Collection[str]) -> Column:
             return numbers(frame, name)
         if name not in frame:
             return np.full(len(frame), np.nan)
-        like = "u_reading" if name.startswith("u_reading") else "u_reference"
-        return numbers(frame, name, name if name in _RULES else like)
+        return numbers(frame, name, next((n for n in _RULES if name.startswith(n)), None))
 
     return column
 

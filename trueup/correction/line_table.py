@@ -45,8 +45,8 @@ def describe(
     fit, scatter, inverse = transform.fit, transform.fit.scatter, transform.inverse
     even = scatter.even and scatter.averaged == 1
     one_term = scatter.dof == fit.root_dof and (scatter.pooled or scatter.dof == np.inf)
-    straight = all(each.transform.straight for each in history)
-    if not (even and one_term and straight) or fit.terms or fit.inherited or fit.sensitivity:
+    straight = all(each.transform.straight and not each.transform.traced for each in history)
+    if not (even and one_term and straight) or fit.terms or fit.sensitivity:
         return None
     if drift and stated and stated[1]:
         return None

@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trueup.correction.budget import EXACT_COVARIATES
 from trueup.correction.calibration import Calibration
 from trueup.correction.flags import FAIL
+from trueup.correction.transform import EXACT_COVARIATES
 from trueup.models.inversion import STRICT
 
 
@@ -63,9 +63,11 @@ def under_rules(version: int) -> Iterator[None]:
 
 def is_affected(calibration: Calibration) -> bool:
     """Whether the mends change any result of this calibration across its range."""
+    if calibration.covariates and not calibration.transform.inputs:
+        return True  # its rows may state a covariate's uncertainty
     readings = calibration.transform.across(201)
     time = np.full(len(readings), (calibration.start or 0) + 10**11)
-    readings = replace(readings, time=time, u_z={name: np.ones(len(time)) for name in readings.z})
+    readings = replace(readings, time=time)
     today = calibration.apply(readings, 0.95).numbers
     with under_rules(1):
         return not np.array_equal(today, calibration.apply(readings, 0.95).numbers, equal_nan=True)

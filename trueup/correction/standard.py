@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trueup.correction.canonical import content_id, filled
+from trueup.errors import InputError
 
 #: A campaign's first and last time.
 Period = tuple[datetime, datetime]
@@ -29,6 +30,13 @@ class Standard:
     valid_to: pd.Timestamp | None = None
     #: The hash of the certificate's file.
     certificate_sha256: str | None = None
+
+    def __post_init__(self) -> None:
+        sizes = self.constant, self.relative
+        if not (min(sizes) >= 0 and 0 < sum(sizes) < np.inf and self.dof > 0):
+            raise InputError(
+                f"Standard {self.name!r} needs an uncertainty and degrees of freedom above zero."
+            )
 
     @cached_property
     def id(self) -> str:

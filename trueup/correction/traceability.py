@@ -1,6 +1,7 @@
 """A calibration's chain of traceability: all that it rests on, up to the top."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TypedDict
 
 from trueup.correction.calibration import Calibration
@@ -61,10 +62,8 @@ def _above(own: Calibration, lookup: Lookup, depth: int, seen: set[str]) -> Iter
 
 
 def _in_words(standard: Standard, unit: str | None) -> str:
-    constant = f"{standard.constant:g} {standard.unit or unit or ''}".strip()
-    sizes = [constant] * bool(standard.constant)
-    sizes += [f"{100 * standard.relative:g}%"] * bool(standard.relative)
-    facts = [f"standard {standard.name}: u = {' + '.join(sizes)}"]
+    size = replace(standard, unit=standard.unit or unit).uncertainty
+    facts = [f"standard {standard.name}: u = {size}"]
     if standard.dof < float("inf"):
         facts.append(f"{standard.dof:g} degrees of freedom")
     if standard.valid_to:

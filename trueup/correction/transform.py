@@ -7,6 +7,7 @@ never ask which kind they have. tests/correction/test_transform.py holds every k
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple, Protocol
@@ -15,13 +16,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from trueup.correction.budget import CHANNEL, Part
+from trueup.correction.budget import CHANNEL, Part, Values, total
 from trueup.correction.canonical import content_id
+from trueup.correction.covariance import joined
 from trueup.correction.readings import Readings, Results
 from trueup.correction.units import conversion
 from trueup.methods.fit import Fit
 from trueup.models.model import Array
 
+#: While this is true, a feed's `u_<covariate>` is ignored, as it was by the first rules.
+EXACT_COVARIATES = ContextVar("exact_covariates", default=False)
 #: Gives the part of some readings' variance that is due to drift.
 DriftPart = Callable[[Readings], Part]
 #: Gives a table's column by its name. An optional column that the table lacks is all NaN.
@@ -105,6 +109,11 @@ class Transform(ABC):
         """Whether the value is a straight line in `reading`, and depends on nothing else."""
         return False
 
+    @property
+    def traced(self) -> bool:
+        """Whether it has errors of a standard, or of a reference channel."""
+        return bool(self.fit.inherited) or any(term.source for term in self.fit.terms)
+
     # The value and its error
 
     @abstractmethod
@@ -137,7 +146,9 @@ class Transform(ABC):
         """`readings` with the other columns that it uses, as its other methods take them."""
         z = {name: column(name) for name in self.covariates}
         stated = {name: column(f"u_{name}") for name in z if f"u_{name}" not in z}
-        u_z = {name: u for name, u in stated.items() if not np.isnan(u).all()}
+        u_z = {n: u for n, u in stated.items() if not (EXACT_COVARIATES.get() or np.isnan(u).all())}
+        # A covariate whose uncertainty is such as −999 counts as missing itself.
+        z |= {name: np.where((u < 0) | np.isinf(u), np.nan, z[name]) for name, u in u_z.items()}
         return replace(readings, z=z, u_z=u_z) if z else readings
 
     def converted(
@@ -192,18 +203,36 @@ class Dated(Protocol):
     def date(self) -> pd.Timestamp: ...
 
 
+def reference_variance(
+    a: Transform, of_a: Readings, b: Transform, of_b: Readings, gain: float = 1.0
+) -> Values:
+    """The variance of `gain` · a − b that is due to their references. What both share cancels."""
+    if not (a.traced or b.traced):
+        return 0.0
+    parts = [
+        part.weighted(np.full(len(readings), weight))
+        for own, readings, weight in ((a, of_a, gain), (b, of_b, -1.0))
+        for part in own.parts(readings, Origin("", "", "", ""))
+        if part.built_in and not part.of
+    ]
+    return total(joined(parts, len(of_a)), random=False)
+
+
 def observed_rate(history: Sequence[Dated], readings: Readings) -> Array:
     """The variance that these readings' values gained each second, from one transform to the next.
 
     It is max(0, mean((Δ² − v1 − v2) / Δt)) over successive pairs, where Δ is the change in value
-    and v1 and v2 are the two fits' variances. It is NaN where no pair has both values.
+    and v1 and v2 are the two fits' variances, with those of any standards that they do not share.
+    It is NaN where no pair has both values.
     """
-    total, count = np.zeros(len(readings)), np.zeros(len(readings))
-    states = ((each.transform.estimate(readings), each.date.timestamp()) for each in history)
+    changes, count = np.zeros(len(readings)), np.zeros(len(readings))
+    states = ((each.transform.estimate(readings), each) for each in history)
     with np.errstate(all="ignore"):
-        for ((a, va), ta), ((b, vb), tb) in pairwise(states):
-            change = ((b - a) ** 2 - va - vb) / (tb - ta)
+        for ((a, va), first), ((b, vb), second) in pairwise(states):
+            apart = reference_variance(first.transform, readings, second.transform, readings)
+            seconds = second.date.timestamp() - first.date.timestamp()
+            change = ((b - a) ** 2 - va - vb - apart) / seconds
             known = np.isfinite(change)
-            np.add(total, change, out=total, where=known)
+            np.add(changes, change, out=changes, where=known)
             count += known
-        return np.maximum(total / count, 0.0)
+        return np.maximum(changes / count, 0.0)

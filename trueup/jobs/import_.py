@@ -54,8 +54,9 @@ def import_(
         stated = dict(certificate or {})
         channel = instrument or DEFAULTS["instrument_id"], quantity or DEFAULTS["quantity"]
         # The unit is needed now, since a standard's uncertainty may be in another.
-        for name in ("reference_unit", "standard"):
-            stated[name] = stated.get(name) or settings.of_channel(*channel, name)
+        for name in ("reference_unit", "standard", "component", "resolution"):
+            if stated.get(name) is None:
+                stated[name] = settings.of_channel(*channel, name)
         if names := stated.pop("standard"):
             choice = Choice.of(certificates_in(folder), names)
             stated["standard"] = choice.at(period_of_use(None, start)) or None

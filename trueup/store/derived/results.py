@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from trueup.correction import frames
 from trueup.correction.budget import Part, coverage_factor, summed
-from trueup.correction.covariance import Errors, Rows, combine, covariance_matrix
+from trueup.correction.covariance import Errors, Rows, combine, covariance_of_sums
 from trueup.correction.equation import Equation
 from trueup.correction.feed import codes, times
 from trueup.correction.flags import FAIL, GOOD, MISSING, NOT_EVALUATED, SUSPECT
@@ -148,9 +148,7 @@ class Results:
                 f"These results rest on {len(result):,} readings, and a covariance matrix can be "
                 f"had for up to {frames.MAX_MATRIX_ROWS:,}. Select a shorter period."
             )
-        jacobian = np.zeros((n, len(result)))
-        jacobian[result, np.arange(len(result))] = weight * self._slopes[result, column]
-        own = jacobian @ covariance_matrix(errors, len(result)) @ jacobian.T
+        own = covariance_of_sums(errors, result, weight * self._slopes[result, column])
         for part in self._stated_parts():
             own += 0.0 if part.loadings is None else part.loadings @ part.loadings.T
         np.fill_diagonal(own, self.numbers[1, self.valued])  # with what no two results share
