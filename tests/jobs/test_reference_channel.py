@@ -92,3 +92,75 @@ def test_a_reference_that_cannot_be_used_is_refused(top):
     assert "revoked" in against("b", "a", status=2).output
     trueup("reprocess")
     assert "none has a good corrected value" in against("b", "a", status=2).output
+
+
+def minutes(instrument, readings):
+    times = pd.date_range("2026-02-01", periods=len(readings), freq="min", tz="UTC")
+    rows = {"instrument_id": instrument, "timestamp": times, "reading": readings}
+    return save(f"{instrument}.csv", pd.DataFrame(rows))
+
+
+def test_noise_that_crosses_the_end_of_the_references_range_does_not_bias_the_slope():
+    levels = np.linspace(10, 30, 9)
+    exact = pd.DataFrame({"instrument_id": "a", "reference": levels, "reading": levels})
+    trueup("calibrate", save("c.csv", exact), "--u-reading", 2)
+    truth, noise = np.repeat(np.linspace(8, 32, 25), 60), np.tile(np.linspace(-4, 4, 60), 25)
+    spiked = truth + noise
+    spiked[[720, 779]] = 9999  # the lowest and the highest of an hour, so its mean stays
+    trueup("correct", minutes("a", spiked))
+    options = "--reference-channel", "a", "--every", "1h"
+    (made,) = trueup_json("calibrate", minutes("b", truth), *options)["calibrations"]
+    assert made["params"] == pytest.approx({"b0": 0, "b1": 1}, abs=1e-6)
+
+
+def test_a_stated_u_reference_is_added_to_the_noise_of_the_channel(top):
+    errors = []
+    for more in ((), ("--u-reference", 0.5)):
+        against("b", "a", "--method", "york", "--u-reading", 0.01, *more)
+        with Store() as store:
+            errors.append(store.calibrations()[-1].std_errors["b1"])
+    hourly = TRUTH.reshape(-1, 6).mean(axis=1)
+    assert errors[1] == pytest.approx(3 * 0.5 / np.sqrt(24) / hourly.std(), rel=0.01)
+    assert errors[0] < errors[1] / 10
+
+
+def test_the_remedy_for_doubt_starts_at_the_top_of_the_chain(top):
+    for instrument, above in (("b", "a"), ("c", "b")):
+        assert f"against the channel {above}/value" in against(instrument, above).stdout
+        trueup("correct", f"{instrument}.csv")
+    trueup("revoke", top, "--reason", "wrong bath")
+    b, c = (each["doubts"][0]["remedy"] for each in trueup_json("status")["channels"][1:])
+    assert b.startswith("Calibrate again")
+    assert c.startswith("First clear the doubt about its reference channel, b/value.")
+
+
+def test_a_chain_through_an_interpolation_shows_both_its_ends(top):
+    later = campaign().assign(timestamp=lambda rows: rows["timestamp"] + pd.Timedelta(days=60))
+    (second,) = trueup_json("calibrate", save("d.csv", later), "--u-common", 0.05)["calibrations"]
+    trueup("reprocess", "--interpolate")
+    against("b", "a")
+    trueup("correct", "b.csv")
+    reach = trueup_json("revoke", second["id"], "--reason", "wrong bath")["impact"]
+    assert [each["state"] for each in reach["calibrations"]] == ["revoked", "lapsed", "published"]
+    story = trueup_json("explain", "b", TIMES[0].isoformat())
+    between, first, _, last = story["chain"]
+    assert "by interpolation" in between["words"]
+    assert [(each["depth"], each["id"]) for each in (first, last)] == [(2, top), (2, second["id"])]
+    assert last["words"].endswith("(revoked), which rests on what is listed above")
+
+
+def test_an_imported_calibration_rests_on_its_standard_without_the_link_between():
+    for store in ("trueup-store", "other"):
+        trueup("standard", "add", "bath", "--u", 0.1, "--reason", "4711", "--store", store)
+    trueup("calibrate", save("c.csv", campaign()), "--standard", "bath")
+    trueup("correct", record("a", 2.0))
+    against("b", "a")
+    with Store() as store, Store("other") as other:
+        assert [each["depth"] for each in store.impact("bath")["calibrations"]] == [1, 2]
+        (copy,) = other.import_calibrations(store.calibrations()[-1:])
+        id = copy.calibration.id
+        assert [each["id"] for each in other.impact("bath")["calibrations"]] == [id]
+        other.withdraw_standard("bath", "It leaked")
+        assert "It leaked" in other.standing(id).doubt.cause
+        assert other.status()[0].conditions == ("in doubt",)
+        assert other.verify().ok

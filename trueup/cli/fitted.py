@@ -105,6 +105,9 @@ def _show_calibration(decided: "Decided") -> None:
     _show_line(decided.result.calibration)
     for standard in decided.result.calibration.standards or ():
         say(f"  against the standard {standard.name} ({standard.id}), u = {standard.uncertainty}")
+    if above := decided.result.calibration.reference_channel:
+        ids = ", ".join(above.calibrations)
+        say(f"  against the channel {above.instrument_id}/{above.quantity}, corrected by {ids}")
     if auto := each["details"].get("auto"):
         say(f"  chose {each['method']}, {each['model']}:")
         for reason in auto["reasons"]:

@@ -183,6 +183,12 @@ class Calibration:
         return (*(standard.id for standard in self.standards or ()), *above)
 
     @property
+    def inherited_standards(self) -> tuple[str, ...]:
+        """The ids of the standards whose errors reached it through its reference channel."""
+        inherited = (self.reference_channel and self.fit.inherited) or ()
+        return tuple(each.source for each in inherited if each.name.startswith("standard "))
+
+    @property
     def shortcomings(self) -> tuple[str, ...]:
         """Where an earlier trueup fitted it: how a new fit would give a better variance."""
         if self.parents:
@@ -629,7 +635,15 @@ def _interpolation(first: Calibration, second: Calibration) -> Calibration:
     )
 
 
-def _restore(stored: dict[str, Any]) -> Calibration:
+def unchecked(text: str) -> Calibration:
+    """A stored calibration, for listing only: its id is taken on trust, which halves the time."""
+    try:
+        return _restore(json.loads(text), check=False)
+    except _MALFORMED:
+        return Calibration.from_json(text)  # which says what is wrong
+
+
+def _restore(stored: dict[str, Any], check: bool = True) -> Calibration:
     if (version := stored.pop("format")) > FORMAT:
         raise InputError(
             f"Calibration {stored.get('id')} has format {version}, and this trueup reads up to "
@@ -637,7 +651,7 @@ def _restore(stored: dict[str, Any]) -> Calibration:
         )
     stated = stored.pop("id")
     if "parents" in stored:
-        calibration = _interpolation(*map(_restore, stored["parents"]))
+        calibration = _interpolation(*(_restore(each, check) for each in stored["parents"]))
     else:
         for name in ("valid_from", "valid_to"):
             stored[name] = frames.utc(stored.get(name), name)
@@ -646,14 +660,16 @@ def _restore(stored: dict[str, Any]) -> Calibration:
         if rate := stored.get("stated_drift"):
             stored["stated_drift"] = tuple(rate)
         if drift := stored.get("drift"):
-            earlier = tuple(map(_restore, drift["earlier"]))
+            earlier = tuple(_restore(each, check) for each in drift["earlier"])
             stored["drift"] = Drift(frames.utc(drift["since"], "since"), earlier)
         if standards := stored.get("standards"):
             stored["standards"] = tuple(map(_restore_standard, standards))
         if above := stored.get("reference_channel"):
             stored["reference_channel"] = restore(ReferenceChannel, above)
         calibration = Calibration(_take_transform(stored), **stored)
-    if calibration.id != stated:
+    if not check:
+        vars(calibration)["id"] = stated
+    elif calibration.id != stated:
         raise InputError(f"Calibration {stated} was edited: its content does not match its id.")
     return calibration
 

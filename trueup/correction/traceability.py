@@ -38,26 +38,33 @@ def _above(own: Calibration, lookup: Lookup, depth: int, seen: set[str]) -> Iter
         seen.add(id)
         return new
 
+    def link(id: str, name: str, known: Calibration | None = None) -> Iterator[Link]:
+        above, state = lookup(id) or (known, "not at hand")
+        rest = list(_above(above, lookup, depth + 1, seen)) if above else []
+        how = "interpolation" if above and above.parents else "calibration"
+        words = f"channel {name}, by {how} {id} ({state})"
+        words += ", which rests on what is listed above" * bool(above and not rest)
+        yield Link(depth=depth, kind="calibration", id=id, name=name, words=words)
+        yield from rest
+
     for parent in own.parents:
-        yield from _above(parent, lookup, depth, seen)
+        if depth == 1:  # the subject's own two calibrations are no links above it
+            yield from _above(parent, lookup, depth, seen)
+        elif is_new(parent.id):
+            yield from link(parent.id, f"{own.instrument_id}/{own.quantity}", parent)
     for each in own.standards or ():
         if is_new(each.id):
             words = _in_words(each, own.reference_unit)
             yield Link(depth=depth, kind="standard", id=each.id, name=each.name, words=words)
     if (channel := own.reference_channel) is None:
-        if not (own.parents or own.standards) and is_new(f"top {depth}"):
-            stated = any(term.name == "u_common" for term in own.fit.terms)
+        stated = any(term.name == "u_common" for term in own.fit.terms)
+        if not (own.parents or own.standards) and is_new(f"top {depth} {stated}"):
             error = "is stated as u_common" if stated else "is not stated, and is not counted"
             words = f"a reference with no named standard: its shared error {error}"
             yield Link(depth=depth, kind="reference", id=None, name="", words=words)
         return
-    name = f"{channel.instrument_id}/{channel.quantity}"
     for id in filter(is_new, channel.calibrations):
-        found = lookup(id)
-        words = f"channel {name}, by calibration {id} ({found[1] if found else 'not at hand'})"
-        yield Link(depth=depth, kind="calibration", id=id, name=name, words=words)
-        if found:
-            yield from _above(found[0], lookup, depth + 1, seen)
+        yield from link(id, f"{channel.instrument_id}/{channel.quantity}")
 
 
 def _in_words(standard: Standard, unit: str | None) -> str:

@@ -42,6 +42,8 @@ class Chain:
                 continue
             size, age = np.sqrt(squares(p.loadings[at])), None
             if p.age is not None:  # drift, taken at the campaign's mean age
+                if not p.age[at].any():
+                    continue
                 age = float(np.copysign(size @ np.abs(p.age[at]) / size.sum(), size @ p.age[at]))
             dof = float(np.broadcast_to(p.dof, self.seconds.shape)[at].min())
             root = carry @ p.loadings[at]
@@ -50,9 +52,10 @@ class Chain:
 
     def with_its_noise(self, points: Points) -> Points:
         """Where the readings' uncertainty is stated, the references' own must be stated too."""
-        u = self._noise(points)
-        if points.oriented(points.u_x, points.u_y)[1] is None or not u.any():
+        u, (stated, of_reading) = self._noise(points), points.oriented(points.u_x, points.u_y)
+        if of_reading is None or not u.any():
             return points
+        u = u if stated is None else np.hypot(u, stated)
         return replace(points, u_y=u) if points.inverse else replace(points, u_x=u)
 
     def without_its_noise(self, points: Points, fit: Fit) -> Fit:

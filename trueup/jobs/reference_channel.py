@@ -10,12 +10,13 @@ import pyarrow.compute as pc
 from trueup.correction.calibration import ReferenceChannel
 from trueup.correction.feed import times
 from trueup.correction.flags import GOOD
-from trueup.correction.periods import Periods
+from trueup.correction.periods import Periods, Times
 from trueup.errors import InputError
 from trueup.fitting.colocation import Record
 from trueup.fitting.point_errors import Chain
 from trueup.store import Store
 from trueup.store.events import Selection
+from trueup.store.marks import BELOW_DETECTION_LIMIT
 from trueup.store.means import mean_of
 from trueup.store.registry import Registry
 
@@ -51,11 +52,15 @@ class StoredReference:
                 "readings first, and check --timezone."
             )
         (outdated := view.outdated()).add(rows)
-        if stale := outdated.notices():
+        if stale := outdated.notices(then="calibrate again"):
             raise InputError(f"{told}: {' '.join(stale)}")
         notices = view.losses(only)
-        if not good.all():
-            notices.append(f"{told}: {np.sum(~good):,} flagged readings of it are left out.")
+        good |= _just_beyond(rows, good, periods.starts(times(rows) - ends))
+        left_out = rows["quantity"].filter(~good).cast(pa.string()).value_counts().to_pylist()
+        notices += [
+            f"{told}: {each['counts']:,} flagged readings of {each['values']} are left out."
+            for each in left_out
+        ]
         texts = {n: rows[n].cast(pa.string()) for n in ("instrument_id", "quantity")}
         values = {"reading": pc.if_else(good, rows["corrected"], None)}
         values["unit"] = pc.if_else(good, rows["corrected_unit"].cast(pa.string()), None)
@@ -72,6 +77,21 @@ class StoredReference:
         _, parts = mean_of(rows, np.searchsorted(wanted, start[used]), self.registry)
         ids = sorted(pc.unique(rows["calibration_id"].cast(pa.string())).to_pylist())
         return Chain(ReferenceChannel(self.instrument, quantity, tuple(ids)), wanted / 1e6, parts)
+
+
+def _just_beyond(rows: pa.Table, good: np.ndarray, start: Times) -> np.ndarray:
+    """The extrapolated readings that belong in the mean of a period that is mostly in range.
+
+    Near an end of the range, the flag takes only the readings that noise or a trend carried
+    outward. A mean without them is biased inward, and the fitted slope with it.
+    """
+    own = rows.select(["quantity", "corrected", "variance_random", "reasons"]).to_pandas()
+    kept = own["corrected"].where(good).groupby([own["quantity"].astype(str), start])
+    low, high, count, size = map(kept.transform, ("min", "max", "count", "size"))
+    reach = high - low + 4 * np.sqrt(own["variance_random"])
+    beyond = own["reasons"].isin(["extrapolated", f"extrapolated,{BELOW_DETECTION_LIMIT}"])
+    near = own["corrected"].between(low - reach, high + reach)
+    return np.asarray(beyond & near & (2 * count > size))
 
 
 def _channel(store: Store, name: str) -> tuple[str, str | None]:

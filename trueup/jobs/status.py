@@ -89,10 +89,12 @@ class Review:
 
 
 def status(store: Store, settings: Settings) -> Status:
-    waiting, states = store.pending(), store.state.channels(settings)
+    waiting, states = store.pending(), store.state.channels(settings, check=False)
     channels = [_line(each, waiting.at_most[each.instrument_id, each.quantity]) for each in states]
     used = [each.calibration for each in states if each.calibration]
-    used += store.registry.most_used(_MOST_EARLIER)
+    seen = {each.id for each in used}
+    earlier = (id for id in store.registry.most_used(_MOST_EARLIER) if id not in seen)
+    used += store.registry.parsed(earlier, check=False).values()
     fitted = dict.fromkeys(own for each in used for own in each.parents or [each])
     refits = [
         Refit(own.id, *channel_of(own), lacks) for own in fitted if (lacks := own.shortcomings)

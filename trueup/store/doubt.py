@@ -1,7 +1,7 @@
 """Doubt: a calibration rests, at any depth, on a withdrawn standard or a revoked calibration."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -47,7 +47,7 @@ class Doubts:
             )
             links = links_below(db, [*withdrawn, *events])
         else:
-            links = {(each.id, id) for each in about for id in each.rests_on}
+            links = {(each.id, id) for each in about for id in _supports(each)}
             links |= _follow(db, (id for _, id in links), upward=True)
             events = dict(rows_with(db, revoked, _c.id, (id for _, id in links)))
         self._fallen: dict[str, list[str]] = defaultdict(list)
@@ -58,8 +58,12 @@ class Doubts:
         # What is revoked is past doubt, and so is an interpolation from it: neither applies.
         next_to_revoked = {id for root in events for id in below.get(root, ())}
         query = sa.select(_c.id, _c.state).where((_c.state == "revoked") | _c.gates.is_(None))
+        #: The interpolations from a revoked calibration.
+        self.lapsed = set[str]()
         for id, state in rows_with(db, query, _c.id, self._fallen):
-            if state == "revoked" or id in next_to_revoked:
+            if state != "revoked" and id in next_to_revoked:
+                self.lapsed.add(id)
+            if state == "revoked" or id in self.lapsed:
                 del self._fallen[id]
 
         @cache
@@ -84,11 +88,16 @@ class Doubts:
         cause = "; ".join(map(self._cause, fallen[:_TOLD]))
         if len(fallen) > _TOLD:
             cause += f"; and {len(fallen) - _TOLD:,} more that it rests on"
-        fitted = [each.id for each in calibration.parents if each.id in self] or [calibration.id]
+        fitted = [each for each in calibration.parents if each.id in self] or [calibration]
         remedy = (
-            f"Calibrate again with --replaces {' and then '.join(fitted)}, or revoke it; then run "
-            "`trueup reprocess`."
+            f"Calibrate again with --replaces {' and then '.join(each.id for each in fitted)}, or "
+            "revoke it; then run `trueup reprocess`."
         )
+        for above in (each.reference_channel for each in fitted):
+            if above and any(id in self for id in above.calibrations):
+                name = f"{above.instrument_id}/{above.quantity}"
+                remedy = f"First clear the doubt about its reference channel, {name}. {remedy}"
+                break
         return Doubt(calibration.id, tuple(fallen), cause, remedy)
 
 
@@ -111,6 +120,25 @@ def notices_about(db: sa.Connection, only: Selection) -> list[str]:
         f"Stored readings of {some(names, '')} rest on a calibration that is now in doubt. "
         "`trueup status` says why."
     ]
+
+
+def links_of(db: sa.Connection, new: Sequence[Calibration]) -> dict[str, list[str]]:
+    """By id, what each of these new calibrations is to be recorded as resting on.
+
+    An imported one may lack a link above it. It is then tied to the standards that it inherited.
+    """
+    above = {id for each in new if each.reference_channel for id in each.rests_on}
+    absent = above - {each.id for each in new}
+    absent -= {id for (id,) in rows_with(db, sa.select(_c.id), _c.id, absent)}
+    return {
+        each.id: sorted(_supports(each) if absent & {*each.rests_on} else {*each.rests_on})
+        for each in new
+        if each.rests_on
+    }
+
+
+def _supports(calibration: Calibration) -> set[str]:
+    return {*calibration.rests_on, *calibration.inherited_standards}
 
 
 def links_below(db: sa.Connection, ids: Iterable[str]) -> set[Link]:

@@ -94,7 +94,9 @@ def impact(db: sa.Connection, subject: str) -> Impact:
     doubts = doubt.Doubts(db)
     reached = [
         Reached(
-            *(row.id, row.instrument_id, row.quantity, row.state, row.id in doubts),
+            *(row.id, row.instrument_id, row.quantity),
+            "lapsed" if row.id in doubts.lapsed else row.state,
+            row.id in doubts,
             *(depths[row.id], through[row.id], _time(row.valid_from), _time(row.valid_to)),
             Extent.of([by_id[row.id]] if row.id in by_id else []),
         )

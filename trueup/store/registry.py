@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import sqlalchemy as sa
 
-from trueup.correction.calibration import Calibration
+from trueup.correction.calibration import Calibration, unchecked
 from trueup.correction.timeline import Channel, Timeline
 from trueup.correction.traceability import Link, chain_of
 from trueup.errors import InputError
@@ -113,11 +113,11 @@ class Registry:
         """`timeline`, for seeing which calibration holds when: only interpolations are parsed."""
         return self._lazy_timeline(db, ~_IS_FITTED, instrument)
 
-    def parsed(self, ids: Iterable[str]) -> dict[str, Calibration]:
-        """Many calibrations at once, by id."""
+    def parsed(self, ids: Iterable[str], check: bool = True) -> dict[str, Calibration]:
+        """Many calibrations at once, by id. Without `check`, see `unchecked`."""
         with self._reading() as db:
             rows = rows_with(db, sa.select(_c.id, _c.document), _c.id, ids)
-            return {row.id: self._parse(row) for row in rows}
+            return {row.id: self._parse(row, check) for row in rows}
 
     def detection_limits(self, ids: Sequence[str]) -> list[float]:
         """For each calibration, the value below which its results are marked; NaN for none."""
@@ -130,13 +130,12 @@ class Registry:
                         self._limits[row.id] = detection_limit(json.loads(row.document))
         return [self._limits.get(id, np.nan) for id in ids]
 
-    def most_used(self, limit: int) -> list[Calibration]:
-        """The published calibrations that corrected the most stored readings."""
+    def most_used(self, limit: int) -> list[str]:
+        """The ids of the published calibrations that corrected the most stored readings."""
         used = sa.select(spans.c.calibration_id).join(calibrations, _c.id == spans.c.calibration_id)
         used = used.where(_c.state == "published").order_by(spans.c.readings.desc(), _c.id)
         with self._reading() as db:
-            ids = db.scalars(used.limit(limit)).all()
-        return list(self.parsed(ids).values())
+            return list(db.scalars(used.limit(limit)))
 
     def joints(self) -> Timeline:
         """See `joint_calibrations`."""
@@ -171,8 +170,10 @@ class Registry:
         with self._reading() as db:
             return tuple(db.execute(sa.select(*latest)).one())
 
-    def _parse(self, row: Any) -> Calibration:
+    def _parse(self, row: Any, check: bool = True) -> Calibration:
         if row.id not in self._parsed:
+            if not check:  # not kept, so that nothing is ever corrected with it
+                return unchecked(row.document)
             self._parsed[row.id] = Calibration.from_json(row.document)
         return self._parsed[row.id]
 

@@ -67,10 +67,10 @@ class State:
         """
         return [status for status, _ in self._channels(settings, instrument)]
 
-    def channels(self, settings: Settings) -> list[ChannelStatus]:
+    def channels(self, settings: Settings, check: bool = True) -> list[ChannelStatus]:
         """The channels with readings or a published calibration, each with the whole of it."""
         found = [status for status, in_use in self._channels(settings, None) if in_use]
-        whole = self._registry.parsed(each.calibration.id for each in found if each.calibration)
+        whole = self._registry.parsed((e.calibration.id for e in found if e.calibration), check)
         return [replace(e, calibration=whole[c.id]) if (c := e.calibration) else e for e in found]
 
     def pending(self, instrument: str | None = None) -> Pending:

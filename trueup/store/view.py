@@ -233,7 +233,9 @@ class Outdated:
         for row in groups.to_pylist():
             self._counts[tuple(row[key] for key in keys)] += row["count_all"]
 
-    def notices(self, more: Iterable[pa.Table] = ()) -> list[str]:
+    def notices(
+        self, more: Iterable[pa.Table] = (), then: str = "write this table again"
+    ) -> list[str]:
         """A sentence for each cause, the gravest first; none if every row is up to date.
 
         `more` rows are counted first. They are not even read if the whole store is up to date.
@@ -245,9 +247,9 @@ class Outdated:
         for (instrument, quantity, id), count in self._counts.items():
             cause = "uncorrected" if id is None else "revoked" if id in revoked else "superseded"
             found[cause][f"{instrument}/{quantity}"] += count
-        return [self._sentence(cause, channels) for cause, channels in found.items() if channels]
+        return [self._sentence(cause, own, then) for cause, own in found.items() if own]
 
-    def _sentence(self, cause: str, channels: Counter[str]) -> str:
+    def _sentence(self, cause: str, channels: Counter[str], then: str) -> str:
         total, names = channels.total(), ", ".join(sorted(channels)[:_NAMED])
         if len(channels) > _NAMED:
             names += f" and {len(channels) - _NAMED:,} more"
@@ -258,7 +260,7 @@ class Outdated:
             what = _CAUSES[cause].format(has="had", now="applied")
             return f"As of event {self._event}, {readings} {what}, and awaited reprocessing."
         what = _CAUSES[cause].format(has="has since", now="now applies")
-        return f"{readings} {what}. Run `trueup reprocess`, then write this table again."
+        return f"{readings} {what}. Run `trueup reprocess`, then {then}."
 
 
 def select(

@@ -13,6 +13,7 @@ from trueup.correction.canonical import dumps
 from trueup.errors import InputError
 from trueup.store import quarantine
 from trueup.store.decision import Judge, Published, channel_of, decide, decide_each
+from trueup.store.doubt import links_of
 from trueup.store.events import CalibrationEntry, Counts, Facts, Input, Named, Provenance
 from trueup.store.ledger import tables
 from trueup.store.registry import Registry, find, packed_line, with_doubts
@@ -49,9 +50,7 @@ class Publisher:
             results = with_doubts(change.db, results)
             new = [each for each in results if each.new]
             links = {each.calibration.id: each.replaces for each in new if each.replaces}
-            rests_on = {
-                e.calibration.id: sorted({*ids}) for e in new if (ids := e.calibration.rests_on)
-            }
+            rests_on = links_of(change.db, [each.calibration for each in new])
             facts = Facts(
                 published=_entries(new), replaces=links or None, rests_on=rests_on or None
             )
