@@ -164,3 +164,13 @@ def test_an_imported_calibration_rests_on_its_standard_without_the_link_between(
         assert "It leaked" in other.standing(id).doubt.cause
         assert other.status()[0].conditions == ("in doubt",)
         assert other.verify().ok
+
+
+def test_retracting_a_references_readings_names_what_was_fitted_on_them(top):
+    against("b", "a")
+    id = trueup_json("status")["channels"][1]["calibration_id"]
+    later = {"instrument_id": "a", "timestamp": TIMES + pd.Timedelta(days=2), "reading": 5.0}
+    trueup("correct", save("later.csv", pd.DataFrame(later)))
+    assert "reference_of" not in trueup_json("retract", "later.csv", "--reason", "On the bench")
+    assert trueup_json("retract", "a.csv", "--reason", "Leak", "--dry-run")["reference_of"] == [id]
+    assert id in trueup("retract", "a.csv", "--reason", "Leak").stderr

@@ -252,6 +252,7 @@ def retract(
     from trueup.settings.file import load_settings
     from trueup.store import Provenance, Store
     from trueup.store.changes.retract import retract
+    from trueup.store.journal import some
     from trueup.store.view import select
     from trueup.times import parse_span
 
@@ -268,3 +269,9 @@ def retract(
         say(f"No current reading comes from {name}{among}. Nothing was changed.")
     else:
         say(f"Would retract {readings}." if dry_run else f"Retracted {readings}; kept in history/.")
+    if ids := summary.reference_of:
+        tell(
+            f"Warning: these readings were a reference of {count(len(ids), 'calibration')}"
+            f": {some(ids, '')}. Retracting changes no calibration. If the readings were wrong, "
+            "calibrate again with --replaces ID, or revoke."
+        )

@@ -1,12 +1,15 @@
 """What rests on a standard or a calibration, through any depth. No Parquet file is opened."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import sqlalchemy as sa
 
+from trueup.correction.calibration import unchecked
+from trueup.correction.readings import microseconds
+from trueup.correction.timeline import Channel
 from trueup.errors import InputError
 from trueup.store import doubt, standards
 from trueup.store.journal import some
@@ -95,8 +98,7 @@ def impact(db: sa.Connection, subject: str) -> Impact:
     reached = [
         Reached(
             *(row.id, row.instrument_id, row.quantity),
-            "lapsed" if row.id in doubts.lapsed else row.state,
-            row.id in doubts,
+            *("lapsed" if row.id in doubts.lapsed else row.state, row.id in doubts),
             *(depths[row.id], through[row.id], _time(row.valid_from), _time(row.valid_to)),
             Extent.of([by_id[row.id]] if row.id in by_id else []),
         )
@@ -104,6 +106,30 @@ def impact(db: sa.Connection, subject: str) -> Impact:
     ]
     channels = [ReachedChannel(*channel, Extent.of(own)) for channel, own in by_channel.items()]
     return Impact(kind, subject, ids, reached, channels, Extent.of(list(by_id.values())))
+
+
+def fitted_on(db: sa.Connection, times: Mapping[Channel, tuple[int, int]]) -> list[str]:
+    """The calibrations, unless revoked, whose reference was one of these channels in such a time.
+
+    Each channel has its first and last time, in microseconds.
+    """
+    above = sa.select(_c.id, _c.instrument_id, _c.quantity).where(
+        sa.exists().where(supports.c.support_id == _c.id)
+    )
+    ids = [id for id, *channel in db.execute(above) if tuple(channel) in times]
+    below = sa.select(_c.document).join(supports, supports.c.calibration_id == _c.id)
+    below = below.where(_c.state != "revoked")
+    found = []
+    for own in map(
+        unchecked, {text for (text,) in rows_with(db, below, supports.c.support_id, ids)}
+    ):
+        if (channel := own.reference_channel) and own.period:
+            first, last = times[channel.instrument_id, channel.quantity]
+            start, end = map(microseconds, own.period)
+            end += (end - start) // max(own.n_points - 1, 1)  # the length of its last mean, or more
+            if start <= last and first < end:
+                found.append(own.id)
+    return sorted(found)
 
 
 def _find(db: sa.Connection, subject: str) -> tuple[str, str, list[str]]:

@@ -10,9 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import sqlalchemy as sa
 
+from trueup.correction.feed import times
+from trueup.correction.timeline import Channel
 from trueup.errors import InputError, StoreError
 from trueup.store.events import Counts, Facts, Provenance, Selection
 from trueup.store.files import parquet
+from trueup.store.impact import fitted_on
 from trueup.store.inputs import find_input
 from trueup.store.ledger import catalogue
 from trueup.store.ledger.tables import from_micros
@@ -20,7 +23,7 @@ from trueup.store.quarantine import Quarantine
 from trueup.store.rows import selected
 from trueup.store.shelf import MovedOnError
 from trueup.store.storage import Storage
-from trueup.summary import Summary
+from trueup.summary import Summary, optional
 
 _COLUMNS = ["instrument_id", "quantity", "timestamp", "input_id"]
 
@@ -34,6 +37,8 @@ class Retracted(Summary):
     retracted: int
     event: int | None
     dry_run: bool
+    #: The ids of any calibrations whose reference channel had some of these readings.
+    reference_of: list[str] | None = optional()
 
 
 def retract(
@@ -60,12 +65,20 @@ def retract(
                 "back. Nothing was retracted. Run `trueup repair` first."
             )
 
+    spans: dict[Channel, tuple[int, int]] = {}
+
     @cache
     def positions(name: str) -> np.ndarray:
         rows = parquet.read_readings(storage.shelf, name, _COLUMNS)
         rows = selected(rows.append_column("position", pa.array(np.arange(len(rows)))), only)
         if source:
             rows = rows.filter(pc.field("input_id") == source.id)
+        timed = rows.append_column("time", pa.array(times(rows))).unify_dictionaries()
+        ends = timed.group_by(_COLUMNS[:2]).aggregate([("time", "min"), ("time", "max")])
+        for each in ends.to_pylist():
+            channel = each["instrument_id"], each["quantity"]
+            both = (*spans.get(channel, ()), each["time_min"], each["time_max"])
+            spans[channel] = min(both), max(both)
         return np.asarray(rows["position"].to_numpy())
 
     def search(db: sa.Connection) -> dict[str, np.ndarray]:
@@ -77,7 +90,7 @@ def retract(
         search(db)  # ahead of the lock, for which live feeds would wait
     with storage.change() as change:
         found = search(change.db)
-        retracted = sum(map(len, found.values()))
+        retracted, below = sum(map(len, found.values())), fitted_on(change.db, spans) or None
         for file in () if dry_run else found:
             change.drop(file, found[file])
         if retracted and not dry_run:
@@ -85,4 +98,5 @@ def retract(
             facts = Facts(Counts(retracted=retracted), selection=limits)
             change.record("retract", provenance, source, facts)
     name, sha256 = (source.name, source.sha256) if source else (None, None)
-    return Retracted(name, sha256, retracted, change.event.seq if change.event else None, dry_run)
+    event = change.event.seq if change.event else None
+    return Retracted(name, sha256, retracted, event, dry_run, reference_of=below)
