@@ -97,8 +97,11 @@ def impact(db: sa.Connection, subject: str) -> Impact:
     doubts = doubt.Doubts(db)
     reached = [
         Reached(
-            *(row.id, row.instrument_id, row.quantity),
-            *("lapsed" if row.id in doubts.lapsed else row.state, row.id in doubts),
+            row.id,
+            row.instrument_id,
+            row.quantity,
+            "lapsed" if row.id in doubts.lapsed else row.state,
+            row.id in doubts,
             *(depths[row.id], through[row.id], _time(row.valid_from), _time(row.valid_to)),
             Extent.of([by_id[row.id]] if row.id in by_id else []),
         )
@@ -119,10 +122,8 @@ def fitted_on(db: sa.Connection, times: Mapping[Channel, tuple[int, int]]) -> li
     ids = [id for id, *channel in db.execute(above) if tuple(channel) in times]
     below = sa.select(_c.document).join(supports, supports.c.calibration_id == _c.id)
     below = below.where(_c.state != "revoked")
-    found = []
-    for own in map(
-        unchecked, {text for (text,) in rows_with(db, below, supports.c.support_id, ids)}
-    ):
+    found, documents = [], {text for (text,) in rows_with(db, below, supports.c.support_id, ids)}
+    for own in map(unchecked, documents):
         if (channel := own.reference_channel) and own.period:
             first, last = times[channel.instrument_id, channel.quantity]
             start, end = map(microseconds, own.period)
