@@ -90,3 +90,6 @@ def test_rows_whose_covariate_had_an_uncertainty_are_renewed():
     trueup("reprocess")
     with Store() as store:
         assert store.read()["variance"][1] == pytest.approx(0.5**2, rel=0.01)
+    store_as_version(2, feed(2, start="2026-03-01").assign(t=2.0))
+    trueup("reprocess")
+    assert trueup_json("status")["files_to_reprocess"] == 0

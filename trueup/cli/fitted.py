@@ -110,6 +110,9 @@ def _show_calibration(decided: "Decided") -> None:
             sizes = [f"{term.constant:.3g}{reading if term.of_reading else value}"]
             sizes = sizes[: bool(term.constant)] + [f"{100 * term.gain:.3g}%"] * bool(term.gain)
             say(f"  with {term.name}, u = {' + '.join(sizes)}")
+    if above := decided.result.calibration.reference_channel:
+        ids = ", ".join(above.calibrations)
+        say(f"  against the channel {above.instrument_id}/{above.quantity}, corrected by {ids}")
     if auto := each["details"].get("auto"):
         say(f"  chose {each['method']}, {each['model']}:")
         for reason in auto["reasons"]:

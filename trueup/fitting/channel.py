@@ -200,11 +200,16 @@ def _fit_one(
         Stated.parse(options.pop("u_reading"), "u_reading") if "u_reading" in options else None
     )
     errors, chain = StatedErrors.take(options), options.pop("chain", None)
-    unused: tuple[str, ...] = ()
+    of_chain: tuple[str, ...] = ()
     if chain and errors.standards:
         names = ", ".join(each.name for each in errors.standards)
-        unused = (f"The reference is a stored channel, so the standard {names} is not counted.",)
+        of_chain = (f"The reference is a stored channel, so the standard {names} is not counted.",)
         errors = replace(errors, standards=())
+    if chain and errors.u_common:
+        of_chain += (
+            "u_common is counted on top of the reference channel's own errors. If it stands for "
+            "those, leave it out for this instrument.",
+        )
     shaping = {name: options.pop(name) for name in MODEL_OPTIONS if name in options}
     every = to_points(rows, direction == "inverse", u_reading)
     others = other_columns(rows, every)
@@ -270,7 +275,7 @@ def _fit_one(
     details["diagnostics"], findings = diagnose(
         points, calibration.fit, method, *units, chances, shared_variance(rows)
     )
-    warnings = (*unused, *left_out, *result.warnings, *notes, *findings)
+    warnings = (*of_chain, *left_out, *result.warnings, *notes, *findings)
     return calibration.with_commentary({**result.details, **details}, warnings)
 
 

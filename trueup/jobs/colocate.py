@@ -202,7 +202,7 @@ def _read(path: str, options: readers.ReadOptions, stamp: str, reference: bool =
     for name in () if reference else ExtraColumns.of(table).with_roles([table]).covariates:
         if name != "reference":
             columns[name] = unnest(table["covariates"], name)
-    if reference and own_name(raw, "reading") == "corrected":  # trueup's own output
+    if reference and own_name(raw, "reading") in ("corrected", "mean"):  # as trueup names them
         columns[SHARED] = unnest(table["covariates"], "variance_systematic")
     record = colocation.Record(path, pa.table(columns).to_pandas(), stamp == "end")
     notices = [*source.notices, *checked.notices]
