@@ -24,7 +24,7 @@ from trueup.correction.rules import RULES
 from trueup.errors import StoreError
 from trueup.store.events import Event, Facts, FileEntry, Input, Provenance
 from trueup.store.files import parquet
-from trueup.store.files.disk import UNSEALED, Disk, is_own, new_name
+from trueup.store.files.disk import UNSEALED, VERSIONED, Disk, is_own, new_name
 from trueup.store.files.encoded import Encoded, new_files
 from trueup.store.files.keys import KeyCache
 from trueup.store.ledger import catalogue, chain, derived, tallies
@@ -207,7 +207,7 @@ def recover(ledger: Ledger, disk: Disk) -> None:
 
 def home_of(file: Any) -> str:
     """The folder in which a row of the table `files` belongs."""
-    return "history" if file.removed_in and file.folder == "corrected" else str(file.folder)
+    return "history" if file.removed_in and file.folder in VERSIONED else str(file.folder)
 
 
 #: The condition that a row of `files` is a file of its own in one of the folders.
@@ -247,11 +247,12 @@ def outstanding(db: sa.Connection, first: int, last: int | None = None) -> list[
     moves: list[Move] = []
     for event in list(chain.read(db, first, last)):
         facts, c = event.facts, files.c
-        moves += [(name, "corrected", "history") for name in facts.removed]
+        folder = "findings" if facts.quality else "corrected"
+        moves += [(name, folder, "history") for name in facts.removed]
         moves += [(name, "corrected", None) for name in facts.joined]
         query = sa.select(c.name, c.folder, c.removed_in)
         for file in rows_with(db, query, c.name, [*facts.packed, *facts.expired, *facts.lost]):
-            superseded = file.folder == "corrected" and file.removed_in < event.seq
+            superseded = file.folder in VERSIONED and file.removed_in < event.seq
             target = "lost" if file.name in facts.lost else None
             moves.append((file.name, "history" if superseded else file.folder, target))
         moves += [(each.name, "staging", each.folder) for each in facts.added]
@@ -300,8 +301,9 @@ def _settle(db: sa.Connection, disk: Disk) -> int:
     if any(target == "history" for _, _, target in moves):
         disk.sync("history")
         for name in disk.left_behind():
-            if db.scalar(sa.select(files.c.removed_in).where(files.c.name == name)):
-                disk.move(name, "corrected", "history")
+            query = sa.select(files.c.folder).where(files.c.name == name, files.c.removed_in > 0)
+            if home := db.scalar(query):
+                disk.move(name, home, "history")
     for name in disk.staged():
         if row := db.execute(files.select().where(files.c.name == name, LOOSE)).first():
             make_moves(disk, [(name, "staging", home_of(row))])

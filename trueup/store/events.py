@@ -19,6 +19,7 @@ R = TypeVar("R")
 KINDS = (
     *("publish", "import", "interpolate", "approve", "revoke"),
     *("correct", "amend", "retract", "reprocess", "compact", "expire", "repair", "lose"),
+    "qc",
     *("standard", "withdraw"),
 )
 
@@ -94,7 +95,7 @@ class FileEntry:
     senders: Sequence[tuple[str, int]] = ()
     #: Of quarantined rows, how many a damaged file kept out, for `repair` to take in.
     waiting: int | None = None
-    # The rest describes corrected rows.
+    # The rest describes corrected rows. Findings have only these two times.
     first_time: int | None = None
     last_time: int | None = None
     #: The stretches of time that hold the rows, if there are long gaps between them.
@@ -203,6 +204,19 @@ class Counts:
     amended: int | None = None
     reprocessed: int | None = None
     retracted: int | None = None
+    tested: int | None = None
+
+
+@dataclass(frozen=True)
+class Quality:
+    """What the findings are of, once a run of the quality tests has brought them up to date."""
+
+    #: They are those of the readings as they stood just after this event.
+    through: int
+    #: The event that holds the thresholds.
+    thresholds_in: int
+    #: In that event, the `[[channel]]` blocks that have tests: their patterns, and `qc`.
+    thresholds: Sequence[Json] | None = None
 
 
 @dataclass(frozen=True)
@@ -220,7 +234,8 @@ class Selection:
         return None if self.end is None else self.end - 1
 
 
-#: The fields of `Facts` that list records.
+#: The fields of `Facts` that hold one record, and those that list records.
+_SINGLE: dict[str, type] = {"counts": Counts, "selection": Selection, "quality": Quality}
 _LISTS: dict[str, type] = {
     "published": CalibrationEntry,
     "approved": Named,
@@ -249,6 +264,7 @@ class Facts:
     withdrawn: Sequence[Statement] = ()
     #: What a retraction was limited to.
     selection: Selection | None = None
+    quality: Quality | None = None
     input: Input | None = None
     #: How many live commits a seal stands for, if more than one. Its `input` then sums theirs up.
     sealed: int | None = None
@@ -274,7 +290,7 @@ class Facts:
         """As the ledger keeps them. Free text is made storable, whatever it held."""
         return _filled(self) | {
             **{name: _plain(getattr(self, name)) for name in ("who", "why", "flow_run")},
-            **{n: _filled(own) for n in ("counts", "selection") if (own := getattr(self, n))},
+            **{name: _filled(own) for name in _SINGLE if (own := getattr(self, name))},
             **{name: list(map(vars, own)) for name in _LISTS if (own := getattr(self, name)) != ()},
             **({"input": _plain(as_json(self.input))} if self.input else {}),
             "added": [each.json(without=CONTENTS) for each in self.added],
@@ -283,7 +299,7 @@ class Facts:
     @classmethod
     def of(cls, body: Json) -> Self:
         """Read what `body` wrote. Keys that only a later release knows are passed over."""
-        single = {"counts": Counts, "selection": Selection, "input": Input}
+        single = _SINGLE | {"input": Input}
         return _record(
             cls,
             body

@@ -18,7 +18,7 @@ from trueup.store import damage
 from trueup.store.change import LOOSE
 from trueup.store.events import JOINED_ROWS, Facts, FileEntry, Provenance
 from trueup.store.files import parquet
-from trueup.store.files.disk import origin_of
+from trueup.store.files.disk import VERSIONED, origin_of
 from trueup.store.files.encoded import joined_files, new_files, packed
 from trueup.store.files.layout import FILE_ROWS
 from trueup.store.ledger import catalogue
@@ -112,7 +112,7 @@ def _steps(db: sa.Connection, retention: timedelta | None, left: Iterable[str]) 
             runs = [r for r in map(_worth_joining, _runs(alike, FILE_ROWS)) if len(r) > 1]
         yield from ((_join, _names(run)) for run in runs)
     small = sa.select(_c.name).where(usable, _c.size < _SMALL_BYTES).order_by(_c.name)
-    superseded = db.scalars(small.where(_c.folder == "corrected", _c.removed_in > 0)).all()
+    superseded = db.scalars(small.where(_c.folder.in_(VERSIONED), _c.removed_in > 0)).all()
     set_aside = db.scalars(small.where(_c.folder == "quarantine")).all()[:-_LEFT_OUT]
     for names in (*_chunks(superseded, _MOST_PACKED), *_chunks(set_aside, _MOST_PACKED)):
         if len(names) >= FEWEST_PACKED:
@@ -209,7 +209,7 @@ def _pack(storage: Storage, entries: list[FileEntry], who: Provenance) -> dict[s
 def _expired(db: sa.Connection, before: datetime) -> list[str]:
     """The files that were superseded or set aside before then, and the packs of only such."""
     old: dict[str, str | None] = {}
-    for folder, since in (("corrected", _c.removed_in), ("quarantine", _c.added_in)):
+    for folder, since in (*((each, _c.removed_in) for each in VERSIONED), ("quarantine", _c.added_in)):
         query = sa.select(_c.name, _c.pack).join(events, events.c.seq == since)
         query = query.where(_c.folder == folder, _c.dropped_in.is_(None), _c.waiting.is_(None))
         old.update(

@@ -18,7 +18,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from trueup.errors import MissingFileError, StoreError
-from trueup.store.files.disk import FOLDERS, KEPT, Disk
+from trueup.store.files.disk import FOLDERS, KEPT, VERSIONED, Disk
 
 _ONWARD = {
     "staging": KEPT,
@@ -26,6 +26,7 @@ _ONWARD = {
     "attachments": (),
     "quarantine": (),
     "corrected": ("history",),
+    "findings": ("history",),
     "history": (),
     "packs": (),
 }
@@ -189,7 +190,7 @@ class Bucket(Disk):
             return super().names(folder)
         names = self._list(folder)
         doubtful = set(names if folder == "staging" else ())
-        if folder == "corrected" and names:
+        if folder in VERSIONED and names:
             doubtful = set(self._list("history"))
         return [n for n in names if not (n in doubtful and self._has_moved_on(folder, n))]
 
@@ -204,8 +205,8 @@ class Bucket(Disk):
         return self._list("staging")
 
     def left_behind(self) -> list[str]:
-        """The names that are in both corrected/ and history/."""
-        return sorted(set(self._list("corrected")) & set(self._list("history")))
+        """The names that are in both history/ and the folder before it."""
+        return sorted({n for each in VERSIONED for n in self._list(each)} & set(self._list("history")))
 
     def stage(self, name: str, content: pa.Buffer, folder: str = "staging") -> None:
         """Upload a file aside. It is durable once the server has answered."""
@@ -218,7 +219,7 @@ class Bucket(Disk):
         if not self._copy(name, source, target):
             return False
         # A slow copy can land after others have moved the file here and on again.
-        if target == "corrected" and self._exists("history", name):
+        if target in VERSIONED and self._exists("history", name):
             self.delete(target, name)
         self.delete(source, name)
         return True

@@ -13,7 +13,9 @@ import pyarrow as pa
 from trueup.errors import MissingFileError, StoreError
 
 #: Where committed files rest, in the order in which they move.
-KEPT = ("campaigns", "attachments", "quarantine", "corrected", "history", "packs")
+KEPT = ("campaigns", "attachments", "quarantine", "corrected", "findings", "history", "packs")
+#: The folders whose files move to history/ when they are superseded.
+VERSIONED = ("corrected", "findings")
 FOLDERS = (*KEPT, "staging", "inbox/campaigns", "inbox/readings")
 #: What ends the name of a commit in the ledger's tail, where a file's has ".parquet".
 UNSEALED = ".tail"
@@ -106,7 +108,7 @@ class Disk:
         return self.names("staging")
 
     def left_behind(self) -> list[str]:
-        """The names that are in both corrected/ and history/. A rename leaves none."""
+        """The names that are in both history/ and the folder before it. A rename leaves none."""
         return []
 
     def where(self, folder: str, name: str) -> str:

@@ -102,6 +102,9 @@ def describe(folder: str, table: pa.Table) -> FileEntry:
         waiting = pc.sum(pc.starts_with(table["cause"], BLOCKED)).as_py() or None
         entry = replace(entry, senders=senders, waiting=waiting)
         return replace(entry, first_row=span["min"], last_row=span["max"])
+    if folder == "findings":
+        start, end = (table[name].cast(pa.int64()).to_numpy() for name in ("start", "end"))
+        return replace(entry, first_time=int(start.min()), last_time=int(end.max()) - 1)
     return _with_tallies(entry, table) if folder == "corrected" else entry
 
 

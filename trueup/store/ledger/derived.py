@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from trueup.store.events import CalibrationEntry, Event, Facts, FileEntry
-from trueup.store.files.disk import UNSEALED, origin_of
+from trueup.store.files.disk import UNSEALED, VERSIONED, origin_of
 from trueup.store.ledger.chain import canonical
 from trueup.store.ledger.tables import calibrations, files, inputs, rows_with, statements, supports
 from trueup.summary import Json
@@ -46,13 +46,13 @@ def follows(db: sa.Connection, event: Event, whole: bool = True) -> bool:
     Unless `db` has followed the `whole` ledger, it need not list the files that the event joins.
     """
     facts, c = event.facts, files.c
-    current = (c.folder == "corrected") & c.removed_in.is_(None)
+    current = c.folder.in_(VERSIONED) & c.removed_in.is_(None)
     kept = c.dropped_in.is_(None)
     for names, allowed in (
-        (facts.removed, current),
+        (facts.removed, current & (c.folder == ("findings" if facts.quality else "corrected"))),
         (facts.joined, current & c.joinable),
         (facts.packed, kept & ~current & c.pack.is_(None)),
-        (facts.expired, kept & ~current & c.folder.in_(["corrected", "quarantine", "packs"])),
+        (facts.expired, kept & ~current & c.folder.in_([*VERSIONED, "quarantine", "packs"])),
         ([name for name in facts.lost if not name.endswith(UNSEALED)], kept),
     ):
         found = list(rows_with(db, sa.select(allowed), c.name, names)) if names else []

@@ -43,6 +43,7 @@ events = Table(
     Column("hash", String(64), nullable=False),
     Column("body", Text, nullable=False),
     Index("events_by_time", "time", "seq"),
+    Index("events_by_kind", "kind", "seq"),
 )
 
 # The time promised to an input that no event names yet. It moves into the input's first event.

@@ -21,6 +21,7 @@ def upgrade() -> None:
         Column("content", LargeBinary, nullable=False),
     )
     op.create_index("events_by_time", "events", ["time", "seq"])
+    op.create_index("events_by_kind", "events", ["kind", "seq"])
     op.add_column("files", Column("first_group", Integer))
     op.add_column("files", Column("last_group", Integer))
     op.add_column("files", Column("periods", Text))
