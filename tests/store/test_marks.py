@@ -1,7 +1,9 @@
 """A result below the detection limit is marked wherever it is read, and stays good."""
 
 import json
+from itertools import product
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -10,8 +12,9 @@ from typer.testing import CliRunner
 from tests.commands import campaign, feed, save, stored, trueup, trueup_json
 from trueup import Store
 from trueup.cli import app
+from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store.marks import BELOW_DETECTION_LIMIT as BELOW
-from trueup.store.marks import detection_limit
+from trueup.store.marks import STRETCHES, detection_limit, flagged
 
 pytestmark = pytest.mark.usefixtures("workdir")
 #: The values are 0.001, −0.1, 2 and none, and the detection limit is 0.027.
@@ -75,3 +78,35 @@ def test_there_is_no_mark_where_zero_is_no_absence(change):
     trueup("correct", save("f.csv", rows), "--out", "out.csv")
     assert pd.read_csv("out.csv")["corrected"].min() < 0
     assert BELOW not in " ".join(reasons("out.csv"))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_row_gets_the_worst_flag_and_every_reason_of_the_stretches_that_cover_it(seed):
+    rng, order = np.random.default_rng(seed), [1, 3, 2, 4, 9]
+    kinds = [("spike", 3), ("spike", 4), ("agree", 2), ("suspect", 3), ("accepted", 1)]
+    stretches = [
+        (rng.choice(["a", "b"]), rng.choice(["x", "y", None]), start, end, flag, reason)
+        for start in rng.integers(0, 40, 15).tolist()
+        for reason, flag in [kinds[rng.integers(len(kinds))]]
+        for end in [None if start > 37 else start + int(rng.integers(1, 9))]
+    ]
+    own = {1: "", 3: "expired", 2: "no_calibration", 9: "missing"}
+    rows = [
+        {"instrument_id": i, "quantity": q, "timestamp": t, "flag": flag, "reasons": own[flag]}
+        for i, q, t in product("abc", "xyz", range(50))
+        for flag in [rng.choice(list(own)).item()]
+    ]
+    table = pa.Table.from_pylist(rows, pa.schema(map(CORRECTED_ARROW.field, rows[0])))
+    named = [dict(zip(STRETCHES.names, each, strict=True)) for each in stretches]
+    found = flagged(table, pa.Table.from_pylist(named, STRETCHES)).to_pylist()
+    for row, result in zip(rows, found, strict=True):
+        over = {
+            (reason, flag)
+            for i, q, start, end, flag, reason in stretches
+            if i == row["instrument_id"] and q in (None, row["quantity"]) and flag != 2
+            if start <= row["timestamp"] < (end or 99)
+        }
+        counted = [f for reason, f in over if reason != "spike" or ("accepted", 1) not in over]
+        assert result["flag"] == max([row["flag"], *counted], key=order.index)
+        reasons = {row["reasons"], *(reason for reason, _ in over)} - {""}
+        assert sorted(result["reasons"].split(",")) == (sorted(reasons) or [""])

@@ -22,6 +22,7 @@ from trueup.cli.inspect import inspect
 from trueup.cli.readings import correct, reprocess, retract, stream
 from trueup.cli.results import aggregate, export, report, status
 from trueup.cli.service import init, serve
+from trueup.cli.statements import flag, place
 from trueup.cli.upkeep import backup, compact, migrate, repair
 
 app = typer.Typer(
@@ -38,6 +39,7 @@ app = typer.Typer(
 COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Start": (demo, inspect, calibrate, correct, status),
     "Results": (export, aggregate, derive, report, compare),
+    "In the field": (flag, place),
     "Audit": (explain, impact, log, verify),
     "Revise": (recalibrate, import_, approve, revoke, reprocess, retract),
     "Service": (init, serve, stream, compact, backup, repair, migrate),

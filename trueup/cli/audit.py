@@ -132,6 +132,8 @@ def _show(story: Json) -> None:
     if story["doubt"]:
         _line("IN DOUBT", story["doubt"]["cause"])
     _line("corrected", _value(row))
+    _line("flagged", *map(_flagged, story["flags"]), *map(_found, story["findings"]))
+    _line("site", *filter(None, [story["site"]]))
     if row["corrected"] is not None:
         _line(
             "uncertainty", f"{_number(float(row['variance']) ** 0.5, 4)} (one standard deviation)"
@@ -169,6 +171,19 @@ def _show(story: Json) -> None:
         for version in story[when]:
             say()
             _show_version(version, when)
+
+
+def _flagged(flag: Json) -> str:
+    made, period = flag["made"], _period(flag)
+    return f"as {flag['as']} {period}, by {made['who']} in event {made['event']}: {flag['reason']}"
+
+
+def _found(finding: Json) -> str:
+    return f"{finding['flag']} by the test {finding['test']}, {_period(finding)}"
+
+
+def _period(stretch: Json) -> str:
+    return f"from {show_time(stretch['start'])} until {show_time(stretch['end'], 'further notice')}"
 
 
 def _show_version(version: Json, label: str) -> None:

@@ -34,6 +34,9 @@ Timezone = Annotated[
 ]
 OnlyInstrument = Annotated[str | None, option("--instrument", "ID", "Only this instrument.")]
 OnlyQuantity = Annotated[str | None, option("--quantity", "NAME", "Only this quantity.")]
+OnlySite = Annotated[
+    str | None, option("--site", "NAME", "Only the instruments at this site, while they were.")
+]
 AsOf = Annotated[
     str | None,
     option("--as-of", "TIME|EVENT", "As the readings stood at a time, or just after an event."),

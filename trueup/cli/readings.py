@@ -269,6 +269,8 @@ def retract(
         say(f"No current reading comes from {name}{among}. Nothing was changed.")
     else:
         say(f"Would retract {readings}." if dry_run else f"Retracted {readings}; kept in history/.")
+    if input is None:
+        tell("Note: a file that has these readings brings them back. `trueup flag` lasts.")
     if ids := summary.reference_of:
         tell(
             f"Warning: these readings were a reference of {count(len(ids), 'calibration')}"

@@ -4,7 +4,7 @@ from enum import IntFlag
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 GOOD, NOT_EVALUATED, SUSPECT, FAIL, MISSING = 1, 2, 3, 4, 9
 
@@ -39,6 +39,8 @@ def _flag(bits: int) -> int:
     return SUSPECT if bits else GOOD
 
 
+_RANK = np.zeros(MISSING + 1, np.int8)
+_RANK[[GOOD, SUSPECT, NOT_EVALUATED, FAIL, MISSING]] = range(5)
 _FLAGS = np.array([_flag(bits) for bits in range(256)], np.int8)
 _TEXTS = [",".join(str(r.name).lower() for r in Reason if bits & r.value) for bits in range(256)]
 
@@ -46,6 +48,11 @@ _TEXTS = [",".join(str(r.name).lower() for r in Reason if bits & r.value) for bi
 def mark(where: NDArray[np.bool_], reason: Reason) -> Reasons:
     """`reason` in the rows where `where` is true, and none elsewhere."""
     return where.view(np.uint8) * np.uint8(reason)
+
+
+def worst(a: ArrayLike, b: ArrayLike) -> NDArray[np.int8]:
+    """The worse of two flags. From the worst, the order is 9, 4, 2, 3, 1."""
+    return np.where(_RANK[np.asarray(a)] >= _RANK[np.asarray(b)], a, b).astype(np.int8)
 
 
 def flags(reasons: Reasons) -> NDArray[np.int8]:

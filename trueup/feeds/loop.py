@@ -24,7 +24,7 @@ from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input, Provenance, Store
 from trueup.store.inputs import DATED
-from trueup.store.marks import marked
+from trueup.store.marks import on_reading
 
 log = logging.getLogger("trueup.feeds")
 
@@ -209,7 +209,8 @@ class Loop:
                 self._seal_at = time.monotonic() + self.settings.store.seal_seconds
             own = receipt.corrected["input_row"].to_numpy()
             conversions += receipt.conversions
-            tables.append(marked(done.stored(), self.store.registry.detection_limits))
+            limits = self.store.registry.detection_limits
+            tables.append(on_reading(done.stored(), self.store.storage, limits, None))
             numbers.append(own[~done.conflicting])
             new.append(done.kept[~done.conflicting])
             causes |= dict.fromkeys(own[done.conflicting].tolist(), _CONFLICT)

@@ -87,13 +87,14 @@ def export(
     as_of: str | int | None = None,
     timezone: str | None = None,
     limits: Limits | None = None,
+    site: str | None = None,
 ) -> Exported:
     """Write the readings of a channel and period, by default all of them, batch by batch.
 
     `as_of` is a time, or an event's number or hash, and gives the readings as they stood then.
     """
     timezone = timezone or load_settings(store).timezone
-    only, rows = select(instrument, quantity, *parse_span(start, end, timezone)), 0
+    only, rows = select(instrument, quantity, *parse_span(start, end, timezone), site), 0
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
         view, moment = view_at(opened, as_of, timezone)

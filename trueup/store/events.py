@@ -19,7 +19,7 @@ R = TypeVar("R")
 KINDS = (
     *("publish", "import", "interpolate", "approve", "revoke"),
     *("correct", "amend", "retract", "reprocess", "compact", "expire", "repair", "lose"),
-    *("standard", "withdraw"),
+    *("standard", "flag", "place", "withdraw"),
 )
 
 
@@ -213,6 +213,8 @@ class Selection:
     quantity: str | None = None
     start: int | None = None
     end: int | None = None
+    #: The instruments that stood there, while they did. Only a `View` knows which those are.
+    site: str | None = None
 
     @property
     def last(self) -> int | None:

@@ -26,7 +26,7 @@ from trueup.summary import Json, as_json
 KIND = "standard"
 #: As `--standard`, this overrides a setting with no standard at all.
 NONE = "none"
-_LONGEST_NAME, _LARGEST_FILE = 256, 50_000_000
+_LARGEST_FILE = 50_000_000
 _ALWAYS = pd.Timestamp.min.tz_localize(UTC)
 
 
@@ -207,11 +207,7 @@ def file_of(storage: Storage, name: str) -> bytes:
 
 def _check(standard: Standard) -> None:
     name, start, end = standard.name, standard.valid_from, standard.valid_to
-    if not (0 < len(name) <= _LONGEST_NAME and name.isprintable() and name == name.strip()):
-        raise InputError(
-            f"{name[:80]!r} cannot be a standard's name. Give 1 to {_LONGEST_NAME} printable "
-            "characters, with no space at either end."
-        )
+    statements.check_name(name, "a standard")
     if name == NONE:
         raise InputError(f"--standard {NONE} means no standard. Give this one another name.")
     if not standard.dof > 0:

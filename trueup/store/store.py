@@ -21,7 +21,7 @@ from trueup.options import Names, listed
 from trueup.progress import tracked
 from trueup.settings import formulas
 from trueup.settings.file import Settings, load_settings, store_folder
-from trueup.store import means, standards, verification
+from trueup.store import flags, means, sites, standards, statements, verification
 from trueup.store.changes import reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
@@ -129,9 +129,10 @@ class Store:
         end: When = None,
         *,
         as_of: int | None = None,
+        site: str | None = None,
     ) -> pd.DataFrame:
         """The readings in [start, end) as one flat table, in time order."""
-        only = select(instrument, quantity, start, end)
+        only = select(instrument, quantity, start, end, site)
         return self._warned(as_of, only).frame(only)
 
     def batches(
@@ -142,13 +143,14 @@ class Store:
         end: When = None,
         *,
         as_of: int | None = None,
+        site: str | None = None,
     ) -> Iterator[pa.Table]:
         """The readings in [start, end), a file at a time, with the schema CORRECTED_ARROW.
 
         They are those stored at the time of this call, or just after event `as_of`, whatever is
         written while they are being read.
         """
-        only = select(instrument, quantity, start, end)
+        only = select(instrument, quantity, start, end, site)
         return self._warned(as_of, only).batches(only)
 
     def changes(
@@ -161,8 +163,8 @@ class Store:
     ) -> Iterator[pa.Table]:
         """What has changed after event `since`, up to event `as_of`, by default the last.
 
-        Tables are as from `batches`, with a column `removed`. A row is a reading that is new or
-        has a new version or, where `removed` is true, one that stood then and has been withdrawn.
+        Tables are as from `batches`, with a column `removed`. A row is a reading that is new, or
+        has a new version or other flags, or, where `removed` is true, one that stood then and has been withdrawn.
         """
         until = self.head()[0] if as_of is None else as_of
         if not 0 <= since <= until:
@@ -370,6 +372,70 @@ class Store:
     def certificate(self, name: str) -> bytes:
         """The file that was kept with a standard, or with the certificate that has this id."""
         return standards.file_of(self.storage, name)
+
+    # Flags and sites. Each call returns the ids of the statements that it made.
+
+    def flag(
+        self,
+        instrument: str,
+        start: datetime | str,
+        end: When = None,
+        *,
+        kind: str,
+        reason: str,
+        quantity: str | None = None,
+        timezone: str | None = None,
+        provenance: Provenance | None = None,
+    ) -> list[str]:
+        """Flag readings in [start, end) as "maintenance", "failed", "suspect" or "accepted".
+
+        It holds for readings that arrive later too. With no `end`, it lasts until it is given one.
+        """
+        span = _time(start, "--start", timezone), _time(end, "--end", timezone) if end else None
+        new = flags.statement(instrument, quantity, *span, kind, reason)
+        who = (provenance or Provenance()).because(reason, "flag readings")
+        return [each.id for each in flags.add(self.storage, [new], who)]
+
+    def place(
+        self,
+        instrument: str,
+        site: str,
+        start: datetime | str,
+        end: When = None,
+        *,
+        replaces: str | None = None,
+        moved: bool = False,
+        alongside: bool = False,
+        latitude: float | None = None,
+        longitude: float | None = None,
+        elevation: float | None = None,
+        timezone: str | None = None,
+        provenance: Provenance | None = None,
+    ) -> list[str]:
+        """Record that an instrument stood at a site over [start, end). See `trueup place`."""
+        span = _time(start, "--from", timezone), _time(end, "--until", timezone) if end else None
+        where = {"latitude": latitude, "longitude": longitude, "elevation": elevation}
+        new, who = sites.statement(instrument, site, *span, **where), provenance or Provenance()
+        made = sites.place(
+            self.storage, new, who, replaces=replaces, moved=moved, alongside=alongside
+        )
+        return [each.id for each in made]
+
+    def statements(
+        self, kind: str, instrument: str | None = None, *, as_of: int | None = None
+    ) -> list[Json]:
+        """Those of the `kind` "flag" or "place", withdrawn ones too, oldest first."""
+        with self.storage.reading() as db:
+            return [
+                each.json("instrument_id") for each in statements.read(db, kind, instrument, as_of)
+            ]
+
+    def withdraw(
+        self, kind: str, ids: Names, reason: str, provenance: Provenance | None = None
+    ) -> list[str]:
+        """Take back statements of the `kind` "flag" or "place". Returns those that still stood."""
+        who = (provenance or Provenance()).because(reason, f"withdraw a {kind}")
+        return [each.id for each in statements.take_back(self.storage, kind, listed(ids), who)]
 
     # Putting readings right. The old versions stay in history/.
 

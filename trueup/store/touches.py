@@ -10,11 +10,11 @@ import sqlalchemy as sa
 
 from trueup.correction.timeline import Channel
 from trueup.errors import DamagedFileError
-from trueup.store.events import Event, FileEntry
+from trueup.store.events import Event, FileEntry, Statement
 from trueup.store.files import parquet
 from trueup.store.files.layout import GROUPS
 from trueup.store.ledger import catalogue
-from trueup.store.ledger.tables import files
+from trueup.store.ledger.tables import channels, files, rows_with
 from trueup.store.ledger.tallies import WHOLE, merged
 from trueup.store.shelf import Shelf
 
@@ -37,6 +37,8 @@ class Touches:
         facts, written = event.facts, event.added_to("corrected")
         named = facts.published, facts.revoked, facts.approved
         found = {(each.instrument_id, each.quantity) for own in named for each in own}
+        if about := [e for e in (*facts.stated, *facts.withdrawn) if e.kind != "standard"]:
+            return self._of_instruments(about)
         if event.kind == "compact":
             return found
         added = list(catalogue.entries(self._db, [each.name for each in written]))
@@ -53,6 +55,13 @@ class Touches:
         if event.kind in ("correct", "amend") and added and not added[-1].groups:
             sent = added[-1:]
         return found | {(i, q) for each in sent for i, q, *_ in each.channels}
+
+    def _of_instruments(self, about: list[Statement]) -> set[Channel]:
+        """The channels that statements about instruments apply to."""
+        c, stated = channels.c, {(each.subject, each.content.get("quantity")) for each in about}
+        query = sa.select(c.instrument_id, c.quantity)
+        own = rows_with(self._db, query, c.instrument_id, (subject for subject, _ in stated))
+        return {(i, q) for i, q in own if {(i, q), (i, None)} & stated}
 
     @cached_property
     def _joined(self) -> tuple[list[Any], np.ndarray]:

@@ -20,7 +20,7 @@ from trueup.errors import InputError
 from trueup.schemas.cells import plain
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.schemas.extras import NESTED, ExtraColumns
-from trueup.store import doubt, marks
+from trueup.store import doubt, marks, sites
 from trueup.store.events import Arrival, Selection
 from trueup.store.files import keys
 from trueup.store.files.layout import Reach
@@ -63,17 +63,30 @@ class View:
         self, only: Selection = EVERYTHING, columns: list[str] | None = None
     ) -> Iterator[pa.Table]:
         """The selected readings, a file at a time: whole (CORRECTED_ARROW), or some columns."""
-        if columns is None:
-            return map(self.marked, stored_rows(self._storage, only, None, self._moment))
-        if "reasons" not in columns:
-            return stored_rows(self._storage, only, columns, self._moment)
-        needed = list(dict.fromkeys([*columns, *marks.MARKED_BY]))
+        return (rows for each in self._split(only) for rows in self._batches(each, columns))
+
+    def _batches(self, only: Selection, columns: list[str] | None) -> Iterator[pa.Table]:
+        wanted = columns or CORRECTED_ARROW.names
+        if not {"flag", "reasons"} & {*wanted}:
+            return stored_rows(self._storage, only, wanted, self._moment)
+        needed, mark = list(dict.fromkeys([*wanted, *marks.MARKED_BY])), self._marks(only)
         parts = stored_rows(self._storage, only, needed, self._moment)
-        return (self.marked(rows).select(columns) for rows in parts)
+        return (mark(rows).select(wanted) for rows in parts)
+
+    def _split(self, only: Selection) -> list[Selection]:
+        """A site's selection as those of its instruments."""
+        if only.site is None:
+            return [only]
+        with self._storage.reading() as db:
+            return sites.by_instrument(db, only, self.event)
+
+    def _marks(self, only: Selection) -> marks.Marks:
+        stretches = marks.stretches(self._storage, only, self.event)
+        return marks.Marks(stretches, self.registry.detection_limits)
 
     def marked(self, rows: pa.Table) -> pa.Table:
-        """Stored rows with the reasons that are added on reading."""
-        return marks.marked(rows, self.registry.detection_limits)
+        """Stored rows with the flags and reasons that are added on reading."""
+        return marks.on_reading(rows, self._storage, self.registry.detection_limits, self.event)
 
     def table(self, only: Selection = EVERYTHING, columns: list[str] | None = None) -> pa.Table:
         """`batches` as one table in time order, and then in the order of arrival."""
@@ -86,14 +99,30 @@ class View:
     def changes(self, since: int, only: Selection = EVERYTHING) -> Iterator[pa.Table]:
         """What makes this view of the one at event `since`. See `Store.changes`."""
         c, storage, columns = tables.files.c, self._storage, CORRECTED_ARROW.names
-        ended = (c.removed_in > since) & (c.removed_in <= self.event)
+        ended, mark = (c.removed_in > since) & (c.removed_in <= self.event), self._marks(only)
         for old in stored_rows(storage, only, columns, Moment(since), ended):
             if len(gone := old.filter(~self._has(old))):
-                yield self.marked(gone).append_column("removed", pa.repeat(True, len(gone)))
+                yield mark(gone).append_column("removed", pa.repeat(True, len(gone)))
         for rows in self.added_since(since, columns, only):
-            yield self.marked(rows.select(columns)).append_column(
-                "removed", pa.repeat(False, len(rows))
-            )
+            yield mark(rows.select(columns)).append_column("removed", pa.repeat(False, len(rows)))
+        for rows in self._reflagged(since, only):
+            yield mark(rows).append_column("removed", pa.repeat(False, len(rows)))
+
+    def _reflagged(self, since: int, only: Selection) -> Iterator[pa.Table]:
+        """The rows that stood at event `since` as they do now, but were flagged otherwise."""
+        then, now = (marks.stretches(self._storage, only, event) for event in (since, self.event))
+        both = pd.concat([each.to_pandas().drop_duplicates() for each in (then, now)])
+        marked = marks.Marks(then), marks.Marks(now)
+        for instrument, own in both.drop_duplicates(keep=False).groupby("instrument_id"):
+            end = None if own["end"].isna().any() else tables.to_micros(own["end"].max())
+            reach = Selection(instrument, only.quantity, tables.to_micros(own["start"].min()), end)
+            columns = [*CORRECTED_ARROW.names, "event"]
+            for rows in stored_rows(self._storage, reach, columns, Moment(self.event)):
+                rows = selected(rows.filter(pc.field("event") <= since), only).drop_columns("event")
+                a, b = (mark(rows) for mark in marked)
+                differ = (pc.not_equal(plain(a[n]), plain(b[n])) for n in ("flag", "reasons"))
+                if len(rows := rows.filter(pc.or_(*differ))):
+                    yield rows
 
     def added_since(
         self, since: int, columns: list[str], only: Selection = EVERYTHING
@@ -135,6 +164,8 @@ class View:
 
     def gaps(self, only: Selection = EVERYTHING) -> list[str]:
         """`losses`, and a sentence each on selected rows that are now in doubt or unsealed."""
+        if only.site is not None:
+            return list(dict.fromkeys(n for each in self._split(only) for n in self.gaps(each)))
         notices = self.losses(only)
         with self._storage.reading() as db:
             notices += doubt.notices_about(db, only)
@@ -264,10 +295,14 @@ class Outdated:
 
 
 def select(
-    instrument: str | None = None, quantity: str | None = None, start: When = None, end: When = None
+    instrument: str | None = None,
+    quantity: str | None = None,
+    start: When = None,
+    end: When = None,
+    site: str | None = None,
 ) -> Selection:
     """The selection with these times, each of which must have a zone."""
-    return Selection(instrument, quantity, _micros(start, "start"), _micros(end, "end"))
+    return Selection(instrument, quantity, _micros(start, "start"), _micros(end, "end"), site)
 
 
 def _first(rows: pa.Table, count: int) -> pa.Table:

@@ -39,6 +39,7 @@ class ChannelQuery(BaseModel):
 class ReadingsQuery(ChannelQuery):
     """Which readings."""
 
+    site: str | None = Field(None, description="Only the instruments at this site.")
     start: str | None = Field(None, description="The first time, in ISO 8601.")
     end: str | None = Field(None, description="The time to stop before.")
     limit: int = Field(1000, ge=1, le=50_000, description="The most rows on a page.")
@@ -52,7 +53,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     def get_readings(request: Request, query: Annotated[ReadingsQuery, Query()]) -> Response:
         """Corrected readings in time order. `next` and the Link header give the next page."""
         span = parse_span(query.start, query.end, settings.timezone)
-        only = rest_of = select(query.instrument, query.quantity, *span)
+        only = rest_of = select(query.instrument, query.quantity, *span, query.site)
         # A cursor is a place in the store as it stood after an event: so many rows on from a time.
         event, skip = None, 0
         if query.cursor:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime
 
+import pyarrow as pa
 import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
@@ -10,14 +11,15 @@ from trueup.correction.canonical import plain
 from trueup.correction.rules import RULES
 from trueup.correction.timeline import Timeline
 from trueup.errors import InputError, MismatchError, StoreError
+from trueup.store import flags, sites, statements
 from trueup.store.doubt import Doubts
-from trueup.store.events import Arrival, Event
+from trueup.store.events import Arrival, Event, Selection
 from trueup.store.explanation import arithmetic, search
 from trueup.store.explanation.evidence import Evidence, path_of
 from trueup.store.journal import Stamp, described, input_of
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import calibrations, from_micros, inputs
-from trueup.store.marks import detection_limit, marked
+from trueup.store.marks import Marks, detection_limit, stretches
 from trueup.store.registry import traced
 from trueup.store.shelf import afresh
 from trueup.store.storage import Storage
@@ -29,19 +31,22 @@ from trueup.summary import Json, as_json
 def explain(storage: Storage, wanted: search.Wanted) -> Json:
     """See `Store.explain`."""
     with storage.reading() as db:
-        return _explain(Evidence(db, storage.shelf), wanted)
+        return _explain(storage, Evidence(db, storage.shelf), wanted)
 
 
-def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
+def _explain(storage: Storage, evidence: Evidence, wanted: search.Wanted) -> Json:
     head = chain.head(evidence.db)[0]
     reading = search.find(evidence, wanted)
     versions, time = search.versions(evidence, reading), from_micros(reading.time)
     channel = _Channel(evidence, reading.instrument, reading.quantity)
+    only = Selection(reading.instrument, reading.quantity, reading.time, reading.time + 1)
+    as_of = head if wanted.as_of is None else wanted.as_of
+    covering = stretches(storage, only, as_of)
     told: list[Json] = []
     for version in versions:
-        own = _version(evidence, channel, version, told)
+        own = _version(evidence, channel, version, told, covering)
         told.append(own | {"revoked": channel.revocations(own["row"]["calibration_id"])})
-    n = sum(each.first <= (head if wanted.as_of is None else wanted.as_of) for each in versions)
+    n = sum(each.first <= as_of for each in versions)
     shown, row, later = versions[n - 1], told[n - 1]["row"], told[n:]
     used = channel.calibration(row["calibration_id"]) if row["calibration_id"] else None
     due = channel.timeline(head).in_force(*channel.key, time)
@@ -84,6 +89,12 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
         "as_of": wanted.as_of,
         "others": reading.others,
         **told[n - 1],
+        **_stated(evidence.db, only, as_of),
+        "findings": [
+            {"test": each["reason"], **{name: each[name] for name in ("flag", "start", "end")}}
+            for each in covering.to_pylist()
+            if each["reason"] not in flags.FLAGS
+        ],
         "level": level,
         "calibration": used and channel.describe(used),
         "chain": traced(evidence.db, used) if used else [],
@@ -100,13 +111,28 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
     return dict(plain(story))
 
 
+def _stated(db: sa.Connection, only: Selection, as_of: int) -> Json:
+    """The flags that people have put on a reading, and its site."""
+    at_site = statements.standing(db, sites.KIND, only, as_of)
+    ids = {each.id for each in flags.covering(db, only, as_of)}
+    every = statements.read(db, flags.KIND, only.instrument, as_of) if ids else []
+    return {
+        "flags": [each.json("instrument_id") for each in every if each.statement.id in ids],
+        "site": at_site[0].content["site"] if at_site else None,
+    }
+
+
 def _version(
-    evidence: Evidence, channel: "_Channel", version: search.Version, before: list[Json]
+    evidence: Evidence,
+    channel: "_Channel",
+    version: search.Version,
+    before: list[Json],
+    covering: pa.Table,
 ) -> Json:
     def limits(ids: Sequence[str]) -> list[float]:
         return [detection_limit(channel.calibration(id).document()) for id in ids]
 
-    (row,) = marked(version.row, limits).to_pylist()
+    (row,) = Marks(covering, limits)(version.row).to_pylist()
     for nested in ("covariates", "labels", "covariance"):
         row[nested] = dict(row[nested] or ())
     event, file = evidence.event(version.first), version.file
