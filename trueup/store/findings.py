@@ -19,10 +19,15 @@ from trueup.store.events import Selection
 from trueup.store.files import parquet
 from trueup.store.ledger import catalogue, chain
 from trueup.store.ledger.tables import files
-from trueup.store.marks import STRETCHES
 from trueup.store.shelf import afresh
 from trueup.store.storage import Storage
 
+_TIME = pa.timestamp("us", "UTC")
+#: Stretches of time [start, end) that have a flag. No quantity stands for all, and no end for ever.
+STRETCHES = pa.schema(
+    {"instrument_id": pa.string(), "quantity": pa.string(), "start": _TIME, "end": _TIME}
+    | {"flag": pa.int8(), "reason": pa.string()}
+)
 #: A file's columns: a stretch, whose reason is the test's name, and its number of readings.
 FINDINGS_ARROW = STRETCHES.append(pa.field("readings", pa.int64()))
 _BY_TEST = ["instrument_id", "quantity", "reason", "flag"]
@@ -39,13 +44,13 @@ class Flagged:
     last: int
 
 
-def read(storage: Storage, only: Selection, event: int) -> pa.Table:
-    """The findings that stood just after `event` and touch the selection, as STRETCHES."""
+def read(storage: Storage, only: Selection, event: int | None) -> pa.Table:
+    """The findings that touch the selection, now or just after `event`, as STRETCHES."""
     return table(storage, only, event).select(STRETCHES.names)
 
 
 @afresh
-def table(storage: Storage, only: Selection, event: int) -> pa.Table:
+def table(storage: Storage, only: Selection, event: int | None = None) -> pa.Table:
     """`read`, as FINDINGS_ARROW."""
     with storage.reading() as db:
         listed = files_at(db, only, event)
@@ -55,7 +60,7 @@ def table(storage: Storage, only: Selection, event: int) -> pa.Table:
 
 def lately(storage: Storage, since: int) -> dict[Channel, list[Flagged]]:
     """By channel, the findings that last beyond a time in microseconds. Each counts whole."""
-    return by_test(table(storage, Selection(start=since), storage.head()[0]))
+    return by_test(table(storage, Selection(start=since)))
 
 
 def by_test(findings: pa.Table) -> dict[Channel, list[Flagged]]:
@@ -69,11 +74,12 @@ def by_test(findings: pa.Table) -> dict[Channel, list[Flagged]]:
     return dict(found)
 
 
-def files_at(db: sa.Connection, only: Selection, event: int) -> list[Any]:
+def files_at(db: sa.Connection, only: Selection, event: int | None) -> list[Any]:
     """The files of findings that stood just after `event` and meet the selection's period."""
     c = files.c
     query = sa.select(c.name, c.row_count, c.first_time, c.last_time, c.removed_in, c.dropped_in)
-    query = query.where(c.folder == "findings", catalogue.as_of(event))
+    stood = catalogue.CURRENT if event is None else catalogue.as_of(event)
+    query = query.where(c.folder == "findings", stood)
     if only.start is not None:
         query = query.where(c.last_time >= only.start)
     if only.end is not None:

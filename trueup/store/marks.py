@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from trueup.correction.feed import codes, times
 from trueup.correction.flags import GOOD, NOT_EVALUATED, worst
 from trueup.correction.units import has_arbitrary_zero
-from trueup.store import flags
+from trueup.store import findings, flags
 from trueup.store.events import Selection
+from trueup.store.findings import STRETCHES
 from trueup.store.storage import Storage
 
 BELOW_DETECTION_LIMIT = "below_detection_limit"
@@ -30,12 +31,6 @@ MARKED_BY = (
     "calibration_id",
     "flag",
     "reasons",
-)
-_TIME = pa.timestamp("us", "UTC")
-#: Stretches of time [start, end) that have a flag. No quantity stands for all, and no end for ever.
-STRETCHES = pa.schema(
-    {"instrument_id": pa.string(), "quantity": pa.string(), "start": _TIME, "end": _TIME}
-    | {"flag": pa.int8(), "reason": pa.string()}
 )
 
 #: Gives the detection limit of each calibration with these ids; NaN where it has none.
@@ -51,7 +46,9 @@ def stretches(storage: Storage, only: Selection, event: int | None) -> pa.Table:
             for kind in [each.content["as"]]
         ]
     rows = [dict(zip(STRETCHES.names, each, strict=True)) for each in stated]
-    return pa.Table.from_pylist(rows, STRETCHES)
+    return pa.concat_tables(
+        [pa.Table.from_pylist(rows, STRETCHES), findings.read(storage, only, event)]
+    )
 
 
 def on_reading(rows: pa.Table, storage: Storage, limits: Limits, event: int | None) -> pa.Table:
