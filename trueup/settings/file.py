@@ -22,6 +22,7 @@ from pydantic import (
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import AsFound
 from trueup.errors import InputError
+from trueup.quality.settings import QualityTests
 from trueup.settings import gates as gating
 from trueup.settings.feeds import FEEDS, HttpSettings, InboxSettings, MqttSettings
 from trueup.settings.fit_options import FIT_OPTIONS
@@ -51,6 +52,7 @@ class ChannelSettings(_FitSettings):
 
     interpolate: bool | None = Field(None, description="Reprocessing interpolates in time.")
     gates: gating.Gates | None = Field(None, description="A calibration outside these is held.")
+    qc: QualityTests | None = Field(None, description="Quality tests. None is on by default.")
     tolerance: float | None = Field(
         None, gt=0, allow_inf_nan=False, description="The error for a recommended interval."
     )
@@ -128,6 +130,11 @@ class Settings(Section):
                 limits |= block.gates.model_dump(exclude_none=True)
         return gating.judge(calibration, as_found, limits)
 
+    def quality_tests(self, instrument_id: str, quantity: str) -> QualityTests | None:
+        """The channel's tests, each from the last matching block that names it; else None."""
+        blocks = (block for block in self.channel if block.matches(instrument_id, quantity))
+        return QualityTests.merged(block.qc for block in blocks if block.qc)
+
     def of_channel(self, instrument_id: str, quantity: str, name: str) -> Any:
         """One setting, from the last matching block that has it; else None."""
         for block in reversed(self.channel):
@@ -200,10 +207,11 @@ def _describe(fault: Mapping[str, Any], section: Any) -> str:
         return f"{key} = {fault['input']!r}{within} cannot be used: {cause}"
     homes: dict[str, type[BaseModel]] = {
         "at the top of the file": Settings,
-        "above [channel.gates]"
-        if section is gating.Gates
+        f"above [{'.'.join(path)}]"
+        if section in (gating.Gates, QualityTests)
         else "in a [[channel]] block": ChannelSettings,
         "under [channel.gates]": gating.Gates,
+        "under [channel.qc]": QualityTests,
     }
     for where, home in homes.items():
         if key in home.model_fields and (home is Settings or path[:1] in ([], ["channel"])):
