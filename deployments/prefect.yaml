@@ -29,6 +29,13 @@ deployments:
           if_enabled: true # does nothing unless trueup.toml says reprocess = true
 
   - <<: *job
+    entrypoint: trueup.flows.qc.qc
+    schedules:
+      - interval: 300
+        parameters:
+          summary: false
+
+  - <<: *job
     entrypoint: trueup.flows.compact.compact
     schedules:
       - interval: 600

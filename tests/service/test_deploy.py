@@ -46,7 +46,7 @@ def test_a_worker_runs_the_deployed_flows(prefect_client, tmp_path):
     prefect("deploy", "--all", "--prefect-file", PREFECT_YAML)
     jobs = {
         job: client.read_deployment_by_name(f"trueup-{job}/trueup")
-        for job in ("recalibrate", "reprocess", "compact", "verify")
+        for job in ("recalibrate", "reprocess", "qc", "compact", "verify")
     }
     for deployment in jobs.values():
         assert deployment.parameters == {"store": str(store)}

@@ -34,6 +34,7 @@ _COUNTS = {
     "conflicts": "contradicting a stored reading",
     "reprocessed": "corrected again",
     "retracted": "withdrawn",
+    "tested": "tested",
 }
 
 

@@ -155,7 +155,8 @@ def stream(
     from trueup.feeds.loop import Loop
     from trueup.feeds.wide import Wide
     from trueup.settings.file import load_settings
-    from trueup.store import Store
+    from trueup.store import Provenance, Store
+    from trueup.store.changes import qc
     from trueup.times import find_zone
 
     settings = load_settings(store)
@@ -167,6 +168,8 @@ def stream(
         loop = Loop(opened, settings)
         loop.notices.tell = lambda notice: tell(f"Note: {notice}")
         counts = stdin.stream(loop, sys.stdin.buffer, sys.stdout, wide, instrument, quantity)
+        for notice in qc.keep_current(opened.storage, Provenance()):
+            loop.notices.tell(notice)
     tell(
         f"{count(counts['rows'], 'row')}: {counts['corrected']:,} stored, "
         f"{counts['duplicates']:,} duplicates, {counts['quarantined']:,} quarantined."
@@ -251,6 +254,7 @@ def retract(
     """
     from trueup.settings.file import load_settings
     from trueup.store import Provenance, Store
+    from trueup.store.changes import qc
     from trueup.store.changes.retract import retract
     from trueup.store.journal import some
     from trueup.store.view import select
@@ -260,6 +264,8 @@ def retract(
     with Store(store, create=False) as opened:
         only = select(instrument, quantity, since, until)
         summary = retract(opened.storage, input, only, reason, Provenance(), dry_run)
+        for notice in qc.keep_current(opened.storage, Provenance()) if summary.event else ():
+            tell(f"Note: {notice}")
     name = f"{summary.input} ({summary.sha256[:16]})" if summary.sha256 else instrument
     readings = f"{count(summary.retracted, 'reading')} of {name}"
     if as_json:

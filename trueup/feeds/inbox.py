@@ -23,7 +23,8 @@ from trueup.jobs.input_files import read_options
 from trueup.readers.formats import json_records
 from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
-from trueup.store import Input
+from trueup.store import Input, Provenance
+from trueup.store.changes import qc
 
 log = logging.getLogger("trueup.feeds")
 
@@ -55,6 +56,8 @@ class InboxFeed:
         self.folder = Path(loop.store.path) / "inbox/readings"
         self._seen: dict[Path, _Seen] = {}
         self._fault: str | None = None
+        #: When the quality tests are to run, and the earliest that they may.
+        self._test_at, self._may_test_at = float("inf"), 0.0
         self._wake, self._stopping = threading.Event(), threading.Event()
         self._threads = [
             threading.Thread(target=job, name=f"trueup-inbox{job.__name__}", daemon=True)
@@ -107,6 +110,7 @@ class InboxFeed:
             self._wake.clear()
             try:
                 self._scan()
+                self._test_if_due()
             except _StoppingError:
                 return
             except Exception as error:
@@ -116,8 +120,16 @@ class InboxFeed:
                 self._stopping.wait(min(self._own.rescan, 1.0))
             else:
                 self._fault = None
-                soonest = min((seen.due for seen in self._seen.values()), default=float("inf"))
+                soonest = min([self._test_at, *(seen.due for seen in self._seen.values())])
                 self._wake.wait(min(self._own.rescan, soonest - time.monotonic()))
+
+    def _test_if_due(self) -> None:
+        """A run seals the tail, so a file that keeps growing gets one only as often as a seal."""
+        if time.monotonic() >= self._test_at:
+            self._test_at = float("inf")
+            for notice in qc.keep_current(self._loop.store.storage, Provenance()):
+                log.warning("%s", notice)
+            self._may_test_at = time.monotonic() + self._settings.store.seal_seconds
 
     def _scan(self) -> None:
         """Give each file that needs it one turn. A fault is raised once all have had theirs."""
@@ -239,6 +251,7 @@ class InboxFeed:
             if _state(path.lstat()) == seen.state:
                 raise  # else it has changed meanwhile, and the next look takes it again
         if _state(path.lstat()) == seen.state:
+            self._test_at = 0.0
             inbox.put_away(path)
 
     def _set_aside(self, path: Path, seen: _Seen, cause: str) -> None:
@@ -271,6 +284,7 @@ class InboxFeed:
             raise _StoppingError
         if error := answer.get().error:
             raise error
+        self._test_at = min(self._test_at, self._may_test_at)
 
 
 def _is_lines(path: Path, head: bytes, options: readers.ReadOptions) -> bool:

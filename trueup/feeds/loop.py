@@ -24,7 +24,7 @@ from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input, Provenance, Store
 from trueup.store.inputs import DATED
-from trueup.store.marks import on_reading
+from trueup.store.live import Answers
 
 log = logging.getLogger("trueup.feeds")
 
@@ -66,6 +66,7 @@ class Loop:
         self._changed = threading.Condition()
         self._stopping = threading.Event()
         self._receipts = ReceiptTimes()
+        self._answers = Answers(store.storage, store.registry.detection_limits, settings)
         #: Until when commits may wait in the tail, and at most how many rows do. A kill may have
         #: left some.
         self._seal_at, self._unsealed = 0.0, 1
@@ -209,8 +210,7 @@ class Loop:
                 self._seal_at = time.monotonic() + self.settings.store.seal_seconds
             own = receipt.corrected["input_row"].to_numpy()
             conversions += receipt.conversions
-            limits = self.store.registry.detection_limits
-            tables.append(on_reading(done.stored(), self.store.storage, limits, None))
+            tables.append(self._answers.marked(done.stored()))
             numbers.append(own[~done.conflicting])
             new.append(done.kept[~done.conflicting])
             causes |= dict.fromkeys(own[done.conflicting].tolist(), _CONFLICT)

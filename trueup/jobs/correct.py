@@ -30,7 +30,9 @@ from trueup.schemas.extras import ExtraColumns
 from trueup.schemas.screen import Checked
 from trueup.settings.file import load_settings, store_folder
 from trueup.store import Input, Provenance, Store
+from trueup.store.changes import qc
 from trueup.store.inputs import date_of
+from trueup.store.live import Answers
 from trueup.times import parse_time
 from trueup.writers.table_writer import TableWriter
 
@@ -213,10 +215,12 @@ class CorrectionPlan:
                 "Of two conflicting rows far apart in one file, the one that a worker committed "
                 "first stands, which may be the later row."
             )
-        with Store(whole.folder, create=False) as store, store.storage.reading() as db:
+        with Store(whole.folder, create=False) as store:
+            tally.last_notices += qc.keep_current(store.storage, Provenance(flow_run=job.flow_run))
             if shared and job.flow_run:
                 tally.recount(store, job.flow_run, self.start)
-            timeline = store.registry.outline(db) if tally.uncalibrated else Timeline(())
+            with store.storage.reading() as db:
+                timeline = store.registry.outline(db) if tally.uncalibrated else Timeline(())
             summary = tally.summary(timeline, whole.terms.level, whole.folder, job.flow_run)
         return replace(
             summary,
@@ -348,6 +352,8 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
         # Duplicates are given back as they were stored, perhaps under a revoked calibration.
         view = store.view() if write or share.with_results or share.limits else None
         outdated = view.outdated() if view else None
+        limits = store.registry.detection_limits
+        answers = Answers(store.storage, limits, load_settings(share.folder))
         terms = replace(share.terms, any_order=outdated is None)
         for each in share.files:
             batches = checked_batches(each, steps, share.first, share.stride)
@@ -355,7 +361,7 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
             for receipt in tracked("Correcting", receipts, each.rows, _size):
                 tally.add(each.file.name, receipt)
                 if view and outdated:
-                    stored = view.marked(receipt.committed.stored())
+                    stored = answers.marked(receipt.committed.stored())
                     if write:
                         write(stored)
                     stored = assess(stored)

@@ -8,7 +8,7 @@ from trueup.jobs import Folder, Job
 from trueup.progress import tracked
 from trueup.settings.file import store_folder
 from trueup.store import Provenance, Store
-from trueup.store.changes import reprocess
+from trueup.store.changes import qc, reprocess
 from trueup.store.changes.reprocess import Reprocessed, ReprocessPlan, Totals, reprocess_file
 
 
@@ -81,6 +81,9 @@ class Reprocess(Job[Renewed]):
                 "stored already, with other values. Retract whichever input is wrong."
             )
         folder = store_folder(self.store)
+        if not self.dry_run:
+            with Store(folder, create=False) as store:
+                notices += qc.keep_current(store.storage, Provenance(flow_run=self.flow_run))
         return Renewed(**vars(done), notices=notices, store=folder, flow_run=self.flow_run)
 
 

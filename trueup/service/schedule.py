@@ -10,7 +10,10 @@ from trueup.jobs import inbox, recalibrate, reprocess
 from trueup.settings.file import Settings
 from trueup.settings.sections import parse_schedule
 from trueup.store import Store
-from trueup.store.changes import compact
+from trueup.store.changes import compact, qc
+from trueup.store.rows import Moment
+from trueup.store.thresholds import Thresholds
+from trueup.store.untested import untested
 from trueup.summary import Json
 from trueup.times import find_zone
 
@@ -78,6 +81,13 @@ def _to_reprocess(folder: Path, settings: Settings) -> object:
     return plan.as_of if plan.files or plan.interpolations else False
 
 
+def _to_test(folder: Path, settings: Settings) -> object:
+    """Readings in the tail wait for their seal."""
+    with Store(folder, create=False) as store:
+        sealed = Moment(store.head()[0])
+        return qc.is_due(untested(store.storage, Thresholds(settings.channel), sealed))
+
+
 def _to_compact(folder: Path, settings: Settings) -> object:
     with Store(folder, create=False) as store:
         return compact.is_due(store.storage, settings.store.retention_period)
@@ -97,6 +107,7 @@ JOBS = (
         enabled=lambda settings: settings.reprocess,
         when_scheduled={"if_enabled": True},
     ),
+    ScheduledJob("qc", _to_test, when_scheduled={"summary": False}),
     ScheduledJob("compact", _to_compact),
     ScheduledJob("verify", when_scheduled={"incremental": True}),
     ScheduledJob("backup", _to_back_up, enabled=lambda settings: bool(settings.service.backup_to)),

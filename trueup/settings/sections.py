@@ -121,6 +121,7 @@ class ServiceSettings(Section):
         description="When out-of-date readings are corrected again, if reprocess = true at the "
         "top of this file.",
     )
+    qc: Schedule = Field(default="1min", description="When new readings get any quality tests.")
     compact: Schedule = Field(default="10min", description="When small files are joined.")
     verify: Schedule = Field(
         default="03:00", description="When what is new, and a share of the old, is verified."

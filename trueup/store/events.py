@@ -216,6 +216,8 @@ class Quality:
     thresholds_in: int
     #: In that event, the `[[channel]]` blocks that have tests: their patterns, and `qc`.
     thresholds: Sequence[Json] | None = None
+    #: That of the tests themselves: see `thresholds.VERSION`.
+    version: int = 1
 
 
 @dataclass(frozen=True)
@@ -300,7 +302,7 @@ class Facts:
     @classmethod
     def of(cls, body: Json) -> Self:
         """Read what `body` wrote. Keys that only a later release knows are passed over."""
-        single = _SINGLE | {"input": Input}
+        single: dict[str, type] = {**_SINGLE, "input": Input}
         return _record(
             cls,
             body

@@ -21,7 +21,7 @@ from trueup.store.ledger.tables import calibrations, channels, events, from_micr
 from trueup.store.shelf import afresh
 from trueup.store.storage import Storage
 from trueup.store.touches import Touches
-from trueup.summary import INLINE, Json, as_json
+from trueup.summary import INLINE, Json, as_json, optional
 from trueup.times import parse_period
 
 _SHOWN = 20
@@ -62,6 +62,8 @@ class LogLine:
     counts: dict[str, int]
     added: list[str]
     removed: Sequence[str]
+    #: Of a run of the quality tests, its `Quality`.
+    quality: Json | None = optional()
 
     @classmethod
     def of(cls, event: Event, touched: Iterable[Channel] = ()) -> Self:
@@ -74,6 +76,7 @@ class LogLine:
             event.body.get("counts", {}),
             [f"{each.folder}/{each.name}" for each in event.facts.added],
             [*event.facts.removed, *event.facts.joined, *event.facts.expired, *event.facts.lost],
+            quality=event.body.get("quality"),
         )
 
 

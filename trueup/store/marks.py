@@ -18,7 +18,7 @@ from trueup.correction.flags import GOOD, NOT_EVALUATED, worst
 from trueup.correction.units import has_arbitrary_zero
 from trueup.store import findings, flags
 from trueup.store.events import Selection
-from trueup.store.findings import STRETCHES
+from trueup.store.findings import STRETCHES as STRETCHES
 from trueup.store.storage import Storage
 
 BELOW_DETECTION_LIMIT = "below_detection_limit"
@@ -39,26 +39,31 @@ Limits = Callable[[Sequence[str]], Sequence[float]]
 
 def stretches(storage: Storage, only: Selection, event: int | None) -> pa.Table:
     """Those that touch a selection, now or just after `event`."""
+    return pa.concat_tables([stated(storage, only, event), findings.read(storage, only, event)])
+
+
+def stated(storage: Storage, only: Selection, event: int | None) -> pa.Table:
+    """Those of `stretches` that are people's flags."""
     with storage.reading() as db:
-        stated = [
+        told = [
             (each.subject, each.content["quantity"], each.start, each.end, flags.FLAGS[kind], kind)
             for each in flags.covering(db, only, event)
             for kind in [each.content["as"]]
         ]
-    rows = [dict(zip(STRETCHES.names, each, strict=True)) for each in stated]
-    return pa.concat_tables(
-        [pa.Table.from_pylist(rows, STRETCHES), findings.read(storage, only, event)]
-    )
+    rows = [dict(zip(STRETCHES.names, each, strict=True)) for each in told]
+    return pa.Table.from_pylist(rows, STRETCHES)
 
 
 def on_reading(rows: pa.Table, storage: Storage, limits: Limits, event: int | None) -> pa.Table:
     """Any stored rows as every reader and output has them. `Marks` does so for many batches."""
-    if not len(rows):
-        return rows
+    return Marks(stretches(storage, around(rows), event), limits)(rows) if len(rows) else rows
+
+
+def around(rows: pa.Table) -> Selection:
+    """A selection that has these rows, at least one."""
     time, instruments = times(rows), pc.unique(rows["instrument_id"]).to_pylist()
     instrument = instruments[0] if len(instruments) == 1 else None
-    only = Selection(instrument, None, int(time.min()), int(time.max()) + 1)
-    return Marks(stretches(storage, only, event), limits)(rows)
+    return Selection(instrument, None, int(time.min()), int(time.max()) + 1)
 
 
 def flagged(rows: pa.Table, stretches: pa.Table) -> pa.Table:

@@ -21,10 +21,11 @@ from trueup.options import Names, listed
 from trueup.progress import tracked
 from trueup.settings import formulas
 from trueup.settings.file import Settings, load_settings, store_folder
-from trueup.store import flags, means, sites, standards, statements, verification
-from trueup.store.changes import reprocess, retract
+from trueup.store import findings, flags, means, sites, standards, statements, verification
+from trueup.store.changes import qc, reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
+from trueup.store.checked import check
 from trueup.store.decision import Judge, Published
 from trueup.store.derived.derivation import Derivation
 from trueup.store.events import Event, Input, Provenance, Selection
@@ -252,6 +253,36 @@ class Store:
         """The covariance matrix of corrected readings, given as rows of `read` or of an export."""
         return means.covariance(rows, self.registry)
 
+    def qc(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        *,
+        provenance: Provenance | None = None,
+    ) -> Json:
+        """Bring all the findings up to date with trueup.toml, and sum up these channels'."""
+        only, who = select(instrument, quantity), provenance or Provenance()
+        return dict(check(self.storage, only, who).json())
+
+    def findings(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        as_of: int | None = None,
+    ) -> pd.DataFrame:
+        """The stretches that failed a quality test and touch [start, end), by channel and time."""
+        found = findings.table(self.storage, select(instrument, quantity, start, end), as_of)
+        order = ("instrument_id", "quantity", "start", "reason")
+        frame: pd.DataFrame = found.sort_by([(name, "ascending") for name in order]).to_pandas()
+        return frame
+
+    def _retest(self, who: Provenance) -> None:
+        for fault in qc.keep_current(self.storage, who, faults_only=True):
+            warnings.warn(fault, stacklevel=3)
+
     def quarantined(self) -> pd.DataFrame:
         """The rows set aside: `input`, `input_id`, `input_row`, `cause`, and `values` as JSON."""
         return self.quarantine.read()
@@ -461,7 +492,10 @@ class Store:
         plan = reprocess.plan(self.storage, self.registry, instrument, interpolate, who, dry_run)
         one = partial(reprocess.reprocess_file, self.storage, plan, plan.timeline(self.registry))
         files = tracked("Reprocessing", plan.files, len(plan.files))
-        return dict(plan.merge(map(one, files)).json())
+        done = plan.merge(map(one, files))
+        if not dry_run:
+            self._retest(who)
+        return dict(done.json())
 
     def retract(
         self,
@@ -481,7 +515,10 @@ class Store:
         may have come from anywhere, and `instrument`, `start` and `end` are all required.
         """
         only, who = select(instrument, quantity, start, end), provenance or Provenance()
-        return dict(retract.retract(self.storage, input, only, reason, who, dry_run).json())
+        done = retract.retract(self.storage, input, only, reason, who, dry_run)
+        if done.event:
+            self._retest(who)
+        return dict(done.json())
 
     # Audit
 

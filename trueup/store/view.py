@@ -20,7 +20,7 @@ from trueup.errors import InputError
 from trueup.schemas.cells import plain
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.schemas.extras import NESTED, ExtraColumns
-from trueup.store import doubt, marks, sites
+from trueup.store import doubt, marks, sites, untested
 from trueup.store.events import Arrival, Selection
 from trueup.store.files import keys
 from trueup.store.files.layout import Reach
@@ -163,12 +163,13 @@ class View:
         return notices
 
     def gaps(self, only: Selection = EVERYTHING) -> list[str]:
-        """`losses`, and a sentence each on selected rows that are now in doubt or unsealed."""
+        """`losses`, and a sentence each on selected rows in doubt, untested or unsealed."""
         if only.site is not None:
             return list(dict.fromkeys(n for each in self._split(only) for n in self.gaps(each)))
         notices = self.losses(only)
         with self._storage.reading() as db:
             notices += doubt.notices_about(db, only)
+        notices += untested.notices_about(self._storage, only, self._moment)
         if (rows := self._moment.unsealed) and len(rows := selected(rows, only)):
             first = min(
                 Arrival.of(each).input.received or 0

@@ -18,6 +18,7 @@ from trueup.store.ledger.database import (
 )
 from trueup.store.location import no_store, open_disk, open_ledger, places
 from trueup.store.verification.faults import NONSENSE, Scope, Verification
+from trueup.store.verification.retest import retest
 from trueup.store.verification.round import check_round
 from trueup.summary import Json
 
@@ -49,6 +50,8 @@ def verify(
         if ledger.exists():
             scope = _next_share(disk) if incremental and not anchor and not replay else Scope()
             _check(ledger, disk, scope, found)
+            if replay and found.events and not found.faults:
+                retest(ledger, disk, found)
             if found.faults and incoming.announced(disk, found.head):
                 raise StoreError(
                     f"The backup to {folder} is under way, or was interrupted, so some files are "
