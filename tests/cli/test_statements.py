@@ -75,7 +75,8 @@ def test_the_same_flag_again_changes_nothing_and_an_end_closes_an_open_one():
 
 def test_a_log_is_taken_whole_or_not_at_all_and_brings_back_nothing_withdrawn():
     trueup("correct", save("f.csv", feed()))
-    good = f"Instrument;Start;End;As;Reason\na;{at(0)};{at(1)};failed;sécheresse\na;{at(3)};;suspect;x\n"
+    good = f"Instrument;Start;End;As;Reason\na;{at(0)};{at(1)};failed;sécheresse\n"
+    good += f"a;{at(3)};;suspect;x\n"
     Path("log.csv").write_text(f"{good}a;{at(3)};{at(2)};failed;x\n")
     assert "log.csv, row 3: The end" in trueup("flag", "--file", "log.csv", status=2).stderr
     Path("log.csv").write_text(good, "cp1252")
@@ -104,7 +105,8 @@ def test_a_sites_record_runs_across_a_swap():
 
 
 def test_an_overlap_is_refused_unless_it_is_meant():
-    trueup("correct", save("f.csv", feed(), feed(5, "b"), feed(5, "gauge").assign(quantity="rain")))
+    trueup("correct", save("f.csv", feed(), feed(5, "b")))
+    trueup("correct", save("g.csv", feed(5, "gauge")), "--quantity", "rain")
     place("a", 0)
     place("gauge", 0)
     assert "has not stood" in place("b", 2, "--replaces", "c", "--alongside", status=2).stderr

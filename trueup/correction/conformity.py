@@ -13,7 +13,7 @@ from scipy import special
 
 from trueup.correction import frames
 from trueup.correction.budget import coverage_factor
-from trueup.correction.flags import SUSPECT
+from trueup.correction.flags import FAIL, SUSPECT
 from trueup.correction.readings import NUMBERS
 from trueup.correction.units import agree
 from trueup.errors import InputError
@@ -117,8 +117,9 @@ class Limits:
         value, variance, dof, lower, upper = (
             frames.numbers(results, each) for each in (name, "variance", "dof", "lower", "upper")
         )
-        probability, verdict = self.judge(value, variance, dof)
-        if "flag" in results and (suspect := frames.numbers(results, "flag") == SUSPECT).any():
+        flag = frames.numbers(results, "flag") if "flag" in results else np.zeros(len(value))
+        probability, verdict = self.judge(np.where(flag == FAIL, np.nan, value), variance, dof)
+        if (suspect := (flag == SUSPECT) & np.isfinite(value + variance)).any():
             lopsided = results["reasons"].astype(str).str.contains(_LOPSIDED).to_numpy(bool)
             clear = (lower >= self.low) & (upper <= self.high)
             clear |= (upper < self.low) | (lower > self.high)

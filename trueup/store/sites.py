@@ -1,5 +1,6 @@
 """Sites: statements of where an instrument stood. A site's record runs across its instruments."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from math import inf, isfinite
@@ -68,7 +69,11 @@ def by_instrument(db: sa.Connection, only: Selection, as_of: int | None) -> list
 
 
 def statement(
-    instrument: str, site: str, start: datetime, end: datetime | None, **coordinates: float | None
+    instrument: str,
+    site: str,
+    start: datetime,
+    end: datetime | None,
+    coordinates: Mapping[str, float | None],
 ) -> Statement:
     """A stay that is not yet on the ledger."""
     statements.check_name(instrument, "an instrument")

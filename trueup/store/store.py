@@ -164,7 +164,7 @@ class Store:
         """What has changed after event `since`, up to event `as_of`, by default the last.
 
         Tables are as from `batches`, with a column `removed`. A row is a reading that is new, or
-        has a new version or other flags, or, where `removed` is true, one that stood then and has been withdrawn.
+        has a new version or other flags. Where `removed` is true, it has been withdrawn since.
         """
         until = self.head()[0] if as_of is None else as_of
         if not 0 <= since <= until:
@@ -415,7 +415,7 @@ class Store:
         """Record that an instrument stood at a site over [start, end). See `trueup place`."""
         span = _time(start, "--from", timezone), _time(end, "--until", timezone) if end else None
         where = {"latitude": latitude, "longitude": longitude, "elevation": elevation}
-        new, who = sites.statement(instrument, site, *span, **where), provenance or Provenance()
+        new, who = sites.statement(instrument, site, *span, where), provenance or Provenance()
         made = sites.place(
             self.storage, new, who, replaces=replaces, moved=moved, alongside=alongside
         )
