@@ -184,3 +184,19 @@ def test_a_file_of_means_as_the_reference_draws_the_warning_that_names_the_optio
 
 def test_a_common_error_beside_a_chain_is_pointed_out(top):
     assert "on top of the reference channel" in against("b", "a", "--u-common", "0.05").stderr
+
+
+@pytest.mark.parametrize("source", ["channel", "file", "campaign"])
+def test_a_campaign_drawn_from_stored_readings_leaves_flagged_ones_out(top, source):
+    period = "--start", TIMES[0].isoformat(), "--end", TIMES[36].isoformat()
+    trueup("flag", "a", *period, "--as", "suspect", "--reason", "In the sun")
+    trueup("export", "--out", "export.csv")
+    sensor, hourly = record("b", 3.0), ("--every", "1h")
+    arguments = {
+        "channel": (sensor, "--reference-channel", "a", *hourly),
+        "file": (sensor, "--reference-file", "export.csv", "--reference", "corrected", *hourly),
+        "campaign": ("export.csv", "--reference", "corrected"),
+    }[source]
+    found = trueup_json("calibrate", *arguments, "--dry-run")
+    assert found["calibrations"][0]["n_points"] == (108 if source == "campaign" else 18)
+    assert any("36" in each and "left out" in each for each in found["notices"])

@@ -21,6 +21,7 @@ from trueup.fitting.point_errors import Chain
 from trueup.jobs import Folder, Job
 from trueup.jobs.colocate import colocate
 from trueup.jobs.decisions import Decided, as_asked, describe, notices_of, replacement_notices
+from trueup.jobs.exported_flags import flagged_rows
 from trueup.jobs.input_files import Rejection, as_input, first_rejections, read_options, read_whole
 from trueup.jobs.parallel import Pool, cores, read_ahead
 from trueup.jobs.standards import certificates_in, with_standards_checked
@@ -379,8 +380,12 @@ def validated(
 ) -> Campaign:
     """A campaign from its raw table. Its notices include how it was read."""
     checked = steps.validate(raw, name, options)
-    notices = [*source.notices, *checked.notices]
-    return Campaign(name, as_input(source), replace(checked, notices=notices))
+    flagged, left_out = flagged_rows(raw, name)
+    rows = checked.rows[~flagged[checked.rows["input_row"].to_numpy() - 1]]
+    if rows.empty:
+        raise InputError(f"{name} has no usable row: a test or a person has flagged each one.")
+    notices = [*source.notices, *checked.notices, *left_out]
+    return Campaign(name, as_input(source), replace(checked, rows=rows, notices=notices))
 
 
 def calibrate_share(plan: CalibrationPlan, steps: type[Steps] = Steps) -> list[Results]:

@@ -17,6 +17,7 @@ from trueup.errors import InputError
 from trueup.fitting import colocation
 from trueup.fitting.campaign import SHARED
 from trueup.fitting.point_errors import Chain
+from trueup.jobs.exported_flags import flagged_rows
 from trueup.jobs.input_files import read_whole
 from trueup.jobs.intake import validate
 from trueup.jobs.reference_channel import StoredReference
@@ -193,6 +194,7 @@ def _read(path: str, options: readers.ReadOptions, stamp: str, reference: bool =
     if "timestamp" not in raw.column_names:
         raise missing_column(path, "timestamp", found, "Name the times with --time COLUMN.")
     checked = validate(raw, path, 1, options, datetime.now(UTC))
+    flagged, left_out = flagged_rows(raw, path)
     table = checked.rows
     if not len(table):
         causes = (f" Row {n['input_row']}: {n['cause']}" for n in checked.rejected[:1].to_pylist())
@@ -204,6 +206,8 @@ def _read(path: str, options: readers.ReadOptions, stamp: str, reference: bool =
             columns[name] = unnest(table["covariates"], name)
     if reference and own_name(raw, "reading") in ("corrected", "mean"):  # as trueup names them
         columns[SHARED] = unnest(table["covariates"], "variance_systematic")
-    record = colocation.Record(path, pa.table(columns).to_pandas(), stamp == "end")
-    notices = [*source.notices, *checked.notices]
+    rows = pa.table(columns).to_pandas()
+    rows["reading"] = rows["reading"].mask(flagged[table["input_row"].to_numpy() - 1])
+    record = colocation.Record(path, rows, stamp == "end")
+    notices = [*source.notices, *checked.notices, *left_out]
     return _File(record, options, source, replace(checked, notices=notices))
