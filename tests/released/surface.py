@@ -43,7 +43,8 @@ MEMBERS = {
     "Store": """read batches changes aggregate covariance quarantined status calibrations
         calibration campaign held standing approve revoke import_calibrations pending reprocess
         retract add_standard standards standard withdraw_standard certificate impact
-        flag place statements withdraw explain log check_channel events event event_at head verify last_verification
+        flag place statements withdraw explain log check_channel events event event_at head
+        verify last_verification
         close""",
 }
 NOT_FOR_USERS = ("step", "fan_out")

@@ -1,4 +1,4 @@
-"""Write this folder's three files. They are simulated: no instrument measured any of it."""
+"""Write this folder's files. They are simulated: no instrument measured any of it."""
 
 from pathlib import Path
 
@@ -37,3 +37,15 @@ sensor(field).to_csv(FOLDER / "field.csv", date_format="%Y-%m-%d %H:%M")
 analyser = together[["PM25", "NO2"]].shift(freq="h").round(1).rename_axis("Date")
 analyser.columns = ["PM2.5 (ug/m3)", "NO2 (ppb)"]
 analyser.to_csv(FOLDER / "analyser.csv", date_format="%Y-%m-%d %H:%M")
+
+# A second sensor stood beside the analyser too. It took the first one's place on 17 March at 10:00.
+sensor(together).to_csv(FOLDER / "spare.csv", date_format="%Y-%m-%d %H:%M")
+march = air("2026-03-01", 31 * 24)
+smooth = march[["PM25", "NO2"]].ewm(halflife=6).mean()
+march[["PM25", "NO2"]] = smooth.mean() + 1.5 * (smooth - smooth.mean())
+first, second = sensor(march[:"2026-03-17 09:00"]), sensor(march["2026-03-16":])
+first.loc["2026-03-08 06:00":"2026-03-09 18:00", "PM25"] = 31.4  # stuck
+first.loc["2026-03-04 12:15", "NO2"] = 412.0
+second.loc[:"2026-03-17 09:45", "PM25"] = rng.normal(9, 1, 136).round(1)  # still indoors
+first.to_csv(FOLDER / "march-1.csv", date_format="%Y-%m-%d %H:%M")
+second.to_csv(FOLDER / "march-2.csv", date_format="%Y-%m-%d %H:%M")
