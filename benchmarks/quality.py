@@ -57,8 +57,6 @@ def daily_means(rows: pd.DataFrame) -> pd.DataFrame:
         "all": rows["reading"],
         "unflagged": rows["reading"].mask(rows["flagged"]),
         "technicians": rows["reference"],
-        # Their values where ours are unflagged differ from ours by their drift corrections too.
-        "their choice": rows["reading"].where(rows["reference"].notna()),
     }
     days = pd.DataFrame(columns).groupby([rows["quantity"], rows["timestamp"].str[:10]])
     return days.mean().where(days.count() >= 0.75 * faults.DAY)
@@ -79,9 +77,9 @@ def field_channels(folder: Path) -> Iterator[Channel]:
         ("QUANT", "quant_hourly.csv", ["reference", "reading"]),
     ):
         rows = pd.read_csv(folder / file)
-        keys = rows.filter(["instrument_id", "quantity"])
-        first = rows[(keys == keys.iloc[0]).all(axis=1)]
-        yield from (channel(f"{name} {column}", first, column) for column in columns)
+        keys = list(rows.filter(["instrument_id", "quantity"]))
+        longest = max((part for _, part in rows.groupby(keys)), key=len)
+        yield from (channel(f"{name} {column}", longest, column) for column in columns)
 
 
 def simulated_channels(seed: int, days: int = 240) -> Iterator[Channel]:

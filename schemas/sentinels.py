@@ -11,7 +11,7 @@ from trueup.schemas.columns import own_name
 _NINES = [float(f"{'9' * digits}.{'9' * places}") for digits in range(2, 8) for places in range(5)]
 _NEGATIVE = {*(-n for n in _NINES), -200.0, -888.0, -888.88, -6999.0, -7999.0, -8888.0, -32768.0}
 _POSITIVE = {*(n for n in _NINES if n >= 999), 6999.0, 7999.0, 32767.0, 65535.0}
-_LIKELY = np.array(sorted(_NEGATIVE | _POSITIVE))
+LIKELY_MARKS = np.array(sorted(_NEGATIVE | _POSITIVE))
 
 
 def sentinel_notices(source: str, raw: pa.Table, columns: Mapping[str, pa.Array]) -> list[str]:
@@ -20,7 +20,7 @@ def sentinel_notices(source: str, raw: pa.Table, columns: Mapping[str, pa.Array]
     for name, column in columns.items():
         for end in {each.as_py() for each in pc.min_max(column).values()} - {None}:
             # A float32 holds -999.9 only roughly.
-            near = _LIKELY[np.abs(_LIKELY - end) <= 1e-7 * np.abs(_LIKELY)]
+            near = LIKELY_MARKS[np.abs(LIKELY_MARKS - end) <= 1e-7 * np.abs(LIKELY_MARKS)]
             if len(near) and _stands_apart(end, column.to_numpy(zero_copy_only=False)):
                 found.setdefault(float(near[0]), []).append(own_name(raw, name))
     return [
@@ -32,7 +32,7 @@ def sentinel_notices(source: str, raw: pa.Table, columns: Mapping[str, pa.Array]
 
 def are_likely_marks(values: pa.Array) -> np.ndarray:
     """Which numbers, read from text, could draw a notice."""
-    return np.isin(values.to_numpy(zero_copy_only=False), _LIKELY)
+    return np.isin(values.to_numpy(zero_copy_only=False), LIKELY_MARKS)
 
 
 def _stands_apart(value: float, values: np.ndarray) -> bool:

@@ -10,13 +10,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from trueup.schemas.sentinels import LIKELY_MARKS
+
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 #: So many equal readings in a row are a flat line, honest or not.
 FLAT = 6
-#: What loggers write for "no value" or "over range", with either sign.
-_CODES = [999, 999.9, 999.99, 6999, 7999, 9999, 9999.9, 99_999, 999_999]
+#: So many stays at one level are a habit of the channel.
+_HABIT = 20
 #: A fault's end is looked for among so many of the jumps that follow its start.
 _JUMPS_AHEAD = 200
 
@@ -46,7 +48,7 @@ class Runs:
 def codes(x: Floats) -> Mask:
     """Readings that are a logger's code, and not a value that the channel passes through."""
     found = np.zeros(len(x), bool)
-    coded = np.isin(np.abs(x), _CODES)
+    coded = np.isin(x, LIKELY_MARKS)
     for code in np.unique(x[coded]):
         these = x == code
         found |= these & (np.sum(~coded & (np.abs(x - code) < 0.02 * abs(code))) < these.sum())
@@ -62,35 +64,35 @@ def displaced(x: Floats) -> Mask:
     stays = Runs.of(found.astype(float))
     long = stays.length[(stays.value == 1) & (stays.length >= 3)]
     # Where a channel often goes and stays is a state of what it measures: a pump that is off.
-    return np.zeros_like(found) if len(long) >= 20 and long.sum() > 0.15 * len(x) else found
+    return np.zeros_like(found) if len(long) >= _HABIT and long.sum() > 0.15 * len(x) else found
 
 
 def _departures(x: Floats, centre: float, least: float) -> Mask:
-    """Stretches that begin with a jump, of at least `least`, from calm and away from `centre`."""
+    """Stretches that begin with a jump, of at least `least`, from calm, and lie off `centre`."""
     step = np.diff(x)
     at = np.flatnonzero(np.abs(step) > least)  # a jump is from x[at] to x[at + 1]
     around = sliding_window_view(np.pad(np.abs(step), 7, "reflect"), 15)[at]
     from_calm = np.abs(step[at]) > 8 * np.median(around[:, :7], axis=1)
     to_calm = np.abs(step[at]) > 8 * np.median(around[:, 8:], axis=1)
-    outward = np.abs(x[at + 1] - centre) > np.abs(x[at] - centre)
-    found = np.zeros(len(x), bool)
-    for i in np.flatnonzero(from_calm & outward):
+    found, resume = np.zeros(len(x), bool), 0
+    for i in np.flatnonzero(from_calm):
         first, size = at[i] + 1, step[at[i]]
-        if found[first]:
+        if first <= resume:
             continue
-        later = at[i + 1 : i + _JUMPS_AHEAD]
+        ahead = slice(i + 1, i + _JUMPS_AHEAD)
+        later = at[ahead]
         undone = np.abs(size + np.cumsum(step[later])) < abs(size) / 2
         landed = np.abs(x[later + 1] - x[first - 1]) < abs(size) / 4
-        back = (step[later] * size < 0) & to_calm[i + 1 : i + _JUMPS_AHEAD] & (undone | landed)
-        if back.any():
-            end = later[back.argmax()] + 1
-        elif abs(size) > 3 * least:
-            end = len(x)
-        else:
+        back = (step[later] / size < -1 / 2) & to_calm[ahead] & (undone | landed)
+        end = later[back.argmax()] + 1 if back.any() else len(x)
+        if end - first > len(x) / 3 or (end == len(x) and abs(size) < 3 * least):
             continue
-        if end - first < len(x) / 3:
-            bridge = np.linspace(x[first - 1], x[end if end < len(x) else first - 1], end - first)
-            found[first:end] = np.mean((x[first:end] - bridge) / size > 1 / 3) > 0.75
+        bridge = np.linspace(x[first - 1], x[end if end < len(x) else first - 1], end - first)
+        if np.mean((x[first:end] - bridge) / size > 1 / 3) > 0.9:
+            outward = np.abs(x[first:end] - centre).mean() > np.abs(bridge - centre).mean()
+            found[first:end] = outward
+            # The jump that ends a fault starts none. A long stay near the centre is no fault.
+            resume = end if outward or end - first < len(x) / 20 else resume
     return found
 
 
@@ -102,7 +104,7 @@ def resting_level(runs: Runs) -> float | None:
     bottom, top = np.quantile(runs.value, [0.002, 0.95])
     entry = np.r_[np.inf, runs.steps]
     low = (runs.length >= FLAT) & (runs.value <= bottom + 0.01 * (top - bottom))
-    if low.sum() < 5:
+    if low.sum() < _HABIT:
         low &= entry <= 2 * np.quantile(runs.steps, 0.75)
     return float(runs.value[low].max()) if low.any() else None
 

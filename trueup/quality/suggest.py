@@ -51,27 +51,29 @@ def suggest(time: ArrayLike, value: ArrayLike) -> QualityTests:
     runs = Runs.of(sound.x)
     width = float(np.ptp(np.quantile(runs.value, [0.05, 0.95])))
     # A change that is small beside the channel's range, or is a few counts, is no gross fault.
-    least = max(width / 4, 4 * runs.resolution)
+    least = max(width / 2, 4 * runs.resolution)
     gap = microseconds(max_gap)
     window = _duration(max(min((t[-1] - t[0]) / 5, 14 * _UNITS["d"], 5000 * step), 24 * step))
     per = _duration(step)
     tests: dict[str, Any] = {"max_gap": max_gap, "flat_line": flat_line}
     if min(np.mean(np.diff(runs.value) > 0), np.mean(np.diff(runs.value) < 0)) > 0.01:
         tests["gross_range"] = _gross_range(sound.x, runs, flat_line)  # a counter has no range
+    # Distances are from the medians of the record as it is, which its faults pull.
+    is_sound = np.isin(given.time, sound.t)
     for name, size, rest in (
         ("spike", spikes(sound, "differential", gap), {"method": "differential"}),
         ("rate_of_change", rates(sound, microseconds(per), gap), {"per": per}),
-        ("excursion", excursions(sound, microseconds(window)), {"window": window}),
+        ("excursion", excursions(given, microseconds(window))[is_sound], {"window": window}),
     ):
-        size = size[~np.isnan(size)]
+        size, share = size[~np.isnan(size)], _SHARE[name]
         if len(size) >= FEWEST_READINGS / 2:
             rule = max(2.5 * np.quantile(size, 0.95), least)
-            limit = _past_the_tail(size, rule, _SHARE[name])
+            limit = max(_past_the_tail(size, rule, share), np.quantile(size, 1 - 2 * share))
             tests[name] = {"suspect": _rounded_up(limit, limit)} | rest
     if "rate_of_change" in tests:
         # It flags the sound reading after each spike too, so it does not suit a record of spikes.
         fast = rates(given, microseconds(per), gap) > tests["rate_of_change"]["suspect"]
-        if np.isin(given.time[fast], sound.t).sum() > 4 * _SHARE["rate_of_change"] * len(sound.t):
+        if fast[is_sound].mean() > 4 * _SHARE["rate_of_change"]:
             del tests["rate_of_change"]
     return QualityTests.model_validate(tests)
 

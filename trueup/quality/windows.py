@@ -48,8 +48,9 @@ def _ranked(x: Floats, start: Indexes, end: Indexes, k: Indexes) -> Floats:
     For each bit of the values' ranks, from the highest, the values are parted into those without
     it and those with it, and every window moves to the part that holds its answer.
     """
-    values, rank = np.unique(x, return_inverse=True)
-    rank, start, end, k = (part.astype(np.int32) for part in (rank, start, end, k))
+    values, inverse = np.unique(x, return_inverse=True)
+    rank = inverse.astype(np.int32)
+    start, end, k = (part.astype(np.int32) for part in (start, end, k))
     zeros = np.zeros(len(x) + 1, np.int32)  # zeros[i] of the first i values lack the bit
     for bit in reversed(range((len(values) - 1).bit_length())):
         lacks = rank & (1 << bit) == 0
