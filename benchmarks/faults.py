@@ -27,10 +27,11 @@ def channels(rng: np.random.Generator, days: int = 240) -> dict[str, np.ndarray]
 
     warmth = 7 + 8 * season + (1.5 + season) * daily + wander(4)
     melt = np.exp(-(((day - 0.6 * days) / (0.06 * days)) ** 2))
+    dilution = 1 + 0.05 * storms(15, 1)
     return {
         "freezing water": (np.maximum(warmth, 0) + noise(0.003)).round(2),
         "coarse pH": (8.2 + 0.1 * season + 0.05 * (1 + season) * daily + 0.1 * wander(9)).round(1),
-        "conductance": (400 - 120 * melt - 20 * storms(15, 1) + 8 * wander(5) + noise(1)).round(1),
+        "conductance": ((400 - 120 * melt + 8 * wander(5)) / dilution + noise(1)).round(1),
         "turbidity": ((2 + 60 * storms(10, 0.4)) * np.exp(0.3 * wander(3) + noise(0.1))).round(2),
         "stage": (30 + 50 * melt + 8 * storms(12, 2) + noise(0.03)).round(1),
         "sunlight": (np.maximum(daily, 0) * (600 + 250 * season) / (1 + wander(0.2) ** 2)).round(),

@@ -101,7 +101,7 @@ def resting_level(runs: Runs) -> float | None:
 
     It sinks to that level, as a stream runs dry, or is often there, as sunlight is at night.
     """
-    bottom, top = np.quantile(runs.value, [0.002, 0.95])
+    bottom, top = np.quantile(runs.value, [0.01, 0.95])
     entry = np.r_[np.inf, runs.steps]
     low = (runs.length >= FLAT) & (runs.value <= bottom + 0.01 * (top - bottom))
     if low.sum() < _HABIT:

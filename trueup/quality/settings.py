@@ -5,6 +5,7 @@ Each test takes several spellings and keeps one, so equal thresholds dump to equ
 
 import difflib
 import math
+import re
 from collections.abc import Iterable
 from datetime import timedelta
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -28,6 +29,8 @@ from trueup.times import parse_duration
 GAP_RATIO = 3
 #: or if it is longer than a day on which the clocks change.
 LONGEST_STEP = "25h"
+
+_NUMBER = r"\d*\.?\d+(?:[eE][+-]?\d+)?"
 
 
 def microseconds(duration: str) -> int:
@@ -65,7 +68,9 @@ def _ascending(ends: list[float | None]) -> list[float | None]:
 
 
 def _fraction(share: Any) -> Any:
-    if isinstance(share, str) and share.endswith("%"):
+    if isinstance(share, str):
+        if not re.fullmatch(rf"{_NUMBER}\s*%", share):
+            raise ValueError('write a fraction or a percentage, such as 0.7 or "70%"')
         share = float(share[:-1]) / 100
     if _is_number(share) and share >= 2:
         raise ValueError('no two values differ by over 200% of their mean. Write 0.7 or "70%"')
@@ -172,7 +177,7 @@ class RateOfChange(_Test):
     def _spelt_out(cls, written: Any) -> dict[str, Any]:
         table = dict(super()._spelt_out(written))
         for key, rate in list(table.items()):
-            if key != "per" and isinstance(rate, str) and "/" in rate:
+            if key != "per" and re.fullmatch(rf"{_NUMBER}\s*/.+", str(rate)):
                 change, per = (part.strip() for part in rate.split("/", 1))
                 table[key], per = float(change), per if per[:1].isdigit() else f"1{per}"
                 if microseconds(table.setdefault("per", per)) != microseconds(per):

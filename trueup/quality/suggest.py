@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from trueup.correction.flags import SUSPECT
 from trueup.errors import InputError
 from trueup.quality import screening
-from trueup.quality.run import Floats, Mask, Record, excursions, rates, spikes
+from trueup.quality.run import Floats, Mask, Record, Times, excursions, rates, run, spikes
 from trueup.quality.screening import FLAT, Runs
 from trueup.quality.settings import QualityTests, microseconds
 
@@ -40,11 +41,12 @@ def suggest(time: ArrayLike, value: ArrayLike) -> QualityTests:
     _require_enough(x)
     steps = np.diff(t)
     step, max_gap = float(np.median(steps)), _duration(3 * np.quantile(steps, 0.9))
+    gap = microseconds(max_gap)
     for fault in (screening.codes, screening.displaced):
         keep = ~fault(x)
         t, x = t[keep], x[keep]
         _require_enough(x)
-    flat_line, stuck = _flat_line(Runs.of(x), step)
+    flat_line, stuck = _flat_line(t, x, step, gap)
     sound = Record(t[~stuck], x[~stuck])
     _require_enough(sound.x)
 
@@ -52,14 +54,13 @@ def suggest(time: ArrayLike, value: ArrayLike) -> QualityTests:
     width = float(np.ptp(np.quantile(runs.value, [0.05, 0.95])))
     # A change that is small beside the channel's range, or is a few counts, is no gross fault.
     least = max(width / 2, 4 * runs.resolution)
-    gap = microseconds(max_gap)
     window = _duration(max(min((t[-1] - t[0]) / 5, 14 * _UNITS["d"], 5000 * step), 24 * step))
     per = _duration(step)
     tests: dict[str, Any] = {"max_gap": max_gap, "flat_line": flat_line}
     if min(np.mean(np.diff(runs.value) > 0), np.mean(np.diff(runs.value) < 0)) > 0.01:
         tests["gross_range"] = _gross_range(sound.x, runs, flat_line)  # a counter has no range
     # Distances are from the medians of the record as it is, which its faults pull.
-    is_sound = np.isin(given.time, sound.t)
+    is_sound = sound.t.take(sound.t.searchsorted(given.time), mode="clip") == given.time
     for name, size, rest in (
         ("spike", spikes(sound, "differential", gap), {"method": "differential"}),
         ("rate_of_change", rates(sound, microseconds(per), gap), {"per": per}),
@@ -70,11 +71,12 @@ def suggest(time: ArrayLike, value: ArrayLike) -> QualityTests:
             rule = max(2.5 * np.quantile(size, 0.95), least)
             limit = max(_past_the_tail(size, rule, share), np.quantile(size, 1 - 2 * share))
             tests[name] = {"suspect": _rounded_up(limit, limit)} | rest
-    if "rate_of_change" in tests:
-        # It flags the sound reading after each spike too, so it does not suit a record of spikes.
-        fast = rates(given, microseconds(per), gap) > tests["rate_of_change"]["suspect"]
-        if fast[is_sound].mean() > 4 * _SHARE["rate_of_change"]:
-            del tests["rate_of_change"]
+    # These two flag a fault's sound neighbours too, so they do not suit a record full of faults.
+    near = {name: tests[name] for name in ("spike", "rate_of_change") if name in tests}
+    trial = QualityTests.model_validate(near | {"max_gap": max_gap})
+    for name, flags in run(trial, time, value).items():
+        if np.mean(flags[is_sound] >= SUSPECT) > 4 * _SHARE[name]:
+            del tests[name]
     return QualityTests.model_validate(tests)
 
 
@@ -117,24 +119,28 @@ def _gross_range(x: Floats, runs: Runs, flat_line: dict[str, Any]) -> dict[str, 
     return {"suspect": suspect, "fail": fail}
 
 
-def _flat_line(runs: Runs, step: float) -> tuple[dict[str, Any], Mask]:
+def _flat_line(t: Times, x: Floats, step: float, gap: int) -> tuple[dict[str, Any], Mask]:
     """The test's settings, and the readings that seem stuck."""
-    test: dict[str, Any] = {"whole": True}
-    tested = np.ones(len(runs.value), bool)
+    runs = Runs.of(x)
+    steps = np.diff(t, append=t[-1])
+    starts = np.cumsum(runs.length) - runs.length
+    lasts = np.add.reduceat(np.where(steps > gap, step, steps), starts)
+    rests = {}
     for sign, name in ((1, "floor"), (-1, "ceiling")):
         level = screening.resting_level(Runs(sign * runs.value, runs.length))
         if level is not None:
-            test[name] = sign * _rounded_up(level + runs.resolution / 4, runs.resolution)
-            tested &= sign * runs.value > sign * test[name]
-    if not tested.any():
+            level = _rounded_up(level + runs.resolution / 4, runs.resolution)
+            rests[name] = sign * level, sign * runs.value <= level
+    resting = np.any([np.zeros(len(lasts), bool), *(at for _, at in rests.values())], axis=0)
+    if resting.all():
         raise InputError("it only goes to and fro between two levels")
-    stuck = screening.stuck(runs) & tested
-    calm = np.sort(np.r_[np.ones(_OCCASIONS), runs.length[tested & ~stuck]])[::-1]
-    rare = np.searchsorted(np.cumsum(calm), _SHARE["flat_line"] * runs.length.sum())
+    calm = np.sort(np.r_[np.zeros(_OCCASIONS), lasts[~resting & ~screening.stuck(runs)]])[::-1]
+    rare = np.searchsorted(np.cumsum(calm), _SHARE["flat_line"] * lasts.sum())
     longest = min(1.5 * calm[min(rare, len(calm) - 1)], 3 * calm[_OCCASIONS - 1])
-    longest = max(longest, 2 * FLAT)
-    test["suspect"] = _duration(longest * step)
-    return test, np.repeat(tested & (runs.length > longest), runs.length)
+    longest = max(longest, 2 * FLAT * step)
+    test = {"suspect": _duration(longest), "whole": True}
+    test |= {name: level for name, (level, at) in rests.items() if any(lasts[at] > longest / 2)}
+    return test, np.repeat(~resting & (lasts > longest), runs.length)
 
 
 def _rounded_up(number: float, scale: float) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from trueup.correction.flags import SUSPECT
+from trueup.correction.flags import FAIL, SUSPECT
 from trueup.errors import InputError
 from trueup.quality.run import run
 from trueup.quality.settings import QualityTests, closed
@@ -34,6 +34,8 @@ class Suggestion:
     #: How many of them each test would flag, and how many any test would.
     by_test: dict[str, int] = field(default_factory=dict)
     flagged: int = 0
+    #: How many each test would fail, of those that it flags.
+    failed: dict[str, int] = field(default_factory=dict)
 
 
 def suggestion(instrument_id: str, quantity: str, time: ArrayLike, value: ArrayLike) -> Suggestion:
@@ -43,10 +45,13 @@ def suggestion(instrument_id: str, quantity: str, time: ArrayLike, value: ArrayL
         tests = suggest(time, value)
     except InputError as error:
         return Suggestion(instrument_id, quantity, readings, refusal=str(error))
-    hit = {name: flags >= SUSPECT for name, flags in run(tests, time, value).items()}
-    by_test = {name: int(rows.sum()) for name, rows in hit.items()}
-    flagged = int(np.any(list(hit.values()), axis=0).sum())
-    return Suggestion(instrument_id, quantity, readings, tests, None, by_test, flagged)
+    found = run(tests, time, value)
+    by_test, failed = (
+        {name: int(np.sum(flags >= least)) for name, flags in found.items()}
+        for least in (SUSPECT, FAIL)
+    )
+    flagged = int(np.sum(np.max(list(found.values()), axis=0) >= SUSPECT))
+    return Suggestion(instrument_id, quantity, readings, tests, None, by_test, flagged, failed)
 
 
 def as_toml(suggestions: Iterable[Suggestion]) -> str:
@@ -59,17 +64,15 @@ def _block(each: Suggestion) -> Iterator[str]:
         return
     yield "[[channel]]"
     for key, name in (("instrument", each.instrument_id), ("quantity", each.quantity)):
-        yield f"{key} = {_toml(re.sub(r'([*?[])', _bracketed, name))}"
+        pattern = re.sub(r"[*?\[]", r"[\g<0>]", name)  # matches that name alone
+        yield f"{key} = {_toml(pattern)}"
     yield "[channel.qc]"
     yield f"# Together these flag {_share(each.flagged, each)} of {each.readings:,} readings."
     for name, setting in each.tests.model_dump(exclude_defaults=True).items():
         note = f"  # flags {_share(each.by_test[name], each)}" if name in each.by_test else ""
+        if each.failed.get(name):
+            note += f", of which {each.failed[name]:,} fail"
         yield f"{name} = {_toml(setting)}{note}"
-
-
-def _bracketed(match: re.Match[str]) -> str:
-    """A pattern for just that character."""
-    return f"[{match[0]}]"
 
 
 def _share(count: int, each: Suggestion) -> str:
