@@ -1,12 +1,13 @@
 """`trueup qc`, and the commands that run the quality tests by themselves."""
 
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.commands import campaign, feed, save, trueup, trueup_json
+from tests.commands import COMMAND, campaign, feed, save, trueup, trueup_json
 from trueup.service.schedule import JOBS
 from trueup.settings.file import load_settings
 from trueup.store import findings
@@ -77,3 +78,23 @@ def test_suggestions_work_as_settings_and_never_replace_them():
     assert "would replace" in trueup("qc", "--suggest", "--out", SETTINGS, status=2).stderr
     assert SETTINGS.read_text() == before == trueup("qc", "--suggest", "--out", "-").stdout
     assert "goes with --suggest" in trueup("qc", "--out", "x.toml", status=2).stderr
+
+
+@pytest.mark.slow
+def test_a_stream_is_answered_with_the_live_tests_and_leaves_findings():
+    SETTINGS.write_text(RANGE)
+    lines = feed().to_csv(index=False)
+    done = subprocess.run([*COMMAND, "stream"], input=lines, capture_output=True, text=True)
+    assert ["gross_range" in line for line in done.stdout.splitlines()[-2:]] == [False, True]
+    assert exported() == ([1, 1, 1, 1, 4], [])
+
+
+@pytest.mark.slow
+def test_the_flow_gives_the_commands_summary(prefect_client):
+    from trueup.flows.qc import qc
+
+    trueup("correct", save("feed.csv", feed()))
+    SETTINGS.write_text(RANGE)
+    done = qc(str(SETTINGS.parent))
+    assert done["tested"] == 5
+    assert done["channels"] == trueup_json("qc", "--direct")["channels"]

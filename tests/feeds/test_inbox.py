@@ -7,6 +7,8 @@ from contextlib import contextmanager
 import pandas as pd
 import pytest
 
+from tests import commands
+from trueup import fit
 from trueup.errors import InputError, StoreError
 from trueup.feeds.bookmarks import Bookmark, Bookmarks
 from trueup.feeds.follower import Follower, LineEnds
@@ -268,3 +270,12 @@ def test_a_file_that_grows_after_its_survey_is_recorded_under_its_new_hash(
         until(lambda: list(folder.glob("done/*")))
     assert values(store) == [1, 2]
     assert set(store.read()["input_id"]) == {hashlib.sha256(b"reading\n1\n2\n").hexdigest()[:16]}
+
+
+def test_the_findings_follow_the_files(store, folder):
+    store.import_calibrations([fit(commands.campaign())])
+    (store.path / "trueup.toml").write_text("[[channel]]\nqc.gross_range = [0, 4.5]\n")
+    commands.save(folder / "feed.csv", commands.feed())
+    with serving(store):
+        until(lambda: len(store.findings()))
+    assert store.read()["flag"].tolist() == [1, 1, 1, 1, 4]

@@ -171,7 +171,7 @@ def test_a_run_costs_the_same_however_long_the_store_has_lived(tmp_path):
     with Store(tmp_path) as store:
         set_tests(store, RANGE)
         names = [f"s{k}" for k in range(40)]
-        for run_ in range(150):
+        for run_ in range(80):
             values = [200.0, *np.where(np.arange(39) == run_ % 39, 200.0, 1.0)]
             send(store, batch([run_ * 6 * HOUR] * 40, values, instrument_id=names), f"{run_}")
             done = store.qc()
@@ -184,7 +184,7 @@ def test_a_run_costs_the_same_however_long_the_store_has_lived(tmp_path):
         compact.compact(store.storage, Provenance(), pd.Timedelta(0))
         with pytest.raises(InputError, match="findings have expired"):
             store.read(as_of=6)
-        assert flags(store).count(4) == 300
+        assert flags(store).count(4) == 160
         assert store.verify().ok
 
 

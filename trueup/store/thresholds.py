@@ -29,7 +29,7 @@ class Thresholds:
         for place, block in enumerate(self._blocks):
             self._places[None if {*"*?["} & {*block.instrument} else block.instrument].append(place)
         #: A channel's tests, or None.
-        self.of = cache(self._merged)
+        self.of = cache(self._of)
 
     @classmethod
     def recorded(cls, db: sa.Connection, run: Event | None) -> Self:
@@ -47,7 +47,7 @@ class Thresholds:
         kept = {"instrument", "quantity", "qc"}
         return [b.model_dump(mode="json", include=kept, exclude_unset=True) for b in self._blocks]
 
-    def _merged(self, channel: Channel) -> QualityTests | None:
+    def _of(self, channel: Channel) -> QualityTests | None:
         places = sorted([*self._places.get(None, ()), *self._places.get(channel[0], ())])
         own = Settings.model_construct(channel=[self._blocks[place] for place in places])
         return own.quality_tests(*channel)
