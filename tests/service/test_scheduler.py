@@ -11,6 +11,7 @@ from prefect.schedules import Interval
 from prefect.states import Cancelling, Pending
 
 from tests.service.test_serve import processes, until
+from tests.store.feeds import batch, send
 from trueup.flows.compact import compact
 from trueup.service.orchestration import service_name
 from trueup.service.scheduler import Scheduler
@@ -68,7 +69,7 @@ def engines():
 def test_no_run_is_made_while_there_is_no_work(served):
     for _ in range(3):
         served.attend(hours_later=24)
-    assert not any(served.runs(job) for job in ("recalibrate", "reprocess", "compact", "verify"))
+    assert not any(served.runs(job) for job in ("recalibrate", "reprocess", "qc", "compact", "verify"))
 
 
 def test_a_look_that_fails_starts_a_run_unless_the_deployment_is_paused(served):
@@ -116,3 +117,17 @@ def test_work_that_only_a_run_can_judge_gets_one_run(served):
     served.attend(hours_later=1)
     assert len(served.runs("recalibrate")) == 1
     assert served.outcome(served.by_hand("compact")) == StateType.COMPLETED
+
+
+@pytest.mark.slow
+def test_untested_readings_get_one_run_of_the_quality_tests(served):
+    with (served.store / "trueup.toml").open("a") as settings:
+        settings.write("[[channel]]\nqc.gross_range = [0, 5]\n")
+    with Store(served.store) as store:
+        send(store, batch([1, 9]))
+        served.attend(hours_later=0.02)
+        (run,) = served.runs("qc")
+        assert served.outcome(run.id) == StateType.COMPLETED
+        assert store.read()["flag"].tolist() == [1, 4]
+    served.attend(hours_later=0.02)
+    assert len(served.runs("qc")) == 1

@@ -75,7 +75,7 @@ class Marks:
     """Marks batches of stored rows. A row costs two binary searches, however many the stretches."""
 
     def __init__(self, stretches: pa.Table, limits: Limits | None = None) -> None:
-        self._stretches = stretches.filter(pc.field("flag") != NOT_EVALUATED)
+        self._stretches = stretches.filter(stretches["flag"].to_numpy() != NOT_EVALUATED)
         self._limits = limits
 
     def __call__(self, rows: pa.Table) -> pa.Table:
