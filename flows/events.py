@@ -10,24 +10,51 @@ from prefect.client.orchestration import SyncPrefectClient
 from prefect.events import Event
 
 from trueup.flows.reminders import due_reminders
+from trueup.flows.turns import Told, Turn, remember, turns
 from trueup.jobs.status import Review
 from trueup.settings.file import store_folder
-from trueup.summary import as_json
+from trueup.store.state import Snapshot
+from trueup.summary import Json, as_json
+
+_LABELS = ("instrument_id", "quantity", "site")
+#: Events in one request.
+_AT_ONCE = 200
 
 
 def announce(
     client: SyncPrefectClient, event: str, folder: Path, subject: str, facts: Mapping[str, Any]
 ) -> None:
     """Send ``trueup.KIND.WHAT`` about a subject. Unlike `emit_event`, this raises if it is lost."""
+    client.request("POST", "/events", json=[_event(event, folder, subject, facts)])
+
+
+def _event(event: str, folder: Path, subject: str, facts: Mapping[str, Any]) -> Json:
     resource = {
         "prefect.resource.id": f"trueup.{event.partition('.')[0]}.{subject}",
         "trueup.store": str(folder),
     }
-    resource |= {f"trueup.{n}": facts[n] for n in ("instrument_id", "quantity") if n in facts}
+    resource |= {f"trueup.{n}": facts[n] for n in _LABELS if facts.get(n)}
     body = Event.model_validate(
         {"event": f"trueup.{event}", "resource": resource, "payload": dict(facts)}
     )
-    client.request("POST", "/events", json=[body.model_dump(mode="json")])
+    return body.model_dump(mode="json")
+
+
+def announce_conditions(
+    client: SyncPrefectClient, folder: Path, told: Told, state: Snapshot
+) -> list[Turn]:
+    """Announce the conditions that have begun or ended, and bring `told` up to date."""
+    if found := turns(told, state):
+        try:
+            for start in range(0, len(found), _AT_ONCE):
+                some = found[start : start + _AT_ONCE]
+                events = [_event(e.event, folder, e.subject(folder), e.facts) for e in some]
+                client.request("POST", "/events", json=events)
+                for each in some:
+                    each.note(told)
+        finally:
+            remember(folder, told)
+    return found
 
 
 def announce_calibrations(store: Path, review: Review) -> None:

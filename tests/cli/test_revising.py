@@ -22,8 +22,10 @@ def test_reprocess_touches_only_what_changed_and_keeps_the_level():
     trueup("correct", save("f.csv", feed(), feed(instrument="b")), "--level", "0.8")
     before = stored()
     trueup("calibrate", save("d.csv", campaign(gain=4.0)), "--valid-from", "2026-02-01T00:00:03Z")
-    assert "at most 5 readings, of a/value." in trueup("status").stdout
-    assert "Drift unknown" in trueup("status").stdout
+    told = trueup("status").stdout
+    assert "Waiting for reprocess: a/value.\n" in told
+    assert "at most 5 stored readings" in told
+    assert "Drift unknown" in told
     assert "Nothing to" in trueup("reprocess", "--instrument", "b").stdout
     trueup("reprocess", "--instrument", "typo", status=2)
 

@@ -46,6 +46,10 @@ def channel(name="a"):
     return next(c for c in trueup_json("status")["channels"] if c["instrument_id"] == name)
 
 
+def conditions(name="a"):
+    return [each["name"] for each in channel(name)["conditions"]]
+
+
 def test_an_expanded_uncertainty_is_divided_by_its_k_and_the_file_comes_back():
     Path("c.pdf").write_bytes(PDF)
     options = "--expanded", "0.2 + 1%", "--k", 2, "--dof", 9, "--certificate", "c.pdf"
@@ -180,7 +184,7 @@ def test_a_withdrawal_shows_its_impact_and_the_doubt_lasts_until_replaced():
             "last_reading": "2026-02-01T00:00:04+00:00",
         }
     ]
-    assert (channel()["conditions"], channel("b")["conditions"]) == (["in doubt"], [])
+    assert (conditions(), conditions("b")) == (["in doubt"], [])
     for command in (["status"], ["explain", "a", "2026-02-01T00:00:00Z"]):
         told = trueup(*command).output
         assert "It leaked" in told
@@ -195,9 +199,9 @@ def test_a_withdrawal_shows_its_impact_and_the_doubt_lasts_until_replaced():
 
     add(u="0.2")
     calibrate("--standard", "bath", "--valid-from", "2026-03-01")
-    assert channel()["conditions"] == ["in doubt"]  # February's readings still rest on the old
+    assert conditions() == ["in doubt"]  # February's readings still rest on the old
     calibrate("--standard", "bath", "--replaces", old)
-    assert channel()["conditions"] == []
+    assert conditions() == ["waiting for reprocess"]
     trueup("reprocess")
     assert trueup_json("explain", "a", "2026-02-01T00:00:00Z")["doubt"] is None
     trueup("verify", "--replay")

@@ -162,7 +162,7 @@ def test_an_imported_calibration_rests_on_its_standard_without_the_link_between(
         assert [each["id"] for each in other.impact("bath")["calibrations"]] == [id]
         other.withdraw_standard("bath", "It leaked")
         assert "It leaked" in other.standing(id).doubt.cause
-        assert other.status()[0].conditions == ("in doubt",)
+        assert [each.name for each in other.status()[0].conditions] == ["in doubt"]
         assert other.verify().ok
 
 

@@ -118,3 +118,49 @@ def test_the_corrected_plot_is_in_the_references_unit(serve):
     http.post("/readings", content="timestamp,reading [mV]\n2025-03-01T00:00Z,4\n")
     channel = shown(http, "/ui/channel", instrument="default", quantity="value")
     assert channel.xpath("//figcaption/text()") == ["Corrected value (ppb)", "Raw reading (mV)"]
+
+
+def test_every_output_shows_the_same_conditions_and_a_dead_sensor_comes_first(serve, campaign):
+    http = serve("[[channel]]\n[channel.gates]\nmin_points = 5\n")
+    now = pd.Timestamp.now("UTC")
+    for name, days in (("blip", 0), ("dead", 7), ("fine", 0), ("revoked", 0), (NAME, 7)):
+        http.post("/campaigns", params={"instrument": name}, content=campaign)
+        times = pd.date_range(end=now - pd.Timedelta(days=days), periods=600, freq="h")
+        rows = pd.DataFrame({"timestamp": times, "reading": 5.0})
+        if name == "blip":
+            rows.loc[120, "reading"] = np.nan  # 20 days ago
+        http.post("/readings", params={"instrument": name}, content=rows.to_csv(index=False))
+    http.post("/campaigns?instrument=late&valid_from=2020-01-01&valid_for=30d", content=campaign)
+    http.post("/campaigns?instrument=late", content=campaign.removesuffix("4,8.99\n"))
+    store = http.loop.store
+    (wrong,) = (each.id for each in store.calibrations() if each.instrument_id == "revoked")
+    store.revoke(wrong, "Wrong gas")
+    store.retire(NAME, NAME)
+    store.place("dead", NAME, "2020-01-01T00:00Z")
+    expected = {
+        "dead": ["silent"],
+        "late": ["overdue", "held"],
+        "revoked": ["waiting for reprocess", "uncalibrated"],
+        "blip": ["flagged"],
+        "fine": [],
+        NAME: [],
+    }
+
+    def listed(**params):
+        rows = shown(http, "/", **params).xpath("//tbody/tr")
+        return [(row[0].find("a").text[:-6], row.xpath(".//span/text()")) for row in rows]
+
+    assert listed() == list((expected | {"fine": ["ok"], NAME: ["retired"]}).items())
+    assert listed(state="held") == listed(state="overdue") == [("late", ["overdue", "held"])]
+    assert {e.instrument_id: [c.name for c in e.conditions] for e in store.status()} == expected
+    metrics = http.get("/metrics").text
+    for channel in http.get("/status").json()["channels"]:
+        name, own = channel["instrument_id"], channel["conditions"]
+        assert [each["name"] for each in own] == expected[name]
+        page = text(shown(http, "/ui/channel", instrument=name, quantity="value"))
+        for each in own:
+            assert f"{each['cause']} {each['remedy']}" in page
+            assert f'trueup_channels{{condition="{each["name"].replace(" ", "_")}"}} 1.0' in metrics
+    there = http.get("/status", params={"site": NAME}).json()
+    assert ([each["site"] for each in there["channels"]], there["held"]) == ([NAME], [])
+    assert http.get("/status?site=nowhere").status_code == 422

@@ -20,9 +20,10 @@ from trueup.cli.help import Command, Commands
 from trueup.cli.impact import impact
 from trueup.cli.inspect import inspect
 from trueup.cli.readings import correct, reprocess, retract, stream
-from trueup.cli.results import aggregate, export, report, status
+from trueup.cli.results import aggregate, export, report
 from trueup.cli.service import init, serve
 from trueup.cli.statements import flag, place
+from trueup.cli.status import retire, status
 from trueup.cli.upkeep import backup, compact, migrate, repair
 
 app = typer.Typer(
@@ -39,7 +40,7 @@ app = typer.Typer(
 COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Start": (demo, inspect, calibrate, correct, status),
     "Results": (export, aggregate, derive, report, compare),
-    "In the field": (flag, place),
+    "In the field": (flag, place, retire),
     "Audit": (explain, impact, log, verify),
     "Revise": (recalibrate, import_, approve, revoke, reprocess, retract),
     "Service": (init, serve, stream, compact, backup, repair, migrate),

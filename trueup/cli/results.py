@@ -1,6 +1,5 @@
 """The commands that show or write out what a store holds."""
 
-from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,10 +7,7 @@ import typer
 from trueup.cli.console import (
     count,
     print_json,
-    print_table,
-    say,
     show_flags,
-    show_time,
     show_verdicts,
     tell,
 )
@@ -36,122 +32,6 @@ from trueup.cli.options import (
 if TYPE_CHECKING:
     from trueup.jobs.derive import Derived
     from trueup.jobs.exports import Aggregated, Exported
-    from trueup.jobs.status import ChannelLine, Refit
-    from trueup.store.events import Named
-    from trueup.store.quarantine import Recent
-
-#: How many channels a line of the status names.
-_NAMED = 5
-
-_SHOWN_FILES = 10
-
-
-def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
-    """Show each channel's calibration and flags, and what needs attention.
-
-    \b
-    Examples:
-      trueup status
-      trueup status --store trueup-demo --json
-    """
-    from trueup.jobs.status import status as job
-    from trueup.settings.file import load_settings
-    from trueup.store import Store
-
-    with Store(store, create=False) as opened:
-        found = job(opened, load_settings(store))
-    if as_json:
-        print_json(found)
-        return
-    channels, held, quarantine = found.channels, found.held, found.quarantine
-    if channels:
-        header = ["channel", "calibration", "recalibrate by", "readings", "last reading", "flags"]
-        print_table(header, map(_cells, channels))
-    elif not held and not quarantine.rows:
-        tell(f"The store at {opened.path} is empty. Start with `trueup calibrate FILE`.")
-    attention = *_in_doubt(channels), *_attention(channels, held), *_refits(found.worth_refitting)
-    for line in (*_quarantined(quarantine), *attention):
-        say(line)
-    if found.space.warning:
-        say(found.space.warning)
-    if damaged := found.damaged:
-        say(f"Damaged: {count(len(damaged), 'file')}. Run `trueup repair --from BACKUP`.")
-        for each in damaged[:_SHOWN_FILES]:
-            say(f"  {each.cause} (found at {each.since})")
-    if waiting := found.rows_awaiting_repair:
-        say(f"Waiting in the quarantine for `trueup repair`: {count(waiting, 'row')}.")
-
-
-def _quarantined(recent: "Recent") -> Iterator[str]:
-    if recent.rows:
-        yield f"Quarantined in the last {recent.hours} h: {count(recent.rows, 'row')}."
-    for each in recent.inputs:
-        yield (
-            f"  {each.rows:,} from {each.input}, the last at {show_time(each.last)}. "
-            f"Commonest cause: {each.cause}"
-        )
-        if each.file:
-            yield f"    The latest are in {each.file}"
-
-
-def _in_doubt(channels: list["ChannelLine"]) -> Iterator[str]:
-    if doubted := [each for each in channels if each.doubts]:
-        yield f"In doubt: {_names(doubted)}."
-    doubts = [(channel, each) for channel in doubted for each in channel.doubts]
-    for channel, each in doubts[:_NAMED]:
-        yield f"  {each.id} of {_names([channel])}: {each.cause}. {each.remedy}"
-    if len(doubts) > _NAMED:
-        yield f"  and {len(doubts) - _NAMED:,} more, which --json lists."
-
-
-def _refits(refits: list["Refit"]) -> Iterator[str]:
-    if refits:
-        yield (
-            "Worth fitting again, for a better variance than an earlier trueup gave. Run "
-            "`trueup calibrate` as before with --replaces ID, then `trueup reprocess`:"
-        )
-    for each in refits[:_NAMED]:
-        yield f"  {each.id} of {_names([each])}: {'; '.join(each.shortcomings)}."
-    if len(refits) > _NAMED:
-        yield f"  and {len(refits) - _NAMED:,} more, which --json lists."
-
-
-def _attention(channels: list["ChannelLine"], held: list["Named"]) -> Iterator[str]:
-    if waiting := [each for each in channels if each.to_reprocess_at_most]:
-        most = count(sum(each.to_reprocess_at_most for each in waiting), "reading")
-        yield (
-            f"Waiting for `trueup reprocess`: at most {most}, of {_names(waiting)}. "
-            "Its --dry-run gives the exact number."
-        )
-    for each in held:
-        yield (
-            f"Held by a gate: {each.id} of {_names([each])}. "
-            f"Release it with `trueup approve {each.id} --reason TEXT`, or revoke it."
-        )
-    if overdue := [each for each in channels if each.overdue]:
-        yield f"Overdue for calibration: {_names(overdue)}."
-    if unknown := [each for each in channels if each.drift_known is False]:
-        yield (
-            f"Drift unknown, and so left out of the variance: {_names(unknown)}. "
-            "It is learnt from a channel's third calibration on."
-        )
-
-
-def _names(channels: Sequence["ChannelLine | Named"]) -> str:
-    names = ", ".join(f"{each.instrument_id}/{each.quantity}" for each in channels[:_NAMED])
-    return names + (f" and {more:,} more" if (more := len(channels) - _NAMED) > 0 else "")
-
-
-def _cells(channel: "ChannelLine") -> list[str]:
-    is_doubted = any(each.id == channel.calibration_id for each in channel.doubts)
-    return [
-        f"{channel.instrument_id}/{channel.quantity}",
-        (channel.calibration_id or "none") + " (in doubt)" * is_doubted,
-        show_time(channel.due, "no date set") + (" (overdue)" if channel.overdue else ""),
-        f"{channel.readings:,}",
-        show_time(channel.last_reading),
-        show_flags(channel.flags),
-    ]
 
 
 def tell_state(summary: "Exported | Aggregated | Derived") -> None:

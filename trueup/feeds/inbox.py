@@ -4,6 +4,7 @@ import logging
 import os
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from queue import SimpleQueue
@@ -24,6 +25,7 @@ from trueup.readers.formats import json_records
 from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input
+from trueup.store.conditions import CAUSE_SUFFIX
 
 log = logging.getLogger("trueup.feeds")
 
@@ -183,6 +185,8 @@ class InboxFeed:
             try:
                 seen.due = self._read(path, seen, rested)
                 seen.bad_since, seen.refused = None, False
+                with suppress(OSError):  # there is seldom one
+                    _note_of(path).unlink()
             except (OSError, StoreError, MemoryError, _StoppingError):
                 raise
             except InputError as error:
@@ -253,7 +257,7 @@ class InboxFeed:
             return
         if seen.mark or seen.changed > seen.bad_since:
             # If a logger's file were moved, it would start another, as bad or with no header.
-            note = self.folder / "failed" / f"{path.name[-100:]}.cause.txt"
+            note = _note_of(path)
             note.parent.mkdir(exist_ok=True)
             note.write_text(f"{cause}\n", encoding="utf-8", errors="backslashreplace")
             seen.refused, seen.due = True, float("inf")
@@ -271,6 +275,11 @@ class InboxFeed:
             raise _StoppingError
         if error := answer.get().error:
             raise error
+
+
+def _note_of(path: Path) -> Path:
+    """Where the cause is written, for a file that is refused but left in place."""
+    return path.parent / "failed" / f"{path.name[-100:]}{CAUSE_SUFFIX}"
 
 
 def _is_lines(path: Path, head: bytes, options: readers.ReadOptions) -> bool:

@@ -6,6 +6,8 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
+from trueup.store.conditions import CAUSE_SUFFIX
+
 _UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".temp", ".crdownload", ".swp", "~")
 
 
@@ -45,7 +47,7 @@ def put_away(path: Path, cause: str | None = None) -> Path:
     folder = path.parent / ("done" if cause is None else "failed")
     folder.mkdir(exist_ok=True)
     target = folder / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}-{path.name[-100:]}"
-    note = target.with_name(f"{target.name}.cause.txt")
+    note = target.with_name(f"{target.name}{CAUSE_SUFFIX}")
     if cause is not None:
         note.write_text(f"{cause}\n", encoding="utf-8", errors="backslashreplace")
     try:

@@ -62,7 +62,7 @@ def windows(folder: Path, settings: Settings, name: str, rows: pd.DataFrame) -> 
 def review(folder: Path, settings: Settings) -> status.Review:
     """The held calibrations, and the channels that are due and overdue."""
     with Store(folder) as store:
-        return status.review(store, settings)
+        return status.review(store, store.state.outline(settings))
 
 
 class Steps(calibrate.Steps, reprocess.Steps):

@@ -1,19 +1,21 @@
 """The store's state, as `trueup status`, GET /status and `trueup recalibrate` tell it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from trueup.jobs.tally import named_flags
-from trueup.settings.file import Settings
 from trueup.settings.gates import failures
-from trueup.store import ChannelStatus, Store, damage
+from trueup.store import ChannelStatus, Store
+from trueup.store.conditions import Condition
 from trueup.store.damage import Damage
 from trueup.store.decision import channel_of
 from trueup.store.doubt import Doubt
 from trueup.store.events import Named
 from trueup.store.quarantine import Recent
 from trueup.store.space import Space
+from trueup.store.state import Snapshot
 from trueup.summary import Summary
 
 #: Beside those in force now, so many calibrations are examined for shortcomings. Each is parsed.
@@ -36,8 +38,10 @@ class ChannelLine:
     flags: dict[str, int]
     to_reprocess_at_most: int
     drift_known: bool | None
-    conditions: tuple[str, ...]
+    conditions: tuple[Condition, ...]
     doubts: tuple[Doubt, ...]
+    site: str | None
+    retired: str | None
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,8 @@ class Status(Summary):
 
     store: Path
     channels: list[ChannelLine]
+    #: The store's own.
+    conditions: list[Condition]
     held: list[Named]
     files_to_reprocess: int
     quarantine: Recent
@@ -88,8 +94,8 @@ class Review:
     due: list[Due]
 
 
-def status(store: Store, settings: Settings) -> Status:
-    waiting, states = store.pending(), store.state.channels(settings, check=False)
+def status(store: Store, state: Snapshot) -> Status:
+    waiting, states = state.pending, store.state.parsed(state.channels, check=False)
     channels = [_line(each, waiting.at_most[each.instrument_id, each.quantity]) for each in states]
     used = [each.calibration for each in states if each.calibration]
     seen = {each.id for each in used}
@@ -100,36 +106,45 @@ def status(store: Store, settings: Settings) -> Status:
         Refit(own.id, *channel_of(own), lacks) for own in fitted if (lacks := own.shortcomings)
     ]
     revoked = store.registry.revoked_ids(store.head()[0]) if refits else ()  # parents may be
-    held = [Named(each.calibration.id, *channel_of(each.calibration)) for each in store.held()]
-    recent, space = store.quarantine.recent(), store.growth.space(settings.limits.space_days)
-    damaged = damage.known(store.storage.disk)
+    shown = {(each.instrument_id, each.quantity) for each in states if not each.retired}
     return Status(
         store.path,
         channels,
-        held,
+        state.conditions,
+        [Named(each.id, each.instrument_id, each.quantity) for each in _held(store, states)],
         len(waiting.files),
-        recent,
-        space,
-        damaged,
+        state.quarantine,
+        state.space,
+        state.damaged,
         store.quarantine.waiting(),
-        [each for each in refits if each.id not in revoked],
+        [
+            each
+            for each in refits
+            if each.id not in revoked and (each.instrument_id, each.quantity) in shown
+        ],
     )
 
 
-def review(store: Store, settings: Settings) -> Review:
-    found = Review([], [], [])
-    for held in store.held():
-        own = held.calibration
-        found.held.append(Held(own.id, own.instrument_id, own.quantity, failures(held.gates, own)))
-    never = datetime.max.replace(tzinfo=UTC)
-    for each in sorted(store.state.outline(settings), key=lambda each: each.due or never):
-        if each.calibration and (each.due or each.tolerance is not None):
+def review(store: Store, channels: Sequence[ChannelStatus]) -> Review:
+    found, never = Review(_held(store, channels), [], []), datetime.max.replace(tzinfo=UTC)
+    for each in sorted(channels, key=lambda each: each.due or never):
+        if each.calibration and not each.retired and (each.due or each.tolerance is not None):
             fitted = (each.calibration.parents or [each.calibration])[0]
             days = None if each.interval is None else each.interval / timedelta(days=1)
             due = each.due.isoformat() if each.due else None
             entry = Due(fitted.id, each.instrument_id, each.quantity, due, each.tolerance, days)
-            (found.overdue if "overdue" in each.conditions else found.due).append(entry)
+            (found.overdue if each.has("overdue") else found.due).append(entry)
     return found
+
+
+def _held(store: Store, channels: Sequence[ChannelStatus]) -> list[Held]:
+    """These channels' held calibrations, oldest first."""
+    ids = {id for each in channels for id in each.held}
+    return [
+        Held(own.id, *channel_of(own), failures(each.gates, own))
+        for each in store.held()
+        if (own := each.calibration).id in ids
+    ]
 
 
 def _line(channel: ChannelStatus, to_reprocess: int) -> ChannelLine:
@@ -141,7 +156,7 @@ def _line(channel: ChannelStatus, to_reprocess: int) -> ChannelLine:
         model=own.model if own else None,
         valid_from=own.valid_from if own else None,
         due=channel.due,
-        overdue="overdue" in channel.conditions,
+        overdue=channel.has("overdue"),
         readings=channel.readings,
         last_reading=channel.last_time,
         flags=named_flags(channel.flags),
@@ -149,4 +164,6 @@ def _line(channel: ChannelStatus, to_reprocess: int) -> ChannelLine:
         drift_known=bool(own.drift or own.stated_drift) if own else None,
         conditions=channel.conditions,
         doubts=channel.doubts,
+        site=channel.site,
+        retired=channel.retired,
     )

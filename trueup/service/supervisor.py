@@ -15,10 +15,11 @@ from prefect.client.schemas.filters import FlowFilter, FlowRunFilter
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 from prefect.states import Completed, Crashed, Running, State
 
-from trueup.flows.events import announce
+from trueup.errors import TrueupError
+from trueup.flows.events import announce, announce_conditions
 from trueup.flows.launch import describe_fault
+from trueup.flows.turns import recall
 from trueup.service.feeds import Service
-from trueup.store import damage
 from trueup.times import parse_duration
 
 log = logging.getLogger("trueup.service")
@@ -26,6 +27,8 @@ log = logging.getLogger("trueup.service")
 #: Seconds between checks that the server is there, fewer than it takes to restart; and how many
 #: of those pass between readings of the run's state, which cost it four times as much.
 _CHECK_EVERY, _CHECKS_A_READING = 3.0, 10
+#: The state is worked out again after so many times the CPU time that it took, or so many seconds.
+_REST, _LEAST_REST = 300, 10.0
 
 
 @flow(name="trueup-serve")
@@ -55,13 +58,14 @@ def close_abandoned(client: SyncPrefectClient, runs: FlowRunFilter, flows: FlowF
 
 
 class Supervisor:
-    """Keeps a run open for the loop, and reports silent feeds and damaged files."""
+    """Keeps a run open for the loop, and reports silent feeds and the state's conditions."""
 
     def __init__(self, folder: Path, name: str, service: Service) -> None:
         self._folder, self._name, self._loop = folder, name, service.loop
         self._began = time.time()
         self._silent: dict[str, float] = {}
-        self._damaged: set[damage.Damage] = set()
+        self._settings, self._next_look = service.settings, 0.0
+        self._told = recall(folder)
         self._silence = service.settings.service.silence
 
     def run(self, stopping: threading.Event, on_contact: Callable[[], None]) -> None:
@@ -103,16 +107,24 @@ class Supervisor:
             elif (state := client.read_flow_run(run).state) is None or not state.is_running():
                 return
             self._report_silence(client)
-            self._report_damage(client)
+            self._report_conditions(client)
         client.set_flow_run_state(run, Completed(message="trueup serve was stopped."))
 
-    def _report_damage(self, client: SyncPrefectClient) -> None:
-        found = damage.known(self._loop.store.storage.disk)
-        if new := [each for each in found if each not in self._damaged]:
-            facts = {"files": len(found), **vars(new[0])}
-            announce(client, "store.damaged", self._folder, self._folder.name, facts)
-            log.error("A file is damaged: %s. Run `trueup repair --from BACKUP`.", new[0].cause)
-        self._damaged = set(found)
+    def _report_conditions(self, client: SyncPrefectClient) -> None:
+        if time.monotonic() < self._next_look:
+            return
+        began = time.thread_time()
+        try:
+            state = self._loop.store.state.now(self._settings)
+        except TrueupError as error:  # which must not pass for a fault of Prefect's
+            log.warning("Conditions are not announced, since the state is unknown: %s", error)
+            self._next_look = time.monotonic() + _REST
+            return
+        rest = max(_LEAST_REST, _REST * (time.thread_time() - began))
+        for each in announce_conditions(client, self._folder, self._told, state):
+            if each.began and each.event.startswith("store."):
+                log.warning("%(name)s: %(cause)s %(remedy)s", each.facts)
+        self._next_look = time.monotonic() + rest
 
     def _report_silence(self, client: SyncPrefectClient) -> None:
         if self._silence == "off":

@@ -27,7 +27,7 @@ from trueup.settings import gates as gating
 from trueup.settings.feeds import FEEDS, HttpSettings, InboxSettings, MqttSettings
 from trueup.settings.fit_options import FIT_OPTIONS
 from trueup.settings.formulas import FormulaSettings
-from trueup.settings.sections import LimitSettings, Section, ServiceSettings, StoreSettings
+from trueup.settings.sections import LimitSettings, Section, ServiceSettings, Silence, StoreSettings
 from trueup.settings.template import section_of
 from trueup.summary import Json
 from trueup.times import parse_duration
@@ -59,6 +59,10 @@ class ChannelSettings(_FitSettings):
     colocation: str | None = Field(None, description="A growing campaign file to refit from.")
     window: str | None = Field(None, description="How much of its end to fit, such as 14d.")
     every: str | None = Field(None, description="How often to refit it.")
+    silence: Silence | None = Field(
+        None, description='How long it may send nothing, or "off". Default: by its usual step.'
+    )
+    retired: bool | None = Field(None, description="It is out of use: not silent, and not overdue.")
 
     @field_validator("valid_for", "window", "every")
     @classmethod

@@ -107,7 +107,14 @@ def _is_a_schedule(text: str) -> str:
     return text
 
 
+def _is_a_silence(text: str) -> str:
+    if text != "off":
+        parse_duration(text, "silence")
+    return text
+
+
 Schedule = Annotated[str, AfterValidator(_is_a_schedule)]
+Silence = Annotated[str, AfterValidator(_is_a_silence)]
 
 
 class ServiceSettings(Section):
@@ -127,7 +134,7 @@ class ServiceSettings(Section):
     )
     backup: Schedule = Field(default="02:00", description="When it is backed up to backup_to.")
     backup_to: str | None = Field(default=None, description="A folder, on another disk.")
-    silence: str = Field(
+    silence: Silence = Field(
         default="1h", description='How long a feed may be silent before it is reported, or "off".'
     )
     prefect_port: int = Field(
@@ -139,13 +146,6 @@ class ServiceSettings(Section):
     prefect_history: str = Field(
         default="30d", description="How long the local Prefect server keeps runs, logs and events."
     )
-
-    @field_validator("silence")
-    @classmethod
-    def _is_a_duration(cls, text: str) -> str:
-        if text != "off":
-            parse_duration(text, "silence")
-        return text
 
     @field_validator("prefect_history")
     @classmethod

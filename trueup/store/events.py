@@ -19,7 +19,7 @@ R = TypeVar("R")
 KINDS = (
     *("publish", "import", "interpolate", "approve", "revoke"),
     *("correct", "amend", "retract", "reprocess", "compact", "expire", "repair", "lose"),
-    *("standard", "flag", "place", "withdraw", "qc"),
+    *("standard", "flag", "place", "retire", "withdraw", "qc"),
 )
 
 

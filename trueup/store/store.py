@@ -21,10 +21,11 @@ from trueup.options import Names, listed
 from trueup.progress import tracked
 from trueup.settings import formulas
 from trueup.settings.file import Settings, load_settings, store_folder
-from trueup.store import flags, means, sites, standards, statements, verification
+from trueup.store import flags, means, retirement, sites, standards, statements, verification
 from trueup.store.changes import reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
+from trueup.store.conditions import Condition
 from trueup.store.decision import Judge, Published
 from trueup.store.derived.derivation import Derivation
 from trueup.store.events import Event, Input, Provenance, Selection
@@ -243,7 +244,7 @@ class Store:
         named = [] if "=" in formula else load_settings(self.path).derive
         asked = formulas.chosen(named, formula, inputs, by, every, unit)
         view = as_of if isinstance(as_of, View) else self.view(as_of)
-        channels = [(each.instrument_id, each.quantity) for each in self.state.outline(Settings())]
+        channels = self.state.names()
         span, zone = select(start=start, end=end), find_zone(timezone)
         ids = {name: find_input(self.storage, name).id for name in listed(lists)}
         return Derivation(view, channels, asked, span, ids, zone, include_suspect, level)
@@ -256,14 +257,38 @@ class Store:
         """The rows set aside: `input`, `input_id`, `input_row`, `cause`, and `values` as JSON."""
         return self.quarantine.read()
 
-    def status(self) -> list[ChannelStatus]:
-        """Each channel that has a calibration or readings, from the ledger alone."""
+    def status(self, site: str | None = None) -> list[ChannelStatus]:
+        """Each channel that has a calibration or readings, from the ledger alone.
+
+        `site` keeps those whose instruments stand or stood there.
+        """
+        return self.state.parsed(self.state.outline(self._settings(), site=site))
+
+    def conditions(self) -> list[Condition]:
+        """What is the matter with the store itself, the gravest first."""
+        return self.state.now(self._settings()).conditions
+
+    def _settings(self) -> Settings:
         try:
-            settings = load_settings(self.path)
+            return load_settings(self.path)
         except InputError as error:
-            warnings.warn(f"Due dates take no account of any tolerance. {error}", stacklevel=2)
-            settings = Settings()
-        return self.state.channels(settings)
+            warnings.warn(
+                f"The status takes no account of any tolerance or silence. {error}",
+                stacklevel=3,
+            )
+            return Settings()
+
+    def retire(
+        self,
+        instrument: str,
+        reason: str,
+        provenance: Provenance | None = None,
+        *,
+        withdraw: bool = False,
+    ) -> bool:
+        """Record that an instrument is out of use, or `withdraw` that. False if nothing changed."""
+        who = (provenance or Provenance()).because(reason, "retire an instrument, or undo that")
+        return retirement.retire(self.storage, instrument, who, withdraw)
 
     # Calibrations
 

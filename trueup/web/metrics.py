@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import prometheus_client as prometheus
@@ -16,6 +17,7 @@ from trueup.feeds.parcels import Parcel, Stored
 from trueup.jobs.tally import named_flags
 from trueup.settings.file import Settings
 from trueup.store import damage
+from trueup.store.conditions import OF_CHANNELS, OF_THE_STORE, Condition
 from trueup.web.answers import document
 
 _LAG_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
@@ -72,24 +74,30 @@ class Metrics(Collector):
         name = "trueup_feed_last_heard_timestamp_seconds"
         yield _gauges(name, "When a feed last delivered.", "feed", loop.last_heard.copy())
         try:
-            states = self._calibrations()
-            space = loop.store.growth.space(self._settings.limits.space_days)
+            state = loop.store.state.now(self._settings)
         except StoreError:
             return  # the other metrics matter most just then
+        channels, space = state.channels, state.space
+        own = _counts(OF_CHANNELS, (c for each in channels for c in each.conditions))
+        yield _gauges("trueup_channels", "Channels that have a condition.", "condition", own)
+        shared = _counts(OF_THE_STORE, state.conditions)
+        yield _gauges("trueup_store_conditions", "The store's own conditions.", "condition", shared)
+        states = {
+            "held": sum(len(each.held) for each in channels),
+            "in_doubt": sum(len(each.doubts) for each in channels),
+            "overdue": own["overdue"],
+            "due": own["due_soon"],
+        }
         yield _gauges("trueup_calibrations", "Calibrations that need attention.", "state", states)
         days = math.inf if space.days_left is None else space.days_left
         yield GaugeMetricFamily("trueup_disk_free_bytes", "On the store's disk.", space.free_bytes)
         yield GaugeMetricFamily("trueup_disk_days_left", "At the store's rate of growth.", days)
-        yield GaugeMetricFamily("trueup_disk_low", "1 while the status warns.", bool(space.warning))
+        yield GaugeMetricFamily("trueup_disk_low", "1 while the status warns.", shared["low_disk"])
 
-    def _calibrations(self) -> dict[str, float]:
-        channels = self._loop.store.state.outline(self._settings)
-        return {
-            "held": sum(len(each.held) for each in channels),
-            "in_doubt": sum(len(each.doubts) for each in channels),
-            "overdue": sum("overdue" in each.conditions for each in channels),
-            "due": sum("due soon" in each.conditions for each in channels),
-        }
+
+def _counts(names: Sequence[str], conditions: Iterable[Condition]) -> dict[str, float]:
+    found = Counter(each.name for each in conditions)
+    return {name.replace(" ", "_"): found[name] for name in names}
 
 
 def _gauges(name: str, text: str, label: str, values: dict[str, float]) -> GaugeMetricFamily:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from itertools import chain
 from typing import Annotated
 
@@ -11,12 +11,12 @@ import pyarrow.csv as arrow_csv
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from trueup.correction.flags import GOOD
 from trueup.feeds.loop import Loop
 from trueup.jobs.tally import named_flags
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.settings.file import Settings
 from trueup.store import ChannelStatus
+from trueup.store.conditions import OF_CHANNELS
 from trueup.store.journal import LogLine
 from trueup.store.view import select
 from trueup.times import parse_span, parse_time
@@ -27,7 +27,7 @@ from trueup.writers.table_writer import for_csv
 #: Rows on a page.
 ROWS = 100
 #: The fleet's states, in the order in which it lists them.
-STATES = ("in doubt", "overdue", "uncalibrated", "held", "due soon", "flagged", "ok")
+STATES = (*OF_CHANNELS, "ok", "retired")
 PERIODS = {"Day": 1, "Week": 7, "Month": 31, "Year": 366}
 Number = Annotated[int, Query(alias="page", ge=1, le=10**9)]
 
@@ -37,24 +37,26 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
 
     @router.get("/")
     def show_fleet(request: Request, q: str = "", state: str = "", number: Number = 1) -> Response:
-        every, words = sorted(store.state.outline(settings), key=_rank), q.casefold().split()
+        now, words = store.state.now(settings), q.casefold().split()
         found = [
             each
-            for each in every
-            if all(word in f"{each.instrument_id}/{each.quantity}".casefold() for word in words)
+            for each in sorted(now.channels, key=lambda each: each.rank)
+            if all(word in _searched(each) for word in words)
         ]
-        counts = Counter(map(_state, found))
-        found = [each for each in found if state in ("", _state(each))]
+        counts = Counter(name for each in found for name in _states(each))
+        searched, found = len(found), [each for each in found if state in ("", *_states(each))]
         return page(
             request,
             "fleet.html",
             rows=[
-                (each, _state(each), named_flags(each.flags))
+                (each, _states(each), named_flags(each.flags))
                 for each in found[(number - 1) * ROWS : number * ROWS]
             ],
             counts={name: counts[name] for name in STATES if counts[name]},
-            channels=len(every),
-            quarantine=store.quarantine.recent(),
+            searched=searched,
+            channels=len(now.channels),
+            has_sites=any(each.site for each in now.channels),
+            conditions=now.conditions,
             q=q,
             state=state,
             paging=_paging(number, len(found)),
@@ -95,7 +97,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
             flags=named_flags(flags),
             chart=Chart(rows) if rows.num_rows else None,
             calibrations=calibrations[::-1],
-            doubts={doubt.id: doubt for each in states for doubt in each.doubts},
+            state=next(iter(states), None),
+            doubts={doubt.id for each in states for doubt in each.doubts},
         )
 
     @router.get("/ui/channel.csv")
@@ -146,16 +149,14 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
     return router
 
 
-def _state(channel: ChannelStatus) -> str:
-    """Its gravest condition."""
-    return channel.conditions[0] if channel.conditions else "ok"
+def _states(channel: ChannelStatus) -> list[str]:
+    """The names of its conditions, and whether it is retired; else that it is ok."""
+    names = [each.name for each in channel.conditions]
+    return [*names, "retired"] if channel.retired else names or ["ok"]
 
 
-def _rank(channel: ChannelStatus) -> tuple[int, float, datetime]:
-    """By state; then the largest share of flagged readings, or the earliest due date."""
-    state = _state(channel)
-    good = channel.flags.get(GOOD, 0) / channel.readings if state == "flagged" else 0
-    return STATES.index(state), good, channel.due or datetime.max.replace(tzinfo=UTC)
+def _searched(channel: ChannelStatus) -> str:
+    return f"{channel.instrument_id}/{channel.quantity} {channel.site or ''}".casefold()
 
 
 def _paging(number: int, total: int) -> dict[str, int]:

@@ -104,12 +104,13 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         return document(store.explain(instrument, time, quantity, reading_id))
 
     @router.get("/status")
-    def get_status() -> Response:
-        """Each channel's calibration and flags, and the calibrations held, overdue and due."""
-        found = as_json(status(store, settings))
-        names = "channels", "quarantine", "space", "damaged", "rows_awaiting_repair"
+    def get_status(site: str | None = None) -> Response:
+        """Each channel and its conditions, the store's own, and what is held, overdue and due."""
+        state = store.state.now(settings, site)
+        found = as_json(status(store, state))
+        names = "channels", "conditions", "quarantine", "space", "damaged", "rows_awaiting_repair"
         kept = {name: found[name] for name in (*names, "worth_refitting")}
-        return document(kept | as_json(review(store, settings)))
+        return document(kept | as_json(review(store, state.channels)))
 
     return router
 

@@ -209,7 +209,10 @@ def _pack(storage: Storage, entries: list[FileEntry], who: Provenance) -> dict[s
 def _expired(db: sa.Connection, before: datetime) -> list[str]:
     """The files that were superseded or set aside before then, and the packs of only such."""
     old: dict[str, str | None] = {}
-    for folder, since in (*((each, _c.removed_in) for each in VERSIONED), ("quarantine", _c.added_in)):
+    for folder, since in (
+        *((each, _c.removed_in) for each in VERSIONED),
+        ("quarantine", _c.added_in),
+    ):
         query = sa.select(_c.name, _c.pack).join(events, events.c.seq == since)
         query = query.where(_c.folder == folder, _c.dropped_in.is_(None), _c.waiting.is_(None))
         old.update(

@@ -149,7 +149,7 @@ def plan(
     """Publish the interpolations that are wanted, and find the files that are out of date."""
     storage.try_to_seal()
     timeline, settings = registry.timeline(), load_settings(storage.path)
-    if instrument is not None and not State(storage, registry).outline(settings, instrument):
+    if instrument is not None and not State(storage, registry).names(instrument):
         raise InputError(f"The store has no instrument {instrument!r}; see `trueup status`.")
 
     def wanted(channel: Channel) -> bool:

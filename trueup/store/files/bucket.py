@@ -206,7 +206,9 @@ class Bucket(Disk):
 
     def left_behind(self) -> list[str]:
         """The names that are in both history/ and the folder before it."""
-        return sorted({n for each in VERSIONED for n in self._list(each)} & set(self._list("history")))
+        return sorted(
+            {n for each in VERSIONED for n in self._list(each)} & set(self._list("history"))
+        )
 
     def stage(self, name: str, content: pa.Buffer, folder: str = "staging") -> None:
         """Upload a file aside. It is durable once the server has answered."""
