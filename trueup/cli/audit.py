@@ -138,6 +138,7 @@ def _show(story: Json) -> None:
         )
         level = f" ({100 * story['level']:.4g}% coverage)" if story["level"] else ""
         _line("interval", f"{_number(row['lower'])} to {_number(row['upper'])}{level}")
+    _line("extrapolated", *story["extrapolated"])
     if found := story.get("conformity"):
         from trueup.reports.notation import percent
 
@@ -197,6 +198,8 @@ def _show_calibration(calibration: Json, label: str) -> None:
         points = [f"{calibration['n_points']} points, kept in {kept['path']}"] if kept else []
         label = "fitted on" if kept else "taken from"
         _line(label, source["name"], f"SHA-256 {source['sha256']}", *points)
+    if calibration["trusted"]:
+        _line("trusted", f"as declared: {calibration['trusted']}")
     if not calibration["parents"]:
         params = calibration["params"]
         _line("parameters", ", ".join(f"{name} = {_number(v, 12)}" for name, v in params.items()))

@@ -64,7 +64,7 @@ _CERTIFICATE = {
     "u_common": Option(str, "U", "A standard uncertainty that all corrected values share."),
     **{name: FIT_OPTIONS[name] for name in ("dof_common", "standard", "resolution", "component")},
     "covariates": Option(dict, "NAME=LOW:HIGH,...", "A formula's covariates.", _spans),
-    "drift": FIT_OPTIONS["drift"],
+    **{name: FIT_OPTIONS[name] for name in ("drift", "trust_range")},
     "unit": Option(str, "UNIT", "The unit of the readings."),
     "reference_unit": Option(str, "UNIT", "The unit of the true, and so the corrected, values."),
 }

@@ -86,6 +86,7 @@ def tell_published(summary: "Calibrated") -> None:
 
 
 def _show_calibration(decided: "Decided") -> None:
+    from trueup.correction import trust
     from trueup.diagnostics.agreement import error_before
 
     each = decided.calibration
@@ -99,6 +100,8 @@ def _show_calibration(decided: "Decided") -> None:
     sigma = "" if each["sigma"] is None else f", sigma {each['sigma']:.4g}{y_unit}"
     points = count(each["n_points"], "point") if each["n_points"] else "stated"
     say(f"  {points} from {low:.6g} to {high:.6g}{x_unit}{sigma}")
+    if each["trust_range"]:
+        say(f"  also trusted, as declared: {trust.in_words(each['trust_range'])}")
     if reading or value:
         unstated = " a unit not stated"
         say(f"  readings in{reading or unstated}, corrected values in{value or unstated}")

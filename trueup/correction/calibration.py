@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from trueup import display
-from trueup.correction import frames, line_table
+from trueup.correction import frames, line_table, trust
 from trueup.correction.budget import SLIGHT_PULL, Part
 from trueup.correction.canonical import content_id, dumps, filled, plain
 from trueup.correction.covariance import Errors, Rows, covariance_matrix
@@ -62,6 +62,7 @@ class CalibrationSummary(TypedDict):
     valid_to: str | None
     n_points: int
     range: list[float]
+    trust_range: dict[str, list[float]] | None
     sigma: float | dict[str, float]
     dof: float
     correlation_time: float | None
@@ -149,17 +150,21 @@ class Calibration:
     def id(self) -> str:
         """A hash of the content."""
         earlier = self.drift and [self.drift.since, *(c.id for c in self.drift.earlier)]
-        return content_id([self.fingerprint, self.valid_from, self.valid_to, earlier])
+        trusted = [self.trust_range] if self.trust_range else []
+        return content_id([self.fingerprint, self.valid_from, self.valid_to, earlier, *trusted])
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the content without its validity and its learnt drift."""
+        """A hash of the content without its validity, its learnt drift and its range of trust.
+
+        Calibrations that differ only in those share their errors, which are named after it.
+        """
         if self.parents:
             return content_id(["interpolation", *(parent.id for parent in self.parents)])
         content = self._content()
         # Commentary names row numbers, and so would make the id depend on the order of rows.
         del content["fit"]["details"], content["fit"]["warnings"]
-        del content["valid_from"], content["valid_to"], content["drift"]
+        del content["valid_from"], content["valid_to"], content["drift"], content["trust_range"]
         return content_id(filled(content))
 
     @cached_property
@@ -221,7 +226,7 @@ class Calibration:
 
         if differs("period", "instrument_id", "quantity", "unit", "reference_unit", "stated_drift"):
             return False
-        if differs("standards", "reference_channel"):
+        if differs("standards", "reference_channel", "trust_range"):
             return False
         if self.fingerprint == old.fingerprint:
             return True
@@ -316,6 +321,11 @@ class Calibration:
     def range(self) -> tuple[float, float]:
         """The fitted range of the reference; of the reading, in the inverse direction."""
         return self.transform.ranges["x"]
+
+    @property
+    def trust_range(self) -> Mapping[str, trust.Range] | None:
+        """The declared ranges, of "reference" (the value), "reading" and covariates."""
+        return self.transform.trust_range
 
     @property
     def details(self) -> dict[str, Any]:
@@ -513,6 +523,16 @@ class Calibration:
             raise InputError(f"valid_to ({end}) must be after valid_from ({start}).")
         return replace(self, valid_from=start, valid_to=end)
 
+    def with_trust_range(self, ranges: Any) -> "Calibration":
+        """The same function, which flags no reading `extrapolated` within these ranges.
+
+        They are written as "0:500" or (0, 500) for the value, "RH=0:100", or a list or a dict.
+        """
+        if self.parents:
+            raise InputError("An interpolation has the ranges of trust of its two calibrations.")
+        declared = trust.parse(ranges, self.covariates, bool(self.transform.inputs))
+        return replace(self, transform=replace(self.transform, trust_range=declared))
+
     def with_commentary(
         self, details: Mapping[str, object], warnings: tuple[str, ...]
     ) -> "Calibration":
@@ -557,6 +577,7 @@ class Calibration:
             valid_to=plain(self.valid_to),
             n_points=plain(self.n_points),
             range=plain(self.range),
+            trust_range=plain(self.trust_range),
             sigma=plain(found.sigma),
             dof=plain(self.dof),
             correlation_time=plain(self.correlation_time),
@@ -614,7 +635,7 @@ class Calibration:
             own["drift"] = {"since": self.drift.since, "earlier": earlier}
         own["standards"] = self.standards and [each.document() for each in self.standards]
         own["reference_channel"] = self.reference_channel and vars(self.reference_channel)
-        return own | self.transform.content()
+        return own | self.transform.content() | {"trust_range": self.trust_range}
 
 
 def _interpolation(first: Calibration, second: Calibration) -> Calibration:
@@ -683,10 +704,14 @@ def _take_transform(stored: dict[str, Any]) -> Transform:
     """Remove the fields of `Transform.content` from a document, and make the transform of them."""
     ranges = {name: tuple(ends) for name, ends in stored.pop("ranges").items()}
     fit, direction = stored.pop("fit"), stored.pop("direction")
+    declared = stored.pop("trust_range", {})
+    trusted = {name: (float(low), float(high)) for name, (low, high) in declared.items()} or None
     if "joint" not in stored:
-        return Curve(Fit.from_dict(fit), direction, ranges)
+        return Curve(Fit.from_dict(fit), direction, ranges, trust_range=trusted)
     joint, group = restore(Joint, stored.pop("joint")), stored.pop("group")
     output = joint.outputs[0] if group else stored["quantity"]
     terms = tuple(restore(Term, term) for term in fit.get("terms", ()))
     fit = replace(joint.fit(output, fit["details"], tuple(fit["warnings"])), terms=terms)
-    return (Group if group else Multivariate)(fit, direction, ranges, joint, output)
+    return (Group if group else Multivariate)(
+        fit, direction, ranges, joint, output, trust_range=trusted
+    )

@@ -1,7 +1,9 @@
 """The transform of one reading by a fitted curve, as an individual prediction (Schmidt 2004)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +19,15 @@ from trueup.correction.budget import (
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import NUMBERS, Readings, Results
 from trueup.correction.transform import Column, DriftPart, Origin, Transform
+from trueup.correction.trust import READING, VALUE, Outside, in_words, within
 from trueup.methods.fit import Fit, squares
 from trueup.models.inversion import Inverse, bisect
 from trueup.models.model import Array, Covariates, take
 
 # Rows worked on at once: few enough for the intermediate arrays to stay in the processor's cache.
 _CHUNK = 32_768
+# The steps in which a curve is followed beyond its range, to see whether it turns.
+_STEPS = 16
 
 #: Fieller's g = (t · u(slope) / slope)² above which the slope counts as poorly known.
 MAX_G = 0.1
@@ -89,6 +94,45 @@ class Curve(Transform):
             x = self.solver.solve(readings.reading, z)[0]
             return x, squares(fit.loadings(x, z)) / fit.model.slope(x, fit.beta, z) ** 2
 
+    def outside(self, readings: Readings, value: Array) -> list[Outside]:
+        x, y = (readings.reading, value) if self.inverse else (value, readings.reading)
+        with np.errstate(all="ignore"):
+            return list(self._outside(x, y, readings.z))
+
+    def _outside(self, x: Array, y: Array, z: Covariates) -> Iterator[Outside]:
+        """A variable is within its limits if it is in its fitted range, or in a declared one.
+
+        The curve ties x to y, so a range that is declared for y serves for x as well.
+        """
+        of_x, of_y = (READING, VALUE) if self.inverse else (VALUE, READING)
+        # Of several readings, x is the first once more.
+        for key, values in ({**z} if self.inputs else {"x": x, **z}).items():
+            low, high = self.ranges[key]
+            rounding = 1e-9 * (high - low) + 1e-14 * abs(high)
+            rows = (values < low - rounding) | (values > high + rounding)
+            name, tied = (of_x, of_y) if key == "x" else (key, None)
+            declared = {n: e for n, e in (self.trust_range or {}).items() if n in (name, tied)}
+            if name in declared:
+                rows &= ~within(values, declared[name])
+            if tied in declared:
+                at = np.flatnonzero(rows & within(y, declared[tied]))
+                rows[at] = self._has_turned(x[at], take(z, at))
+            limits = f"the fitted {low:.6g} to {high:.6g}"
+            if declared:
+                limits += f" and the range of trust, {in_words(declared)}"
+            yield Outside(name, rows, values, limits)
+
+    def _has_turned(self, x: Array, z: Covariates) -> NDArray[np.bool_]:
+        """Whether the curve turns between its range and x, and so may come back to a trusted y."""
+        rises, falls = np.zeros((2, len(x)), bool)
+        if self.inverse and not self.fit.model.straight:  # a solved x lies before the first turn
+            end = x.clip(*self.ranges["x"])
+            along = (end + share * (x - end) for share in np.linspace(0, 1, _STEPS + 1) ** 2)
+            for a, b in pairwise(self.fit.model.value(at, self.fit.beta, z) for at in along):
+                rises |= ~(b <= a)
+                falls |= ~(b >= a)
+        return np.asarray(rises & falls)
+
     def _correct(
         self, readings: Readings, level: float, drift: DriftPart | None, out: Results
     ) -> None:
@@ -121,11 +165,8 @@ class Curve(Transform):
             reasons |= mark(roots > 1, Reason.AMBIGUOUS)
         else:
             x, y = given, self.fit.model.value(given, self.fit.beta, z)
-        for name, values in {**z, "x": x}.items():
-            low, high = self.ranges[name]
-            rounding = 1e-9 * (high - low) + 1e-14 * abs(high)
-            outside = (values < low - rounding) | (values > high + rounding)
-            reasons |= mark(outside, Reason.EXTRAPOLATED)
+        for each in self._outside(x, y, z):
+            reasons |= mark(each.rows, Reason.EXTRAPOLATED)
         return x, y, reasons
 
     def _fill(

@@ -11,6 +11,7 @@ from trueup.correction.curve import Curve
 from trueup.correction.flags import Reason
 from trueup.correction.readings import Readings, Results
 from trueup.correction.transform import Column, Dated, DriftPart, Origin, Transform, observed_rate
+from trueup.correction.trust import Outside
 from trueup.errors import InputError
 from trueup.models.model import Array
 
@@ -86,9 +87,19 @@ class Interpolation(Transform):
         b, vb = np.nan_to_num(b), np.nan_to_num(vb)
         return (1 - w) * a + w * b, (1 - w) ** 2 * va + w**2 * vb
 
+    def outside(self, readings: Readings, value: Array) -> list[Outside]:
+        found = []
+        for parent, name in zip(self._parents, ("first", "second"), strict=True):
+            own = _for(parent, readings)
+            for each in parent.transform.outside(own, parent.transform.estimate(own)[0]):
+                found.append(each._replace(limits=f"{each.limits} of the {name} calibration"))
+        return found
+
     def predict(self, column: Column, level: float) -> Results:
         """A reference value has no time, so this is the first's prediction."""
-        return Curve(self.fit, self.direction, self.ranges).predict(column, level)
+        trusted = self.first.transform.trust_range
+        curve = Curve(self.fit, self.direction, self.ranges, trust_range=trusted)
+        return curve.predict(column, level)
 
     def _blend(self, readings: Readings, walk: str, of: str = "") -> list[Part]:
         """The budget where both parents give a value. `walk` names the source of the drift."""

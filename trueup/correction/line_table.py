@@ -17,11 +17,12 @@ from trueup.correction.curve import MAX_G
 from trueup.correction.flags import Reason, mark
 from trueup.correction.readings import Readings, Results, microseconds
 from trueup.correction.transform import Dated, Transform
+from trueup.correction.trust import VALUE, with_rounding
 from trueup.models.model import Array
 
 # With u = reading − y0: the value is x0 + gain·u, the calibration's variance is least +
 # bend·(u − at)², and the drift rate is r0 + r1·u + r2·u². `doubt` is the slope's relative
-# variance, [low, high] the range in u, and `since` and `end` are microseconds.
+# variance, [low, high] the u not flagged, and `since` and `end` are microseconds.
 # The ledger keeps these numbers, so their order and meaning are part of the store's format.
 FIELDS = (
     *("y0", "x0", "gain", "least", "bend", "at", "random", "dof", "doubt", "low", "high", "end"),
@@ -57,6 +58,13 @@ def describe(
     y0 = float(readings[1])
     forms = [_form(each.transform, y0) for each in history]
     x0, gain, l0, l1 = forms[-1]
+    low, high = sorted((readings[0] - y0, readings[2] - y0))
+    for name, declared in (transform.trust_range or {}).items():
+        trusted = np.array(with_rounding(declared))
+        start, end = sorted((trusted - x0) / gain if name == VALUE else trusted - y0)
+        if start > high or end < low:
+            return None  # the readings between the two ranges are in neither
+        low, high = min(low, start), max(high, end)
     bend = float(l1 @ l1)
     at = -float(l0 @ l1) / bend if bend else 0.0
     carried = 1.0 if inverse and scatter.lumped else gain**2
@@ -72,7 +80,7 @@ def describe(
     return [
         *(y0, x0, gain, least, bend, at, random - pull, fit.root_dof),
         0.0 if inverse else bend / gain**2,
-        *sorted((readings[0] - y0, readings[2] - y0)),
+        *(low, high),
         np.inf if valid_to is None else microseconds(valid_to),
         *rate,
         *((microseconds(since), len(history) - 1.0 or np.inf) if drift else (0.0, np.inf)),

@@ -11,6 +11,7 @@ from trueup.correction.curve import Curve
 from trueup.correction.flags import Reason, Reasons, mark
 from trueup.correction.readings import Readings, Results
 from trueup.correction.transform import Column, Origin, Parameters, Transform
+from trueup.correction.trust import Outside
 from trueup.correction.units import conversion
 from trueup.errors import InputError
 from trueup.methods.fit import root_of
@@ -81,12 +82,17 @@ class Multivariate(Curve):
             each = back[None, :, :, None] * np.stack([term.at(v) for v in x.T], axis=1)[:, None]
             loadings = each.sum(axis=2) if term.source else each
             parts.append(Part.of_term(term, loadings.reshape(y.size, -1)))
-        low, high = np.array([self.ranges[name] for name in self.inputs]).T
-        reasons = mark(((y < low) | (y > high)).any(axis=1), Reason.EXTRAPOLATED)
+        outside = self._outside(y[:, 0], x[:, 0], dict(zip(self.inputs, y.T, strict=True)))
+        reasons = mark(np.any([each.rows for each in outside], axis=0), Reason.EXTRAPOLATED)
         reasons[~np.isfinite(x).all(axis=1)] = Reason.MISSING
         results = Results(summed(y.ravel(), parts, level), reasons.repeat(len(self.inputs)))
         results.numbers[:, results.absent()] = np.nan
         return results
+
+    def outside(self, readings: Readings, value: Array) -> list[Outside]:
+        words = "the readings disagree with each other by more than they did in the campaign"
+        apart = Outside(None, self._doubts(readings) > 0, value, words)
+        return [*super().outside(readings, value), apart]
 
     def covariances(self, readings: Readings, variance: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -166,7 +172,9 @@ class Group(Multivariate):
         fit, joint, shared = self.fit, self.joint, (self.direction, self.ranges)
         fits = {name: joint.fit(name, fit.details, fit.warnings) for name in self.outputs}
         return {
-            name: Multivariate(replace(own, terms=fit.terms), *shared, joint, name)
+            name: Multivariate(
+                replace(own, terms=fit.terms), *shared, joint, name, trust_range=self.trust_range
+            )
             for name, own in fits.items()
         }
 

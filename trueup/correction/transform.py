@@ -8,7 +8,7 @@ never ask which kind they have. tests/correction/test_transform.py holds every k
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -20,6 +20,7 @@ from trueup.correction.budget import CHANNEL, Part, Values, total
 from trueup.correction.canonical import content_id
 from trueup.correction.covariance import joined
 from trueup.correction.readings import Readings, Results
+from trueup.correction.trust import Outside, Range
 from trueup.correction.units import conversion
 from trueup.methods.fit import Fit
 from trueup.models.model import Array
@@ -72,7 +73,9 @@ class Transform(ABC):
     #: "classical" if the fit gives the reading at a value, and "inverse" if it gives the value.
     direction: str
     #: The fitted range of the model's "x" and of each covariate.
-    ranges: Mapping[str, tuple[float, float]]
+    ranges: Mapping[str, Range]
+    #: By variable, a declared range in which a reading is not flagged either. No number uses it.
+    trust_range: Mapping[str, Range] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.fit.beta.setflags(write=False)
@@ -131,6 +134,10 @@ class Transform(ABC):
     @abstractmethod
     def predict(self, column: Column, level: float) -> Results:
         """The reading to expect at each `reference`, with the variance of a new reading."""
+
+    @abstractmethod
+    def outside(self, readings: Readings, value: Array) -> list[Outside]:
+        """Each cause for which `correct` flags readings, which have these values, extrapolated."""
 
     def covariances(self, readings: Readings, variance: Array) -> Array:
         """Each row's covariance with each of `outputs`, given the row's own `variance`."""

@@ -119,6 +119,7 @@ def fit_checked(
     exclude: Collection[int] = (),
     series: str | None = None,
     drift: str | None = None,
+    trust_range: Any = None,
     reference_unit: str | None = None,
     timezone: str | None = None,
     **options: Any,
@@ -147,6 +148,7 @@ def fit_checked(
         warnings += [] if repeats(rows) is None else [UNUSED_REPEATS]
     else:
         made = _fit_one(rows, method, model, direction, options, (unit, reference_unit), chances)
+    made = made.with_trust_range(trust_range)
     return replace(
         made.with_commentary({**made.fit.details, **record}, (*warnings, *made.warnings)),
         instrument_id=instrument,

@@ -164,11 +164,12 @@ class Comparison:
         *,
         drift: str | None = None,
         reference_unit: str | None = None,
+        trust_range: Any = None,
         **errors: Any,
     ) -> Calibration:
         """The instrument's line, as a calibration that corrects its readings.
 
-        `drift` is as in `fit`, and so are the stated `errors`, such as `standard` and `u_common`.
+        `drift` and `trust_range` are as in `fit`, and so are stated `errors` such as `standard`.
         `reference_unit` applies if the comparison has none.
         """
         stated = StatedErrors.take(errors)
@@ -186,7 +187,7 @@ class Comparison:
         details = {**fit.details, **Recipe(request, request).as_details()}
         fit = replace(fit, details=details, warnings=(*fit.warnings, *notes))
         made = replace(
-            curve_calibration(points, fit, "compare"),
+            curve_calibration(points, fit, "compare").with_trust_range(trust_range),
             instrument_id=instrument,
             quantity=rows["quantity"].iloc[0],
             unit=self.units[instrument],

@@ -30,7 +30,15 @@ from trueup.summary import INLINE, Json, optional
 from trueup.times import parse_time
 
 #: The settings of a fit that also apply to a comparison's lines.
-_OF_A_LINE = ("u_common", "dof_common", "component", "resolution", "drift", "reference_unit")
+_OF_A_LINE = (
+    "u_common",
+    "dof_common",
+    "component",
+    "resolution",
+    "drift",
+    "reference_unit",
+    "trust_range",
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -353,7 +353,7 @@ def correct_share(share: Share, steps: type[Steps] = Steps) -> Tally:
             batches = checked_batches(each, steps, share.first, share.stride)
             receipts = take_in(store, batches, each.input, terms, steps)
             for receipt in tracked("Correcting", receipts, each.rows, _size):
-                tally.add(each.file.name, receipt)
+                tally.add(each.file.name, receipt, store.calibration)
                 if view and outdated:
                     stored = view.marked(receipt.committed.stored())
                     if write:

@@ -137,6 +137,8 @@ def _succession(result: Published, given: Collection[str]) -> Iterator[Notice]:
         lapsed.append("--valid-for")
     if old.standards and not new.standards and "standard" not in given:
         lapsed.append("--standard")
+    if old.trust_range and not new.trust_range and "trust_range" not in given:
+        lapsed.append("--trust-range")
     if lapsed and old.n_points:
         notice = (
             f"the calibration before it, {old.id}, had {' and '.join(lapsed)}; this one has not. "

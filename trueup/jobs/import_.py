@@ -49,9 +49,9 @@ def import_(
     start = None
     if valid_from is not None:
         start = parse_time(valid_from, "--valid-from", timezone or settings.timezone)
-    source = None
+    source, stated = None, dict(certificate or {})
+    trusted = stated.pop("trust_range", None)
     if file is None:
-        stated = dict(certificate or {})
         channel = instrument or DEFAULTS["instrument_id"], quantity or DEFAULTS["quantity"]
         # The unit is needed now, since a standard's uncertainty may be in another.
         for name in ("reference_unit", "standard", "component", "resolution"):
@@ -61,8 +61,8 @@ def import_(
             choice = Choice.of(certificates_in(folder), names)
             stated["standard"] = choice.at(period_of_use(None, start)) or None
         members = with_standards_checked(from_certificate(**stated, valid_from=start)).members
-    elif certificate:
-        option = min(certificate).replace("_", "-")
+    elif stated:
+        option = min(stated).replace("_", "-")
         raise InputError(f"{file} holds the whole calibration. Leave out --{option}, or the file.")
     else:
         members, source = _read(Path(file))
@@ -73,6 +73,9 @@ def import_(
     for each in members:
         channel = instrument or each.instrument_id, quantity or each.quantity
         named = replace(each, instrument_id=channel[0], quantity=channel[1])
+        named = named.with_trust_range(
+            trusted or each.trust_range or settings.of_channel(*channel, "trust_range")
+        )
         if each.valid_to is not None and not valid_for:
             calibrations.append(named.with_validity(start or each.valid_from, each.valid_to))
         else:

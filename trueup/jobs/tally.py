@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from trueup.correction import flags
 from trueup.correction.calibration import DEFAULTS
 from trueup.correction.conformity import Verdicts
+from trueup.correction.extrapolation import Extrapolation, Extrapolations, Lookup
 from trueup.correction.timeline import Channel, Timeline
 from trueup.jobs.input_files import SHOWN, Rejection, first_rejections
 from trueup.jobs.intake import Receipt
@@ -54,6 +55,7 @@ class Corrected(Summary):
     amended: int | None = optional()
     results: list[Result] | None = optional()
     conformity: Verdicts | None = optional()
+    extrapolated: list[Extrapolation] | None = optional()
 
 
 @dataclass
@@ -69,6 +71,7 @@ class Tally:
     flags: Counter[int] = field(default_factory=Counter)
     reasons: Counter[str] = field(default_factory=Counter)
     uncalibrated: Counter[Channel] = field(default_factory=Counter)
+    extrapolated: Extrapolations = field(default_factory=Extrapolations)
     #: The columns in which conflicts differ, and the channels of rows that were stored whole.
     differing: set[str] = field(default_factory=set)
     several: set[Channel] = field(default_factory=set)
@@ -86,8 +89,8 @@ class Tally:
     def rows(self) -> int:
         return self.corrected + self.duplicates + self.quarantined
 
-    def add(self, name: str, receipt: Receipt) -> None:
-        """Count one batch of the file `name`."""
+    def add(self, name: str, receipt: Receipt, lookup: Lookup) -> None:
+        """Count one batch of the file `name`. `lookup` gives a calibration by its id."""
         batch, corrected, committed = receipt.batch, receipt.corrected, receipt.committed
         self.input_rows += len(batch.rows) + len(batch.rejected)
         self.corrected += committed.corrected
@@ -99,6 +102,8 @@ class Tally:
         self.differing.update(committed.differing)
         if committed.flags.keys() - {flags.GOOD}:
             self._count_reasons(corrected["reasons"].filter(committed.kept))
+        if committed.flags.get(flags.SUSPECT):
+            self.extrapolated.add(corrected, lookup, committed.kept)
         for bad in (committed.blocked, batch.rejected):
             self.rejections = (self.rejections + first_rejections(name, bad))[:SHOWN]
         self.notices |= dict.fromkeys([*batch.notices, *receipt.conversions])
@@ -164,6 +169,7 @@ class Tally:
             level=level,
             store=store,
             flow_run=flow_run,
+            extrapolated=self.extrapolated.causes() or None,
         )
 
     def _explanations(self, timeline: Timeline) -> list[str]:
@@ -173,6 +179,7 @@ class Tally:
         ]
         if (more := len(self.uncalibrated) - SHOWN) > 0:
             notices.append(f"Other channels with readings that no calibration covers: {more}.")
+        notices += self.extrapolated.sentences()
         if self.input_rows != self.rows:
             notices.append(
                 f"The input's {self.input_rows:,} rows count as {self.rows:,}: a row "

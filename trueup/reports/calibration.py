@@ -13,6 +13,7 @@ from markupsafe import Markup
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import as_found
 from trueup.correction.traceability import Link, chain_of, indented
+from trueup.correction.trust import in_words
 from trueup.diagnostics.agreement import error_before
 from trueup.reports import curves, line, plots
 from trueup.reports.conformity import Overall, shown
@@ -130,6 +131,10 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
         facts["Unit of readings"] = cal.unit or "not stated"
         facts["Unit of results"] = cal.reference_unit or "not stated"
     facts["Range"] = f"{x_name} from {cal.range[0]:.6g} to {cal.range[1]:.6g}"
+    for each in cal.parents or [cal]:
+        if each.trust_range:
+            whose = f" of {each.id}" if cal.parents else ""
+            facts[f"Range of trust{whose}"] = f"Declared, not fitted: {in_words(each.trust_range)}"
     provenance = {"Campaign": " to ".join(map(when, cal.period))} if cal.period else {}
     provenance["Hash of the points"] = cal.points_sha256
     if cal.parents:

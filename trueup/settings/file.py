@@ -64,7 +64,7 @@ class ChannelSettings(_FitSettings):
         parse_duration(text, str(info.field_name))
         return text
 
-    @field_validator("standard", mode="before")
+    @field_validator("standard", "trust_range", mode="before")
     @classmethod
     def _one_or_several(cls, names: object) -> object:
         return [names] if isinstance(names, str) else names

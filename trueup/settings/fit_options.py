@@ -43,6 +43,11 @@ _SHARED = {
         str,
     ),
     "valid_for": Option(str, "DURATION", "Flag readings as expired after this long, as 90d."),
+    "trust_range": Option(
+        list[str],
+        "[NAME=]LOW:HIGH",
+        "Do not flag the value, or a covariate, as extrapolated in this range. Repeatable.",
+    ),
     "reference_unit": Option(
         str, "UNIT", "The unit of the reference, and so of the corrected values."
     ),

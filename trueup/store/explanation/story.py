@@ -7,8 +7,10 @@ import sqlalchemy as sa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.canonical import plain
+from trueup.correction.extrapolation import extrapolations
 from trueup.correction.rules import RULES
 from trueup.correction.timeline import Timeline
+from trueup.correction.trust import in_words
 from trueup.errors import InputError, MismatchError, StoreError
 from trueup.store.doubt import Doubts
 from trueup.store.events import Arrival, Event
@@ -88,6 +90,9 @@ def _explain(evidence: Evidence, wanted: search.Wanted) -> Json:
         "calibration": used and channel.describe(used),
         "chain": traced(evidence.db, used) if used else [],
         "why": _why(used, channel.timeline(shown.first), channel.key, time),
+        "extrapolated": [
+            each.cause for each in extrapolations([shown.row], channel.calibration).causes()
+        ],
         "formula": arithmetic.formula(used, shown.row) if used else [],
         "budget": budget.lines if budget else [],
         "expanded": budget and {"U": budget.U, "k": budget.k, "level": budget.level},
@@ -230,6 +235,7 @@ class _Channel:
         first = past[0][0]
         return {
             **calibration.summary(),
+            "trusted": calibration.trust_range and in_words(calibration.trust_range),
             "state": past[-1][1],
             "events": [_stamp(event) for event, _ in past],
             "input": input_of(first),
