@@ -188,7 +188,9 @@ def import_(
     ] = None,
     *,
     certificate: dict[str, object],
-    instrument: Annotated[str | None, option("--instrument", "ID", "The instrument.")] = None,
+    instrument: Annotated[
+        str | None, option("--instrument", "ID", "The instrument, or a pattern such as 'pa-*'.")
+    ] = None,
     quantity: Annotated[str | None, option("--quantity", "NAME", "The quantity.")] = None,
     valid_from: Annotated[str | None, option("--valid-from", "TIME", "When it starts.")] = None,
     valid_for: ValidFor = None,
@@ -200,6 +202,9 @@ def import_(
     as_json: AsJson = False,
 ) -> None:
     """Publish a calibration from its certificate or its JSON.
+
+    With a pattern for --instrument, it applies to every instrument that matches and has no
+    calibration of its own, including those that are first seen later.
 
     \b
     Examples:
@@ -258,6 +263,7 @@ def revoke(
     Examples:
       trueup revoke 3fa94c --reason "The reference gas had expired"
     """
+    from trueup.correction.timeline import Timeline
     from trueup.store import Store
 
     with Store(store, create=False) as opened:
@@ -265,7 +271,8 @@ def revoke(
         gone = result.calibration
         since = gone.valid_from or datetime.min.replace(year=1678, tzinfo=UTC)
         timeline, channel = opened.registry.timeline(), (gone.instrument_id, gone.quantity)
-        instead, later = timeline.in_force(*channel, since), timeline.channels.get(channel)
+        timeline = Timeline(timeline.patterns) if gone.pattern else timeline
+        instead, later = timeline.in_force(*channel, since), timeline.of(channel)
         impact = opened.impact(gone.id)
     _show_decision(result, as_json, impact)
     if result.new and instead:

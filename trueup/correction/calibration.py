@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from fnmatch import fnmatchcase
 from functools import cached_property
 from math import isclose
 from typing import Any, TypedDict
@@ -51,6 +52,7 @@ class CalibrationSummary(TypedDict):
 
     id: str
     instrument_id: str
+    pattern: bool
     quantity: str
     unit: str | None
     reference_unit: str | None
@@ -143,6 +145,8 @@ class Calibration:
     #: What it was made against. Their errors are in the fit, so it needs neither to correct.
     standards: tuple[Standard, ...] | None = None
     reference_channel: ReferenceChannel | None = None
+    #: True if `instrument_id` is a pattern, such as "pa-*". Otherwise it is one instrument's name.
+    pattern: bool | None = None
 
     # Identity and time
 
@@ -166,6 +170,12 @@ class Calibration:
         del content["fit"]["details"], content["fit"]["warnings"]
         del content["valid_from"], content["valid_to"], content["drift"], content["trust_range"]
         return content_id(filled(content))
+
+    def covers(self, instrument_id: str, quantity: str) -> bool:
+        """Whether this channel is its own, or matches its pattern."""
+        own = self.instrument_id
+        named = instrument_id == own or (self.pattern and fnmatchcase(instrument_id, own))
+        return bool(named) and quantity == self.quantity
 
     @cached_property
     def start(self) -> int | None:
@@ -226,7 +236,7 @@ class Calibration:
 
         if differs("period", "instrument_id", "quantity", "unit", "reference_unit", "stated_drift"):
             return False
-        if differs("standards", "reference_channel", "trust_range"):
+        if differs("standards", "reference_channel", "trust_range", "pattern"):
             return False
         if self.fingerprint == old.fingerprint:
             return True
@@ -421,7 +431,13 @@ class Calibration:
         frames.check_matrix_size(frame)
         arrays = self.readings(frame, True, timezone)
         valued = np.flatnonzero(~self.apply(arrays, 0.95).absent() & ~self._foreign(frame))
-        matrix = covariance_matrix([self.errors(valued, arrays.take(valued))], len(frame))
+        names = frame.get("instrument_id", pd.Series(index=frame.index)).astype("string")
+        groups = names.iloc[valued].groupby(names.fillna("").to_numpy()[valued]).indices
+        own = [
+            self.errors(valued[at], arrays.take(valued[at]), instrument=name)
+            for name, at in (groups.items() if self.pattern else [(None, slice(None))])
+        ]
+        matrix = covariance_matrix(own, len(frame))
         return pd.DataFrame(matrix, frame.index, frame.index)
 
     def budget(
@@ -462,7 +478,10 @@ class Calibration:
         foreign = np.zeros(len(frame), bool)
         for name, default in DEFAULTS.items():
             if name in frame and (own := getattr(self, name)) != default:
-                foreign |= (frame[name].astype("string").fillna(own) != own).to_numpy(bool)
+                named, meant = frame[name].astype("string").fillna(own), [own]
+                if self.pattern and name == "instrument_id":
+                    meant = [each for each in named.unique() if self.covers(each, self.quantity)]
+                foreign |= ~named.isin(meant).to_numpy(bool)
         return foreign
 
     # Correcting arrays
@@ -476,24 +495,44 @@ class Calibration:
             results.reasons[:] |= mark(late & ~results.absent(), Reason.EXPIRED)
         return results
 
-    def parts(self, readings: Readings, drift: bool = True) -> list[Part]:
+    def parts(
+        self, readings: Readings, drift: bool = True, instrument: str | None = None
+    ) -> list[Part]:
         """Each reading's variance, term by term, in the squared unit of the corrected value.
 
-        With `drift` false, the term of `self.drift` is left out.
+        With `drift` false, the term of `self.drift` is left out. For a pattern, `instrument` is
+        the one that gave the readings.
         """
-        origin = Origin(self.instrument_id, self.quantity, self.fingerprint, self.points_sha256)
+        own = self.instrument_id, self.quantity, self.fingerprint, self.points_sha256
+        origin = Origin(*own, instrument if self.pattern else None)
         parts = self.transform.parts(readings, origin)
-        return [*parts, self._drift(readings)] if drift and self.drift else parts
+        if drift and self.drift:
+            return [*parts, origin.of_instrument(self._drift(readings))]
+        return parts
 
     def itemise(self, value: float, parts: list[Part], level: float, row: int = 0) -> Budget:
         """The budget of one `row` of its `parts`."""
         return Budget.of(value, parts, level, row, f"{self.instrument_id}/{self.quantity}")
 
-    def errors(self, rows: Rows, readings: Readings, reading: Rows | None = None) -> Errors:
-        """The errors of `readings`, which stand at the positions `rows` of some larger table."""
-        channel, tau = (self.instrument_id, self.quantity), self.correlation_time or 0.0
-        which = rows if reading is None else reading
-        return Errors(rows, readings.time, self.parts(readings), channel, tau, which)
+    def errors(
+        self,
+        rows: Rows,
+        readings: Readings,
+        reading: Rows | None = None,
+        instrument: str | None = None,
+    ) -> Errors:
+        """The errors of `readings`, which stand at the positions `rows` of some larger table.
+
+        They are all of one `instrument`, which a pattern must be told.
+        """
+        if self.pattern and instrument is None:
+            raise InputError(
+                f"Calibration {self.id} is for the instruments {self.instrument_id}, so each row "
+                "needs its instrument_id."
+            )
+        channel, tau = (instrument or self.instrument_id, self.quantity), self.correlation_time
+        which, parts = rows if reading is None else reading, self.parts(readings, True, instrument)
+        return Errors(rows, readings.time, parts, channel, tau or 0.0, which)
 
     def drift_rate(self, readings: Readings) -> tuple[Array, float] | None:
         """The variance gained each second, with its degrees of freedom; None if it is unknown."""
@@ -533,6 +572,16 @@ class Calibration:
         declared = trust.parse(ranges, self.covariates, bool(self.transform.inputs))
         return replace(self, transform=replace(self.transform, trust_range=declared))
 
+    def for_fleet(self, pattern: str) -> "Calibration":
+        """The same function for every instrument whose id matches a pattern, such as "pa-*"."""
+        if self.parents or self.transform.inputs:
+            kind = "an interpolation" if self.parents else "a multivariate calibration"
+            raise InputError(
+                f"{pattern!r} is a pattern, and {kind} can only be one instrument's. Import "
+                "it for each instrument by name."
+            )
+        return replace(self, instrument_id=pattern, pattern=True)
+
     def with_commentary(
         self, details: Mapping[str, object], warnings: tuple[str, ...]
     ) -> "Calibration":
@@ -566,6 +615,7 @@ class Calibration:
         return CalibrationSummary(
             id=self.id,
             instrument_id=self.instrument_id,
+            pattern=bool(self.pattern),
             quantity=self.quantity,
             unit=self.unit,
             reference_unit=self.reference_unit,

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from trueup.correction.budget import CHANNEL, Part, Values, total
+from trueup.correction.budget import CHANNEL, PULL, Part, Values, total
 from trueup.correction.canonical import content_id
 from trueup.correction.covariance import joined
 from trueup.correction.readings import Readings, Results
@@ -40,6 +40,8 @@ class Origin(NamedTuple):
     quantity: str
     fingerprint: str
     points_sha256: str
+    #: If `instrument_id` is a pattern, the instrument that gave the readings.
+    read_by: str | None = None
 
     def naming(self, part: Part) -> Part:
         """The part, with a source and an estimate that no other calibration's has by chance."""
@@ -51,7 +53,14 @@ class Origin(NamedTuple):
         stated = part.source and part.estimate == part.name
         estimate = source if stated else f"{own} {part.estimate}"
         of = f"{self.instrument_id}/{self.quantity}"
-        return replace(part, source=source, estimate=estimate, of=of)
+        return self.of_instrument(replace(part, source=source, estimate=estimate, of=of))
+
+    def of_instrument(self, part: Part) -> Part:
+        """A fleet shares its equation's errors. One that arises in the field is an instrument's."""
+        if self.read_by is None or part.built_in or part.name == PULL:
+            return part
+        of = f"{self.read_by}/{self.quantity}"
+        return replace(part, source=f"{part.source} of {self.read_by}", of=of)
 
 
 class Parameters(NamedTuple):

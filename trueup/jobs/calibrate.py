@@ -440,7 +440,7 @@ def _to_replace(folder: Path, ids: Sequence[str], rows: pd.DataFrame) -> list[Ca
     channels = set(rows[["instrument_id", "quantity"]].itertuples(index=False, name=None))
     for old in found:
         several = f"reference_{old.quantity}" in rows and old.instrument_id in dict(channels)
-        if old.parents or not (several or channel_of(old) in channels):
+        if old.parents or old.pattern or not (several or channel_of(old) in channels):
             raise InputError(
                 f"--replaces {old.id}: that is not a fitted calibration of a channel in this "
                 f"campaign. It belongs to {old.instrument_id}/{old.quantity}."

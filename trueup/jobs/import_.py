@@ -8,13 +8,16 @@ from typing import Any
 
 from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.standard import period_of_use
+from trueup.correction.timeline import is_pattern
 from trueup.errors import InputError
 from trueup.fitting.certificate import from_certificate
 from trueup.jobs.calibrate import with_period
 from trueup.jobs.decisions import Decided, describe, notices_of
 from trueup.jobs.standards import certificates_in, with_standards_checked
-from trueup.settings.file import load_settings, store_folder
-from trueup.store import Input, Provenance, Store
+from trueup.settings.file import Settings, load_settings, store_folder
+from trueup.store import Input, Provenance, Published, Store
+from trueup.store.journal import some
+from trueup.store.location import has_ledger
 from trueup.store.standards import Choice
 from trueup.summary import Summary
 from trueup.times import parse_time
@@ -69,10 +72,16 @@ def import_(
     if quantity and len(members) > 1:
         raise InputError(f"{file} names its several quantities itself. Leave out --quantity.")
 
-    calibrations = []
+    calibrations, notices = [], []
+    is_fleet = is_pattern(instrument or "")
+    if instrument and is_fleet and _is_a_name(folder, instrument):
+        is_fleet = False
+        notices.append(f"The store has an instrument named {instrument!r}, so that is no pattern.")
     for each in members:
         channel = instrument or each.instrument_id, quantity or each.quantity
-        named = replace(each, instrument_id=channel[0], quantity=channel[1])
+        named = replace(each, instrument_id=channel[0], quantity=channel[1], pattern=None)
+        if is_fleet or (each.pattern and not instrument):
+            named = named.for_fleet(channel[0])
         named = named.with_trust_range(
             trusted or each.trust_range or settings.of_channel(*channel, "trust_range")
         )
@@ -85,7 +94,37 @@ def import_(
         results = opened.import_calibrations(
             calibrations, source, Provenance(why=reason), settings.judge
         )
-    return Imported([describe(each) for each in results], folder, notices_of(results))
+        notices += [_reach(opened, each) for each in results if each.calibration.pattern]
+    return Imported([describe(each) for each in results], folder, notices + notices_of(results))
+
+
+def _is_a_name(folder: Path, instrument: str) -> bool:
+    """Whether the store knows an instrument by this name, which looks like a pattern.
+
+    With * or ? it must have sent readings: an earlier trueup took any pattern for a name.
+    """
+    if not has_ledger(folder):
+        return False
+    with Store(folder, create=False) as store:
+        known = store.state.outline(Settings(), instrument)
+    return any(each.readings or not {"*", "?"} & {*instrument} for each in known)
+
+
+def _reach(store: Store, result: Published) -> str:
+    """What a pattern matches so far, so that a mistyped one is noticed."""
+    own = result.calibration
+    known = store.state.outline(Settings())
+    matched = [each for each in known if own.covers(each.instrument_id, each.quantity)]
+    told = (
+        f"{own.instrument_id}/{own.quantity} is for every matching channel while it has no "
+        f"calibration of its own. Channels that match so far: {len(matched):,}."
+    )
+    if result.new and result.state == "published" and any(each.readings for each in matched):
+        return f"{told} Run `trueup reprocess` for their stored readings."
+    others = {e.quantity for e in known if own.covers(e.instrument_id, own.quantity)}
+    if others and not matched:
+        told += f" Check --quantity: the instruments that match have {some(others, own.quantity)}."
+    return told
 
 
 def _read(path: Path) -> tuple[tuple[Calibration, ...], Input]:

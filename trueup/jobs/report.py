@@ -111,7 +111,14 @@ def _chosen(store: Store, subject: str | None) -> list[Listing]:
             f"{whose} no published or held calibration. `trueup status` lists the instruments, "
             "and `trueup calibrate` makes a calibration."
         )
-    latest = {(r.instrument_id, r.quantity): r for r in rows if r.state == "published"}
+    published = [r for r in rows if r.state == "published"]
+    if subject is not None and any(r.pattern and r.instrument_id != subject for r in published):
+        with store.storage.reading() as db:
+            timeline = store.registry.outline(db, subject)
+        # Of the patterns that match the instrument, only one that it ends up with is its latest.
+        last = {c.id for r in published for c in timeline.of((subject, r.quantity))[-1:]}
+        published = [r for r in published if r.id in last or not r.pattern]
+    latest = {(r.instrument_id, r.quantity, bool(r.pattern)): r for r in published}
     return [r for r in rows if r.state == "held"] + [latest[key] for key in sorted(latest)]
 
 
@@ -197,7 +204,8 @@ def _section(store: Store, row: Listing, campaign: pd.DataFrame | None, more: Co
     earlier = [
         each
         for each in _fitted(store, row.instrument_id)
-        if (each.quantity, each.state) == (row.quantity, "published") and _age(each) < _age(row)
+        if (each.quantity, each.state, each.pattern) == (row.quantity, "published", row.pattern)
+        and _age(each) < _age(row)
     ]
     earlier.sort(key=_age, reverse=True)
     ids = [] if standing.calibration.parents else [each.id for each in earlier[:MOST_EARLIER]]

@@ -156,7 +156,7 @@ class Tally:
         self, timeline: Timeline, level: float, store: Path, flow_run: str | None
     ) -> Corrected:
         """The totals. `timeline` tells why some readings had no calibration."""
-        early = (n for channel, n in self.uncalibrated.items() if timeline.channels.get(channel))
+        early = (n for channel, n in self.uncalibrated.items() if timeline.of(channel))
         return Corrected(
             *(self.rows, self.corrected, self.duplicates, self.quarantined, self.conflicts),
             input_rows=self.input_rows,
@@ -200,7 +200,7 @@ class Tally:
 
     def _why_uncalibrated(self, channel: Channel, rows: int, timeline: Timeline) -> str:
         start = f"{'/'.join(channel)}: no corrected value for {rows:,} of the readings"
-        calibrations = timeline.channels.get(channel)
+        calibrations = timeline.of(channel)
         if channel in self.several:
             return (
                 f"{start}: the instrument has no multivariate calibration from these "
@@ -220,7 +220,7 @@ class Tally:
 
 
 def _others(instrument: str, timeline: Timeline) -> str:
-    channels = sorted(timeline.channels)
+    channels = sorted({(each.instrument_id, each.quantity) for each in timeline.calibrations})
     near = [each for each in channels if each[0] == instrument] or channels
     later = "once it has one, run `trueup reprocess`."
     if not near:

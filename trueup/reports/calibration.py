@@ -119,6 +119,10 @@ def section(cal: Calibration, campaign: pd.DataFrame | None, context: Context | 
         "Valid from": when(cal.valid_from, "any time"),
         "Valid until": when(cal.valid_to, "no limit"),
     }
+    if cal.pattern:
+        facts["Applies to"] = (
+            f"Each instrument matching {cal.instrument_id} that has no calibration of its own"
+        )
     if not cal.parents:
         facts["Points"] = f"{cal.n_points:,}, with {cal.dof:g} degrees of freedom"
         facts["Scatter about the fit"] = amount(rounded(cal.sigma, cal.sigma), _response_unit(cal))

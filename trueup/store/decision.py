@@ -75,6 +75,8 @@ def decide(
     One that `replaces` another takes its start, and is judged as if the other had never been.
     One that is `approved` is a held calibration of `past`, which the gates no longer stop.
     """
+    # An instrument may be named as a pattern is written, and the two have nothing in common.
+    past = [each for each in past if each.calibration.pattern == candidate.pattern]
     if replaces:
         valid_to = candidate.valid_to or replaces.valid_to
         candidate = candidate.with_validity(replaces.valid_from, valid_to)
@@ -153,7 +155,9 @@ def _assess(
         earlier = []  # what replaces a calibration that held always has nothing before it
     if candidate.valid_from is None and not old and any(each.has_applied for each in past):
         candidate = _from_now(candidate, now)
-    calibration, found, previous = with_drift(candidate, earlier), AsFound(), None
+    # A change in a fleet's equation says nothing of how any instrument drifts.
+    calibration = with_drift(candidate, () if candidate.pattern else earlier)
+    found, previous = AsFound(), None
     if earlier:
         start = calibration.valid_from or now
         if previous := Timeline(earlier).in_force(*channel_of(calibration), start):

@@ -86,14 +86,15 @@ def impact(db: sa.Connection, subject: str) -> Impact:
     depths, through = doubt.depths(doubt.dependants(links), ids), defaultdict(list)
     for id, support in sorted(links):
         through[id].append(support)
-    names = "id", "instrument_id", "quantity", "state", "valid_from", "valid_to", "event"
+    names = "id", "instrument_id", "quantity", "state", "valid_from", "valid_to", "event", "pattern"
     rows = list(rows_with(db, sa.select(*(_c[name] for name in names)), _c.id, depths))
     rows.sort(key=lambda r: (depths[r.id], r.instrument_id, r.quantity, r.event, r.id))
-    by_id, by_channel = {}, {(row.instrument_id, row.quantity): list[Any]() for row in rows}
-    for span in rows_with(db, spans.select(), spans.c.instrument_id, (i for i, _ in by_channel)):
-        if span.calibration_id in depths:
-            by_id[span.calibration_id] = span
-            by_channel[span.instrument_id, span.quantity].append(span)
+    by_id = defaultdict(list)
+    by_channel = {(r.instrument_id, r.quantity): list[Any]() for r in rows if not r.pattern}
+    in_order = spans.select().order_by(spans.c.instrument_id)
+    for span in rows_with(db, in_order, spans.c.calibration_id, depths):
+        by_id[span.calibration_id].append(span)
+        by_channel.setdefault((span.instrument_id, span.quantity), []).append(span)
     doubts = doubt.Doubts(db)
     reached = [
         Reached(
@@ -103,12 +104,13 @@ def impact(db: sa.Connection, subject: str) -> Impact:
             "lapsed" if row.id in doubts.lapsed else row.state,
             row.id in doubts,
             *(depths[row.id], through[row.id], _time(row.valid_from), _time(row.valid_to)),
-            Extent.of([by_id[row.id]] if row.id in by_id else []),
+            Extent.of(by_id[row.id]),
         )
         for row in rows
     ]
     channels = [ReachedChannel(*channel, Extent.of(own)) for channel, own in by_channel.items()]
-    return Impact(kind, subject, ids, reached, channels, Extent.of(list(by_id.values())))
+    every = [span for own in by_id.values() for span in own]
+    return Impact(kind, subject, ids, reached, channels, Extent.of(every))
 
 
 def fitted_on(db: sa.Connection, times: Mapping[Channel, tuple[int, int]]) -> list[str]:
@@ -116,16 +118,17 @@ def fitted_on(db: sa.Connection, times: Mapping[Channel, tuple[int, int]]) -> li
 
     Each channel has its first and last time, in microseconds.
     """
-    above = sa.select(_c.id, _c.instrument_id, _c.quantity).where(
+    above = sa.select(_c.id, _c.pattern, _c.instrument_id, _c.quantity).where(
         sa.exists().where(supports.c.support_id == _c.id)
     )
-    ids = [id for id, *channel in db.execute(above) if tuple(channel) in times]
+    ids = [id for id, pattern, *channel in db.execute(above) if pattern or tuple(channel) in times]
     below = sa.select(_c.document).join(supports, supports.c.calibration_id == _c.id)
     below = below.where(_c.state != "revoked")
     found, documents = [], {text for (text,) in rows_with(db, below, supports.c.support_id, ids)}
     for own in map(unchecked, documents):
-        if (channel := own.reference_channel) and own.period:
-            first, last = times[channel.instrument_id, channel.quantity]
+        channel = own.reference_channel
+        if channel and own.period and (at := times.get((channel.instrument_id, channel.quantity))):
+            first, last = at
             start, end = map(microseconds, own.period)
             end += (end - start) // max(own.n_points - 1, 1)  # the length of its last mean, or more
             if start <= last and first < end:

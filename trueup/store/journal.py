@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from typing import Self
 
 import pandas as pd
@@ -142,11 +143,12 @@ class Journal:
             found: list[LogLine] = []
             touches = Touches(db, self._shelf)
             asked = catalogue.reach_of(db, Selection(instrument, quantity))
+            fleets = _fleets(db, instrument)
             with db.execute(query.execution_options(yield_per=50)) as rows:
                 for row in rows:
                     event = chain.parsed(row)
                     if (instrument is None and quantity is None) or any(
-                        instrument in (None, i) and quantity in (None, q)
+                        (instrument in (None, i) or (i, q) in fleets) and quantity in (None, q)
                         for i, q in touches.of(event, asked.groups)
                     ):
                         found.append(LogLine.of(event, touches.of(event)))
@@ -206,12 +208,21 @@ def _check_kinds(db: sa.Connection, kinds: Sequence[str]) -> None:
             raise InputError(f"No event is of the kind {kind!r}. The kinds: {some(known, kind)}.")
 
 
+def _fleets(db: sa.Connection, instrument: str | None) -> set[tuple[str, str]]:
+    """The patterns that an instrument matches, each with its quantity."""
+    c = calibrations.c
+    found = db.execute(sa.select(c.instrument_id, c.quantity).where(c.pattern == sa.true()))
+    return {(i, q) for i, q in found if instrument is not None and fnmatchcase(instrument, i)}
+
+
 def _names(db: sa.Connection, column: str, instrument: str | None) -> set[str]:
     found: set[str] = set()
     for table in (channels, calibrations):
         query = sa.select(table.c[column]).distinct()
         if instrument is not None:
             query = query.where(table.c.instrument_id == instrument)
+        if table is calibrations and column == "instrument_id":
+            query = query.where(table.c.pattern.is_(None))
         found.update(db.scalars(query))
     return found
 

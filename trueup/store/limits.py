@@ -1,7 +1,8 @@
 """The store's room for new channels and extra columns, by `[limits]` in trueup.toml.
 
 Only what is new is judged, so the channels and columns that the store has always flow. A
-calibration is the operator's word that an instrument is real, and room is kept for those.
+calibration is the operator's word that an instrument is real, and room is kept for those. One
+for a pattern vouches for no instrument, or any sender could name channels without end.
 """
 
 import json

@@ -77,9 +77,12 @@ def covariance(rows: pd.DataFrame, registry: Registry) -> pd.DataFrame:
     told = [name for name in ("input_id", "input_row") if name in rows]
     reading = rows.groupby(told, dropna=False).ngroup().to_numpy() if told else np.arange(len(rows))
     uses = []
-    for name, at in rows.groupby("calibration_id").indices.items():
-        calibration = registry.calibration(name)
-        uses.append(calibration.errors(at, calibration.readings(rows.iloc[at], True), reading[at]))
+    keys = rows.reindex(columns=["calibration_id", "instrument_id"]).astype("string").fillna("")
+    for (name, instrument), at in keys.groupby(list(keys)).indices.items():
+        if name:
+            calibration = registry.calibration(name)
+            readings = calibration.readings(rows.iloc[at], True)
+            uses.append(calibration.errors(at, readings, reading[at], instrument or None))
     matrix = covariance_matrix(uses, len(rows))
     absent = rows["corrected"].isna().to_numpy()
     matrix[absent], matrix[:, absent] = np.nan, np.nan
@@ -90,10 +93,11 @@ def errors_of(rows: pa.Table, registry: Registry) -> list[Errors]:
     """The error sources of stored rows that have values. A repeated row is the same reading."""
     columns, (which, ids) = FeedColumns(rows), codes(rows["calibration_id"])
     reading = (codes(rows["input_id"])[0] + 1 << 40) + rows["input_row"].to_numpy()
-    found = []
-    for k, at in pd.Series(which).groupby(which).indices.items():
-        calibration = registry.calibration(ids[k])
-        found.append(calibration.errors(at, columns.for_calibration(calibration, at), reading[at]))
+    found, (owner, names) = [], codes(rows["instrument_id"])
+    for k, at in pd.Series(which).groupby(which * len(names) + owner).indices.items():
+        calibration, name = registry.calibration(ids[k // len(names)]), names[k % len(names)]
+        readings = columns.for_calibration(calibration, at)
+        found.append(calibration.errors(at, readings, reading[at], name))
     return found
 
 

@@ -80,18 +80,20 @@ def _outdated_periods(
     They go by the calibration that each reading got, not by the order of events, so it does not
     matter what was published between a job's reading the calibrations and its commit.
     """
+    query = tables.spans.select().where(tables.of_instrument(tables.spans, instrument))
+    spans = db.execute(query).all()
+    taken = timeline.of_each({(owner, quantity) for owner, quantity, *_ in spans})
     holds: dict[tuple[str, str, str], tuple[Any, Any]] = {}
-    for channel, members in timeline.channels.items():
+    for channel, members in taken.items():
         starts = [-np.inf if c.start is None else c.start for c in members]
         ids = ["", *(c.id for c in members)]
         for id, start, end in zip(ids, [-np.inf, *starts], [*starts, np.inf], strict=True):
             holds[*channel, id] = start, end
-    query = tables.spans.select().where(tables.of_instrument(tables.spans, instrument))
     periods, whole = [], []
-    for owner, quantity, used, first, last, _ in db.execute(query):
+    for owner, quantity, used, first, last, _ in spans:
         if used == WHOLE:
             whole.append((owner, (first, last, group_of(owner, DEFAULTS["quantity"]))))
-        elif used or (owner, quantity) in timeline.channels:
+        elif used or (owner, quantity) in taken:
             start, end = holds.get((owner, quantity, used), (np.inf, np.inf))
             if first < start:
                 periods.append((first, min(last, start), group_of(owner, quantity)))

@@ -20,7 +20,15 @@ from trueup.errors import InputError
 from trueup.store.decision import Published
 from trueup.store.doubt import Doubts
 from trueup.store.ledger import chain
-from trueup.store.ledger.tables import calibrations, from_micros, of_instrument, rows_with, spans
+from trueup.store.ledger.tables import (
+    calibrations,
+    channels,
+    from_micros,
+    may_cover,
+    of_instrument,
+    rows_with,
+    spans,
+)
 from trueup.store.marks import detection_limit
 from trueup.store.storage import Storage
 
@@ -43,6 +51,7 @@ class Listing(NamedTuple):
     event: int
     published_in: int | None
     revoked_in: int | None
+    pattern: bool | None
 
 
 class Registry:
@@ -110,7 +119,7 @@ class Registry:
         return self._quick[1]
 
     def outline(self, db: sa.Connection, instrument: str | None = None) -> Timeline:
-        """`timeline`, for seeing which calibration holds when: only interpolations are parsed."""
+        """`timeline`, for seeing which calibration holds when: few documents are parsed."""
         return self._lazy_timeline(db, ~_IS_FITTED, instrument)
 
     def parsed(self, ids: Iterable[str], check: bool = True) -> dict[str, Calibration]:
@@ -133,7 +142,8 @@ class Registry:
     def most_used(self, limit: int) -> list[str]:
         """The ids of the published calibrations that corrected the most stored readings."""
         used = sa.select(spans.c.calibration_id).join(calibrations, _c.id == spans.c.calibration_id)
-        used = used.where(_c.state == "published").order_by(spans.c.readings.desc(), _c.id)
+        used = used.where(_c.state == "published").group_by(spans.c.calibration_id)
+        used = used.order_by(sa.func.sum(spans.c.readings).desc(), spans.c.calibration_id)
         with self._reading() as db:
             return list(db.scalars(used.limit(limit)))
 
@@ -143,11 +153,38 @@ class Registry:
             return joint_calibrations(db)
 
     def listings(self, instrument: str | None = None, *, fitted: bool = False) -> list[Listing]:
-        """The calibrations in any state, oldest first. `fitted` leaves out interpolations."""
+        """The calibrations in any state, oldest first. `fitted` leaves out interpolations.
+
+        Among an instrument's are those whose pattern matches a channel of it that has readings.
+        """
         query = sa.select(*(_c[name] for name in Listing._fields)).order_by(_c.event, _c.position)
-        query = query.where(of_instrument(calibrations, instrument))
+        query = query.where(may_cover(instrument), _IS_FITTED if fitted else sa.true())
+        own = sa.select(channels.c.instrument_id, channels.c.quantity)
         with self._reading() as db:
-            return list(map(_listing, db.execute(query.where(_IS_FITTED) if fitted else query)))
+            rows = list(map(_listing, db.execute(query)))
+            if instrument is None:
+                return rows
+            read = db.execute(own.where(of_instrument(channels, instrument))).all()
+        return [
+            row
+            for row in rows
+            if row.instrument_id == instrument
+            or any(self.calibration(row.id).covers(*channel) for channel in read)
+        ]
+
+    def held_for(
+        self, db: sa.Connection, known: Iterable[Channel], instrument: str | None = None
+    ) -> dict[Channel, list[str]]:
+        """By channel, the ids of its held calibrations. A pattern's are for `known` ones."""
+        query = calibrations.select().where(_c.state == "held", may_cover(instrument))
+        found, known = defaultdict(list), list(known)
+        for row in db.execute(query.order_by(_c.event, _c.position)).all():
+            meant = [(row.instrument_id, row.quantity)]
+            if row.pattern:
+                meant = [channel for channel in known if self._parse(row).covers(*channel)]
+            for channel in meant:
+                found[channel].append(row.id)
+        return dict(found)
 
     def listing(self, id: str) -> Listing:
         """The listing of the calibration with this id, or the only id that starts so."""
@@ -198,7 +235,8 @@ class Registry:
     def _lazy_timeline(
         self, db: sa.Connection, eager: sa.ColumnElement[bool], instrument: str | None = None
     ) -> Timeline:
-        in_force = (_c.state == "published") & of_instrument(calibrations, instrument)
+        in_force = (_c.state == "published") & may_cover(instrument)
+        eager |= _c.pattern.is_not(None)
         documents = db.execute(sa.select(_c.id, _c.document).where(in_force, eager))
         parsed = {row.id: self._parse(row) for row in documents}
         query = sa.select(*(_c[name] for name in _Unparsed.COLUMNS)).where(in_force)
@@ -271,7 +309,7 @@ class _Unparsed:
         *("id", "instrument_id", "quantity", "unit", "reference_unit"),
         *("valid_from", "valid_to", "line"),
     )
-    parents = ()
+    parents, pattern = (), None
 
     def __init__(self, row: Any, load: Callable[[str], Calibration]) -> None:
         self.id, self.instrument_id, self.quantity, self.unit, self.reference_unit = row[:5]

@@ -81,19 +81,15 @@ class State:
     def _channels(
         self, settings: Settings, instrument: str | None
     ) -> list[tuple[ChannelStatus, bool]]:
-        c, now = tables.calibrations.c, datetime.now(UTC)
+        now = datetime.now(UTC)
         counted = tables.channels.select().where(tables.channels.c.last_time.is_not(None))
-        waiting = sa.select(c.instrument_id, c.quantity, c.id).where(c.state == "held")
         counted = counted.where(tables.of_instrument(tables.channels, instrument))
-        waiting = waiting.where(tables.of_instrument(tables.calibrations, instrument))
-        held: dict[Channel, list[str]] = defaultdict(list)
         micros = tables.to_micros(now)
         with self._reading() as db:
             stored = {(i, q): rest for i, q, *rest in db.execute(counted)}
             _ignore_the_future(db, stored, micros + AHEAD)
-            calibrations = self._registry.outline(db, instrument).channels
-            for i, q, id in db.execute(waiting.order_by(c.event, c.position)):
-                held[i, q].append(id)
+            calibrations = self._registry.outline(db, instrument).of_each(stored)
+            held = self._registry.held_for(db, stored, instrument)
             doubts = _doubts(db, calibrations, micros)
         found = []
         for channel in sorted({*stored, *calibrations, *held}):

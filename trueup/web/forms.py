@@ -11,6 +11,7 @@ from starlette.datastructures import UploadFile
 from starlette.exceptions import HTTPException
 
 from trueup import models
+from trueup.correction.trust import in_words
 from trueup.errors import InputError, StoreError, TrueupError
 from trueup.feeds.loop import Loop
 from trueup.fitting.channel import DIRECTIONS
@@ -173,6 +174,7 @@ def _shown(result: Published) -> Json:
         "new": result.new,
         "replaces": result.replaces,
         "doubt": result.doubt,
+        "trusted": in_words(summary["trust_range"] or {}),
         "against": result.calibration.standards or (),
         "from_publication": any(notice.kind == "start" for notice in result.notices),
         "failed_gates": failures(result.gates, result.calibration),

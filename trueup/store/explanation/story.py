@@ -18,7 +18,7 @@ from trueup.store.explanation import arithmetic, search
 from trueup.store.explanation.evidence import Evidence, path_of
 from trueup.store.journal import Stamp, described, input_of
 from trueup.store.ledger import chain
-from trueup.store.ledger.tables import calibrations, from_micros, inputs
+from trueup.store.ledger.tables import calibrations, from_micros, inputs, may_cover
 from trueup.store.marks import detection_limit, marked
 from trueup.store.registry import traced
 from trueup.store.shelf import afresh
@@ -155,7 +155,7 @@ def _level(evidence: Evidence, version: search.Version, used: Calibration | None
 
 def _why(used: Calibration | None, then: Timeline, channel: tuple[str, str], time: datetime) -> str:
     """The validity rule, as it fell out when the value was stored."""
-    members, chosen = then.channels.get(channel, []), then.in_force(*channel, time)
+    members, chosen = then.of(channel), then.in_force(*channel, time)
     if chosen != used:
         return (
             "The job that stored it had read the calibrations before they changed: by the time "
@@ -176,6 +176,11 @@ def _why(used: Calibration | None, then: Timeline, channel: tuple[str, str], tim
         f"value was stored, that was {used.id} (start: {_start(used)}), "
         f"{'the only one' if len(members) == 1 else f'one of {len(members)}'} in force."
     )
+    if used.pattern:
+        why += (
+            f" It is for all the instruments {used.instrument_id}, and the channel had no "
+            "calibration of its own for this time, nor one for a more specific pattern."
+        )
     if any(c != used and c.valid_from == used.valid_from for c in members):
         why += " Another had the same start, and this one was published last."
     if later := members[members.index(used) + 1 :]:
@@ -190,13 +195,13 @@ def _start(calibration: Calibration) -> str:
 
 
 class _Channel:
-    """One channel's calibrations, in any state, and what has happened to each."""
+    """One channel's calibrations and those for patterns, in any state, each with its past."""
 
     def __init__(self, evidence: Evidence, instrument_id: str, quantity: str) -> None:
         self.key, c = (instrument_id, quantity), calibrations.c
         query = (
             calibrations.select()
-            .where(c.instrument_id == instrument_id, c.quantity == quantity)
+            .where(may_cover(instrument_id), c.quantity == quantity)
             .order_by(c.event, c.position)
         )
         self.rows = {row.id: row for row in evidence.db.execute(query)}

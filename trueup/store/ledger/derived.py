@@ -100,6 +100,7 @@ def _note_calibrations(db: sa.Connection, event: Event) -> None:
         vars(entry)
         | {"event": seq, "position": position, "reference_unit": _reference_unit(entry.document)}
         | {"published_in": None if entry.state == "held" else seq}
+        | {"pattern": _pattern(entry.document)}
         for position, entry in enumerate(facts.published)
     ]
     if rows:
@@ -137,6 +138,10 @@ def _note_statements(db: sa.Connection, event: Event) -> None:
     for each in event.facts.withdrawn:
         own = statements.c.id == each.id
         db.execute(statements.update().where(own).values(withdrawn_in=event.seq))
+
+
+def _pattern(document: str) -> bool | None:
+    return ('"pattern"' in document and json.loads(document).get("pattern")) or None
 
 
 def _reference_unit(document: str) -> str | None:

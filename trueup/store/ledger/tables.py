@@ -54,7 +54,7 @@ receipts = Table(
 )
 
 # In force from event `published_in` (for one that was held, its approval) until `revoked_in`.
-# `gates` is null for an interpolation and for nothing else.
+# `gates` is null for an interpolation and for nothing else. `pattern` is true or null.
 calibrations = Table(
     "calibrations",
     metadata,
@@ -75,6 +75,8 @@ calibrations = Table(
     Column("unit", Text),
     Column("reference_unit", Text),
     Column("line", Text),
+    Column("pattern", Boolean),
+    Index("calibrations_by_pattern", "pattern"),
     Index("calibrations_by_channel", "instrument_id", "quantity"),
     Index("calibrations_by_publication", "published_in"),
     Index("calibrations_by_revocation", "revoked_in"),
@@ -202,6 +204,11 @@ def rows_with(
 def of_instrument(table: Table, instrument: str | None) -> sa.ColumnElement[bool]:
     """The condition that a row is this instrument's. None stands for any."""
     return sa.true() if instrument is None else table.c.instrument_id == instrument
+
+
+def may_cover(instrument: str | None) -> sa.ColumnElement[bool]:
+    """The condition that a calibration is this instrument's, or for a pattern."""
+    return of_instrument(calibrations, instrument) | (calibrations.c.pattern == sa.true())
 
 
 def to_micros(time: datetime) -> int:

@@ -42,7 +42,12 @@ class _Named(Timeline):
         # Another channel's calibration is none at all, and so shows as a difference.
         numbers = {each: i for i, each in enumerate(channels)}
         own = [numbers.get((c.instrument_id, c.quantity), -1) for c in self.calibrations]
-        return np.where(np.array([*own, -1])[self._named] == channel, self._named, -1)
+        fits = np.array([*own, -1])[self._named] == channel
+        for position, calibration in enumerate(self.calibrations):
+            if calibration.pattern:
+                rows = self._named == position
+                fits[rows] = np.array([calibration.covers(*c) for c in channels])[channel[rows]]
+        return np.where(fits, self._named, -1)
 
 
 def differences(

@@ -21,6 +21,8 @@ def upgrade() -> None:
         Column("content", LargeBinary, nullable=False),
     )
     op.create_index("events_by_time", "events", ["time", "seq"])
+    op.add_column("calibrations", Column("pattern", Boolean))
+    op.create_index("calibrations_by_pattern", "calibrations", ["pattern"])
     op.add_column("files", Column("first_group", Integer))
     op.add_column("files", Column("last_group", Integer))
     op.add_column("files", Column("periods", Text))
