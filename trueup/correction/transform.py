@@ -8,7 +8,7 @@ never ask which kind they have. tests/correction/test_transform.py holds every k
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from trueup.correction.budget import CHANNEL, Part, Values, total
+from trueup.correction.budget import CHANNEL, PULL, Part, Values, total
 from trueup.correction.canonical import content_id
 from trueup.correction.covariance import joined
 from trueup.correction.readings import Readings, Results
+from trueup.correction.trust import Outside, Range
 from trueup.correction.units import conversion
 from trueup.methods.fit import Fit
 from trueup.models.model import Array
@@ -39,6 +40,8 @@ class Origin(NamedTuple):
     quantity: str
     fingerprint: str
     points_sha256: str
+    #: If `instrument_id` is a pattern, the instrument that gave the readings.
+    read_by: str | None = None
 
     def naming(self, part: Part) -> Part:
         """The part, with a source and an estimate that no other calibration's has by chance."""
@@ -50,7 +53,14 @@ class Origin(NamedTuple):
         stated = part.source and part.estimate == part.name
         estimate = source if stated else f"{own} {part.estimate}"
         of = f"{self.instrument_id}/{self.quantity}"
-        return replace(part, source=source, estimate=estimate, of=of)
+        return self.of_instrument(replace(part, source=source, estimate=estimate, of=of))
+
+    def of_instrument(self, part: Part) -> Part:
+        """A fleet shares its equation's errors. One that arises in the field is an instrument's."""
+        if self.read_by is None or part.built_in or part.name == PULL:
+            return part
+        of = f"{self.read_by}/{self.quantity}"
+        return replace(part, source=f"{part.source} of {self.read_by}", of=of)
 
 
 class Parameters(NamedTuple):
@@ -72,7 +82,9 @@ class Transform(ABC):
     #: "classical" if the fit gives the reading at a value, and "inverse" if it gives the value.
     direction: str
     #: The fitted range of the model's "x" and of each covariate.
-    ranges: Mapping[str, tuple[float, float]]
+    ranges: Mapping[str, Range]
+    #: By variable, a declared range in which a reading is not flagged either. No number uses it.
+    trust_range: Mapping[str, Range] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.fit.beta.setflags(write=False)
@@ -131,6 +143,10 @@ class Transform(ABC):
     @abstractmethod
     def predict(self, column: Column, level: float) -> Results:
         """The reading to expect at each `reference`, with the variance of a new reading."""
+
+    @abstractmethod
+    def outside(self, readings: Readings, value: Array) -> list[Outside]:
+        """Each cause for which `correct` flags readings, which have these values, extrapolated."""
 
     def covariances(self, readings: Readings, variance: Array) -> Array:
         """Each row's covariance with each of `outputs`, given the row's own `variance`."""

@@ -111,7 +111,10 @@ def status(store: Store, state: Snapshot) -> Status:
         store.path,
         channels,
         state.conditions,
-        [Named(each.id, each.instrument_id, each.quantity) for each in _held(store, states)],
+        [
+            Named(each.id, each.instrument_id, each.quantity)
+            for each in _held(store, states, state.site)
+        ],
         len(waiting.files),
         state.quarantine,
         state.space,
@@ -125,8 +128,8 @@ def status(store: Store, state: Snapshot) -> Status:
     )
 
 
-def review(store: Store, channels: Sequence[ChannelStatus]) -> Review:
-    found, never = Review(_held(store, channels), [], []), datetime.max.replace(tzinfo=UTC)
+def review(store: Store, channels: Sequence[ChannelStatus], site: str | None = None) -> Review:
+    found, never = Review(_held(store, channels, site), [], []), datetime.max.replace(tzinfo=UTC)
     for each in sorted(channels, key=lambda each: each.due or never):
         if each.calibration and not each.retired and (each.due or each.tolerance is not None):
             fitted = (each.calibration.parents or [each.calibration])[0]
@@ -137,13 +140,13 @@ def review(store: Store, channels: Sequence[ChannelStatus]) -> Review:
     return found
 
 
-def _held(store: Store, channels: Sequence[ChannelStatus]) -> list[Held]:
-    """These channels' held calibrations, oldest first."""
+def _held(store: Store, channels: Sequence[ChannelStatus], site: str | None) -> list[Held]:
+    """The held calibrations, oldest first; for a site, only those of its `channels`."""
     ids = {id for each in channels for id in each.held}
     return [
         Held(own.id, *channel_of(own), failures(each.gates, own))
         for each in store.held()
-        if (own := each.calibration).id in ids
+        if (own := each.calibration).id in ids or site is None
     ]
 
 

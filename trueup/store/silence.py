@@ -71,7 +71,8 @@ def _wait_between_loads(db: sa.Connection) -> int:
     That is the second longest of the recent waits, since the longest may have been an outage.
     """
     c = events.c
-    latest = sa.select(c.time).where(c.kind == "correct", c.time < sa.bindparam("before"))
+    # As an expression, so that the planner goes by the index on time and not by that on kind.
+    latest = sa.select(c.time).where(c.kind + "" == "correct", c.time < sa.bindparam("before"))
     latest = latest.order_by(c.time.desc()).limit(1)
     times: list[int] = []
     while len(times) < _LOADING_HOURS:

@@ -91,6 +91,8 @@ class Snapshot:
     space: Space
     damaged: list[damage.Damage]
     quarantine: Recent
+    #: The site that the channels are limited to.
+    site: str | None
 
 
 class State:
@@ -107,7 +109,7 @@ class State:
         damaged, recent = damage.known(disk), Quarantine(self._storage).recent()
         damaged += [each for each in unreadable if each.file not in {d.file for d in damaged}]
         own = list(conditions.of_store(disk, space, damaged, recent))
-        return Snapshot(channels, own, waiting, space, damaged, recent)
+        return Snapshot(channels, own, waiting, space, damaged, recent, site)
 
     def outline(
         self, settings: Settings, instrument: str | None = None, site: str | None = None
@@ -125,9 +127,10 @@ class State:
 
     def names(self, instrument: str | None = None) -> list[Channel]:
         """The channels of `outline`, and nothing more of them."""
+        c = tables.calibrations.c
         own = {
             tables.channels: tables.channels.c.last_time.is_not(None),
-            tables.calibrations: tables.calibrations.c.state != "revoked",
+            tables.calibrations: (c.state != "revoked") & c.pattern.is_not(True),
         }
         queries = (
             sa.select(t.c.instrument_id, t.c.quantity).where(
@@ -152,7 +155,8 @@ class State:
         with self._reading() as db:
             stored = _stored(db, instrument, micros + AHEAD)
             timeline = self._registry.outline(db, instrument)
-            calibrations, held = timeline.channels, _held(db, instrument)
+            calibrations = timeline.of_each(stored)
+            held = self._registry.held_for(db, stored, instrument)
             channels = sorted({*stored, *calibrations, *held})
             if site is not None:
                 there = {stay.instrument_id for stay in sites.stays(db, site)}
@@ -248,24 +252,13 @@ class State:
         return due and pd.Timestamp(due), interval
 
 
-def _held(db: sa.Connection, instrument: str | None) -> dict[Channel, list[str]]:
-    c = tables.calibrations.c
-    own = c.state == "held", tables.of_instrument(tables.calibrations, instrument)
-    query = sa.select(c.instrument_id, c.quantity, c.id).where(*own)
-    return _by_channel(db, query.order_by(c.event, c.position))
-
-
 def _revoked_in_use(db: sa.Connection) -> dict[Channel, list[str]]:
     """The revoked calibrations that made values which are still stored."""
     s, c = tables.spans.c, tables.calibrations.c
     own = s.calibration_id.in_(sa.select(c.id).where(c.revoked_in > 0))
     query = sa.select(s.instrument_id, s.quantity, s.calibration_id).where(own)
-    return _by_channel(db, query.order_by(s.first_time))
-
-
-def _by_channel(db: sa.Connection, query: sa.Select[str, str, str]) -> dict[Channel, list[str]]:
     found: dict[Channel, list[str]] = {}
-    for i, q, id in db.execute(query):
+    for i, q, id in db.execute(query.order_by(s.first_time)):
         found.setdefault((i, q), []).append(id)
     return found
 

@@ -110,7 +110,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         found = as_json(status(store, state))
         names = "channels", "conditions", "quarantine", "space", "damaged", "rows_awaiting_repair"
         kept = {name: found[name] for name in (*names, "worth_refitting")}
-        return document(kept | as_json(review(store, state.channels)))
+        return document(kept | as_json(review(store, state.channels, site)))
 
     return router
 

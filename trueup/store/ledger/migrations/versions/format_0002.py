@@ -22,6 +22,8 @@ def upgrade() -> None:
     )
     op.create_index("events_by_time", "events", ["time", "seq"])
     op.create_index("events_by_kind", "events", ["kind", "seq"])
+    op.add_column("calibrations", Column("pattern", Boolean))
+    op.create_index("calibrations_by_pattern", "calibrations", ["pattern"])
     op.add_column("files", Column("first_group", Integer))
     op.add_column("files", Column("last_group", Integer))
     op.add_column("files", Column("periods", Text))
