@@ -161,5 +161,5 @@ def test_every_export_has_only_the_extra_columns_of_its_rows():
 def test_the_status_of_many_channels_has_a_line_for_each():
     trueup("correct", save("f.csv", feed(600).assign(instrument_id=np.arange(600))))
     header, *lines = trueup("status").stdout.splitlines()
-    assert sum("/value " in line for line in lines) == 600
+    assert sum(line.split()[0].endswith("/value") for line in lines) == 600
     assert lines[0].index("none") == header.index("calibration")
