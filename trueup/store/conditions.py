@@ -165,7 +165,7 @@ def _refused(folder: Path, inbox: str) -> Iterator[Condition]:
                 if (folder / place / name).is_file():
                     text = note.read_text(encoding="utf-8", errors="replace")[:_LONGEST_CAUSE]
                     file = storable(f"{place}/{name}")
-                    cause = f"{file}: {' '.join(text.split()).rstrip('.')}."
+                    cause = f"{' '.join(text.split()).rstrip('.')}. The file is {file}."
                     yield Condition("refused file", cause, remedy, file=file)
                     break
 
