@@ -27,8 +27,8 @@ log = logging.getLogger("trueup.service")
 #: Seconds between checks that the server is there, fewer than it takes to restart; and how many
 #: of those pass between readings of the run's state, which cost it four times as much.
 _CHECK_EVERY, _CHECKS_A_READING = 3.0, 10
-#: The state is worked out again after so many times the CPU time that it took, or so many seconds.
-_REST, _LEAST_REST = 300, 10.0
+#: The state is looked at again after so many times the CPU time that it took, within these seconds.
+_REST, _LEAST_REST, _MOST_REST = 300, 10.0, 600.0
 
 
 @flow(name="trueup-serve")
@@ -116,11 +116,11 @@ class Supervisor:
         began = time.thread_time()
         try:
             state = self._loop.store.state.now(self._settings)
-        except TrueupError as error:  # which must not pass for a fault of Prefect's
+        except (TrueupError, OSError) as error:  # which must not pass for a fault of Prefect's
             log.warning("Conditions are not announced, since the state is unknown: %s", error)
-            self._next_look = time.monotonic() + _REST
+            self._next_look = time.monotonic() + _MOST_REST
             return
-        rest = max(_LEAST_REST, _REST * (time.thread_time() - began))
+        rest = min(max(_LEAST_REST, _REST * (time.thread_time() - began)), _MOST_REST)
         for each in announce_conditions(client, self._folder, self._told, state):
             if each.began and each.event.startswith("store."):
                 log.warning("%(name)s: %(cause)s %(remedy)s", each.facts)
