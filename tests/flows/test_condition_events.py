@@ -1,5 +1,7 @@
 """Conditions as events on a real Prefect server."""
 
+import pytest
+
 from tests.service.test_serve import until
 from tests.store.test_state import calibrate, load, record
 from trueup.flows.events import announce_conditions
@@ -8,6 +10,7 @@ from trueup.settings.file import Settings
 from trueup.store import Store, damage
 
 
+@pytest.mark.slow
 def test_a_condition_is_announced_once_when_it_begins_and_once_when_it_ends(workdir, request):
     calibrate()
     load(record())

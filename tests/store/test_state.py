@@ -72,6 +72,7 @@ def test_gaps_a_backfill_and_wrong_clocks_leave_the_usual_step_alone(apart):
     assert silent() == ["a"]
 
 
+@pytest.mark.slow
 def test_the_step_of_single_readings_is_their_median_before_and_after_compaction():
     for hours in (30, 31, 32, 33, 34, 35, 36, 37, 38, 39, 60):
         load(record(until=f"{hours}h", rows=1))
@@ -88,6 +89,7 @@ def test_a_laboratorys_lists_are_never_silent():
     assert silent() == []
 
 
+@pytest.mark.slow
 def test_a_network_that_is_loaded_weekly_is_given_time_for_its_loads(monkeypatch):
     append = chain.append
     for days in (26, 19, 12, 5):
