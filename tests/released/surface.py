@@ -44,7 +44,7 @@ MEMBERS = {
         calibration campaign held standing approve revoke import_calibrations pending reprocess
         retract add_standard standards standard withdraw_standard certificate impact
         flag place statements withdraw explain log check_channel events event event_at head
-        verify last_verification
+        conditions retire verify last_verification
         close""",
 }
 NOT_FOR_USERS = ("step", "fan_out")
