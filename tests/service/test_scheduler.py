@@ -69,7 +69,9 @@ def engines():
 def test_no_run_is_made_while_there_is_no_work(served):
     for _ in range(3):
         served.attend(hours_later=24)
-    assert not any(served.runs(job) for job in ("recalibrate", "reprocess", "qc", "compact", "verify"))
+    assert not any(
+        served.runs(job) for job in ("recalibrate", "reprocess", "qc", "compact", "verify")
+    )
 
 
 def test_a_look_that_fails_starts_a_run_unless_the_deployment_is_paused(served):

@@ -4,6 +4,7 @@ import logging
 import os
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from queue import SimpleQueue
@@ -25,6 +26,7 @@ from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
 from trueup.store import Input, Provenance
 from trueup.store.changes import qc
+from trueup.store.conditions import CAUSE_SUFFIX
 
 log = logging.getLogger("trueup.feeds")
 
@@ -195,6 +197,8 @@ class InboxFeed:
             try:
                 seen.due = self._read(path, seen, rested)
                 seen.bad_since, seen.refused = None, False
+                with suppress(OSError):  # there is seldom one
+                    _note_of(path).unlink()
             except (OSError, StoreError, MemoryError, _StoppingError):
                 raise
             except InputError as error:
@@ -266,7 +270,7 @@ class InboxFeed:
             return
         if seen.mark or seen.changed > seen.bad_since:
             # If a logger's file were moved, it would start another, as bad or with no header.
-            note = self.folder / "failed" / f"{path.name[-100:]}.cause.txt"
+            note = _note_of(path)
             note.parent.mkdir(exist_ok=True)
             note.write_text(f"{cause}\n", encoding="utf-8", errors="backslashreplace")
             seen.refused, seen.due = True, float("inf")
@@ -285,6 +289,11 @@ class InboxFeed:
         if error := answer.get().error:
             raise error
         self._test_at = min(self._test_at, self._may_test_at)
+
+
+def _note_of(path: Path) -> Path:
+    """Where the cause is written, for a file that is refused but left in place."""
+    return path.parent / "failed" / f"{path.name[-100:]}{CAUSE_SUFFIX}"
 
 
 def _is_lines(path: Path, head: bytes, options: readers.ReadOptions) -> bool:

@@ -8,13 +8,16 @@ from typing import Any
 
 from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.standard import period_of_use
+from trueup.correction.timeline import is_pattern
 from trueup.errors import InputError
 from trueup.fitting.certificate import from_certificate
 from trueup.jobs.calibrate import with_period
 from trueup.jobs.decisions import Decided, describe, notices_of
 from trueup.jobs.standards import certificates_in, with_standards_checked
-from trueup.settings.file import load_settings, store_folder
-from trueup.store import Input, Provenance, Store
+from trueup.settings.file import Settings, load_settings, store_folder
+from trueup.store import Input, Provenance, Published, Store
+from trueup.store.journal import some
+from trueup.store.location import has_ledger
 from trueup.store.standards import Choice
 from trueup.summary import Summary
 from trueup.times import parse_time
@@ -49,9 +52,9 @@ def import_(
     start = None
     if valid_from is not None:
         start = parse_time(valid_from, "--valid-from", timezone or settings.timezone)
-    source = None
+    source, stated = None, dict(certificate or {})
+    trusted = stated.pop("trust_range", None)
     if file is None:
-        stated = dict(certificate or {})
         channel = instrument or DEFAULTS["instrument_id"], quantity or DEFAULTS["quantity"]
         # The unit is needed now, since a standard's uncertainty may be in another.
         for name in ("reference_unit", "standard", "component", "resolution"):
@@ -61,18 +64,27 @@ def import_(
             choice = Choice.of(certificates_in(folder), names)
             stated["standard"] = choice.at(period_of_use(None, start)) or None
         members = with_standards_checked(from_certificate(**stated, valid_from=start)).members
-    elif certificate:
-        option = min(certificate).replace("_", "-")
+    elif stated:
+        option = min(stated).replace("_", "-")
         raise InputError(f"{file} holds the whole calibration. Leave out --{option}, or the file.")
     else:
         members, source = _read(Path(file))
     if quantity and len(members) > 1:
         raise InputError(f"{file} names its several quantities itself. Leave out --quantity.")
 
-    calibrations = []
+    calibrations, notices = [], []
+    is_fleet = is_pattern(instrument or "")
+    if instrument and is_fleet and _is_a_name(folder, instrument):
+        is_fleet = False
+        notices.append(f"The store has an instrument named {instrument!r}, so that is no pattern.")
     for each in members:
         channel = instrument or each.instrument_id, quantity or each.quantity
-        named = replace(each, instrument_id=channel[0], quantity=channel[1])
+        named = replace(each, instrument_id=channel[0], quantity=channel[1], pattern=None)
+        if is_fleet or (each.pattern and not instrument):
+            named = named.for_fleet(channel[0])
+        named = named.with_trust_range(
+            trusted or each.trust_range or settings.of_channel(*channel, "trust_range")
+        )
         if each.valid_to is not None and not valid_for:
             calibrations.append(named.with_validity(start or each.valid_from, each.valid_to))
         else:
@@ -82,7 +94,37 @@ def import_(
         results = opened.import_calibrations(
             calibrations, source, Provenance(why=reason), settings.judge
         )
-    return Imported([describe(each) for each in results], folder, notices_of(results))
+        notices += [_reach(opened, each) for each in results if each.calibration.pattern]
+    return Imported([describe(each) for each in results], folder, notices + notices_of(results))
+
+
+def _is_a_name(folder: Path, instrument: str) -> bool:
+    """Whether the store knows an instrument by this name, which looks like a pattern.
+
+    With * or ? it must have sent readings: an earlier trueup took any pattern for a name.
+    """
+    if not has_ledger(folder):
+        return False
+    with Store(folder, create=False) as store:
+        known = store.state.outline(Settings(), instrument)
+    return any(each.readings or not {"*", "?"} & {*instrument} for each in known)
+
+
+def _reach(store: Store, result: Published) -> str:
+    """What a pattern matches so far, so that a mistyped one is noticed."""
+    own = result.calibration
+    known = store.state.outline(Settings())
+    matched = [each for each in known if own.covers(each.instrument_id, each.quantity)]
+    told = (
+        f"{own.instrument_id}/{own.quantity} is for every matching channel while it has no "
+        f"calibration of its own. Channels that match so far: {len(matched):,}."
+    )
+    if result.new and result.state == "published" and any(each.readings for each in matched):
+        return f"{told} Run `trueup reprocess` for their stored readings."
+    others = {e.quantity for e in known if own.covers(e.instrument_id, own.quantity)}
+    if others and not matched:
+        told += f" Check --quantity: the instruments that match have {some(others, own.quantity)}."
+    return told
 
 
 def _read(path: Path) -> tuple[tuple[Calibration, ...], Input]:
