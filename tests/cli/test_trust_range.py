@@ -85,7 +85,7 @@ def test_the_cause_is_named_and_a_replacement_renews_the_flags():
     summary = trueup_json("correct", save("feed.csv", rows))
     causes = [(e["variable"], e["readings"], round(e["highest"])) for e in summary["extrapolated"]]
     assert causes == [("RH", 3, 95), ("reference", 2, 12)]
-    assert "RH is 80 to 95, outside the fitted 30 to 60" in summary["notices"][0]
+    assert "RH (lowest 80, highest 95) is outside the calibrated 30 to 60" in summary["notices"][0]
     assert "--trust-range RH=LOW:HIGH" in summary["notices"][1]
 
     before, wider = stored(), ("--trust-range", "RH=0:90", "--trust-range", "0:20")
@@ -95,7 +95,9 @@ def test_the_cause_is_named_and_a_replacement_renews_the_flags():
     assert stored()["flag"].tolist() == [1, 1, 3, 1, 1]
     pd.testing.assert_frame_equal(stored()[list(NUMBERS)], before[list(NUMBERS)])
     told = trueup("explain", "a", "2026-02-01T00:00:02Z").stdout
-    assert "RH is 95, outside the fitted 30 to 60 and the range of trust, RH from 0 to 90" in told
+    assert (
+        "RH (95) is outside the calibrated 30 to 60 and the range of trust, RH from 0 to 90" in told
+    )
     trueup("report", "a", "--out", "r.html")
     for text in (told, Path("r.html").read_text()):
         assert "RH from 0 to 90, the value from 0 to 20" in text
@@ -162,3 +164,27 @@ def test_each_of_several_readings_takes_its_own_range():
 def test_a_bad_range_is_refused(declared, cause):
     with pytest.raises(InputError, match=cause):
         fit(campaign(), trust_range=declared)
+
+
+@pytest.mark.slow
+def test_a_summer_calibration_in_a_denver_february(shared):
+    rows = pd.read_csv(shared / "reference/field/denver_canary_hourly.csv")
+    rows = rows[rows["instrument_id"] == "CS3"]
+    summer = save("summer.csv", rows[rows["timestamp"] < "2018-09-20 10"])
+    february = rows[rows["timestamp"].str.startswith("2019-02")]
+    how = "--timezone", "UTC", "--direction", "inverse", "--model", "b0+b1*x+b2*RH+b3*T_degF"
+
+    def mean():
+        trueup("aggregate", "--every", "month", "--out", "mean.csv")
+        return pd.read_csv("mean.csv").iloc[0]
+
+    (old,) = trueup_json("calibrate", summer, *how)["calibrations"]
+    winter = save("winter.csv", february.drop(columns="reference"))
+    assert trueup_json("correct", winter, *how[:2])["extrapolated"][0]["variable"] == "T_degF"
+    before = mean()
+    wider = (f"--trust-range={each}" for each in ("T_degF=-10:110", "RH=0:100", "0:100"))
+    trueup("calibrate", summer, *how, *wider, "--replaces", old["id"])
+    trueup("reprocess")
+    after, truth = mean(), february["reference"].mean()
+    assert (before["count"], after["count"]) == (54, len(february))
+    assert abs(after["mean"] - truth) < abs(before["mean"] - truth) / 2

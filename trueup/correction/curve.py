@@ -117,7 +117,7 @@ class Curve(Transform):
             if tied in declared:
                 at = np.flatnonzero(rows & within(y, declared[tied]))
                 rows[at] = self._has_turned(x[at], take(z, at))
-            limits = f"the fitted {low:.6g} to {high:.6g}"
+            limits = f"the calibrated {low:.6g} to {high:.6g}"
             if declared:
                 limits += f" and the range of trust, {in_words(declared)}"
             yield Outside(name, rows, values, limits)

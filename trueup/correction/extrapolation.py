@@ -34,8 +34,9 @@ class Extrapolation:
     def cause(self) -> str:
         if self.variable is None:
             return self.limits
-        span = " to ".join(dict.fromkeys(f"{each:.6g}" for each in (self.lowest, self.highest)))
-        return f"{spoken(self.variable)} is {span}, outside {self.limits}"
+        name, low, high = spoken(self.variable), f"{self.lowest:.6g}", f"{self.highest:.6g}"
+        found = low if low == high else f"lowest {low}, highest {high}"
+        return f"{name} ({found}) is outside {self.limits}"
 
 
 @dataclass
@@ -94,8 +95,8 @@ class Extrapolations:
         """The commonest causes, and then what can be done about them."""
         causes = self.causes()
         told = [
-            f"{each.instrument_id}/{each.quantity}: in {each.readings:,} of the readings flagged "
-            f"extrapolated, {each.cause} (calibration {each.calibration_id})."
+            f"{each.instrument_id}/{each.quantity}, calibration {each.calibration_id}: in "
+            f"{each.readings:,} of the readings flagged extrapolated, {each.cause}."
             for each in causes[:_SHOWN]
         ]
         if len(causes) > _SHOWN or self._others:
