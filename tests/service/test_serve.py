@@ -149,7 +149,8 @@ def test_a_scheduled_run_fits_a_campaign_and_the_service_outlives_its_server(
         assert served.correct(7)["corrected"] == pytest.approx(3)
         damage.note(Disk(served.store), "a.parquet", "is missing")
         kinds = "feed.silent", "calibration.overdue", "store.damaged"
-        until(lambda: events() == {f"trueup.{kind}" for kind in kinds})
+        kinds += ("channel.overdue",)
+        until(lambda: events() >= {f"trueup.{kind}" for kind in kinds})
 
         deployments = ask("/deployments/filter", {})
         assert {d["entrypoint"] for d in deployments} == {

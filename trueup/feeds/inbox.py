@@ -4,6 +4,7 @@ import logging
 import os
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from queue import SimpleQueue
@@ -23,7 +24,9 @@ from trueup.jobs.input_files import read_options
 from trueup.readers.formats import json_records
 from trueup.schemas.screen import Checked
 from trueup.settings.file import Settings
-from trueup.store import Input
+from trueup.store import Input, Provenance
+from trueup.store.changes import qc
+from trueup.store.conditions import CAUSE_SUFFIX
 
 log = logging.getLogger("trueup.feeds")
 
@@ -55,6 +58,8 @@ class InboxFeed:
         self.folder = Path(loop.store.path) / "inbox/readings"
         self._seen: dict[Path, _Seen] = {}
         self._fault: str | None = None
+        #: When the quality tests are to run, and the earliest that they may.
+        self._test_at, self._may_test_at = float("inf"), 0.0
         self._wake, self._stopping = threading.Event(), threading.Event()
         self._threads = [
             threading.Thread(target=job, name=f"trueup-inbox{job.__name__}", daemon=True)
@@ -107,6 +112,7 @@ class InboxFeed:
             self._wake.clear()
             try:
                 self._scan()
+                self._test_if_due()
             except _StoppingError:
                 return
             except Exception as error:
@@ -116,8 +122,16 @@ class InboxFeed:
                 self._stopping.wait(min(self._own.rescan, 1.0))
             else:
                 self._fault = None
-                soonest = min((seen.due for seen in self._seen.values()), default=float("inf"))
+                soonest = min([self._test_at, *(seen.due for seen in self._seen.values())])
                 self._wake.wait(min(self._own.rescan, soonest - time.monotonic()))
+
+    def _test_if_due(self) -> None:
+        """A run seals the tail, so a file that keeps growing gets one only as often as a seal."""
+        if time.monotonic() >= self._test_at:
+            self._test_at = float("inf")
+            for notice in qc.keep_current(self._loop.store.storage, Provenance()):
+                log.warning("%s", notice)
+            self._may_test_at = time.monotonic() + self._settings.store.seal_seconds
 
     def _scan(self) -> None:
         """Give each file that needs it one turn. A fault is raised once all have had theirs."""
@@ -183,6 +197,8 @@ class InboxFeed:
             try:
                 seen.due = self._read(path, seen, rested)
                 seen.bad_since, seen.refused = None, False
+                with suppress(OSError):  # there is seldom one
+                    _note_of(path).unlink()
             except (OSError, StoreError, MemoryError, _StoppingError):
                 raise
             except InputError as error:
@@ -239,6 +255,7 @@ class InboxFeed:
             if _state(path.lstat()) == seen.state:
                 raise  # else it has changed meanwhile, and the next look takes it again
         if _state(path.lstat()) == seen.state:
+            self._test_at = 0.0
             inbox.put_away(path)
 
     def _set_aside(self, path: Path, seen: _Seen, cause: str) -> None:
@@ -253,7 +270,7 @@ class InboxFeed:
             return
         if seen.mark or seen.changed > seen.bad_since:
             # If a logger's file were moved, it would start another, as bad or with no header.
-            note = self.folder / "failed" / f"{path.name[-100:]}.cause.txt"
+            note = _note_of(path)
             note.parent.mkdir(exist_ok=True)
             note.write_text(f"{cause}\n", encoding="utf-8", errors="backslashreplace")
             seen.refused, seen.due = True, float("inf")
@@ -271,6 +288,12 @@ class InboxFeed:
             raise _StoppingError
         if error := answer.get().error:
             raise error
+        self._test_at = min(self._test_at, self._may_test_at)
+
+
+def _note_of(path: Path) -> Path:
+    """Where the cause is written, for a file that is refused but left in place."""
+    return path.parent / "failed" / f"{path.name[-100:]}{CAUSE_SUFFIX}"
 
 
 def _is_lines(path: Path, head: bytes, options: readers.ReadOptions) -> bool:
