@@ -174,4 +174,17 @@ def test_one_sensors_fit_can_serve_a_fleet():
     assert corrected["flag"].tolist() == [1, 2]
     Path("line.json").write_text(line.to_json())
     trueup("import", "line.json", "--instrument", "pa-*")
+    assert "any channel of pa-*/value" in trueup("status").stdout
     assert load("pa-9")["flags"]["good"] == 2
+
+
+def test_a_fleets_channel_can_be_anothers_reference():
+    id = publish("pa-*", 0.5)
+    rows = campaign("b").drop(columns="reference")
+    trueup("correct", save("pa.csv", rows.assign(instrument_id="pa-1", reading=2 * np.arange(8))))
+    pairing = "--reference-channel", "pa-1/value", "--every", "1h"
+    (made,) = trueup_json("calibrate", save("b.csv", rows), *pairing)["calibrations"]
+    assert [each["id"] for each in trueup_json("impact", id)["calibrations"]] == [id, made["id"]]
+    trueup("correct", save("feed.csv", feed(1, "b")))
+    with Store() as store:  # both have the equation's offset
+        assert store.covariance(store.read()).iloc[0, -1] == pytest.approx(0.5**2)

@@ -164,7 +164,9 @@ def test_a_bad_file_is_set_aside_once_and_others_are_left_alone(store, folder, t
     assert "'reading'" in note.read_text()
 
 
-def test_a_file_that_is_refused_in_place_is_a_condition_until_it_is_read(store, folder, monkeypatch):
+def test_a_file_that_is_refused_in_place_is_a_condition_until_it_is_read(
+    store, folder, monkeypatch
+):
     monkeypatch.setattr("trueup.feeds.follower.PIECE_BYTES", 100)
     (log := folder / "log.csv").write_text(f"reading\n1\n{'2' * 200}\n")
     with serving(store):

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from lxml import html
 
+from trueup import fit
+
 NAME = "<img src=x onerror=alert(1)>"
 
 
@@ -164,3 +166,18 @@ def test_every_output_shows_the_same_conditions_and_a_dead_sensor_comes_first(se
     there = http.get("/status", params={"site": NAME}).json()
     assert ([each["site"] for each in there["channels"]], there["held"]) == ([NAME], [])
     assert http.get("/status?site=nowhere").status_code == 422
+
+
+def test_a_running_service_takes_up_a_fleets_equation(serve, campaign):
+    http = serve()
+    http.post("/readings", json=[{"instrument": "pa-1", "time": "2025-03-01T00:00Z", "value": 5}])
+    line = fit(pd.read_csv(io.StringIO(campaign))).for_fleet("pa-*").with_trust_range("0:10")
+    http.loop.store.import_calibrations([line])
+    http.post("/readings", json=[{"instrument": "pa-2", "time": "2025-03-01T00:00Z", "value": 25}])
+    fleet = shown(http, "/").xpath("//tbody/tr/td[1]/a/text()")
+    assert sorted(fleet) == ["pa-1/value", "pa-2/value"]
+    channel = shown(http, "/ui/channel", instrument="pa-2", quantity="value")
+    assert "for all of pa-*" in text(channel)
+    story = shown(http, channel.xpath("//a[contains(@class, 'reading')]/@href")[0])
+    assert "the value (12) is outside the calibrated 0 to 4 and the range of trust" in text(story)
+    assert "the value from 0 to 10" in text(shown(http, f"/ui/calibration/{line.id}"))

@@ -47,7 +47,7 @@ def status(
         print_table(header, (_cells(each, sited) for each in channels))
     elif site is not None:
         tell(f"No instrument of {site} has readings or a calibration yet.")
-    elif not found.conditions:
+    elif not (found.conditions or found.patterns or found.held):
         tell(f"The store at {opened.path} is empty. Start with `trueup calibrate FILE`.")
     for line in (*_conditions(found), *_advice(found)):
         say(line)
@@ -141,6 +141,8 @@ def _advice(found: "Status") -> Iterator[str]:
             f"Drift unknown, and so left out of the variance: {_names(unknown)}. "
             "It is learnt from a channel's third calibration on."
         )
+    for each in found.patterns:
+        yield f"For any channel of {_names([each])} with no calibration of its own: {each.id}."
     yield from _refits(found.worth_refitting)
 
 

@@ -113,15 +113,15 @@ def _is_a_name(folder: Path, instrument: str) -> bool:
 def _reach(store: Store, result: Published) -> str:
     """What a pattern matches so far, so that a mistyped one is noticed."""
     own = result.calibration
-    known = store.state.outline(Settings())
-    matched = [each for each in known if own.covers(each.instrument_id, each.quantity)]
+    known = store.state.names()
+    matched = sum(own.covers(*each) for each in known)
     told = (
         f"{own.instrument_id}/{own.quantity} is for every matching channel while it has no "
-        f"calibration of its own. Channels that match so far: {len(matched):,}."
+        f"calibration of its own. Channels that match so far: {matched:,}."
     )
-    if result.new and result.state == "published" and any(each.readings for each in matched):
+    if result.new and result.state == "published" and matched:
         return f"{told} Run `trueup reprocess` for their stored readings."
-    others = {e.quantity for e in known if own.covers(e.instrument_id, own.quantity)}
+    others = {quantity for name, quantity in known if own.covers(name, own.quantity)}
     if others and not matched:
         told += f" Check --quantity: the instruments that match have {some(others, own.quantity)}."
     return told

@@ -67,6 +67,8 @@ class Status(Summary):
     #: The quarantined rows that a damaged file kept out, which `repair` will take in.
     rows_awaiting_repair: int
     worth_refitting: list[Refit]
+    #: The published calibrations that are for a pattern of instruments.
+    patterns: list[Named]
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,7 @@ def status(store: Store, state: Snapshot) -> Status:
             for each in refits
             if each.id not in revoked and (each.instrument_id, each.quantity) in shown
         ],
+        [Named(each.id, *channel_of(each)) for each in store.registry.patterns()],
     )
 
 

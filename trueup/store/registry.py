@@ -147,6 +147,12 @@ class Registry:
         with self._reading() as db:
             return list(db.scalars(used.limit(limit)))
 
+    def patterns(self) -> list[Calibration]:
+        """The calibrations in force that are for a pattern, in order of publication."""
+        query = sa.select(_c.id, _c.document).where(_c.state == "published", _c.pattern)
+        with self._reading() as db:
+            return [self._parse(row) for row in db.execute(query.order_by(*_BY_PUBLICATION))]
+
     def joints(self) -> Timeline:
         """See `joint_calibrations`."""
         with self._reading() as db:
