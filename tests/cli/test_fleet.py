@@ -75,6 +75,7 @@ def test_a_pattern_from_import_to_revocation():
     trueup("verify", "--replay")
 
 
+@pytest.mark.slow
 def test_the_pattern_holds_until_a_channel_has_its_own_calibration():
     publish("pa-*", 2)
     load("pa-1", "pa-2")
@@ -178,6 +179,7 @@ def test_one_sensors_fit_can_serve_a_fleet():
     assert load("pa-9")["flags"]["good"] == 2
 
 
+@pytest.mark.slow
 def test_a_fleets_channel_can_be_anothers_reference():
     id = publish("pa-*", 0.5)
     rows = campaign("b").drop(columns="reference")

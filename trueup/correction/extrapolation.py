@@ -53,6 +53,8 @@ class Extrapolations:
         flagged = np.array([*("extrapolated" in each.split(",") for each in reasons), False])
         if not len(at := np.flatnonzero(flagged[reason] & chosen)):
             return
+        if 10 * len(at) < len(rows):  # to copy a few rows is quicker than to convert them all
+            rows, at = rows.take(at), np.arange(len(at))
         columns, (which, ids) = FeedColumns(rows), codes(rows["calibration_id"])
         which, values = which[at], rows["corrected"].to_numpy()
         counts, known = np.bincount(which), {key[0] for key in self._found}
