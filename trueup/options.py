@@ -6,14 +6,15 @@ neither NumPy nor pandas.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal, get_args
 
 from trueup.errors import InputError
 from trueup.summary import Json
-from trueup.times import find_zone
+from trueup.times import find_zone, parse_duration
 
 #: A repeatable option takes one value or a sequence of them.
 Names = str | Sequence[str] | None
+Average = Literal["arithmetic", "circular", "energy", "time"]
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,61 @@ class ReadOptions:
             raise InputError("--unit is empty. Give a unit, or leave it out.")
 
 
+def check_average(kind: object) -> None:
+    if kind not in (None, *get_args(Average)):
+        raise InputError(f"--average {kind!r}: write one of {', '.join(get_args(Average))}.")
+
+
+@dataclass(frozen=True)
+class MeanOptions:
+    """How means are taken. The last four override the channel's settings of the same names."""
+
+    stamp: str = declare(
+        str, "start|end", "Label each period by its start (default) or its end.", "start"
+    )
+    via: str | None = declare(str, "PERIOD", "Average the means of this shorter period, as 1h.")
+    completeness: float | None = declare(
+        float, "SHARE", "The data capture that a mean needs at each stage, such as 0.75."
+    )
+    min_count: int = declare(int, "N", "Leave a mean empty unless it has at least N readings.", 1)
+    allow: Names = declare(
+        list[str], "REASON", "Use readings that are suspect for this reason. Repeatable."
+    )
+    include_suspect: bool = declare(
+        bool, None, "Use all readings flagged suspect, even absurd ones.", False
+    )
+    average: str | None = declare(
+        str, "KIND", "The kind of mean: arithmetic (default), circular, energy or time."
+    )
+    reading_stamp: str | None = declare(
+        str, "start|end", "Whether a reading's time starts its interval (default) or ends it."
+    )
+    step: str | None = declare(
+        str, "DURATION", "The time between readings, for data capture. Default: the usual one."
+    )
+    max_gap: str | None = declare(
+        str, "DURATION", "In a time mean, the longest a reading stands. Default: 1h or 3 steps."
+    )
+
+    def __post_init__(self) -> None:
+        for name, stamp in ("--stamp", self.stamp), ("--reading-stamp", self.reading_stamp):
+            if stamp not in ("start", "end", None):
+                raise InputError(f"{name} {stamp!r}: write start or end.")
+        if self.min_count < 1:
+            raise InputError(f"--min-count {self.min_count}: give a number of readings, 1 or more.")
+        if self.completeness is not None:
+            check_completeness(self.completeness)
+        check_average(self.average)
+        for name, text in ("--step", self.step), ("--max-gap", self.max_gap):
+            if text is not None:
+                parse_duration(text, name)
+
+
+def check_completeness(share: float) -> None:
+    if not 0 < share <= 1:
+        raise InputError(f"--completeness {share:g}: give a share up to 1, such as 0.75.")
+
+
 @dataclass(frozen=True)
 class Pairing:
     """How a sensor's file is paired with a reference's own file, or with a stored channel."""
@@ -140,8 +196,8 @@ class Pairing:
     completeness: float = declare(
         float, "SHARE", "Of its readings that a period needs. Default: 0.75.", default=0.75
     )
-    stamp: str = declare(
-        str, "start|end", "Whether a time starts its interval (default) or ends it.", "start"
+    stamp: str | None = declare(
+        str, "start|end", "Whether a time starts its interval (default) or ends it."
     )
     reference_stamp: str | None = declare(
         str, "start|end", "The same for the reference file, if it differs."

@@ -1,7 +1,7 @@
 """The commands that show or write out what a store holds."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -31,7 +31,9 @@ from trueup.cli.options import (
     Timezone,
     check_one_use_of_stdout,
     option,
+    option_group,
 )
+from trueup.options import MeanOptions, declared
 
 if TYPE_CHECKING:
     from trueup.jobs.derive import Derived
@@ -44,6 +46,14 @@ if TYPE_CHECKING:
 _NAMED = 5
 
 _SHOWN_FILES = 10
+_NOTES_ON_MEANS = {
+    "no_readings": "no mean for {} with no usable reading.",
+    "too_few": "no mean for {} with fewer than {min_count:,} usable readings.",
+    "incomplete": "no mean for {} with too low a data capture, by the usual step or --step.",
+    "no_direction": "no mean for {} whose directions cancel.",
+    "gaps_not_in_variance": "there are gaps in {}, and gaps add nothing to the variance: the "
+    "interval is for the mean over the times that were read. See the column capture.",
+}
 
 
 def status(store: StoreFolder = None, as_json: AsJson = False) -> None:
@@ -209,11 +219,14 @@ def export(
         tell("Note: no stored reading matches. `trueup status` lists the channels.")
 
 
+@option_group("how", "Taking the means", declared(MeanOptions))
 def aggregate(
     every: Annotated[str, option("--every", "PERIOD", "Such as 15min, 1h, 1d, 1w, 1mo or 1y.")],
     out: Out,
+    *,
     instrument: OnlyInstrument = None,
     quantity: OnlyQuantity = None,
+    site: OnlySite = None,
     start: Start = None,
     end: End = None,
     timezone: Annotated[
@@ -222,32 +235,28 @@ def aggregate(
             "--timezone", "ZONE", "The clock that periods follow. Default: the store's, else UTC."
         ),
     ] = None,
-    stamp: Annotated[
-        str, option("--stamp", "start|end", "Label each period by its start (default) or its end.")
-    ] = "start",
-    min_count: Annotated[
-        int, option("--min-count", "N", "Leave a mean empty unless it has at least N readings.")
-    ] = 1,
-    as_of: AsOf = None,
-    include_suspect: Annotated[
-        bool, option("--include-suspect", None, "Use readings flagged suspect too.")
+    local_time: Annotated[
+        bool, option("--local-time", None, "Write the times on that clock, not in UTC.")
     ] = False,
+    how: dict[str, Any],
+    as_of: AsOf = None,
     level: Level = None,
     limits: Limits = None,
     guard: Guard = None,
     store: StoreFolder = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write means by period, each with its variance.
+    """Write means by period, each with its variance, data capture and flag.
 
     Only the random part of the variance shrinks in a mean: readings share their calibration.
-    A period includes its start and not its end. The file's times are in UTC.
+    A period includes its start and not its end.
 
     \b
     Examples:
       trueup aggregate --every 1h --out hourly.csv
-      trueup aggregate --every 1d --timezone Europe/Rome --out daily.parquet
-      trueup aggregate --every 1h --stamp end --min-count 45 --out hourly.xlsx
+      trueup aggregate --every 1d --via 1h --completeness 0.75 --out daily.csv
+      trueup aggregate --every 1d --timezone Europe/Rome --local-time --out daily.parquet
+      trueup aggregate --every 1h --stamp end --allow extrapolated --out hourly.xlsx
     """
     from trueup.correction import conformity
     from trueup.jobs.exports import aggregate as job
@@ -259,31 +268,29 @@ def aggregate(
         store,
         instrument=instrument,
         quantity=quantity,
+        site=site,
         start=start,
         end=end,
         timezone=timezone,
-        include_suspect=include_suspect,
+        local_time=local_time,
         level=level,
         as_of=as_of,
-        stamp=stamp,
-        min_count=min_count,
         limits=conformity.Limits.if_given(limits, guard),
+        **how,
     )
     if as_json:
         print_json(summary)
+    why = f" ({show_flags(summary.left_out_reasons)})" * bool(summary.left_out_reasons)
     tell(
         f"Wrote {count(summary.periods, 'period')} to {'stdout' if out == '-' else out}, from "
-        f"{count(summary.count, 'reading')}; "
-        f"{count(summary.left_out, 'flagged one')} left out. "
+        f"{count(summary.count, 'reading')}; {summary.left_out:,} left out{why}. "
         f"Periods follow the clock of {summary.timezone}."
     )
     show_verdicts(summary.conformity)
     tell_state(summary)
-    if few := summary.too_few:
-        lack = (
-            "no usable reading" if min_count == 1 else f"fewer than {min_count:,} usable readings"
-        )
-        tell(f"Note: no mean for {count(few, 'period')} with {lack}.")
+    for reason, note in _NOTES_ON_MEANS.items():
+        if periods := summary.reasons.get(reason):
+            tell(f"Note: {note.format(count(periods, 'period'), **how)}")
     if not summary.periods:
         tell("Note: no stored reading matches. `trueup status` lists the channels.")
 

@@ -181,7 +181,7 @@ class Assessor:
         if self.limits is None:
             return results
         names = results.column_names
-        own = [*NUMBERS, "flag", "reasons"] if "corrected" in names else ["mean", *NUMBERS[1:]]
+        own = ["corrected" if "corrected" in names else "mean", *NUMBERS[1:], "flag", "reasons"]
         added = self.limits.columns(results.select(own).to_pandas())
         self._counts.update(added["verdict"].value_counts().to_dict())
         self._counts[None] += int(added["verdict"].isna().sum())

@@ -29,17 +29,33 @@ class Periods:
     A day has 23 or 25 hours where the clocks change; the repeated hour is two periods of "1h".
     """
 
-    def __init__(self, every: str, zone: object):
+    def __init__(self, every: str, zone: object, option: str = "--every"):
         match = re.fullmatch(r"([1-9]\d{0,4})?\s*([a-z]+?)s?", every.strip().lower())
         unit = _WORDS.get(match[2], match[2]) if match and not every.endswith("ms") else None
         if match is None or (unit not in _SECONDS and unit not in _MONTHS):
             raise InputError(
-                f"--every {every!r}: write a whole number and one of s, min, h, d, w, mo or y, "
+                f"{option} {every!r}: write a whole number and one of s, min, h, d, w, mo or y, "
                 "such as 15min or 1d."
             )
         self.zone, number = zone, int(match[1] or 1)
         self.months = number * _MONTHS.get(unit, 0)
         self.length = number * _SECONDS.get(unit, 0) * 10**6
+
+    @property
+    def usual_length(self) -> float:
+        """In microseconds; for months, the mean length."""
+        return self.length or self.months * 30.436875 * 86_400e6
+
+    def by_way_of(self, via: str) -> "Periods":
+        """The shorter periods `via`, of which each of these must hold a whole number."""
+        short = Periods(via, self.zone, "--via")
+        some = self.starts((1.6e15 + np.arange(50) * self.usual_length).astype(np.int64))
+        if short.usual_length >= self.usual_length or (short.starts(some) != some).any():
+            raise InputError(
+                f"--via {via}: give a shorter period that divides --every, such as 1h for 1d, "
+                "or 1d for 1mo."
+            )
+        return short
 
     def starts(self, times: Times) -> Times:
         """The start of each time's period. Both are microseconds in UTC."""

@@ -1,10 +1,12 @@
 """Tables that leave the store: its readings, their means, and the file behind ``--out``."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +17,7 @@ from trueup.correction.feed import times
 from trueup.correction.periods import Periods
 from trueup.errors import InputError
 from trueup.jobs import Folder
+from trueup.options import MeanOptions
 from trueup.progress import tracked
 from trueup.schemas.corrected import CORRECTED_ARROW, flatten
 from trueup.schemas.extras import ExtraColumns
@@ -23,13 +26,14 @@ from trueup.store import Store
 from trueup.store.files.disk import KEPT
 from trueup.store.ledger.chain import GENESIS
 from trueup.store.ledger.tables import from_micros, to_micros
-from trueup.store.means import MEANS_ARROW, means
+from trueup.store.means import Means
 from trueup.store.view import View, select
 from trueup.summary import INLINE, Summary, optional
 from trueup.times import find_zone, parse_span
 from trueup.writers.table_writer import TableWriter
 
 _STORE_FOLDERS = (*KEPT, "inbox")
+_SUMMED = ("count", "left_out", "left_out_extrapolated")
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,9 @@ class Aggregated(Summary):
     left_out: int
     left_out_extrapolated: int
     too_few: int
+    #: By reason, the readings that were left out, and the periods that have it.
+    left_out_reasons: dict[str, int]
+    reasons: dict[str, int]
     out: str
     timezone: str
     moment: LedgerPosition = field(metadata=INLINE)
@@ -115,58 +122,70 @@ def aggregate(
     *,
     instrument: str | None = None,
     quantity: str | None = None,
+    site: str | None = None,
     start: str | None = None,
     end: str | None = None,
     timezone: str | None = None,
-    include_suspect: bool = False,
+    local_time: bool = False,
     level: float | None = None,
     as_of: str | int | None = None,
-    stamp: str = "start",
-    min_count: int = 1,
     limits: Limits | None = None,
+    **options: Any,
 ) -> Aggregated:
-    """Write each channel's mean for each period. See `Store.aggregate`.
+    """Write each channel's mean for each period. `options` are the fields of `MeanOptions`.
 
-    Periods follow the clock of `timezone`, else the store's, else UTC.
+    Periods follow the clock of `timezone`, else the store's, else UTC. With `local_time`, so do
+    the times that are written.
     """
-    settings = load_settings(store)
+    settings, asked = load_settings(store), MeanOptions(**options)
     timezone = timezone or settings.timezone
+    if local_time and not timezone:
+        raise InputError("--local-time needs a zone. Give --timezone, or set it in trueup.toml.")
     periods = Periods(every, find_zone(timezone or "UTC"))
     span = parse_span(start, end, timezone)
     level = settings.level if level is None else level
-    only, cuts = select(instrument, quantity, *span), _cuts(periods, span, stamp)
-    cut: dict[str, int] = {}
-    assess = Assessor(limits)
-    used = left_out = beyond = too_few = biased = 0
+    only, cuts = select(instrument, quantity, *span, site), _cuts(periods, span, asked.stamp)
+    assess, cut, sums = Assessor(limits), dict[str, int](), Counter[str]()
+
+    def written(part: pa.Table) -> pa.Table:
+        return assess(_on_the_clock(part, periods.zone) if local_time else part)
+
     with Store(store, create=False) as opened:
         check_output(out, opened.path)
         view, moment = view_at(opened, as_of, timezone)
+        means = Means(view, periods, only, asked, settings, level)
         with TableWriter(out) as writer:
-            writer.write(assess(MEANS_ARROW.empty_table()))
-            for part in means(view, periods, only, include_suspect, level, stamp, min_count):
-                writer.write(assess(part))
-                used += pc.sum(part["count"]).as_py()
-                left_out += pc.sum(part["left_out"]).as_py()
-                beyond += pc.sum(part["left_out_extrapolated"]).as_py()
-                too_few += int(np.sum(part["count"].to_numpy() < min_count))
-                biased += int(np.count_nonzero(part["left_out_extrapolated"].to_numpy()))
+            writer.write(written(means.schema.empty_table()))
+            for part in means.batches():
+                writer.write(written(part))
+                sums.update({name: pc.sum(part[name]).as_py() for name in _SUMMED})
+                sums["too_few"] += part["mean"].null_count
                 cut |= {option: at for option, at in cuts.items() if at in times(part)}
-        notices = view.gaps(only) + view.outdated().notices(view.batches(only))
-    if beyond:
-        notices.append(
-            f"Leaving out readings flagged extrapolated ({beyond:,}) biases the means of their "
-            f"periods ({biased:,}): they are usually the highest or the lowest. "
-            "--include-suspect keeps them in."
-        )
+        notices = view.gaps(only) + view.outdated().notices(view.batches(only)) + means.notices()
     notices += [
         f"{option} cuts the period stamped {from_micros(at):%Y-%m-%dT%H:%M:%SZ}, whose mean "
         "covers only a part of it."
         for option, at in cut.items()
     ]
-    counts = writer.rows, used, left_out, beyond, too_few
     return Aggregated(
-        *counts, str(out), timezone or "UTC", moment, notices, conformity=assess.summary()
+        periods=writer.rows,
+        **{name: sums[name] for name in (*_SUMMED, "too_few")},
+        left_out_reasons=dict((+means.left_out).most_common()),
+        reasons=dict((+means.reasons).most_common()),
+        out=str(out),
+        timezone=timezone or "UTC",
+        moment=moment,
+        notices=notices,
+        conformity=assess.summary(),
     )
+
+
+def _on_the_clock(means: pa.Table, zone: object) -> pa.Table:
+    """UTC is kept as well, since a workbook cannot tell the two hours that a clock shows twice."""
+    utc = means["timestamp"]
+    local = utc.cast(pa.timestamp("us", zone))
+    means = means.set_column(means.column_names.index("timestamp"), "timestamp", local)
+    return means.append_column("timestamp_utc", utc)
 
 
 def check_output(out: str | Path, store: Path, inputs: Sequence[str | Path] = ()) -> None:

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, Self, get_origin
+from typing import Any, Literal, Self, get_origin
 
 from pydantic import (
     BaseModel,
@@ -21,7 +21,9 @@ from pydantic import (
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.drift import AsFound
+from trueup.correction.spacing import Averaging
 from trueup.errors import InputError
+from trueup.options import MeanOptions, declared
 from trueup.settings import gates as gating
 from trueup.settings.feeds import FEEDS, HttpSettings, InboxSettings, MqttSettings
 from trueup.settings.fit_options import FIT_OPTIONS
@@ -36,6 +38,7 @@ _FIT_FIELDS: dict[str, Any] = {
     for name, entry in FIT_OPTIONS.items()
     if name != "exclude"  # row numbers belong to one file
 }
+_MEANS = {name: option.help for name, option in declared(MeanOptions).items()}
 
 
 class _Pattern(Section):
@@ -57,8 +60,11 @@ class ChannelSettings(_FitSettings):
     colocation: str | None = Field(None, description="A growing campaign file to refit from.")
     window: str | None = Field(None, description="How much of its end to fit, such as 14d.")
     every: str | None = Field(None, description="How often to refit it.")
+    reading_stamp: Literal["start", "end"] | None = Field(None, description=_MEANS["reading_stamp"])
+    step: str | None = Field(None, description=_MEANS["step"])
+    max_gap: str | None = Field(None, description=_MEANS["max_gap"])
 
-    @field_validator("valid_for", "window", "every")
+    @field_validator("valid_for", "window", "every", "step", "max_gap")
     @classmethod
     def _is_a_duration(cls, text: str, info: ValidationInfo) -> str:
         parse_duration(text, str(info.field_name))
@@ -127,6 +133,21 @@ class Settings(Section):
             if block.gates and block.matches(calibration.instrument_id, calibration.quantity):
                 limits |= block.gates.model_dump(exclude_none=True)
         return gating.judge(calibration, as_found, limits)
+
+    def averaging(
+        self, instrument_id: str, quantity: str, overrides: Mapping[str, Any], step: float = 0.0
+    ) -> Averaging:
+        """How a channel is averaged. `step` is its usual one, which holds unless one is stated."""
+
+        def setting(name: str) -> Any:
+            return overrides.get(name) or self.of_channel(instrument_id, quantity, name)
+
+        def microseconds(name: str) -> int | None:
+            text = setting(name)
+            return text and round(parse_duration(text, name).total_seconds() * 1e6)
+
+        ends, step = setting("reading_stamp") == "end", microseconds("step") or step
+        return Averaging(setting("average"), ends, step, microseconds("max_gap"))
 
     def of_channel(self, instrument_id: str, quantity: str, name: str) -> Any:
         """One setting, from the last matching block that has it; else None."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Literal
 
 from trueup.methods import METHODS
-from trueup.options import Option, numbers
+from trueup.options import Average, Option, numbers
 
 
 def _rows(text: str) -> list[int]:
@@ -45,6 +45,13 @@ _SHARED = {
     "valid_for": Option(str, "DURATION", "Flag readings as expired after this long, as 90d."),
     "reference_unit": Option(
         str, "UNIT", "The unit of the reference, and so of the corrected values."
+    ),
+    "average": Option(
+        Average,
+        "KIND",
+        "The kind of mean: arithmetic (default), energy, time, or circular, which also fits "
+        "across north.",
+        str,
     ),
     "u_reading": Option(
         float | str, "U", "A reading's standard uncertainty, as 0.1 or '0.1 + 2%'.", str

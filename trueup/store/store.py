@@ -17,7 +17,7 @@ from trueup.correction.standard import Standard, period_of_use
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError, StoreError
 from trueup.fitting.campaign import unit_text
-from trueup.options import Names, listed
+from trueup.options import MeanOptions, Names, listed
 from trueup.progress import tracked
 from trueup.settings import formulas
 from trueup.settings.file import Settings, load_settings, store_folder
@@ -33,6 +33,7 @@ from trueup.store.impact import impact
 from trueup.store.inputs import Inputs, find_input
 from trueup.store.journal import Journal, check_channel
 from trueup.store.limits import Room
+from trueup.store.means import Means
 from trueup.store.pending import Pending
 from trueup.store.quarantine import Quarantine
 from trueup.store.registry import Registry
@@ -186,21 +187,35 @@ class Store:
         as_of: int | None = None,
         stamp: str = "start",
         min_count: int = 1,
+        site: str | None = None,
+        via: str | None = None,
+        completeness: float | None = None,
+        allow: Names = None,
+        average: str | None = None,
+        reading_stamp: str | None = None,
+        step: str | None = None,
+        max_gap: str | None = None,
     ) -> pd.DataFrame:
         """Each channel's mean for each period, whose "start" or "end" (`stamp`) is `timestamp`.
 
-        `count` readings are in the mean, which is null if they are fewer than `min_count`.
-        `left_out` counts the others: all that are flagged, or with `include_suspect`, only those
-        that have no value. `as_of` takes the readings as they stood just after that event.
+        `count` readings are in the mean, which is null if they are fewer than `min_count`, or if
+        its `capture` is below `completeness`. `left_out` counts the others. `as_of` takes the
+        readings as they stood just after that event. The other keywords are the options of
+        `trueup aggregate`. Its advice is in the table's `attrs["notices"]`, and a mean that looks
+        to be of the wrong kind gives a warning.
         """
         periods = Periods(every, find_zone(timezone))
-        only = select(instrument, quantity, start, end)
-        parts = means.means(
-            self._warned(as_of, only), periods, only, include_suspect, level, stamp, min_count
-        )
-        table = pa.concat_tables([means.MEANS_ARROW.empty_table(), *parts]).to_pandas()
+        only = select(instrument, quantity, start, end, site)
+        usable = via, completeness, min_count, allow, include_suspect
+        asked = MeanOptions(stamp, *usable, average, reading_stamp, step, max_gap)
+        means = Means(self._warned(as_of, only), periods, only, asked, load_settings(self.path), level)
+        table = pa.concat_tables([means.schema.empty_table(), *means.batches()]).to_pandas()
         table["timestamp"] = table["timestamp"].dt.tz_convert(periods.zone)
-        return table.sort_values(["instrument_id", "quantity", "timestamp"], ignore_index=True)
+        for warning in means.warnings():
+            warnings.warn(warning, stacklevel=2)
+        table.attrs["notices"] = means.notices()
+        order = ["site" if site else "instrument_id", "quantity", "timestamp"]
+        return table.sort_values(order, ignore_index=True)
 
     def derive(
         self,
@@ -250,7 +265,7 @@ class Store:
 
     def covariance(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The covariance matrix of corrected readings, given as rows of `read` or of an export."""
-        return means.covariance(rows, self.registry)
+        return error_sources.covariance(rows, self.registry)
 
     def quarantined(self) -> pd.DataFrame:
         """The rows set aside: `input`, `input_id`, `input_row`, `cause`, and `values` as JSON."""

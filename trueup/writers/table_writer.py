@@ -130,6 +130,8 @@ def for_csv(table: pa.Table) -> pa.Table:
     for column in map(plain, table.columns):
         if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
             column = _inert(column)
+        elif pa.types.is_timestamp(column.type) and column.type.tz not in (None, "UTC"):
+            column = pa.array([t and t.isoformat() for t in column.to_pylist()], pa.string())
         elif pa.types.is_timestamp(column.type) and column.type.tz is not None:
             clock = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
             column = pc.binary_join_element_wise(pc.utf8_replace_slice(clock, 10, 11, "T"), "Z", "")

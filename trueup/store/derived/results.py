@@ -26,7 +26,7 @@ from trueup.schemas.extras import StoredCells
 from trueup.store.derived.inputs import Column, Constant, Input, Measured
 from trueup.store.derived.pairing import Paired
 from trueup.store.marks import BELOW_DETECTION_LIMIT
-from trueup.store.means import errors_of
+from trueup.store.error_sources import errors_of
 from trueup.store.registry import Registry
 
 #: From the best to the worst, in the order of precedence that a corrected row's reasons have.

@@ -1,0 +1,120 @@
+"""Which readings a mean leaves out, whether they may bias it, and what to advise about them."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from trueup.correction.feed import FeedColumns, codes
+from trueup.correction.flags import GOOD, SUSPECT
+from trueup.errors import InputError
+from trueup.store.marks import BELOW_DETECTION_LIMIT
+from trueup.store.registry import Registry
+
+Mask = NDArray[np.bool_]
+ABSURD = "absurd"
+#: These doubt the correction, and say nothing against the reading.
+OF_CALIBRATION = ("extrapolated", "expired", "weak_slope")
+_OF_TESTS = ("gross_range", "spike", "rate_of_change", "flat_line", "excursion", "agree")
+_OF_PEOPLE = ("suspect",)
+#: What loggers write for no value.
+_CODES = [99.99, 999, 999.9, 999.99, 6999, 7999, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999]
+#: A value is absurd if it is this many times the calibrated range's size outside that range.
+_FAR = 10
+
+
+@dataclass(frozen=True)
+class Sorted:
+    """What becomes of some rows."""
+
+    usable: Mask
+    #: Left out, though nothing says that the reading is wrong: they may be what the mean lacks.
+    credible: Mask
+    absurd: Mask
+    #: Each row's position in `reasons`, which lists what is held against it.
+    which: NDArray[np.intp]
+    reasons: list[tuple[str, ...]]
+
+
+def check_allowed(allow: Collection[str]) -> None:
+    for reason in allow:
+        if reason not in (known := (*OF_CALIBRATION, *_OF_TESTS, *_OF_PEOPLE)):
+            raise InputError(
+                f"--allow {reason!r}: that is not a reason for which a reading is suspect. Those "
+                f"are {', '.join(known)}. A reading that failed is never in a mean."
+            )
+
+
+def sort(
+    rows: pa.Table, registry: Registry, include_suspect: bool, allow: Collection[str] = ()
+) -> Sorted:
+    """A suspect row is usable if each of its reasons is allowed, and it is not absurd."""
+    flag, (which, texts) = rows["flag"].to_numpy(), codes(rows["reasons"])
+    reasons, suspect = list(map(_held_against, texts)), flag == SUSPECT
+
+    def only(some: Collection[str]) -> Mask:
+        return np.asarray(np.array([set(each) <= set(some) for each in reasons], bool)[which])
+
+    absurd = suspect & np.array(["extrapolated" in each for each in reasons], bool)[which]
+    if absurd.any():
+        absurd[absurd] = _absurd(rows.filter(absurd), registry)
+    usable = (flag == GOOD) | (suspect & (include_suspect | (only(allow) & ~absurd)))
+    credible = suspect & ~usable & ~absurd & only([*OF_CALIBRATION, *_OF_PEOPLE, *allow])
+    renamed = [tuple(ABSURD if r == "extrapolated" else r for r in each) for each in reasons]
+    return Sorted(usable, credible, absurd, which + absurd * len(reasons), reasons + renamed)
+
+
+def _held_against(text: str) -> tuple[str, ...]:
+    reasons = text.split(",")
+    overruled = ("accepted", *_OF_TESTS) if "accepted" in reasons else ()
+    return tuple(each for each in reasons if each not in ("", BELOW_DETECTION_LIMIT, *overruled))
+
+
+def _absurd(rows: pa.Table, registry: Registry) -> Mask:
+    """Whether a value or covariate is far outside its calibration, or outside and a logger's code."""
+    columns, (which, ids) = FeedColumns(rows), codes(rows["calibration_id"])
+    raw, value = rows["reading"].to_numpy(), rows["corrected"].to_numpy()
+    found = np.zeros(len(rows), bool)
+    for k, at in pd.Series(which).groupby(which).indices.items():
+        calibration = registry.calibration(ids[k])
+        readings, transform = columns.for_calibration(calibration, at), calibration.transform
+        x = readings.reading if transform.inverse and not transform.inputs else value[at]
+        variables = {name: (z, z) for name, z in readings.z.items()} | {"x": (x, raw[at])}
+        for name in variables.keys() & transform.ranges.keys():
+            (low, high), (own, written) = transform.ranges[name], variables[name]
+            outside = np.maximum(low - own, own - high)
+            code = np.isin(np.abs(written).round(2), _CODES)
+            # 999 hPa is a reading if it is near the range. A negative code is never one.
+            found[at] |= code & (outside > np.where(written < 0, 0, high - low))
+            found[at] |= outside > _FAR * max(high - low, abs(low), abs(high))
+    return found
+
+
+def listing(counts: Counter[str]) -> str:
+    return ", ".join(f"{reason} ({n:,})" for reason, n in counts.most_common() if n)
+
+
+def advice(counts: Counter[str], admissible: Counter[tuple[str, ...]], biased: int) -> str:
+    """`counts` are by reason, and `admissible` counts the credible readings by all their reasons."""
+    said = [f"Left out of the means: {listing(counts)}."]
+    if biased:
+        said.append(
+            f"They would move {biased:,} of the means beyond the interval: those have flag 3 and "
+            "the reason biased."
+        )
+    sound = {each: n for each, n in admissible.items() if n and set(each) <= set(OF_CALIBRATION)}
+    if sound:
+        options = " ".join(f"--allow {r}" for r in OF_CALIBRATION if any(r in s for s in sound))
+        said.append(
+            f"If you trust the calibration there, {options} admits {sum(sound.values()):,} of them."
+        )
+    if counts[ABSURD]:
+        said.append(
+            "An absurd reading is far outside its calibration, or a logger's code for no value, "
+            "such as -999: declare a code with --missing when you load the file."
+        )
+    return " ".join(said)
