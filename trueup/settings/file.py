@@ -24,6 +24,7 @@ from trueup.correction.drift import AsFound
 from trueup.correction.spacing import Averaging
 from trueup.errors import InputError
 from trueup.options import MeanOptions, declared
+from trueup.quality.settings import QualityTests
 from trueup.settings import gates as gating
 from trueup.settings.feeds import FEEDS, HttpSettings, InboxSettings, MqttSettings
 from trueup.settings.fit_options import FIT_OPTIONS
@@ -54,6 +55,7 @@ class ChannelSettings(_FitSettings):
 
     interpolate: bool | None = Field(None, description="Reprocessing interpolates in time.")
     gates: gating.Gates | None = Field(None, description="A calibration outside these is held.")
+    qc: QualityTests | None = Field(None, description="Quality tests. None is on by default.")
     tolerance: float | None = Field(
         None, gt=0, allow_inf_nan=False, description="The error for a recommended interval."
     )
@@ -149,6 +151,11 @@ class Settings(Section):
         ends, step = setting("reading_stamp") == "end", microseconds("step") or step
         return Averaging(setting("average"), ends, step, microseconds("max_gap"))
 
+    def quality_tests(self, instrument_id: str, quantity: str) -> QualityTests | None:
+        """The channel's tests, each from the last matching block that names it; else None."""
+        blocks = (block for block in self.channel if block.matches(instrument_id, quantity))
+        return QualityTests.merged(block.qc for block in blocks if block.qc)
+
     def of_channel(self, instrument_id: str, quantity: str, name: str) -> Any:
         """One setting, from the last matching block that has it; else None."""
         for block in reversed(self.channel):
@@ -221,10 +228,11 @@ def _describe(fault: Mapping[str, Any], section: Any) -> str:
         return f"{key} = {fault['input']!r}{within} cannot be used: {cause}"
     homes: dict[str, type[BaseModel]] = {
         "at the top of the file": Settings,
-        "above [channel.gates]"
-        if section is gating.Gates
+        f"above [{'.'.join(path)}]"
+        if section in (gating.Gates, QualityTests)
         else "in a [[channel]] block": ChannelSettings,
         "under [channel.gates]": gating.Gates,
+        "under [channel.qc]": QualityTests,
     }
     for where, home in homes.items():
         if key in home.model_fields and (home is Settings or path[:1] in ([], ["channel"])):
