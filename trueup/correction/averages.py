@@ -1,4 +1,4 @@
-"""The kinds of mean. Each comes with its derivatives, which `covariance.combine` takes as weights."""
+"""The kinds of mean, each with its derivatives, which `covariance.combine` takes as weights."""
 
 import re
 
@@ -84,7 +84,7 @@ def unwrapped(reference: Array, reading: Array, turn: float) -> tuple[Array, Arr
 
 
 def turn_of(kind: str | None, unit: str | None, channel: str) -> float | None:
-    """A whole turn in this unit, if the mean is circular. Refuses a unit that the kind cannot have."""
+    """A whole turn in this unit, if the mean is circular. Refuses a unit of another kind."""
     unit = (unit or "").strip()
     if kind == "circular" and _RADIANS.fullmatch(unit):
         return 2 * np.pi
@@ -97,6 +97,18 @@ def turn_of(kind: str | None, unit: str | None, channel: str) -> float | None:
             "channels, or set `average` for each in trueup.toml."
         )
     return None
+
+
+def shared_turn(unit: str | None, reference_unit: str | None, channel: str) -> float:
+    """The turn of a campaign of directions, whose readings and references must have one unit."""
+    stated = [each for each in (unit, reference_unit) if each] or [""]
+    turn, *others = {turn_of("circular", each, channel) for each in stated}
+    if others or turn is None:
+        raise InputError(
+            f"{channel} reads in {unit}, and its reference in {reference_unit}. To fit directions, "
+            "convert them to one unit."
+        )
+    return turn
 
 
 def suggested(unit: str | None, quantity: str) -> str | None:

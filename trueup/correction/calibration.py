@@ -228,6 +228,8 @@ class Calibration:
             return False
         if differs("standards", "reference_channel", "trust_range"):
             return False
+        if self.fit.turn != old.fit.turn:
+            return False
         if self.fingerprint == old.fingerprint:
             return True
         ours, theirs = (Recipe.from_details(each.fit.details) for each in (self, old))

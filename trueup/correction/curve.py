@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from trueup.correction.averages import near
 from trueup.correction.budget import (
     Part,
     budget,
@@ -28,6 +29,8 @@ from trueup.models.model import Array, Covariates, take
 _CHUNK = 32_768
 # The steps in which a curve is followed beyond its range, to see whether it turns.
 _STEPS = 16
+# Directions that span this share of a turn, as the four cardinal points do, leave none outside.
+_ALL_ROUND = 0.75
 
 #: Fieller's g = (t · u(slope) / slope)² above which the slope counts as poorly known.
 MAX_G = 0.1
@@ -44,7 +47,7 @@ class Curve(Transform):
 
     @property
     def straight(self) -> bool:
-        return self.fit.model.straight and not self.covariates
+        return self.fit.model.straight and not (self.covariates or self.fit.turn)
 
     @property
     def formula(self) -> str:
@@ -88,16 +91,24 @@ class Curve(Transform):
     def estimate(self, readings: Readings) -> tuple[Array, Array]:
         fit, z = self.fit, {name: readings.z[name] for name in self.fit.model.covariates}
         with np.errstate(all="ignore"):
+            x = self._unwrapped(readings.reading, z, is_y=not self.inverse)
             if self.inverse:
-                x = readings.reading
                 return fit.model.value(x, fit.beta, z), squares(fit.loadings(x, z))
-            x = self.solver.solve(readings.reading, z)[0]
+            x = self.solver.solve(x, z)[0]
             return x, squares(fit.loadings(x, z)) / fit.model.slope(x, fit.beta, z) ** 2
 
     def outside(self, readings: Readings, value: Array) -> list[Outside]:
         x, y = (readings.reading, value) if self.inverse else (value, readings.reading)
         with np.errstate(all="ignore"):
+            x, y = self._unwrapped(x, readings.z, False), self._unwrapped(y, readings.z, True)
             return list(self._outside(x, y, readings.z))
+
+    def _unwrapped(self, given: Array, z: Covariates, is_y: bool) -> Array:
+        """Directions on the scale of the fit: within half a turn of the middle of its range."""
+        if not (fit := self.fit).turn:
+            return given
+        middle = np.full(len(given), np.mean(self.ranges["x"]))
+        return near(given, fit.model.value(middle, fit.beta, z) if is_y else middle, fit.turn)
 
     def _outside(self, x: Array, y: Array, z: Covariates) -> Iterator[Outside]:
         """A variable is within its limits if it is in its fitted range, or in a declared one.
@@ -109,6 +120,8 @@ class Curve(Transform):
         for key, values in ({**z} if self.inputs else {"x": x, **z}).items():
             low, high = self.ranges[key]
             rounding = 1e-9 * (high - low) + 1e-14 * abs(high)
+            if key == "x" and self.fit.turn and high - low + rounding >= _ALL_ROUND * self.fit.turn:
+                continue
             rows = (values < low - rounding) | (values > high + rounding)
             name, tied = (of_x, of_y) if key == "x" else (key, None)
             declared = {n: e for n, e in (self.trust_range or {}).items() if n in (name, tied)}
@@ -148,6 +161,8 @@ class Curve(Transform):
         if readings.wrong_unit is not None:
             out.reasons[readings.wrong_unit] = Reason.UNIT_MISMATCH
         self._void(out, readings.reading, readings.z)
+        if turn := self.fit.turn:
+            out.turn_to(turn / 2, turn)
 
     def _parts(self, x: Array, slope: Array, readings: Readings) -> list[Part]:
         """The parts of the variance, in the squared unit of the model's response."""
@@ -159,7 +174,7 @@ class Curve(Transform):
 
     def _locate(self, given: Array, z: Covariates, solve: bool) -> tuple[Array, Array, Reasons]:
         """The point (x, y) on the curve at which y, or else x, is `given`."""
-        reasons = np.zeros(len(given), np.uint8)
+        reasons, given = np.zeros(len(given), np.uint8), self._unwrapped(given, z, solve)
         if solve:
             y, (x, roots) = given, self.solver.solve(given, z)
             reasons |= mark(roots > 1, Reason.AMBIGUOUS)

@@ -10,6 +10,7 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
+from trueup.correction.averages import near
 from trueup.correction.budget import coverage_factor
 from trueup.correction.calibration import Calibration, Drift
 from trueup.correction.readings import Readings
@@ -102,7 +103,7 @@ def as_found(old: Calibration, new: Calibration) -> AsFound:
     before, v_before = outward[0] * before + outward[1], outward[0] ** 2 * v_before
     after, v_after = new.transform.estimate(readings)
     with np.errstate(all="ignore"):
-        difference = before - after
+        difference = near(before - after, 0.0, old.fit.turn or new.fit.turn)
         apart = reference_variance(old.transform, theirs, new.transform, readings, outward[0])
         sizes = np.abs(difference) / np.sqrt(v_before + v_after + apart)
     if not np.isfinite(difference).any():

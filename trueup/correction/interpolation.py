@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from trueup.correction.averages import near
 from trueup.correction.budget import Part, summed
 from trueup.correction.covariance import joined
 from trueup.correction.curve import Curve
@@ -47,6 +48,10 @@ class Interpolation(Transform):
         first, second = self.first.transform.formula, self.second.transform.formula
         return f"from [{first}] to [{second}], in step with time"
 
+    @property
+    def _turn(self) -> float | None:
+        return self.fit.turn or self.second.transform.fit.turn
+
     def weights(self, readings: Readings) -> list[Array]:
         if readings.time is None:
             raise InputError("An interpolated calibration needs each reading's timestamp.")
@@ -55,6 +60,8 @@ class Interpolation(Transform):
 
     def correct(self, readings: Readings, level: float, drift: DriftPart | None = None) -> Results:
         a, b = (parent.apply(_for(parent, readings), level) for parent in self._parents)
+        if turn := self._turn:
+            b.turn_to(a["corrected"], turn)
         both = np.flatnonzero(~a.absent() & ~b.absent())
         rows = readings.take(both)
         w, parts = self.weights(rows)[1], self._blend(rows, "drift")
@@ -70,6 +77,8 @@ class Interpolation(Transform):
         np.minimum(numbers[-2], value + lower, out=numbers[-2], where=weak)
         np.maximum(numbers[-1], value + upper, out=numbers[-1], where=weak)
         a.put(both, Results(numbers, reasons))
+        if turn:
+            a.turn_to(turn / 2, turn)
         return a
 
     def parts(self, readings: Readings, origin: Origin) -> list[Part]:
@@ -84,7 +93,7 @@ class Interpolation(Transform):
     def estimate(self, readings: Readings) -> tuple[Array, Array]:
         (a, va), (b, vb) = (parent.transform.estimate(readings) for parent in self._parents)
         w = self.weights(readings)[1] * np.isfinite(b)
-        b, vb = np.nan_to_num(b), np.nan_to_num(vb)
+        b, vb = np.nan_to_num(near(b, a, self._turn)), np.nan_to_num(vb)
         return (1 - w) * a + w * b, (1 - w) ** 2 * va + w**2 * vb
 
     def outside(self, readings: Readings, value: Array) -> list[Outside]:

@@ -76,6 +76,11 @@ class Results:
             column[rows] = values
         self.reasons[rows] = part.reasons
 
+    def turn_to(self, centre: Array | float, turn: float) -> None:
+        """Move directions, with their intervals, to within half a turn of `centre`."""
+        turns = np.floor((self.numbers[0] - centre) / turn + 0.5)
+        self.numbers[[0, -2, -1]] -= turn * turns
+
     def absent(self) -> NDArray[np.bool_]:
         """The rows that have no corrected value."""
         return (self.reasons & NO_VALUE) > 0

@@ -101,10 +101,10 @@ class Averaging:
         """
         apart = np.diff(time)
         apart = apart[apart > 0]
-        if not self.step or len(apart) < 4:
+        if len(apart) < 4 or apart.max() <= 2.5 * apart.min():
             return False
-        usable = apart <= self.longest
-        side = ((apart > 2.5 * self.step) * 1 - (apart < self.step / 2.5)) * usable
+        step, usable = usual_step(apart), apart <= self.longest
+        side = ((apart > 2.5 * step) * 1 - (apart < step / 2.5)) * usable
         run = (side[1:-1] != 0) & (side[1:-1] == side[:-2]) & (side[1:-1] == side[2:])
         odd = np.convolve(run, np.ones(3)) > 0
         return bool(odd.mean() > 0.1 or apart[odd].sum() > 0.1 * apart[usable].sum())

@@ -63,10 +63,16 @@ class Stages:
         pieces, first, size = self._pieces.take(usable), self._first[usable], len(self._second)
         step = None if self._step is None else self._step[usable]
         share = capture(pieces, step, first, self._short_length)
-        mean, slope = average(self._kind, self._value[usable], pieces.weight, first, size, self._turn)
+        mean, slope = average(
+            self._kind, self._value[usable], pieces.weight, first, size, self._turn
+        )
         if self._via is None:
             return Staged(mean, share, share, None, usable, slope)
-        kept, n, length = self.complete(share) & ~np.isnan(mean), len(self.starts), self.ends - self.starts
+        kept, n, length = (
+            self.complete(share) & ~np.isnan(mean),
+            len(self.starts),
+            self.ends - self.starts,
+        )
         second, outer = self._second[kept], np.zeros(size)
         weight = self._short_length[kept] * 1.0 if self._kind == "time" else np.ones(len(second))
         mean, outer[kept] = average(self._kind, mean[kept], weight, second, n, self._turn)

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from trueup.correction.averages import near
 from trueup.correction.budget import CHANNEL, Part, Values, total
 from trueup.correction.canonical import content_id
 from trueup.correction.covariance import joined
@@ -238,7 +239,8 @@ def observed_rate(history: Sequence[Dated], readings: Readings) -> Array:
         for ((a, va), first), ((b, vb), second) in pairwise(states):
             apart = reference_variance(first.transform, readings, second.transform, readings)
             seconds = second.date.timestamp() - first.date.timestamp()
-            change = ((b - a) ** 2 - va - vb - apart) / seconds
+            turn = first.transform.fit.turn or second.transform.fit.turn
+            change = (near(b - a, 0.0, turn) ** 2 - va - vb - apart) / seconds
             known = np.isfinite(change)
             np.add(changes, change, out=changes, where=known)
             count += known

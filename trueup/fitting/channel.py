@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from trueup.correction.averages import shared_turn, unwrapped
 from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.canonical import content_id
 from trueup.correction.curve import Curve
@@ -50,6 +51,7 @@ from trueup.methods.repeats import counting_repeats
 from trueup.methods.scatter import Scatter, Stated
 from trueup.models.inversion import Inverse
 from trueup.models.model import Model
+from trueup.options import check_average
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.columns import has_several
 from trueup.times import parse_duration
@@ -122,6 +124,7 @@ def fit_checked(
     trust_range: Any = None,
     reference_unit: str | None = None,
     timezone: str | None = None,
+    average: str | None = None,
     **options: Any,
 ) -> Calibration:
     """`fit`, for rows that have passed the campaign schema."""
@@ -142,12 +145,21 @@ def fit_checked(
     unit, reference_unit = only(rows, "unit"), reference_unit_of(rows, reference_unit)
     chances = chance(options, "alpha"), chance(options, "beta")
     warnings = relabelled_reference(rows, reference_unit)
+    check_average(average)
+    turn = None
     if has_several(rows.columns, "reference", "reading"):
         made = fit_group(rows, method, model, options, reference_unit)
         quantity = made.quantity
         warnings += [] if repeats(rows) is None else [UNUSED_REPEATS]
     else:
+        if average == "circular":
+            turn = shared_turn(unit, reference_unit, f"{instrument}/{quantity}")
+            reference, reading = (rows[name].to_numpy(float) for name in ("reference", "reading"))
+            pairs = unwrapped(reference, reading, turn)
+            rows = rows.assign(reference=pairs[0], reading=pairs[1])
         made = _fit_one(rows, method, model, direction, options, (unit, reference_unit), chances)
+    if turn:
+        made = replace(made, transform=replace(made.transform, fit=replace(made.fit, turn=turn)))
     made = made.with_trust_range(trust_range)
     return replace(
         made.with_commentary({**made.fit.details, **record}, (*warnings, *made.warnings)),

@@ -4,17 +4,21 @@ Where the two clocks look shifted, a warning names the options that would bring 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from trueup.correction import averages
 from trueup.correction.periods import Periods
+from trueup.correction.spacing import Averaging, capture
+from trueup.correction.timeline import Channel
 from trueup.errors import InputError
 from trueup.fitting.campaign import SHARED
+from trueup.options import check_completeness
 from trueup.schemas.columns import REFERENCE_UNIT
 
 _CHANNEL = ["instrument_id", "quantity"]
@@ -31,10 +35,15 @@ class Record:
 
     name: str
     rows: pd.DataFrame
-    #: Whether a time stamp ends the interval that it stands for.
-    ends: bool = False
+    #: How each of its channels is averaged.
+    averaging: Callable[[Channel], Averaging] = lambda _: Averaging()
     #: Whether the user named each column's quantity. It is then paired with that quantity only.
     named: bool = False
+
+    def of(self, rows: pd.DataFrame) -> Averaging:
+        """How the channel that has these rows is averaged."""
+        how = self.averaging(tuple(rows[_CHANNEL].iloc[0]))
+        return replace(how, step=how.step or usual_step(rows))
 
     @property
     def span(self) -> str:
@@ -48,6 +57,9 @@ class Pairs(TypedDict):
     instrument_id: str
     quantity: str
     reference_quantity: str
+    #: The kinds of mean, if either was set.
+    average: NotRequired[str]
+    reference_average: NotRequired[str]
     pairs: int
     periods: int
     #: Periods with too few of the sensor's readings, and complete ones that had no reference.
@@ -64,8 +76,7 @@ def pair(
 
     A period counts if both files have at least the share `completeness` of its readings.
     """
-    if not 0 < completeness <= 1:
-        raise InputError(f"--completeness {completeness:g}: give a share up to 1, such as 0.75.")
+    check_completeness(completeness)
     if not periods.length:
         raise InputError("--every: a co-location needs a period of fixed length, such as 1h.")
     truths = dict(list(reference.rows.groupby("quantity")))
@@ -82,8 +93,13 @@ def pair(
         paired.add(name)
         if truth["instrument_id"].nunique() > 1:
             raise InputError(f"{reference.name} has several instruments. A reference has one.")
-        own, seen = _averaged(sensor, rows, periods, completeness)
-        other, _ = _averaged(reference, truth, periods, completeness)
+        ours, theirs = _kinds(sensor.of(rows), reference.of(truth), channel, reference.name)
+        turn = None
+        if ours.kind == "circular":
+            turn = averages.shared_turn(_unit(rows), _unit(truth), channel)
+        own, seen = _averaged(sensor.name, rows, ours, turn, periods, completeness)
+        other, _ = _averaged(reference.name, truth, theirs, turn, periods, completeness)
+        notices += _suggestions(channel, quantity, (rows, ours), (truth, theirs))
         both = own.join(
             other.filter(["reading", SHARED]).rename(columns={"reading": "reference"}), how="inner"
         )
@@ -97,8 +113,11 @@ def pair(
             periods=seen,
             incomplete=seen - len(own),
             unmatched=len(own) - len(both),
-            shift=_shift(own["reading"], other["reading"], periods.length),
+            shift=_shift(own["reading"], other["reading"], periods.length, turn),
         )
+        if ours.kind or theirs.kind:
+            report["average"] = ours.kind or "arithmetic"
+            report["reference_average"] = theirs.kind or "arithmetic"
         reports.append(report)
         notices.append(
             f"{channel}: {len(both)} pairs from {seen} periods; {report['incomplete']} were "
@@ -123,6 +142,37 @@ def pair(
     return rows, reports, notices
 
 
+def _kinds(
+    sensor: Averaging, reference: Averaging, channel: str, name: str
+) -> tuple[Averaging, Averaging]:
+    """A reference takes the sensor's kind of mean, unless it has one of its own."""
+    kind = reference.kind or sensor.kind
+    unsaid = sensor.kind is None and kind == "energy"
+    if unsaid or (kind == "circular") != (sensor.kind == "circular"):
+        raise InputError(
+            f"{channel} has the {sensor.kind or 'arithmetic'} mean, and {name} the {kind} one. "
+            "Give --average, or set the same `average` for both in trueup.toml."
+        )
+    return sensor, replace(reference, kind=kind)
+
+
+def _suggestions(channel: str, quantity: str, *sides: tuple[pd.DataFrame, Averaging]) -> list[str]:
+    for rows, how in sides:
+        if how.kind is None:
+            kind = averages.suggested(_unit(rows), quantity)
+            if kind or how.looks_uneven(np.sort(microseconds_of(rows))):
+                return [averages.suggestion(kind or "time", [channel])]
+    return []
+
+
+def _unit(rows: pd.DataFrame) -> str | None:
+    return next(iter(rows["unit"].dropna()), None)
+
+
+def microseconds_of(rows: pd.DataFrame) -> np.ndarray:
+    return np.asarray(rows["timestamp"].dt.as_unit("us").astype("int64"))
+
+
 def _same(quantity: str, names: list[str]) -> str | None:
     """The name that matches the quantity exactly, or else the only one that differs in case."""
     alike = [name for name in names if name.casefold() == quantity.casefold()]
@@ -135,45 +185,62 @@ def _listed(names: Sequence[str]) -> str:
 
 def usual_step(rows: pd.DataFrame) -> float:
     """The microseconds between a channel's readings; 0 if it has but one."""
-    gaps = np.diff(np.unique(rows["timestamp"].dt.as_unit("us").astype("int64")))
+    gaps = np.diff(np.unique(microseconds_of(rows)))
     return float(np.median(gaps)) if len(gaps) else 0.0
 
 
 def _averaged(
-    record: Record, rows: pd.DataFrame, periods: Periods, completeness: float
+    name: str,
+    rows: pd.DataFrame,
+    how: Averaging,
+    turn: float | None,
+    periods: Periods,
+    completeness: float,
 ) -> tuple[pd.DataFrame, int]:
     """One channel's means for its complete periods, by their start, and how many periods it has."""
     rows = rows.drop_duplicates(["timestamp", "reading"]).sort_values("timestamp")
-    times = rows["timestamp"].dt.as_unit("us").astype("int64").to_numpy()
-    step = usual_step(rows) or periods.length
-    if step > 1.05 * periods.length:
+    times, step = microseconds_of(rows), how.step or periods.length
+    if step > 1.05 * periods.length and how.kind != "time":
         raise InputError(
-            f"{record.name} has a reading every {step / 6e7:.6g} min, which is longer "
+            f"{name} has a reading every {step / 6e7:.6g} min, which is longer "
             "than --every. Give --every that step, or a multiple of it."
         )
     if rows["unit"].nunique() > 1:
-        raise InputError(f"{record.name} gives one channel several units. Convert them to one.")
-    start = periods.starts(times - record.ends)
-    valid = np.isfinite(rows["reading"].to_numpy())
-    numbers = rows.select_dtypes("number").set_index(start)[valid]
+        raise InputError(f"{name} gives one channel several units. Convert them to one.")
+    averages.turn_of(how.kind, unit := _unit(rows), name)
+    every = how.pieces(times, periods)
+    pieces = every.take(np.isfinite(rows["reading"].to_numpy())[every.row])
+    numbers = rows.select_dtypes("number").iloc[pieces.row].set_index(pieces.period)
     means = numbers.where(np.isfinite(numbers)).groupby(level=0).mean()
-    count = pd.Series(times[valid]).groupby(start[valid]).nunique()
+    group = np.searchsorted(means.index, pieces.period)
+    # The covariates are weighted by time as well, but are neither directions nor decibels.
+    for column in {None: [], "arithmetic": [], "time": list(means)}.get(how.kind, ["reading"]):
+        known = np.isfinite(values := numbers[column].to_numpy(float))
+        terms = values[known], pieces.weight[known], group[known]
+        means[column] = averages.average(how.kind, *terms, len(means), turn)[0]
+    count = pd.Series(times[pieces.row]).groupby(pieces.period).nunique()
     if step < periods.length / 1.5:
         # Half the squared difference of neighbours is the noise, without the level's slow changes.
         change = numbers["reading"].groupby(level=0).diff()
+        change[:] = averages.near(change.to_numpy(), 0.0, turn)
         means["sd_averaged"] = np.sqrt((change**2).groupby(level=0).mean().fillna(0) / 2)
         means["n_averaged"], means["seconds_averaged"] = count, periods.length / 1e6
-    if len(units := rows["unit"].dropna()):
-        means["unit"] = units.iloc[0]
-    needed = completeness * max(round(periods.length / step), 1) - 1e-9
-    return means[count >= needed], len(np.unique(start))
+    if unit is not None:
+        means["unit"] = unit
+    share = count / max(round(periods.length / step), 1)
+    if how.kind == "time":
+        starts = means.index.to_numpy(np.int64)
+        share = capture(pieces, None, group, periods.ends(starts) - starts)
+    complete = (share >= completeness - 1e-9) & means["reading"].notna()
+    return means[complete], len(np.unique(every.period))
 
 
-def _shift(sensor: pd.Series, reference: pd.Series, length: int) -> int:
+def _shift(sensor: pd.Series, reference: pd.Series, length: int, turn: float | None) -> int:
     """By how many periods the sensor's clock looks ahead of the reference's; 0 if not clearly."""
 
     def changes(series: pd.Series) -> pd.Series:  # levels resemble each other at any shift
-        return (series - series.set_axis(series.index + length)).dropna()
+        change = (series - series.set_axis(series.index + length)).dropna()
+        return pd.Series(averages.near(change.to_numpy(), 0.0, turn), change.index)
 
     a, b, most = changes(sensor), changes(reference), min(_FARTHEST * 10**6 // length, 1560)
     fits = {}
@@ -202,7 +269,7 @@ class Timing:
     @classmethod
     def of(cls, record: Record, zone: tuple[str, timedelta] | None) -> "Timing":
         _, first = next(iter(record.rows.groupby(_CHANNEL)))
-        return cls(timedelta(microseconds=usual_step(first)), record.ends, zone)
+        return cls(timedelta(microseconds=usual_step(first)), record.of(first).ends, zone)
 
 
 def shift_warnings(

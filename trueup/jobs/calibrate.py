@@ -336,7 +336,10 @@ class Calibrate(Job[Calibrated]):
         pairing = Pairing(**given(self.pairing)) if self.pairing else None
         campaigns = [
             *campaigns,
-            *(load(path, options, steps, pairing, folder) for path in self.files),
+            *(
+                load(path, options, steps, pairing, folder, fit_options.get("average"))
+                for path in self.files
+            ),
         ]
         if exclude := fit_options.get("exclude"):
             if len(campaigns) > 1:
@@ -362,10 +365,13 @@ def load(
     steps: type[Steps],
     pairing: Pairing | None = None,
     folder: Folder = None,
+    average: str | None = None,
 ) -> Campaign:
     """Read and validate a campaign's file, or pair a sensor's with the reference's."""
     if pairing:
-        source, checked, chains = steps.colocate(path, options, pairing, store_folder(folder))
+        source, checked, chains = steps.colocate(
+            path, options, pairing, store_folder(folder), average
+        )
         return Campaign(str(path), as_input(source), checked, chains)
     return validated(str(path), *steps.read(path, options), options, steps)
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from trueup import readers
 from trueup.correction.periods import Periods
+from trueup.correction.spacing import Averaging
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError
 from trueup.fitting import colocation
@@ -20,12 +21,13 @@ from trueup.fitting.point_errors import Chain
 from trueup.jobs.input_files import read_whole
 from trueup.jobs.intake import validate
 from trueup.jobs.reference_channel import StoredReference
-from trueup.options import Pairing
+from trueup.options import Pairing, check_average
 from trueup.readers.options import JobOptions, listed
 from trueup.schemas.campaign import check_campaign
 from trueup.schemas.columns import missing_column, own_name
 from trueup.schemas.extras import ExtraColumns, unnest
 from trueup.schemas.screen import Checked
+from trueup.settings.file import load_settings
 from trueup.store import Store
 from trueup.times import find_zone
 
@@ -67,16 +69,28 @@ class _File:
 
 
 def colocate(
-    path: str | Path, options: readers.ReadOptions, pairing: Pairing, folder: Path
+    path: str | Path,
+    options: readers.ReadOptions,
+    pairing: Pairing,
+    folder: Path,
+    average: str | None = None,
 ) -> tuple[readers.Source, Checked, dict[Channel, Chain]]:
     """The averaged pairs, with the sensor's file as their input and the reference beside it.
 
     Where the reference is a channel of the store in `folder`, each of the sensor's channels has a
-    chain to it. A warning of shifted clocks is the first of the notices.
+    chain to it. A warning of shifted clocks is the first of the notices. `average` and the stamps
+    override the channels' settings.
     """
     assert pairing.every is not None
     periods = Periods(pairing.every, find_zone(options.timezone or "UTC"))
-    own = _read(str(path), replace(options, reference=None), pairing.stamp)
+    check_average(average)
+    settings = load_settings(folder)
+
+    def averaging(stamp: str | None) -> Callable[[Channel], Averaging]:
+        given = {"average": average, "reading_stamp": stamp}
+        return lambda channel: settings.averaging(*channel, given)
+
+    own = _read(str(path), replace(options, reference=None), averaging(pairing.stamp))
     rejected, chains = own.checked.rejected, {}
     if pairing.reference_channel is None:
         file = _read_reference(options, pairing)
@@ -90,10 +104,10 @@ def colocate(
     else:
         if options.reference:
             raise InputError("--reference names a file's column. Write INSTRUMENT/QUANTITY.")
-        ends = pairing.reference_stamp == "end"
+        theirs = averaging(pairing.reference_stamp)
         with Store(folder, create=False) as store:
             stored = StoredReference.read(
-                store, pairing.reference_channel, own.record, periods, ends
+                store, pairing.reference_channel, own.record, periods, theirs
             )
             clock = partial(colocation.Timing.of, stored.record, None)
             campaign, reports, notices = _pair(own, stored.record, clock, periods, pairing)
@@ -101,7 +115,7 @@ def colocate(
         about, told = {"reference_event": stored.event}, stored.notices
     shifted = [each for each in notices if colocation.SHIFTED in each]
     notices = list(dict.fromkeys([*shifted, *own.checked.notices, *told, *notices]))
-    paired = {**vars(pairing), **about, "channels": reports}
+    paired = {**vars(pairing), "stamp": pairing.stamp or "start", **about, "channels": reports}
     source = replace(own.source, details={**own.source.details, "colocation": paired})
     rows = check_campaign(campaign, source=str(path)).rows
     return source, Checked(rows, rejected, notices), chains
@@ -125,15 +139,15 @@ def _pair(
 def _chains(
     stored: StoredReference, rows: pd.DataFrame, reports: list[colocation.Pairs], periods: Periods
 ) -> dict[Channel, Chain]:
-    above = {(r["instrument_id"], r["quantity"]): r["reference_quantity"] for r in reports}
+    paired = {(r["instrument_id"], r["quantity"]): r for r in reports}
     chains = {}
     for channel, own in rows.groupby(["instrument_id", "quantity"]):
-        if channel == (stored.instrument, above[channel]):
+        if channel == (stored.instrument, paired[channel]["reference_quantity"]):
             raise InputError(
                 f"{'/'.join(channel)} cannot be its own reference. Name the sensor with "
                 "--instrument."
             )
-        chains[channel] = stored.chain(above[channel], own["timestamp"], periods)
+        chains[channel] = stored.chain(paired[channel], own["timestamp"], periods)
     return chains
 
 
@@ -152,8 +166,8 @@ def _read_reference(options: readers.ReadOptions, pairing: Pairing) -> _File:
             missing=options.missing,
             dayfirst=options.dayfirst,
         )
-        stamp = pairing.reference_stamp or pairing.stamp
-        file = _read(pairing.reference_file, theirs, stamp, reference=True)
+        how = Averaging(ends=(pairing.reference_stamp or pairing.stamp) == "end")
+        file = _read(pairing.reference_file, theirs, lambda _: how, reference=True)
     except InputError as error:
         raise InputError(_for_reference(str(error))) from error
     rejected = file.checked.rejected
@@ -179,7 +193,12 @@ def _for_reference(message: str) -> str:
     return message
 
 
-def _read(path: str, options: readers.ReadOptions, stamp: str, reference: bool = False) -> _File:
+def _read(
+    path: str,
+    options: readers.ReadOptions,
+    averaging: Callable[[Channel], Averaging],
+    reference: bool = False,
+) -> _File:
     source, raw = read_whole(path, options)
     time = source.details.get("time", {}).get("columns", [])
     found = [*time, *(own_name(raw, name) for name in raw.column_names if name != "timestamp")]
@@ -204,6 +223,6 @@ def _read(path: str, options: readers.ReadOptions, stamp: str, reference: bool =
             columns[name] = unnest(table["covariates"], name)
     if reference and own_name(raw, "reading") in ("corrected", "mean"):  # as trueup names them
         columns[SHARED] = unnest(table["covariates"], "variance_systematic")
-    record = colocation.Record(path, pa.table(columns).to_pandas(), stamp == "end")
+    record = colocation.Record(path, pa.table(columns).to_pandas(), averaging)
     notices = [*source.notices, *checked.notices]
     return _File(record, options, source, replace(checked, notices=notices))

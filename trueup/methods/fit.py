@@ -134,6 +134,8 @@ class Fit:
     inherited: tuple[Inherited, ...] | None = None
     #: Inverse direction: the share of the residual variance that is a pull to the campaign's mean.
     pull: float | None = None
+    #: For directions, a whole turn. The fit is of pairs that were unwrapped onto one scale.
+    turn: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "root_dof", float(self.root_dof))  # a count is written as 5.0

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from trueup.correction import frames
+from trueup.correction.averages import near
 from trueup.correction.budget import Part, summed, total
 from trueup.correction.calibration import Calibration
 from trueup.correction.conformity import LEVEL, VERDICTS, Limits
@@ -70,7 +71,7 @@ def errors(
     x = readings.reading if cal.transform.inverse else reference
     if conversion := _to_reference_unit(cal, points):
         gain, offset = conversion
-        error = gain * readings.reading + offset - reference
+        error = near(gain * readings.reading + offset - reference, 0.0, cal.fit.turn)
         # The raw error owes nothing to the fit, and has the scatter of the reading itself.
         slope = cal.fit.model.slope(x, cal.fit.beta, readings.z)
         scale = gain / slope if cal.transform.inverse else gain * slope

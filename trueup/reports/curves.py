@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from trueup.correction import frames
+from trueup.correction.averages import near
 from trueup.correction.budget import coverage_factor
 from trueup.correction.calibration import DEFAULTS, Calibration
 from trueup.correction.itemised import Budget
@@ -57,7 +58,10 @@ def sweep(calibration: Calibration, points: int) -> tuple[Readings, Results]:
     if calibration.parents:
         middle = sum(microseconds(parent.date) for parent in calibration.parents) // 2
         readings = replace(readings, time=np.full(points, middle))
-    return readings, calibration.transform.correct(readings, LEVEL)
+    results = calibration.transform.correct(readings, LEVEL)
+    if turn := calibration.fit.turn:  # so that the curve is unbroken at north
+        results.turn_to(calibration.transform.estimate(readings)[0], turn)
+    return readings, results
 
 
 def budgets(calibration: Calibration, points: int) -> list[Budget]:
@@ -176,7 +180,11 @@ def dots(cal: Calibration, campaign: pd.DataFrame) -> Dots:
         reference, reading = frames.numbers(rows, "reference"), frames.numbers(rows, "reading")
     x, y = (reading, reference) if transform.inverse else (reference, reading)
     with np.errstate(all="ignore"):
+        x = near(x, float(np.mean(cal.range)), fit.turn)
         fitted = fit.model.value(x, fit.beta, z)
+        y = near(y, fitted, fit.turn)
+        if fit.turn:
+            reading, reference = (x, y) if transform.inverse else (y, x)
         residual = y - fitted
         if transform.inputs:
             x = fitted
@@ -197,7 +205,7 @@ def table(cal: Calibration, campaign: pd.DataFrame) -> pd.DataFrame:
     points, transform = dots(cal, campaign), cal.transform
     reference, given, empty = points.reference, points.readings, np.full(len(points.row), np.nan)
     readings = transform.gather(given, lambda name: given.z.get(name, empty))
-    back = transform.correct(readings, LEVEL)["corrected"]
+    back = near(transform.correct(readings, LEVEL)["corrected"], reference, cal.fit.turn)
     return pd.DataFrame(
         {
             "row": points.row,

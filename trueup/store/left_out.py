@@ -11,7 +11,11 @@ from numpy.typing import NDArray
 
 from trueup.correction.feed import FeedColumns, codes
 from trueup.correction.flags import GOOD, SUSPECT
+from trueup.correction.trust import READING, VALUE
 from trueup.errors import InputError
+from trueup.models.model import Array
+from trueup.quality.settings import TESTS
+from trueup.store.flags import ACCEPTED
 from trueup.store.marks import BELOW_DETECTION_LIMIT
 from trueup.store.registry import Registry
 
@@ -19,7 +23,6 @@ Mask = NDArray[np.bool_]
 ABSURD = "absurd"
 #: These doubt the correction, and say nothing against the reading.
 OF_CALIBRATION = ("extrapolated", "expired", "weak_slope")
-_OF_TESTS = ("gross_range", "spike", "rate_of_change", "flat_line", "excursion", "agree")
 _OF_PEOPLE = ("suspect",)
 #: What loggers write for no value.
 _CODES = [99.99, 999, 999.9, 999.99, 6999, 7999, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999]
@@ -42,7 +45,7 @@ class Sorted:
 
 def check_allowed(allow: Collection[str]) -> None:
     for reason in allow:
-        if reason not in (known := (*OF_CALIBRATION, *_OF_TESTS, *_OF_PEOPLE)):
+        if reason not in (known := (*OF_CALIBRATION, *TESTS, *_OF_PEOPLE)):
             raise InputError(
                 f"--allow {reason!r}: that is not a reason for which a reading is suspect. Those "
                 f"are {', '.join(known)}. A reading that failed is never in a mean."
@@ -70,28 +73,38 @@ def sort(
 
 def _held_against(text: str) -> tuple[str, ...]:
     reasons = text.split(",")
-    overruled = ("accepted", *_OF_TESTS) if "accepted" in reasons else ()
+    overruled = (ACCEPTED, *TESTS) if ACCEPTED in reasons else ()
     return tuple(each for each in reasons if each not in ("", BELOW_DETECTION_LIMIT, *overruled))
 
 
 def _absurd(rows: pa.Table, registry: Registry) -> Mask:
-    """Whether a value or covariate is far outside its calibration, or outside and a logger's code."""
+    """Whether a value or covariate is far outside its ranges, or outside and a logger's code."""
     columns, (which, ids) = FeedColumns(rows), codes(rows["calibration_id"])
     raw, value = rows["reading"].to_numpy(), rows["corrected"].to_numpy()
     found = np.zeros(len(rows), bool)
     for k, at in pd.Series(which).groupby(which).indices.items():
         calibration = registry.calibration(ids[k])
         readings, transform = columns.for_calibration(calibration, at), calibration.transform
-        x = readings.reading if transform.inverse and not transform.inputs else value[at]
-        variables = {name: (z, z) for name, z in readings.z.items()} | {"x": (x, raw[at])}
-        for name in variables.keys() & transform.ranges.keys():
-            (low, high), (own, written) = transform.ranges[name], variables[name]
-            outside = np.maximum(low - own, own - high)
-            code = np.isin(np.abs(written).round(2), _CODES)
-            # 999 hPa is a reading if it is near the range. A negative code is never one.
-            found[at] |= code & (outside > np.where(written < 0, 0, high - low))
-            found[at] |= outside > _FAR * max(high - low, abs(low), abs(high))
+        own = {**readings.z, VALUE: value[at], READING: readings.reading}
+        of_x = READING if transform.inverse else VALUE
+        for name, fitted in transform.ranges.items():
+            if name == "x" and transform.inputs:
+                continue
+            written = raw[at] if name == "x" else own[name]
+            far = _far(own[of_x if name == "x" else name], written, *fitted)
+            for other, trusted in (transform.trust_range or {}).items():
+                if other in ((VALUE, READING) if name == "x" else (name,)):
+                    far &= _far(own[other], written, *trusted)
+            found[at] |= far
     return found
+
+
+def _far(value: Array, written: Array, low: float, high: float) -> Mask:
+    outside = np.maximum(low - value, value - high)
+    # 999 hPa is a reading if it is near the range. A negative code is never one.
+    code = np.isin(np.abs(written).round(2), _CODES)
+    code &= outside > np.where(written < 0, 0, high - low)
+    return np.asarray(code | (outside > _FAR * max(high - low, abs(low), abs(high))))
 
 
 def listing(counts: Counter[str]) -> str:
@@ -99,7 +112,7 @@ def listing(counts: Counter[str]) -> str:
 
 
 def advice(counts: Counter[str], admissible: Counter[tuple[str, ...]], biased: int) -> str:
-    """`counts` are by reason, and `admissible` counts the credible readings by all their reasons."""
+    """`counts` are by reason, and `admissible` counts the credible readings by all of theirs."""
     said = [f"Left out of the means: {listing(counts)}."]
     if biased:
         said.append(

@@ -9,6 +9,7 @@ import pyarrow as pa
 from trueup.correction import averages
 from trueup.correction.budget import check_level, summed
 from trueup.correction.covariance import Rows
+from trueup.correction.extrapolation import Extrapolations
 from trueup.correction.feed import codes, times
 from trueup.correction.flags import FAIL, GOOD, MISSING, SUSPECT
 from trueup.correction.periods import Periods
@@ -65,6 +66,7 @@ class Means:
         #: By reason: the readings that were left out, and the periods that have it.
         self.left_out, self.reasons = Counter[str](), Counter[str]()
         self._admissible, self._valued = Counter[tuple[str, ...]](), Counter[str]()
+        self._outside = Extrapolations()
         self._suggested: dict[str, set[str]] = defaultdict(set)
 
     def batches(self) -> Iterator[pa.Table]:
@@ -92,6 +94,7 @@ class Means:
     def notices(self) -> list[str]:
         """`warnings`, and what was left out, if any of that had a value."""
         told = left_out.advice(self.left_out, self._admissible, self.reasons["biased"])
+        told = " ".join([told, *self._outside.sentences()])
         return [told] * bool(self._valued["left out"]) + self.warnings()
 
     def _table(
@@ -150,7 +153,7 @@ class Means:
                 f"{', '.join(kinds)}. Give them one `average` in trueup.toml, or give --average."
             )
         units = _stated(rows, "corrected_unit")
-        turns = {averages.turn_of(kind, unit, channels[0]) for unit in units or [None]}
+        turns = {averages.turn_of(kind, unit, channels[0]) for unit in units or [""]}
         if len(turns) > 1:
             raise InputError(
                 f"{channels[0]} has corrected values in {' and '.join(units)}. Aggregate the times "
@@ -159,7 +162,12 @@ class Means:
         for k, each in enumerate(how):
             if each.kind is None:
                 unit = next(iter(units or _stated(rows, "unit")), None)
-                likely = averages.suggested(unit, quantity)
+                fits = (
+                    self._view.registry.calibration(id).fit
+                    for id in _stated(rows, "calibration_id")
+                )
+                turns_round = any(fit.turn for fit in fits)
+                likely = "circular" if turns_round else averages.suggested(unit, quantity)
                 if likely or each.looks_uneven(times(rows)[instrument == k]):
                     self._suggested[likely or "time"].add(channels[k])
         return kind, turns.pop()
@@ -224,7 +232,10 @@ class Means:
         valued = ~np.isnan(record.rows["corrected"].to_numpy())
         self._valued["left out"] += int((valued & ~sort.usable)[row].sum())
         self._valued["used though absurd"] += int((sort.absurd & sort.usable)[row].sum())
-        for k, n in enumerate(np.bincount(sort.which[row[sort.credible[row]]])):
+        credible = row[sort.credible[row]]
+        if len(credible):
+            self._outside.add(record.rows.take(credible), self._view.registry.calibration)
+        for k, n in enumerate(np.bincount(sort.which[credible])):
             self._admissible[sort.reasons[k]] += int(n)
 
 

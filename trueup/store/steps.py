@@ -30,7 +30,7 @@ def widened(only: Selection, by: int) -> Selection:
 def survey(
     view: View, only: Selection, periods: Periods, rows: int
 ) -> tuple[list[Selection], dict[Channel, float]]:
-    """The selection as windows of whole periods and about so many `rows`, and each channel's step."""
+    """The selection in windows of whole periods and about `rows`, and each channel's step."""
     around, counts = widened(only, _AROUND), pd.Series(dtype=np.int64)
     for batch in view.batches(around, ["timestamp"]):
         counts = counts.add(pd.Series(periods.starts(times(batch))).value_counts(), fill_value=0)

@@ -21,7 +21,7 @@ from trueup.options import MeanOptions, Names, listed
 from trueup.progress import tracked
 from trueup.settings import formulas
 from trueup.settings.file import Settings, load_settings, store_folder
-from trueup.store import flags, means, sites, standards, statements, verification
+from trueup.store import flags, sites, standards, statements, verification
 from trueup.store.changes import reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
@@ -208,7 +208,9 @@ class Store:
         only = select(instrument, quantity, start, end, site)
         usable = via, completeness, min_count, allow, include_suspect
         asked = MeanOptions(stamp, *usable, average, reading_stamp, step, max_gap)
-        means = Means(self._warned(as_of, only), periods, only, asked, load_settings(self.path), level)
+        means = Means(
+            self._warned(as_of, only), periods, only, asked, load_settings(self.path), level
+        )
         table = pa.concat_tables([means.schema.empty_table(), *means.batches()]).to_pandas()
         table["timestamp"] = table["timestamp"].dt.tz_convert(periods.zone)
         for warning in means.warnings():
@@ -257,11 +259,12 @@ class Store:
         """
         named = [] if "=" in formula else load_settings(self.path).derive
         asked = formulas.chosen(named, formula, inputs, by, every, unit)
+        settings = load_settings(self.path) if asked.every else Settings()
         view = as_of if isinstance(as_of, View) else self.view(as_of)
         channels = [(each.instrument_id, each.quantity) for each in self.state.outline(Settings())]
         span, zone = select(start=start, end=end), find_zone(timezone)
         ids = {name: find_input(self.storage, name).id for name in listed(lists)}
-        return Derivation(view, channels, asked, span, ids, zone, include_suspect, level)
+        return Derivation(view, channels, asked, span, ids, zone, include_suspect, level, settings)
 
     def covariance(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The covariance matrix of corrected readings, given as rows of `read` or of an export."""

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trueup.correction.averages import suggested, suggestion
 from trueup.correction.budget import check_level
 from trueup.correction.equation import Equation, split
 from trueup.correction.equation_units import Typed, with_units
@@ -16,6 +17,7 @@ from trueup.correction.flags import GOOD, SUSPECT
 from trueup.correction.itemised import Budget
 from trueup.correction.periods import Periods
 from trueup.correction.readings import NUMBERS
+from trueup.correction.spacing import Averaging
 from trueup.correction.timeline import Channel
 from trueup.correction.units import agree, relabelling
 from trueup.errors import InputError
@@ -23,6 +25,7 @@ from trueup.models import formula
 from trueup.schemas.cells import plain
 from trueup.schemas.columns import free_name
 from trueup.schemas.extras import StoredCells
+from trueup.settings.file import Settings
 from trueup.settings.formulas import FormulaSettings
 from trueup.store.derived.inputs import (
     OWN_KEYS,
@@ -33,9 +36,10 @@ from trueup.store.derived.inputs import (
     dates_of,
     resolve,
 )
-from trueup.store.derived.pairing import Paired, Pairing
+from trueup.store.derived.pairing import WINDOW_ROWS, Paired, Pairing
 from trueup.store.derived.results import Results
 from trueup.store.events import Selection
+from trueup.store.steps import survey
 from trueup.store.view import View
 
 _REMEDIES = {
@@ -61,6 +65,7 @@ class Derivation:
         zone: object,
         include_suspect: bool,
         level: float,
+        settings: Settings,
     ) -> None:
         check_level(level)
         if asked.every and asked.by:
@@ -91,7 +96,10 @@ class Derivation:
         labels += [c for some in [*by.values()][:1] for c in some if c not in OWN_KEYS]
         self._labels = [] if periods else list(dict.fromkeys(labels))
         by = {n: (by[n] or ["timestamp"]) if len(paired) > 1 else [] for n in paired}
-        self._pairing = Pairing(paired, by, periods)
+        averaging = {
+            name: self._averaging(each, periods, settings) for name, each in self._measured.items()
+        }
+        self._pairing = Pairing(paired, by, periods, averaging)
         self._counts: Counter[tuple[str, str]] = Counter()
         self._outdated = view.outdated()
         self._covariates: dict[str, None] = {}
@@ -167,6 +175,18 @@ class Derivation:
         ]
         return list(dict.fromkeys(found))
 
+    def _averaging(self, each: Measured, periods: Periods | None, settings: Settings) -> Averaging:
+        if periods is None or each.sample is not None:
+            return Averaging()
+        channel = str(each.only.instrument), str(each.only.quantity)
+        how = settings.averaging(*channel, {})
+        if how.kind is None and (kind := suggested(each.unit, channel[1])):
+            self._notices.append(suggestion(kind, [each.channel], option=False))
+        if how.kind != "time":
+            return how
+        usual = survey(self._view, each.only, periods, WINDOW_ROWS)[1]
+        return settings.averaging(*channel, {}, usual.get(channel, 0.0))
+
     def _label(self, typed: Typed, asked: str | None) -> str | None:
         """The results' unit. `asked` may name it, but converts nothing."""
         if asked and typed.certain and not agree(typed.unit, asked):
@@ -188,7 +208,7 @@ class Derivation:
         return asked or typed.unit
 
     def _results(self, paired: Paired) -> Results:
-        how = self._view.registry, self._averaged, self._level
+        how = self._view.registry, self._averaged, self._level, self._pairing.averaging
         return Results(self._equation, self._inputs, paired, *how)
 
     def _count(self, results: Results) -> None:

@@ -12,6 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from trueup.correction import frames
+from trueup.correction.averages import average, turn_of
 from trueup.correction.budget import Part, coverage_factor, summed
 from trueup.correction.covariance import Errors, Rows, combine, covariance_of_sums
 from trueup.correction.equation import Equation
@@ -19,14 +20,16 @@ from trueup.correction.feed import codes, times
 from trueup.correction.flags import FAIL, GOOD, MISSING, NOT_EVALUATED, SUSPECT
 from trueup.correction.itemised import Budget
 from trueup.correction.readings import NUMBERS
+from trueup.correction.spacing import Averaging
 from trueup.correction.units import between
 from trueup.errors import InputError
 from trueup.models.model import Array
 from trueup.schemas.extras import StoredCells
+from trueup.store import left_out
 from trueup.store.derived.inputs import Column, Constant, Input, Measured
 from trueup.store.derived.pairing import Paired
-from trueup.store.marks import BELOW_DETECTION_LIMIT
 from trueup.store.error_sources import errors_of
+from trueup.store.marks import BELOW_DETECTION_LIMIT
 from trueup.store.registry import Registry
 
 #: From the best to the worst, in the order of precedence that a corrected row's reasons have.
@@ -71,12 +74,12 @@ class Doubts:
 
 @dataclass(frozen=True)
 class _Used:
-    """The rows that stand for one input: each one's result, and its weight in that result."""
+    """The rows that stand for one input: each one's result, weight, and the input's derivative."""
 
     rows: pa.Table
     result: Rows
     weight: Array
-    gain: Array
+    slope: Array
 
 
 class Results:
@@ -93,6 +96,7 @@ class Results:
         registry: Registry,
         averaged: list[int] | None,
         level: float,
+        averaging: Mapping[str, Averaging],
     ) -> None:
         self._equation, self._inputs, self._registry = equation, inputs, registry
         self.paired, self._level, n = paired, level, len(paired.time)
@@ -109,7 +113,7 @@ class Results:
         for name, each in inputs.items():  # columns come last, after their owners
             k = equation.names.index(name)
             if isinstance(each, Measured):
-                self.x[:, k] = self._measured(name, each, averaged)
+                self.x[:, k] = self._measured(name, each, averaged, averaging[name].kind)
             elif isinstance(each, Column):
                 self.x[:, k], self._u[:, k] = self._column(each)
             else:
@@ -157,7 +161,9 @@ class Results:
 
     # The inputs' values
 
-    def _measured(self, name: str, channel: Measured, averaged: list[int] | None) -> Array:
+    def _measured(
+        self, name: str, channel: Measured, averaged: list[int] | None, kind: str | None
+    ) -> Array:
         n, doubts = len(self.x), self.doubts
         if name in self.paired.rows:
             rows, result = self.paired.rows[name], self.paired.result[name]
@@ -175,14 +181,23 @@ class Results:
         doubts.inherit(rows, result, counted, channel.sample is None or self._all_undetected)
         if averaged:
             doubts.add((found > 0) & (count == 0), MISSING, "missing")
-            self.left_out[name] = int(np.sum(~used & (rows["flag"].to_numpy() == SUSPECT)))
+            self.left_out[name] = int(
+                left_out.sort(rows, self._registry, SUSPECT in averaged).credible.sum()
+            )
+        weight = self.paired.weight.get(name, np.ones(n))[used]
         rows, result = rows.filter(used), result[used]
         which, units = codes(rows["corrected_unit"])
         conversions = [between(each, channel.unit) or (np.nan, 0.0) for each in (*units, None)]
         gain, offset = np.array(conversions)[which].T
         doubts.add(result[np.isnan(gain)], FAIL, "unit_mismatch")
-        self._used[name] = own = _Used(rows, result, 1 / count[result], gain)
-        return self._mean(own, gain * rows["corrected"].to_numpy() + offset)
+        value, turn = (
+            gain * rows["corrected"].to_numpy() + offset,
+            turn_of(kind, channel.unit, channel.channel),
+        )
+        mean, slope = average(kind, value, weight, result, n, turn)
+        share = weight / np.bincount(result, weight)[result]
+        self._used[name] = _Used(rows, result, share, slope * gain)
+        return mean
 
     @property
     def _all_undetected(self) -> bool:
@@ -232,7 +247,7 @@ class Results:
             kept = position[own.result] >= 0
             column = np.full(kept.sum(), self._equation.names.index(name))
             tables.append(own.rows.filter(kept))
-            pieces.append((position[own.result][kept], column, (own.weight * own.gain)[kept]))
+            pieces.append((position[own.result][kept], column, own.slope[kept]))
         result, column, weight = map(np.concatenate, zip(*pieces, strict=True))
         return errors_of(pa.concat_tables(tables), self._registry), result, column, weight
 

@@ -61,6 +61,11 @@ def by_hand(calibration: Calibration, row: pa.Table, level: float | None) -> ByH
             f"With weights {weights[0]:.10g} and {weights[1]:.10g}, each scatter counts times its "
             "weight, and each calibration term times its weight squared."
         )
+    if turn := calibration.fit.turn:
+        steps.append(
+            f"These are directions: whole turns of {turn:.10g} bring the reading nearest to the "
+            f"middle of the fitted range, and the value to between 0 and {turn:.10g}."
+        )
     steps.append(f"variance = the sum of the terms in the table = {stored['variance']:.10g}")
     t = level and float(coverage_factor(stored["dof"], level)[0])
     symmetric = "weak_slope" not in (stored["reasons"] or "")
