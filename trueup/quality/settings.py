@@ -107,7 +107,7 @@ class _Table(BaseModel):
 class _Test(_Table):
     """A test has a `suspect` threshold, a `fail` threshold, or both."""
 
-    aliases = {"suspect_threshold": "suspect", "fail_threshold": "fail", "threshold": "suspect"}  # noqa: RUF012
+    aliases = {"suspect_threshold": "suspect", "fail_threshold": "fail", "threshold": "suspect"}
 
     suspect: Any = None
     fail: Any = None
@@ -133,7 +133,7 @@ class _Test(_Table):
 
 
 class GrossRange(_Test):
-    aliases = {"suspect_span": "suspect", "fail_span": "fail"}  # noqa: RUF012
+    aliases = {"suspect_span": "suspect", "fail_span": "fail"}
 
     suspect: _Ends | None = Field(None, description="[low, high]: a value outside is suspect.")
     fail: _Ends | None = Field(None, description="[low, high]: a value outside fails.")
@@ -288,7 +288,7 @@ TESTS = tuple(_MODELS)
 class QualityTests(_Table):
     """A ``[channel.qc]`` table. A test that is not given, or is ``false``, does not run."""
 
-    aliases = {f"{name}_test": name for name in TESTS}  # noqa: RUF012
+    aliases = {f"{name}_test": name for name in TESTS}
 
     max_gap: _Duration | None = Field(None, description="Readings further apart are a gap.")
     gross_range: GrossRange | None = Field(None, description="Values outside a range.")

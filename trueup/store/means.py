@@ -18,6 +18,7 @@ from trueup.correction.stages import Mask, Staged, Stages
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError
 from trueup.options import MeanOptions, listed
+from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.settings.file import Settings
 from trueup.store import left_out, steps
 from trueup.store.error_sources import parts_of_means
@@ -37,6 +38,8 @@ MEANS_ARROW = pa.schema(
     + [("average", pa.string()), ("capture", pa.float64())]
     + [("left_out_reasons", pa.string()), ("left_out_shift", pa.float64())]
 )
+_UNUSED = ("reading_id", "variance", "variance_systematic", "dof", "lower", "upper", "covariance")
+_READ = [name for name in CORRECTED_ARROW.names if name not in _UNUSED]
 _VIA = [pa.field("via_count", pa.int64()), pa.field("reading_capture", pa.float64())]
 
 
@@ -75,7 +78,7 @@ class Means:
         how = {c: self._settings.averaging(*c, vars(self._asked), s) for c, s in usual.items()}
         reach = max((each.reach for each in how.values()), default=0)
         for window in windows if how else ():
-            found = list(self._view.batches(steps.widened(window, reach)))
+            found = list(self._view.batches(steps.widened(window, reach), _READ))
             records = steps.by_channel(pa.concat_tables(found), bool(window.site)) if found else ()
             tables = [self._table(rows, how, window) for rows in records]
             if tables := [each for each in tables if each is not None]:
@@ -94,7 +97,7 @@ class Means:
     def notices(self) -> list[str]:
         """`warnings`, and what was left out, if any of that had a value."""
         told = left_out.advice(self.left_out, self._admissible, self.reasons["biased"])
-        told = " ".join([told, *self._outside.sentences()])
+        told = "\n  ".join([told, *self._outside.sentences()])
         return [told] * bool(self._valued["left out"]) + self.warnings()
 
     def _table(

@@ -21,7 +21,7 @@ from trueup.options import MeanOptions, Names, listed
 from trueup.progress import tracked
 from trueup.settings import formulas
 from trueup.settings.file import Settings, load_settings, store_folder
-from trueup.store import flags, sites, standards, statements, verification
+from trueup.store import error_sources, flags, sites, standards, statements, verification
 from trueup.store.changes import reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
