@@ -29,7 +29,7 @@ from trueup.settings import gates as gating
 from trueup.settings.feeds import FEEDS, HttpSettings, InboxSettings, MqttSettings
 from trueup.settings.fit_options import FIT_OPTIONS
 from trueup.settings.formulas import FormulaSettings
-from trueup.settings.sections import LimitSettings, Section, ServiceSettings, StoreSettings
+from trueup.settings.sections import LimitSettings, Section, ServiceSettings, Silence, StoreSettings
 from trueup.settings.template import section_of
 from trueup.summary import Json
 from trueup.times import parse_duration
@@ -65,6 +65,10 @@ class ChannelSettings(_FitSettings):
     reading_stamp: Literal["start", "end"] | None = Field(None, description=_MEANS["reading_stamp"])
     step: str | None = Field(None, description=_MEANS["step"])
     max_gap: str | None = Field(None, description=_MEANS["max_gap"])
+    silence: Silence | None = Field(
+        None, description='How long it may send nothing, or "off". Default: by its usual step.'
+    )
+    retired: bool | None = Field(None, description="It is out of use: not silent, and not overdue.")
 
     @field_validator("valid_for", "window", "every", "step", "max_gap")
     @classmethod

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from typing import Self
 
 import pandas as pd
@@ -21,7 +22,7 @@ from trueup.store.ledger.tables import calibrations, channels, events, from_micr
 from trueup.store.shelf import afresh
 from trueup.store.storage import Storage
 from trueup.store.touches import Touches
-from trueup.summary import INLINE, Json, as_json
+from trueup.summary import INLINE, Json, as_json, optional
 from trueup.times import parse_period
 
 _SHOWN = 20
@@ -62,6 +63,8 @@ class LogLine:
     counts: dict[str, int]
     added: list[str]
     removed: Sequence[str]
+    #: Of a run of the quality tests, its `Quality`.
+    quality: Json | None = optional()
 
     @classmethod
     def of(cls, event: Event, touched: Iterable[Channel] = ()) -> Self:
@@ -74,6 +77,7 @@ class LogLine:
             event.body.get("counts", {}),
             [f"{each.folder}/{each.name}" for each in event.facts.added],
             [*event.facts.removed, *event.facts.joined, *event.facts.expired, *event.facts.lost],
+            quality=event.body.get("quality"),
         )
 
 
@@ -142,11 +146,12 @@ class Journal:
             found: list[LogLine] = []
             touches = Touches(db, self._shelf)
             asked = catalogue.reach_of(db, Selection(instrument, quantity))
+            fleets = _fleets(db, instrument)
             with db.execute(query.execution_options(yield_per=50)) as rows:
                 for row in rows:
                     event = chain.parsed(row)
                     if (instrument is None and quantity is None) or any(
-                        instrument in (None, i) and quantity in (None, q)
+                        (instrument in (None, i) or (i, q) in fleets) and quantity in (None, q)
                         for i, q in touches.of(event, asked.groups)
                     ):
                         found.append(LogLine.of(event, touches.of(event)))
@@ -206,12 +211,21 @@ def _check_kinds(db: sa.Connection, kinds: Sequence[str]) -> None:
             raise InputError(f"No event is of the kind {kind!r}. The kinds: {some(known, kind)}.")
 
 
+def _fleets(db: sa.Connection, instrument: str | None) -> set[tuple[str, str]]:
+    """The patterns that an instrument matches, each with its quantity."""
+    c = calibrations.c
+    found = db.execute(sa.select(c.instrument_id, c.quantity).where(c.pattern == sa.true()))
+    return {(i, q) for i, q in found if instrument is not None and fnmatchcase(instrument, i)}
+
+
 def _names(db: sa.Connection, column: str, instrument: str | None) -> set[str]:
     found: set[str] = set()
     for table in (channels, calibrations):
         query = sa.select(table.c[column]).distinct()
         if instrument is not None:
             query = query.where(table.c.instrument_id == instrument)
+        if table is calibrations and column == "instrument_id":
+            query = query.where(table.c.pattern.is_(None))
         found.update(db.scalars(query))
     return found
 

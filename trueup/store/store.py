@@ -21,10 +21,21 @@ from trueup.options import MeanOptions, Names, listed
 from trueup.progress import tracked
 from trueup.settings import formulas
 from trueup.settings.file import Settings, load_settings, store_folder
-from trueup.store import error_sources, flags, sites, standards, statements, verification
-from trueup.store.changes import reprocess, retract
+from trueup.store import (
+    error_sources,
+    findings,
+    flags,
+    retirement,
+    sites,
+    standards,
+    statements,
+    verification,
+)
+from trueup.store.changes import qc, reprocess, retract
 from trueup.store.changes.commit import Committed, Prepared, commit
 from trueup.store.changes.publish import Publisher
+from trueup.store.checked import check
+from trueup.store.conditions import Condition
 from trueup.store.decision import Judge, Published
 from trueup.store.derived.derivation import Derivation
 from trueup.store.events import Event, Input, Provenance, Selection
@@ -261,7 +272,7 @@ class Store:
         asked = formulas.chosen(named, formula, inputs, by, every, unit)
         settings = load_settings(self.path) if asked.every else Settings()
         view = as_of if isinstance(as_of, View) else self.view(as_of)
-        channels = [(each.instrument_id, each.quantity) for each in self.state.outline(Settings())]
+        channels = self.state.names()
         span, zone = select(start=start, end=end), find_zone(timezone)
         ids = {name: find_input(self.storage, name).id for name in listed(lists)}
         return Derivation(view, channels, asked, span, ids, zone, include_suspect, level, settings)
@@ -270,18 +281,72 @@ class Store:
         """The covariance matrix of corrected readings, given as rows of `read` or of an export."""
         return error_sources.covariance(rows, self.registry)
 
+    def qc(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        *,
+        provenance: Provenance | None = None,
+    ) -> Json:
+        """Bring all the findings up to date with trueup.toml, and sum up these channels'."""
+        only, who = select(instrument, quantity), provenance or Provenance()
+        return dict(check(self.storage, only, who).json())
+
+    def findings(
+        self,
+        instrument: str | None = None,
+        quantity: str | None = None,
+        start: When = None,
+        end: When = None,
+        *,
+        as_of: int | None = None,
+    ) -> pd.DataFrame:
+        """The stretches that failed a quality test and touch [start, end), by channel and time."""
+        found = findings.table(self.storage, select(instrument, quantity, start, end), as_of)
+        order = ("instrument_id", "quantity", "start", "reason")
+        frame: pd.DataFrame = found.sort_by([(name, "ascending") for name in order]).to_pandas()
+        return frame
+
+    def _retest(self, who: Provenance) -> None:
+        for fault in qc.keep_current(self.storage, who, faults_only=True):
+            warnings.warn(fault, stacklevel=3)
+
     def quarantined(self) -> pd.DataFrame:
         """The rows set aside: `input`, `input_id`, `input_row`, `cause`, and `values` as JSON."""
         return self.quarantine.read()
 
-    def status(self) -> list[ChannelStatus]:
-        """Each channel that has a calibration or readings, from the ledger alone."""
+    def status(self, site: str | None = None) -> list[ChannelStatus]:
+        """Each channel that has a calibration or readings, from the ledger alone.
+
+        `site` keeps those whose instruments stand or stood there.
+        """
+        return self.state.parsed(self.state.outline(self._settings(), site=site))
+
+    def conditions(self) -> list[Condition]:
+        """What is the matter with the store itself, the gravest first."""
+        return self.state.now(self._settings()).conditions
+
+    def _settings(self) -> Settings:
         try:
-            settings = load_settings(self.path)
+            return load_settings(self.path)
         except InputError as error:
-            warnings.warn(f"Due dates take no account of any tolerance. {error}", stacklevel=2)
-            settings = Settings()
-        return self.state.channels(settings)
+            warnings.warn(
+                f"The status takes no account of any tolerance or silence. {error}",
+                stacklevel=3,
+            )
+            return Settings()
+
+    def retire(
+        self,
+        instrument: str,
+        reason: str,
+        provenance: Provenance | None = None,
+        *,
+        withdraw: bool = False,
+    ) -> bool:
+        """Record that an instrument is out of use, or `withdraw` that. False if nothing changed."""
+        who = (provenance or Provenance()).because(reason, "retire an instrument, or undo that")
+        return retirement.retire(self.storage, instrument, who, withdraw)
 
     # Calibrations
 
@@ -479,7 +544,10 @@ class Store:
         plan = reprocess.plan(self.storage, self.registry, instrument, interpolate, who, dry_run)
         one = partial(reprocess.reprocess_file, self.storage, plan, plan.timeline(self.registry))
         files = tracked("Reprocessing", plan.files, len(plan.files))
-        return dict(plan.merge(map(one, files)).json())
+        done = plan.merge(map(one, files))
+        if not dry_run:
+            self._retest(who)
+        return dict(done.json())
 
     def retract(
         self,
@@ -499,7 +567,10 @@ class Store:
         may have come from anywhere, and `instrument`, `start` and `end` are all required.
         """
         only, who = select(instrument, quantity, start, end), provenance or Provenance()
-        return dict(retract.retract(self.storage, input, only, reason, who, dry_run).json())
+        done = retract.retract(self.storage, input, only, reason, who, dry_run)
+        if done.event:
+            self._retest(who)
+        return dict(done.json())
 
     # Audit
 

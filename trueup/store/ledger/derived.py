@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from trueup.store.events import CalibrationEntry, Event, Facts, FileEntry
-from trueup.store.files.disk import UNSEALED, origin_of
+from trueup.store.files.disk import UNSEALED, VERSIONED, origin_of
 from trueup.store.ledger.chain import canonical
 from trueup.store.ledger.tables import calibrations, files, inputs, rows_with, statements, supports
 from trueup.summary import Json
@@ -46,13 +46,13 @@ def follows(db: sa.Connection, event: Event, whole: bool = True) -> bool:
     Unless `db` has followed the `whole` ledger, it need not list the files that the event joins.
     """
     facts, c = event.facts, files.c
-    current = (c.folder == "corrected") & c.removed_in.is_(None)
+    current = c.folder.in_(VERSIONED) & c.removed_in.is_(None)
     kept = c.dropped_in.is_(None)
     for names, allowed in (
-        (facts.removed, current),
+        (facts.removed, current & (c.folder == ("findings" if facts.quality else "corrected"))),
         (facts.joined, current & c.joinable),
         (facts.packed, kept & ~current & c.pack.is_(None)),
-        (facts.expired, kept & ~current & c.folder.in_(["corrected", "quarantine", "packs"])),
+        (facts.expired, kept & ~current & c.folder.in_([*VERSIONED, "quarantine", "packs"])),
         ([name for name in facts.lost if not name.endswith(UNSEALED)], kept),
     ):
         found = list(rows_with(db, sa.select(allowed), c.name, names)) if names else []
@@ -100,6 +100,7 @@ def _note_calibrations(db: sa.Connection, event: Event) -> None:
         vars(entry)
         | {"event": seq, "position": position, "reference_unit": _reference_unit(entry.document)}
         | {"published_in": None if entry.state == "held" else seq}
+        | {"pattern": _pattern(entry.document)}
         for position, entry in enumerate(facts.published)
     ]
     if rows:
@@ -137,6 +138,10 @@ def _note_statements(db: sa.Connection, event: Event) -> None:
     for each in event.facts.withdrawn:
         own = statements.c.id == each.id
         db.execute(statements.update().where(own).values(withdrawn_in=event.seq))
+
+
+def _pattern(document: str) -> bool | None:
+    return ('"pattern"' in document and json.loads(document).get("pattern")) or None
 
 
 def _reference_unit(document: str) -> str | None:
