@@ -205,6 +205,6 @@ def detection_limit(document: Mapping[str, Any]) -> float:
     checks = document["fit"]["details"].get("diagnostics", {})
     limit = checks.get("detection_limit", {}).get("detection_limit")
     unit = document.get("reference_unit") or document.get("unit")
-    if limit is None or document["ranges"]["x"][0] < 0:
+    if limit is None or document["ranges"]["x"][0] < 0 or "turn" in document["fit"]:
         return np.nan
     return np.nan if has_arbitrary_zero(unit, document["quantity"]) else float(limit)
