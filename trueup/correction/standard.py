@@ -33,10 +33,10 @@ class Standard:
 
     def __post_init__(self) -> None:
         sizes = self.constant, self.relative
-        if not (min(sizes) >= 0 and 0 < sum(sizes) < np.inf and self.dof > 0):
-            raise InputError(
-                f"Standard {self.name!r} needs an uncertainty and degrees of freedom above zero."
-            )
+        if not (min(sizes) >= 0 and 0 < sum(sizes) < np.inf):
+            raise InputError(f"Standard {self.name!r} needs an uncertainty above zero.")
+        if not self.dof > 0:
+            raise InputError(f"--dof is {self.dof}. Give a number above zero.")
 
     @cached_property
     def id(self) -> str:

@@ -214,8 +214,6 @@ def _check(standard: Standard) -> None:
         )
     if name == NONE:
         raise InputError(f"--standard {NONE} means no standard. Give this one another name.")
-    if not standard.dof > 0:
-        raise InputError(f"--dof is {standard.dof}. Give a number above zero.")
     if start is not None and end is not None and end <= start:
         raise InputError(f"--valid-to ({end}) must be after --valid-from ({start}).")
 
