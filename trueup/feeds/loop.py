@@ -197,7 +197,9 @@ class Loop:
         # A list is found again by its event, so it cannot wait for one.
         defer = time.monotonic() < self._seal_at and DATED not in source.details
         who = Provenance(flow_run=self.flow_run)
-        terms = CommitOptions(self.settings.level, who, limits=self.settings.limits, defer=defer)
+        terms = CommitOptions(
+            self.settings.level, who, limits=self.settings.limits, defer=defer, live=True
+        )
         tables, numbers, new, conversions = [], [], [], []
         causes: dict[int, str] = {}
         for receipt in take_in(self.store, batches, source, terms):

@@ -48,6 +48,8 @@ class CommitOptions:
     defer: bool = False
     #: Whether a receipt may have its rows in another order than they came in.
     any_order: bool = False
+    #: Whether a sender is waiting for the answer.
+    live: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,14 +86,19 @@ def validate(
 
 
 def correct_batch(
-    batch: Checked, source: Input, timeline: Timeline, joints: Timeline | None, level: float
+    batch: Checked,
+    source: Input,
+    timeline: Timeline,
+    joints: Timeline | None,
+    level: float,
+    live: bool = False,
 ) -> Prepared:
     """Apply to each reading the calibration in force at its time.
 
     `joints` name the quantities of rows that have several readings.
     """
     rows = spread(batch.rows, batch.inputs, joints) if joints else batch.rows
-    return prepare(check_corrected(correct_feed(rows, timeline, level)), source)
+    return prepare(check_corrected(correct_feed(rows, timeline, level)), source, live)
 
 
 def commit(
@@ -129,7 +136,7 @@ def take_in(
         if terms.any_order and not batch.inputs and len(batch.rows) >= SPLIT_ROWS:
             # The files need this order, and there are far fewer columns to move before correcting.
             batch = replace(batch, rows=in_order(batch.rows))
-        return batch, steps.correct_batch(batch, source, timeline, names, terms.level)
+        return batch, steps.correct_batch(batch, source, timeline, names, terms.level, terms.live)
 
     admitted = (store.room.admit(batch, terms.limits, timeline) for batch in batches)
     for batch, rows in read_ahead(correct, admitted, is_large=_is_large):

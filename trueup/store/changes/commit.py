@@ -19,7 +19,7 @@ from trueup.store.changes import whole_rows
 from trueup.store.changes.duplicates import Matches, match
 from trueup.store.events import Arrival, Counts, Facts, Input, Provenance
 from trueup.store.files import keys
-from trueup.store.files.encoded import Encoded, new_files
+from trueup.store.files.encoded import BULK_ROWS, Encoded, new_files
 from trueup.store.ledger import catalogue, tables
 from trueup.store.storage import Storage
 
@@ -70,13 +70,17 @@ class Committed:
     blocked: pa.Table = field(default_factory=lambda: _NO_ROWS, repr=False, compare=False)
 
 
-def prepare(corrected: pa.Table, source: Input) -> Prepared:
-    """Do the part of a commit that needs no lock, and so can be done beside other work."""
+def prepare(corrected: pa.Table, source: Input, live: bool = False) -> Prepared:
+    """Do the part of a commit that needs no lock, and so can be done beside other work.
+
+    A `live` batch is left for `compact` to split by group, unless it is a bulk load.
+    """
     input_id = pa.DictionaryArray.from_arrays(np.zeros(len(corrected), np.int32), [source.id])
     batch = corrected.append_column("input_id", input_id)
     batch = batch.select(CORRECTED_ARROW.names).cast(CORRECTED_ARROW)
     hashes = keys.key_hashes(batch)
-    files = new_files(batch) if len(batch) > tail.MOST_ROWS else None
+    split = not live or len(batch) >= BULK_ROWS
+    files = new_files(batch, split) if len(batch) > tail.MOST_ROWS else None
     return Prepared(batch, hashes, keys.HashSet(hashes), files)
 
 

@@ -18,7 +18,7 @@ from trueup.store.events import JOINED_ROWS, FileEntry
 from trueup.store.files import digests, keys, layout, parquet
 
 #: A commit of so many rows is split by group. From the second number on, it is a bulk load.
-SPLIT_ROWS, _BULK_ROWS = 30_000, 200_000
+SPLIT_ROWS, BULK_ROWS = 30_000, 200_000
 #: A file is settled from the start if it has at least so many rows, of at most so many groups.
 _SETTLED_ROWS, _SETTLED_GROUPS = 6_000, 8
 #: What begins the cause of a row that a damaged file kept out.
@@ -55,7 +55,7 @@ def new_files(rows: pa.Table, split: bool = True, joinable: bool = False) -> lis
     files = []
     for piece in layout.pieces(rows) if split and len(rows) >= SPLIT_ROWS else [rows]:
         entry = describe("corrected", piece)
-        if joinable or not (len(rows) >= _BULK_ROWS or _is_settled(entry)):
+        if joinable or not (len(rows) >= BULK_ROWS or _is_settled(entry)):
             entry = replace(entry, digests=digests.as_text(digests.of_groups(piece)))
         files.append(Encoded.of("corrected", piece, entry))
     return files
