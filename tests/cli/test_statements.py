@@ -116,3 +116,59 @@ def test_an_overlap_is_refused_unless_it_is_meant():
     counts = exported("--site", "bridge")["instrument_id"].value_counts().to_dict()
     assert counts == {"gauge": 5, "a": 3, "b": 3}
     assert len(exported("--site", "weir")) == 2
+
+
+def site_mean(first, second, swap, **options):
+    """`a` reads 1 at the times `first`, and `b`, which replaces it, reads 5 at `second`."""
+    rows = [
+        pd.DataFrame({"instrument_id": name, "timestamp": times, "reading": 1 + 2 * value})
+        for name, times, value in (("a", first, 1), ("b", second, 5))
+    ]
+    trueup("correct", save("f.csv", *rows))
+    with Store() as store:
+        store.place("a", "weir", "2026-01-20")
+        store.place("b", "weir", swap, replaces="a")
+        return store.aggregate(site="weir", **options).set_index("timestamp")["mean"]
+
+
+HOURS = pd.date_range("2026-02-01", periods=24, freq="h", tz="UTC")
+MINUTES = pd.date_range("2026-02-01", periods=1440, freq="min", tz="UTC")
+
+
+def test_a_sites_mean_weighs_each_instrument_by_the_time_that_it_read():
+    assert site_mean(HOURS, MINUTES, HOURS[12], every="1d").item() == pytest.approx(3)
+
+
+def test_a_reading_stands_in_a_sites_time_mean_only_until_the_swap():
+    means = site_mean(HOURS, MINUTES, "2026-02-01T11:10Z", every="1h", average="time")
+    assert means[HOURS[11]] == pytest.approx((10 * 1 + 50 * 5) / 60)
+
+
+def test_a_reading_stamped_at_the_swap_belongs_to_the_hour_and_the_instrument_before():
+    means = site_mean(HOURS, HOURS, HOURS[3], every="1h", reading_stamp="end")
+    assert means[HOURS[2:4]].tolist() == pytest.approx([1, 5])
+
+
+def test_a_flag_that_covers_the_present_shows_in_the_state():
+    flag(2, None, "failed")
+    (found,) = trueup_json("status")["channels"][0]["conditions"]
+    assert (found["name"], "cleaning" in found["cause"]) == ("out of service", True)
+
+
+def test_a_derived_mean_is_flagged_where_what_it_leaves_out_would_move_it():
+    trueup("correct", save("f.csv", feed(4).assign(reading=[3, 3, 21, 21])))
+    with Store() as store:
+        row = store.derivation("y = 2*p", {"p": "a"}, every="1d").table().iloc[0]
+    assert (row["corrected"], row["flag"], row["reasons"]) == (pytest.approx(2), 3, "biased")
+
+
+def test_findings_outlive_a_missing_settings_file_until_qc_is_run():
+    (settings := Path("trueup-store/trueup.toml")).write_text(
+        "[[channel]]\n[channel.qc]\ngross_range = [0, 4.5]\n"
+    )
+    trueup("correct", save("f.csv", feed()))
+    settings.unlink()
+    trueup("correct", save("g.csv", feed(1, "b")))
+    assert exported("--instrument", "a")["flag"].tolist() == [1, 1, 1, 1, 4]
+    trueup("qc")
+    assert (exported()["flag"] == 1).all()

@@ -14,7 +14,7 @@ from trueup import Store
 from trueup.cli import app
 from trueup.schemas.corrected import CORRECTED_ARROW
 from trueup.store.marks import BELOW_DETECTION_LIMIT as BELOW
-from trueup.store.marks import STRETCHES, detection_limit, flagged
+from trueup.store.marks import STRETCHES, Marks, detection_limit
 
 pytestmark = pytest.mark.usefixtures("workdir")
 #: The values are 0.001, −0.1, 2 and none, and the detection limit is 0.027.
@@ -98,7 +98,7 @@ def test_a_row_gets_the_worst_flag_and_every_reason_of_the_stretches_that_cover_
     ]
     table = pa.Table.from_pylist(rows, pa.schema(map(CORRECTED_ARROW.field, rows[0])))
     named = [dict(zip(STRETCHES.names, each, strict=True)) for each in stretches]
-    found = flagged(table, pa.Table.from_pylist(named, STRETCHES)).to_pylist()
+    found = Marks(pa.Table.from_pylist(named, STRETCHES))(table).to_pylist()
     for row, result in zip(rows, found, strict=True):
         over = {
             (reason, flag)

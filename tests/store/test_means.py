@@ -200,7 +200,7 @@ def test_a_sites_mean_across_a_swap_has_the_errors_of_both():
     table = aggregate("1h", site="roof")
     assert table["instrument_id"].tolist() == ["b", "b+a", "a"]
     assert (table["capture"].tolist(), set(table["site"])) == ([1, 1, 1], {"roof"})
-    assert_is(table.iloc[1], plain([old(10), new(20), new(20)]))
+    assert_is(table.iloc[1], old(10) / 2 + (new(20) + new(20)) / 4)
     settings('instrument = "a"\naverage = "time"')
     with pytest.raises(InputError, match="different kinds of mean"):
         aggregate("1h", site="roof")

@@ -11,7 +11,7 @@ from trueup.errors import StoreError
 from trueup.store import verification
 from trueup.store.damage import Damage
 from trueup.store.doubt import Doubt
-from trueup.store.events import storable
+from trueup.store.events import Statement, storable
 from trueup.store.files.disk import Disk
 from trueup.store.findings import Flagged
 from trueup.store.ledger.tables import from_micros
@@ -22,7 +22,7 @@ from trueup.summary import optional
 #: What can be the matter with a channel, the gravest first.
 OF_CHANNELS = (
     *("in doubt", "silent", "overdue", "waiting for reprocess", "held", "uncalibrated"),
-    *("failing tests", "due soon", "flagged"),
+    *("out of service", "failing tests", "due soon", "flagged"),
 )
 #: Those that a retired channel can still have, since they are about its stored values.
 LASTING = ("in doubt", "waiting for reprocess", "held")
@@ -105,6 +105,15 @@ def failing(tests: Sequence[Flagged], days: int) -> Condition:
         f"In the last {days} days {told}; the last at {last}.",
         "Check the instrument. Then `trueup flag` those readings as failed or accepted, or "
         "widen the thresholds under [channel.qc].",
+    )
+
+
+def out_of_service(flags: Sequence[Statement]) -> Condition:
+    told = (f"as {each.content['as']} (flag {each.id}: {each.content['reason']})" for each in flags)
+    return Condition(
+        "out of service",
+        f"A person has flagged its present readings {' and '.join(told)}.",
+        "Once it is back, give `trueup flag` the same flag with --end, or --withdraw it.",
     )
 
 

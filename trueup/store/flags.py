@@ -51,13 +51,13 @@ def add(
     if it has been.
     """
     with storage.change() as change:
-        past = statements.read(change.db, KIND)
-        known = {(*_key(e.statement), e.statement.end) for e in past if log or not e.withdrawn}
+        past = statements.starting_at(change.db, KIND, (each.start for each in new))
+        known = {(*_key(each), each.end) for each, withdrawn in past if log or not withdrawn}
         wanted = {(*_key(each), each.end): each for each in new}
         if not (fresh := [each for key, each in wanted.items() if key not in known]):
             return []
         ended = {_key(each) for each in fresh if each.end is not None}
-        still_open = (e.statement for e in past if not e.withdrawn and e.statement.end is None)
+        still_open = (each for each, withdrawn in past if not withdrawn and each.end is None)
         closed = [each for each in still_open if _key(each) in ended]
         return statements.make(change, fresh, who, log, closed)
 

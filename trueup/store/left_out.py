@@ -15,6 +15,7 @@ from trueup.correction.trust import READING, VALUE
 from trueup.errors import InputError
 from trueup.models.model import Array
 from trueup.quality.settings import TESTS
+from trueup.schemas.sentinels import LIKELY_MARKS
 from trueup.store.flags import ACCEPTED
 from trueup.store.marks import BELOW_DETECTION_LIMIT
 from trueup.store.registry import Registry
@@ -24,8 +25,6 @@ ABSURD = "absurd"
 #: These doubt the correction, and say nothing against the reading.
 OF_CALIBRATION = ("extrapolated", "expired", "weak_slope")
 _OF_PEOPLE = ("suspect",)
-#: What loggers write for no value.
-_CODES = [99.99, 999, 999.9, 999.99, 6999, 7999, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999]
 #: A value is absurd if it is this many times the calibrated range's size outside that range.
 _FAR = 10
 
@@ -102,7 +101,7 @@ def _absurd(rows: pa.Table, registry: Registry) -> Mask:
 def _far(value: Array, written: Array, low: float, high: float) -> Mask:
     outside = np.maximum(low - value, value - high)
     # 999 hPa is a reading if it is near the range. A negative code is never one.
-    code = np.isin(np.abs(written).round(2), _CODES)
+    code = np.isin(written.round(4), LIKELY_MARKS)
     code &= outside > np.where(written < 0, 0, high - low)
     return np.asarray(code | (outside > _FAR * max(high - low, abs(low), abs(high))))
 

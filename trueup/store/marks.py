@@ -66,11 +66,6 @@ def around(rows: pa.Table) -> Selection:
     return Selection(instrument, None, int(time.min()), int(time.max()) + 1)
 
 
-def flagged(rows: pa.Table, stretches: pa.Table) -> pa.Table:
-    """The rows with the flags and reasons of these stretches."""
-    return Marks(stretches)(rows)
-
-
 class Marks:
     """Marks batches of stored rows. A row costs two binary searches, however many the stretches."""
 

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -78,7 +79,11 @@ class Means:
         how = {c: self._settings.averaging(*c, vars(self._asked), s) for c, s in usual.items()}
         reach = max((each.reach for each in how.values()), default=0)
         for window in windows if how else ():
-            found = list(self._view.batches(steps.widened(window, reach), _READ))
+            parts = self._view.split(steps.widened(window, reach))
+            if window.site and any(each.ends for each in how.values()):
+                # The reading that is stamped as a stay ends may still belong to it.
+                parts = [replace(each, end=each.end and each.end + 1) for each in parts]
+            found = [rows for each in parts for rows in self._view.batches(each, _READ)]
             records = steps.by_channel(pa.concat_tables(found), bool(window.site)) if found else ()
             tables = [self._table(rows, how, window) for rows in records]
             if tables := [each for each in tables if each is not None]:
@@ -111,7 +116,7 @@ class Means:
             or self._settings.averaging(name, channel[1], vars(self._asked))
             for name in names
         ]
-        pieces = self._pieces(times(rows), instrument, own, window)
+        pieces = self._pieces(times(rows), instrument, names, own, window)
         if not len(pieces.row):
             return None
         kind, turn = self._kind(rows, instrument, names, own)
@@ -131,13 +136,24 @@ class Means:
         return pa.table(arrays, schema=self.schema)
 
     def _pieces(
-        self, time: np.ndarray, instrument: Rows, how: list[Averaging], window: Selection
+        self,
+        time: np.ndarray,
+        instrument: Rows,
+        names: list[str],
+        how: list[Averaging],
+        window: Selection,
     ) -> Pieces:
-        found = []
+        """Each instrument's pieces, within its stays if the record is a site's."""
+        stays, periods = self._view.split(window), self._via or self._periods
+        least, found = min(each.step for each in how), []
         for k, each in enumerate(how):
             at = np.flatnonzero(instrument == k)
-            own = each.pieces(time[at], self._via or self._periods, window.start, window.end)
-            found.append(own._replace(row=at[own.row]))
+            spans = [(s.start, s.end) for s in stays if s.instrument in (None, names[k])]
+            for span in spans or [(0, 0)]:
+                own = each.pieces(time[at], periods, *span)
+                # A reading an hour counts as much as the sixty a minute of its successor.
+                gain = each.step / least if least and each.kind != "time" else 1.0
+                found.append(own._replace(row=at[own.row], weight=own.weight * gain))
         if len(found) == 1:
             return found[0]
         whole = Pieces(*map(np.concatenate, zip(*found, strict=True)))

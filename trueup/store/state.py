@@ -4,7 +4,7 @@
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from math import inf
@@ -23,7 +23,7 @@ from trueup.settings.file import Settings
 from trueup.store import conditions, damage, findings, flags, retirement, silence, sites, statements
 from trueup.store.conditions import LASTING, OF_CHANNELS, Condition
 from trueup.store.doubt import Doubt, Doubts
-from trueup.store.events import Statement
+from trueup.store.events import Selection, Statement
 from trueup.store.files.layout import Reach, group_of
 from trueup.store.ledger import catalogue, tables
 from trueup.store.pending import Pending, pending
@@ -34,6 +34,8 @@ from trueup.store.storage import Storage
 from trueup.times import parse_duration
 
 SOON = LATELY = timedelta(days=7)
+#: A flag that ended longer ago than this excuses no silence.
+_FLAGS_MATTER = timedelta(days=90)
 #: People's flags by instrument and quantity, which is None for all.
 Flags = dict[tuple[str, str | None], list[Statement]]
 
@@ -170,7 +172,8 @@ class State:
             }
             expected = {c: stored[c] for c in channels if c in stored and c not in retired}
             flagged: Flags = defaultdict(list)
-            for each in statements.standing(db, flags.KIND):
+            recent = Selection(instrument, start=tables.to_micros(now - _FLAGS_MATTER))
+            for each in statements.standing(db, flags.KIND, recent):
                 flagged[each.subject, each.content["quantity"]].append(each)
             silent = silence.silent(db, dict(_heard(expected, flagged, settings, micros)), micros)
             waiting = pending(db, timeline, instrument)
@@ -201,6 +204,8 @@ class State:
                 own.append(conditions.waiting(waiting.at_most[channel], revoked.get(channel, ())))
             if channel in held:
                 own.append(conditions.held(held[channel]))
+            if flagged and (now_flagged := _in_force(_own(flagged, channel), micros)):
+                own.append(conditions.out_of_service(now_flagged))
             if channel in failed:
                 own.append(conditions.failing(failed[channel], LATELY.days))
             if calibration is None:
@@ -250,6 +255,12 @@ class State:
                 ends.append(fitted.date + interval)
         due = min(filter(None, ends), default=None)
         return due and pd.Timestamp(due), interval
+
+
+def _in_force(stated: Iterable[Statement], now: int) -> list[Statement]:
+    """Those of people's flags that hold against readings made now."""
+    against = (each for each in stated if each.content["as"] != flags.ACCEPTED)
+    return [each for each in against if (each.start or 0) <= now < (each.end or inf)]
 
 
 def _revoked_in_use(db: sa.Connection) -> dict[Channel, list[str]]:

@@ -5,7 +5,7 @@ such as `standards.py`, and is listed in `events.KINDS`.
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from trueup.store.events import Facts, Input, Provenance, Selection, Statement
 from trueup.store.files.encoded import attached
 from trueup.store.journal import Stamp
 from trueup.store.ledger import chain
-from trueup.store.ledger.tables import files, from_micros, statements
+from trueup.store.ledger.tables import files, from_micros, rows_with, statements
 from trueup.store.shelf import verified
 from trueup.store.storage import Storage
 from trueup.summary import Json, as_json
@@ -74,10 +74,18 @@ def standing(
     if only.instrument is not None:
         query = query.where(_c.subject == only.instrument)
     if only.start is not None:
-        query = query.where(sa.func.coalesce(_c.end_time > only.start, True))
+        query = query.where(_c.end_time.is_(None) | (_c.end_time > only.start))
     if only.end is not None:
         query = query.where(sa.func.coalesce(_c.start_time < only.end, True))
     return list(map(_of, db.execute(query.order_by(_c.event, _c.position))))
+
+
+def starting_at(
+    db: sa.Connection, kind: str, starts: Iterable[int | None]
+) -> list[tuple[Statement, bool]]:
+    """Those that start at any of these times, each with whether it has been withdrawn."""
+    rows = rows_with(db, statements.select().where(_c.kind == kind), _c.start_time, starts)
+    return [(_of(row), row.withdrawn_in is not None) for row in rows]
 
 
 def _of(row: sa.Row[Any]) -> Statement:

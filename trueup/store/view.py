@@ -63,7 +63,7 @@ class View:
         self, only: Selection = EVERYTHING, columns: list[str] | None = None
     ) -> Iterator[pa.Table]:
         """The selected readings, a file at a time: whole (CORRECTED_ARROW), or some columns."""
-        return (rows for each in self._split(only) for rows in self._batches(each, columns))
+        return (rows for each in self.split(only) for rows in self._batches(each, columns))
 
     def _batches(self, only: Selection, columns: list[str] | None) -> Iterator[pa.Table]:
         wanted = columns or CORRECTED_ARROW.names
@@ -73,7 +73,7 @@ class View:
         parts = stored_rows(self._storage, only, needed, self._moment)
         return (mark(rows).select(wanted) for rows in parts)
 
-    def _split(self, only: Selection) -> list[Selection]:
+    def split(self, only: Selection) -> list[Selection]:
         """A site's selection as those of its instruments."""
         if only.site is None:
             return [only]
@@ -165,7 +165,7 @@ class View:
     def gaps(self, only: Selection = EVERYTHING) -> list[str]:
         """`losses`, and a sentence each on selected rows in doubt, untested or unsealed."""
         if only.site is not None:
-            return list(dict.fromkeys(n for each in self._split(only) for n in self.gaps(each)))
+            return list(dict.fromkeys(n for each in self.split(only) for n in self.gaps(each)))
         notices = self.losses(only)
         with self._storage.reading() as db:
             notices += doubt.notices_about(db, only)

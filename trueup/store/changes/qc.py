@@ -53,7 +53,9 @@ def keep_current(storage: Storage, who: Provenance, faults_only: bool = False) -
     The readings are stored whatever happens here, so a fault is only told.
     """
     try:
-        done = update(storage, Thresholds(load_settings(storage.path).channel), who)
+        if not (wanted := Thresholds(load_settings(storage.path).channel)):
+            return []  # trueup.toml may be missing, so only `trueup qc` takes every test away
+        done = update(storage, wanted, who)
     except TrueupError as error:
         return [f"The quality tests were not run. {error} Then run `trueup qc`."]
     more = ", ".join(f"{count:,} {test}" for test, count in done.more.most_common())

@@ -158,7 +158,7 @@ class Derivation:
             elif n and kind == "left out":
                 found.append(
                     f"The means of {name} leave out readings flagged suspect ({n:,}), which may "
-                    "bias them. --include-suspect keeps them in."
+                    "bias them. A result that they move beyond its interval is flagged biased."
                 )
             elif n and kind == "other list":
                 time = self._measured[name].sample["timestamp"][0].as_py()  # type: ignore[index]

@@ -12,12 +12,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from trueup.correction import frames
-from trueup.correction.averages import average, turn_of
+from trueup.correction.averages import average, near, turn_of
 from trueup.correction.budget import Part, coverage_factor, summed
 from trueup.correction.covariance import Errors, Rows, combine, covariance_of_sums
 from trueup.correction.equation import Equation
 from trueup.correction.feed import codes, times
-from trueup.correction.flags import FAIL, GOOD, MISSING, NOT_EVALUATED, SUSPECT
+from trueup.correction.flags import FAIL, GOOD, MISSING, SUSPECT, worst
 from trueup.correction.itemised import Budget
 from trueup.correction.readings import NUMBERS
 from trueup.correction.spacing import Averaging
@@ -32,19 +32,16 @@ from trueup.store.error_sources import errors_of
 from trueup.store.marks import BELOW_DETECTION_LIMIT
 from trueup.store.registry import Registry
 
-#: From the best to the worst, in the order of precedence that a corrected row's reasons have.
-_FLAGS = np.array([GOOD, SUSPECT, FAIL, NOT_EVALUATED, MISSING], np.int8)
-
 
 class Doubts:
     """Each result's reasons, and the worst flag that came with any of them."""
 
     def __init__(self, n: int) -> None:
-        self._rank = np.zeros(n, np.intp)
+        self.flags = np.full(n, GOOD, np.int8)
         self.reasons: dict[str, NDArray[np.bool_]] = defaultdict(lambda: np.zeros(n, bool))
 
     def add(self, where: Rows | NDArray[np.bool_], flag: int, reasons: str) -> None:
-        self._rank[where] = np.maximum(self._rank[where], _FLAGS.tolist().index(flag))
+        self.flags[where] = worst(self.flags[where], flag)
         for reason in filter(None, reasons.split(",")):
             self.reasons[reason][where] = True
 
@@ -59,12 +56,8 @@ class Doubts:
             own = counted & (which * 16 + flag == each)
             self.add(result[own], each % 16, texts[each // 16])
 
-    @property
-    def flags(self) -> NDArray[np.int8]:
-        return _FLAGS[self._rank]
-
     def texts(self) -> pa.Array:
-        names, bits = sorted(self.reasons), np.zeros(len(self._rank), np.int64)
+        names, bits = sorted(self.reasons), np.zeros(len(self.flags), np.int64)
         for k, name in enumerate(names):
             bits |= self.reasons[name].astype(np.int64) << k
         kinds, which = np.unique(bits, return_inverse=True)
@@ -107,6 +100,8 @@ class Results:
         #: By column of uncertainties, how many of its cells were empty.
         self.unstated: dict[str, int] = {}
         self._used: dict[str, _Used] = {}
+        #: By input, how far the readings that its means leave out would move them.
+        self._shifts: dict[str, Array] = {}
         self.x = np.full((n, len(equation.names)), np.nan)
         #: The standard uncertainties of the columns and constants.
         self._u = np.zeros(self.x.shape)
@@ -128,6 +123,12 @@ class Results:
         self.numbers = np.full((len(NUMBERS), n), np.nan)
         if sound.any():
             self.numbers[:, sound] = numbers = summed(value[sound], self._parts, level)
+            shifts = (slopes[:, equation.names.index(k)] * v for k, v in self._shifts.items())
+            moved = np.abs(sum(shifts, np.zeros(n)))[sound]
+            rounding = 1e-12 * np.abs(numbers[0])
+            self.doubts.add(
+                self.valued[moved > numbers[-1] - numbers[0] + rounding], SUSPECT, "biased"
+            )
             if not equation.linear:
                 self.doubts.add(self.valued[self._bends(numbers)], SUSPECT, "nonlinear")
 
@@ -181,20 +182,23 @@ class Results:
         doubts.inherit(rows, result, counted, channel.sample is None or self._all_undetected)
         if averaged:
             doubts.add((found > 0) & (count == 0), MISSING, "missing")
-            self.left_out[name] = int(
-                left_out.sort(rows, self._registry, SUSPECT in averaged).credible.sum()
-            )
-        weight = self.paired.weight.get(name, np.ones(n))[used]
-        rows, result = rows.filter(used), result[used]
+            credible = left_out.sort(rows, self._registry, SUSPECT in averaged).credible
+            self.left_out[name] = int(credible.sum())
+        weight = self.paired.weight.get(name, np.ones(n))
         which, units = codes(rows["corrected_unit"])
         conversions = [between(each, channel.unit) or (np.nan, 0.0) for each in (*units, None)]
         gain, offset = np.array(conversions)[which].T
-        doubts.add(result[np.isnan(gain)], FAIL, "unit_mismatch")
+        doubts.add(result[used & np.isnan(gain)], FAIL, "unit_mismatch")
         value, turn = (
             gain * rows["corrected"].to_numpy() + offset,
             turn_of(kind, channel.unit, channel.channel),
         )
-        mean, slope = average(kind, value, weight, result, n, turn)
+        mean, slope = average(kind, value[used], weight[used], result[used], n, turn)
+        if averaged and credible.any():
+            both = used | credible
+            whole = average(kind, value[both], weight[both], result[both], n, turn)[0]
+            self._shifts[name] = np.nan_to_num(near(whole - mean, 0.0, turn))
+        rows, result, weight, gain = rows.filter(used), result[used], weight[used], gain[used]
         share = weight / np.bincount(result, weight)[result]
         self._used[name] = _Used(rows, result, share, slope * gain)
         return mean

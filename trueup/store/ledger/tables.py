@@ -108,6 +108,7 @@ statements = Table(
     Column("content", Text, nullable=False),
     Column("withdrawn_in", BigInteger),
     Index("statements_by_subject", "kind", "subject"),
+    Index("statements_by_end", "kind", "end_time"),
 )
 
 # Live commits that are durable, but wait for their event. Each is a row of `files` too.

@@ -49,6 +49,7 @@ def upgrade() -> None:
         Column("withdrawn_in", BigInteger),
     )
     op.create_index("statements_by_subject", "statements", ["kind", "subject"])
+    op.create_index("statements_by_end", "statements", ["kind", "end_time"])
     supports = op.create_table(
         "supports",
         Column("support_id", String(16), primary_key=True),
