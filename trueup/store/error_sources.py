@@ -22,14 +22,17 @@ def covariance(rows: pd.DataFrame, registry: Registry) -> pd.DataFrame:
     if "calibration_id" not in rows:
         raise InputError("The rows have no calibration_id. Take them from Store.read().")
     told = [name for name in ("input_id", "input_row") if name in rows]
-    reading = rows.groupby(told, dropna=False).ngroup().to_numpy() if told else np.arange(len(rows))
+    numbered = rows[told].reset_index(drop=True)
+    reading = numbered.groupby(told, dropna=False).ngroup() if told else numbered.index
     uses = []
     keys = rows.reindex(columns=["calibration_id", "instrument_id"]).astype("string").fillna("")
-    for (name, instrument), at in keys.groupby(list(keys)).indices.items():
+    for (name, instrument), at in keys.reset_index(drop=True).groupby(list(keys)).indices.items():
         if name:
             calibration = registry.calibration(name)
             readings = calibration.readings(rows.iloc[at], True)
-            uses.append(calibration.errors(at, readings, reading[at], instrument or None))
+            uses.append(
+                calibration.errors(at, readings, np.asarray(reading)[at], instrument or None)
+            )
     matrix = covariance_matrix(uses, len(rows))
     absent = rows["corrected"].isna().to_numpy()
     matrix[absent], matrix[:, absent] = np.nan, np.nan
