@@ -77,6 +77,14 @@ def humid():
     return rows.assign(reading=rows["reading"] + 0.1 * rows["RH"])
 
 
+@pytest.mark.parametrize("direction", ["classical", "inverse"])
+def test_no_wider_range_is_advised_for_a_loggers_code(direction):
+    trueup("calibrate", save("c.csv", campaign()), "--direction", direction)
+    told = trueup("correct", save("f.csv", feed().assign(reading=[5, 5, -999, 5, 5]))).stderr
+    assert "is outside the calibrated" in told
+    assert "--trust-range" not in told
+
+
 def test_the_cause_is_named_and_a_replacement_renews_the_flags():
     model = "--model", "b0 + b1*x + b2*RH"
     (old,) = trueup_json("calibrate", save("c.csv", humid()), *model)["calibrations"]

@@ -95,6 +95,22 @@ def test_each_kind_is_gtcs_in_one_stage_and_two_and_in_a_formula(kind, mean, uni
         aggregate("1h", average="energy" if kind == "circular" else "circular")
 
 
+def test_directions_that_were_fitted_in_radians_are_averaged_in_radians():
+    x = np.linspace(0.1, 6.2, 8)
+    vane = campaign("a").assign(reference=x, reading=x + np.tile([1e-4, -1e-4], 4), unit="rad")
+    trueup("calibrate", save("c.csv", vane), "--average", "circular", "--model", "offset")
+    load([0, 15, 30, 45], np.radians([348, 356, 6, 14]))
+    assert np.degrees(aggregate("1h", average="circular")["mean"][0]) == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize(("kind", "assumed"), [("circular", "degrees"), ("energy", "decibels")])
+def test_a_unit_that_is_assumed_against_the_readings_is_told(kind, assumed):
+    calibrated(unit="W")
+    trueup("correct", save("f.csv", feed().assign(instrument_id="a", reading=50, unit="W")))
+    with pytest.warns(UserWarning, match=f"a/value: the readings are in W.* as {assumed}"):
+        aggregate("1h", average=kind)
+
+
 def test_directions_that_cancel_have_no_mean_and_those_that_nearly_do_are_suspect():
     calibrated()
     load([0, 30, 60, 90], [90, 270, 90, 269.8])
@@ -204,3 +220,17 @@ def test_a_sites_mean_across_a_swap_has_the_errors_of_both():
     settings('instrument = "a"\naverage = "time"')
     with pytest.raises(InputError, match="different kinds of mean"):
         aggregate("1h", site="roof")
+
+
+def test_a_swap_to_a_faster_instrument_suggests_a_time_mean():
+    for name, minutes, value in (("a", range(0, 720, 60), 20), ("b", range(720, 1440, 5), 40)):
+        calibrated(name)
+        load(list(minutes), value, name)
+    with Store() as store:
+        store.place("a", "roof", "2026-02-01")
+        store.place("b", "roof", "2026-02-01T12:00Z", replaces="a")
+    with pytest.warns(UserWarning, match="value at roof: the readings are unevenly spaced"):
+        aggregate("1d", site="roof")
+    for how in ({"via": "1h"}, {"average": "time"}):
+        table = aggregate("1d", site="roof", **how)
+        assert (table["mean"][0], table.attrs["notices"]) == (pytest.approx(30), [])

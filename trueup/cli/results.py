@@ -97,7 +97,7 @@ def export(
     show_verdicts(summary.conformity)
     tell_state(summary)
     if not summary.rows:
-        tell("Note: no stored reading matches. `trueup status` lists the channels.")
+        _tell_no_match(instrument)
 
 
 @option_group("how", "Taking the means", declared(MeanOptions))
@@ -173,7 +173,12 @@ def aggregate(
         if periods := summary.reasons.get(reason):
             tell(f"Note: {note.format(count(periods, 'period'), **how)}")
     if not summary.periods:
-        tell("Note: no stored reading matches. `trueup status` lists the channels.")
+        _tell_no_match(instrument)
+
+
+def _tell_no_match(instrument: str | None) -> None:
+    pattern = " --instrument takes one name here, not a pattern." * ("*" in (instrument or ""))
+    tell(f"Note: no stored reading matches.{pattern} `trueup status` lists the channels.")
 
 
 def report(

@@ -99,6 +99,13 @@ def turn_of(kind: str | None, unit: str | None, channel: str) -> float | None:
     return None
 
 
+def assumed_unit(kind: str | None, reads_in: str) -> str | None:
+    """The unit that this mean takes values of none to be in, if their readings are in another."""
+    if kind == "circular" and not _DEGREES.fullmatch(reads_in.strip()):
+        return "degrees"
+    return "decibels" if kind == "energy" and not _DECIBELS.fullmatch(reads_in.strip()) else None
+
+
 def shared_turn(unit: str | None, reference_unit: str | None, channel: str) -> float:
     """The turn of a campaign of directions, whose readings and references must have one unit."""
     stated = [each for each in (unit, reference_unit) if each] or [""]
@@ -127,9 +134,21 @@ def suggestion(kind: str, channels: list[str], option: bool = True) -> str:
         "energy": "the values are in decibels, and a plain mean understates the loud ones",
         "time": "the readings are unevenly spaced, and a plain mean favours the busy times",
     }[kind]
-    more = f" and {len(channels) - 3:,} more" * (len(channels) > 3)
     remedy = f"Give --average {kind}, or set" if option else "Set"
     return (
-        f"{', '.join(channels[:3])}{more}: {cause}. {remedy} "
+        f"{_first(channels)}: {cause}. {remedy} "
         f'average = "{kind}" in trueup.toml; "arithmetic" keeps the plain mean.'
     )
+
+
+def assumption(unit: str, reads_in: str, channels: list[str]) -> str:
+    """What to say of channels that have an `assumed_unit`."""
+    return (
+        f"{_first(channels)}: the readings are in {reads_in}, but the corrected values state no "
+        f"unit, so the mean takes them as {unit}. If they are not, select other channels, or "
+        "publish the calibration again with --reference-unit."
+    )
+
+
+def _first(channels: list[str]) -> str:
+    return ", ".join(channels[:3]) + f" and {len(channels) - 3:,} more" * (len(channels) > 3)

@@ -8,12 +8,19 @@ import pyarrow as pa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.feed import FeedColumns, codes
-from trueup.correction.trust import VALUE, spoken
+from trueup.correction.trust import READING, VALUE, spoken
 
 #: The rows of so many calibrations are looked into, since each must be parsed.
 _MOST = 20
 _SHOWN = 5
+#: What loggers write for no value.
+_CODES = [99.99, 999, 999.9, 999.99, 6999, 7999, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999]
 Lookup = Callable[[str], Calibration]
+
+
+def is_code(written: np.ndarray) -> np.ndarray:
+    """Whether each number, whatever its sign, is one that loggers write for no value."""
+    return np.isin(np.abs(written).round(2), _CODES)
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,8 @@ class Extrapolations:
     _found: dict[tuple[str, str | None, str], Extrapolation] = field(default_factory=dict)
     #: The flagged rows of the calibrations that were not looked into.
     _others: int = 0
+    #: The variables that were outside with more than loggers' codes, which no range should admit.
+    _real: set[str | None] = field(default_factory=set)
 
     def add(self, rows: pa.Table, lookup: Lookup, chosen: np.ndarray | bool = True) -> None:
         """Count the `chosen` rows of a corrected batch. `lookup` gives a calibration by its id."""
@@ -69,12 +78,16 @@ class Extrapolations:
                 readings, values[own]
             ):
                 if len(seen := seen[where]):
+                    written = readings.reading[where] if variable in (VALUE, READING) else seen
+                    if not is_code(written).all():
+                        self._real.add(variable)
                     about = ids[k], calibration.instrument_id, calibration.quantity, variable
                     ends = float(seen.min()), float(seen.max())
                     self._count(Extrapolation(*about, limits, len(seen), *ends))
 
     def __add__(self, other: "Extrapolations") -> "Extrapolations":
-        both = Extrapolations(dict(self._found), self._others + other._others)
+        others, real = self._others + other._others, self._real | other._real
+        both = Extrapolations(dict(self._found), others, real)
         for each in other._found.values():
             both._count(each)
         return both
@@ -103,7 +116,8 @@ class Extrapolations:
         ]
         if len(causes) > _SHOWN or self._others:
             told[-1] += " There are other causes; `trueup explain` gives any one reading's."
-        if variable := next((each.variable for each in causes if each.variable), None):
+        real = (each.variable for each in causes if each.variable in self._real)
+        if variable := next(filter(None, real), None):
             named = "" if variable == VALUE else f"{variable}="
             told[-1] += (
                 f" If a calibration holds further, publish it again with --trust-range "

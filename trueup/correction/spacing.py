@@ -15,6 +15,8 @@ from trueup.models.model import Array
 _HOUR = 3600 * 10**6
 #: A reading that the next follows sooner than this share of a step counts for less than one.
 _CROWDED = 0.8
+#: Steps that differ by more than this factor call for a time mean.
+_UNEVEN = 2.5
 
 
 class Pieces(NamedTuple):
@@ -101,13 +103,19 @@ class Averaging:
         """
         apart = np.diff(time)
         apart = apart[apart > 0]
-        if len(apart) < 4 or apart.max() <= 2.5 * apart.min():
+        if len(apart) < 4 or apart.max() <= _UNEVEN * apart.min():
             return False
         step, usable = usual_step(apart), apart <= self.longest
-        side = ((apart > 2.5 * step) * 1 - (apart < step / 2.5)) * usable
+        side = ((apart > _UNEVEN * step) * 1 - (apart < step / _UNEVEN)) * usable
         run = (side[1:-1] != 0) & (side[1:-1] == side[:-2]) & (side[1:-1] == side[2:])
         odd = np.convolve(run, np.ones(3)) > 0
         return bool(odd.mean() > 0.1 or apart[odd].sum() > 0.1 * apart[usable].sum())
+
+
+def mixes_steps(pieces: Pieces, step: Array) -> bool:
+    """Whether a period has readings of very different steps, as it can across a swap."""
+    ratio = np.divide(step[1:], step[:-1], np.ones(len(step) - 1), where=step[1:] * step[:-1] > 0)
+    return bool(((np.diff(pieces.period) == 0) & (np.maximum(ratio, 1 / ratio) > _UNEVEN)).any())
 
 
 def usual_step(apart: Times, count: np.ndarray | None = None) -> float:

@@ -154,6 +154,7 @@ def fit_checked(
     else:
         if average == "circular":
             turn = shared_turn(unit, reference_unit, f"{instrument}/{quantity}")
+            reference_unit = reference_unit or unit  # or their means would take them as degrees
             reference, reading = (rows[name].to_numpy(float) for name in ("reference", "reading"))
             pairs = unwrapped(reference, reading, turn)
             rows = rows.assign(reference=pairs[0], reading=pairs[1])

@@ -51,7 +51,7 @@ def in_doubt(doubts: Sequence[Doubt]) -> Condition:
 
 def silent(last: datetime, step: float | None) -> Condition:
     """`step` is the usual one in microseconds, or None if the setting `silence` decided."""
-    usual = f"one usually comes every {_duration(step)}" if step else "`silence` allows less"
+    usual = f"one came every {_duration(step)} on average" if step else "`silence` allows less"
     return Condition(
         "silent",
         f"There has been no reading since {_time(last)}, and {usual}.",

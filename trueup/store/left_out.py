@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from trueup.correction.extrapolation import is_code
 from trueup.correction.feed import FeedColumns, codes
 from trueup.correction.flags import GOOD, SUSPECT
 from trueup.correction.trust import READING, VALUE
@@ -24,8 +25,6 @@ ABSURD = "absurd"
 #: These doubt the correction, and say nothing against the reading.
 OF_CALIBRATION = ("extrapolated", "expired", "weak_slope")
 _OF_PEOPLE = ("suspect",)
-#: What loggers write for no value.
-_CODES = [99.99, 999, 999.9, 999.99, 6999, 7999, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999]
 #: A value is absurd if it is this many times the calibrated range's size outside that range.
 _FAR = 10
 
@@ -102,7 +101,7 @@ def _absurd(rows: pa.Table, registry: Registry) -> Mask:
 def _far(value: Array, written: Array, low: float, high: float) -> Mask:
     outside = np.maximum(low - value, value - high)
     # 999 hPa is a reading if it is near the range. A negative code is never one.
-    code = np.isin(np.abs(written).round(2), _CODES)
+    code = is_code(written)
     code &= outside > np.where(written < 0, 0, high - low)
     return np.asarray(code | (outside > _FAR * max(high - low, abs(low), abs(high))))
 
@@ -128,6 +127,6 @@ def advice(counts: Counter[str], admissible: Counter[tuple[str, ...]], biased: i
     if counts[ABSURD]:
         said.append(
             "An absurd reading is far outside its calibration, or a logger's code for no value, "
-            "such as -999: declare a code with --missing when you load the file."
+            "such as -999. For a code, load the file again with --missing CODE --amend."
         )
     return " ".join(said)

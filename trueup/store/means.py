@@ -13,7 +13,7 @@ from trueup.correction.extrapolation import Extrapolations
 from trueup.correction.feed import codes, times
 from trueup.correction.flags import FAIL, GOOD, MISSING, SUSPECT
 from trueup.correction.periods import Periods
-from trueup.correction.spacing import Averaging, Pieces
+from trueup.correction.spacing import Averaging, Pieces, mixes_steps
 from trueup.correction.stages import Mask, Staged, Stages
 from trueup.correction.timeline import Channel
 from trueup.errors import InputError
@@ -71,6 +71,7 @@ class Means:
         self._admissible, self._valued = Counter[tuple[str, ...]](), Counter[str]()
         self._outside = Extrapolations()
         self._suggested: dict[str, set[str]] = defaultdict(set)
+        self._assumed: dict[tuple[str, str], set[str]] = defaultdict(set)
 
     def batches(self) -> Iterator[pa.Table]:
         """The means, a stretch of time at a time."""
@@ -87,6 +88,7 @@ class Means:
     def warnings(self) -> list[str]:
         """Where a mean may be of the wrong kind, or of values that are no readings."""
         found = [averages.suggestion(kind, sorted(own)) for kind, own in self._suggested.items()]
+        found += [averages.assumption(*units, sorted(own)) for units, own in self._assumed.items()]
         if absurd := self._valued["used though absurd"]:
             found.append(
                 f"--include-suspect let in absurd readings ({absurd:,}), far outside their "
@@ -121,6 +123,8 @@ class Means:
         stages = Stages(pieces, value, step, kind, turn, *rules)
         sort = left_out.sort(rows, self._view.registry, self._asked.include_suspect, self._allow)
         record = _Record(rows, pieces, stages, sort)
+        if kind is None and step is not None and mixes_steps(pieces, step):
+            self._suggested["time"].add(f"{channel[1]} at {window.site}")
         columns = self._columns(record, turn)
         n, stamps = len(stages.starts), stages.ends if self._asked.stamp == "end" else stages.starts
         columns |= {"quantity": [channel[1]] * n, "timestamp": stamps, "site": [window.site] * n}
@@ -162,6 +166,9 @@ class Means:
                 f"{channels[0]} has corrected values in {' and '.join(units)}. Aggregate the times "
                 "before and after the change of unit separately."
             )
+        for reads_in in () if units else _stated(rows, "unit"):
+            if assumed := averages.assumed_unit(kind, reads_in):
+                self._assumed[assumed, reads_in].update(channels)
         for k, each in enumerate(how):
             if each.kind is None:
                 unit = next(iter(units or _stated(rows, "unit")), None)
