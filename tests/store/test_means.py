@@ -192,7 +192,7 @@ def test_only_credible_readings_flag_a_mean_or_are_advised():
     hourly = "aggregate", "--every", "1h", "--out", "m.parquet"
     (told,) = trueup_json(*hourly)["notices"]
     table = pd.read_parquet("m.parquet")
-    assert table["flag"].tolist() == [3, 1, 1, 1]
+    assert table["flag"].tolist() == [3, 1, 1, 3]  # 5000 may be real, and -999 is not
     assert table["reasons"][0].startswith("biased")
     assert table["left_out_shift"][0] == pytest.approx(100 / 3)
     assert "absurd (2)" in told
@@ -202,6 +202,7 @@ def test_only_credible_readings_flag_a_mean_or_are_advised():
     table = pd.read_parquet("m.parquet")
     assert table["mean"].tolist() == pytest.approx([250 / 3, 50, 50, 50])
     assert (table["flag"][0], table["reasons"][0]) == (3, "extrapolated")
+    assert table["reasons"][3].startswith("biased")
     assert "--allow" not in told
     with pytest.warns(UserWarning, match=r"absurd readings \(2\)"):
         assert aggregate("1h", include_suspect=True)["count"].tolist() == [3, 3, 2, 3]

@@ -27,6 +27,9 @@ OF_CALIBRATION = ("extrapolated", "expired", "weak_slope")
 _OF_PEOPLE = ("suspect",)
 #: A value is absurd if it is this many times the calibrated range's size outside that range.
 _FAR = 10
+#: How absurd a reading is, from 0. One that is only far out may be real, as smoke is; no code is.
+_FAR_OUT, _CODE = 1, 2
+Grades = NDArray[np.int_]
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,13 @@ def sort(
     def only(some: Collection[str]) -> Mask:
         return np.asarray(np.array([set(each) <= set(some) for each in reasons], bool)[which])
 
-    absurd = suspect & np.array(["extrapolated" in each for each in reasons], bool)[which]
-    if absurd.any():
-        absurd[absurd] = _absurd(rows.filter(absurd), registry)
+    outside = suspect & np.array(["extrapolated" in each for each in reasons], bool)[which]
+    grade = np.zeros(len(rows), int)
+    if outside.any():
+        grade[outside] = _absurdity(rows.filter(outside), registry)
+    absurd = grade > 0
     usable = (flag == GOOD) | (suspect & (include_suspect | (only(allow) & ~absurd)))
-    credible = suspect & ~usable & ~absurd & only([*OF_CALIBRATION, *_OF_PEOPLE, *allow])
+    credible = suspect & ~usable & (grade < _CODE) & only([*OF_CALIBRATION, *_OF_PEOPLE, *allow])
     renamed = [tuple(ABSURD if r == "extrapolated" else r for r in each) for each in reasons]
     return Sorted(usable, credible, absurd, which + absurd * len(reasons), reasons + renamed)
 
@@ -76,11 +81,11 @@ def _held_against(text: str) -> tuple[str, ...]:
     return tuple(each for each in reasons if each not in ("", BELOW_DETECTION_LIMIT, *overruled))
 
 
-def _absurd(rows: pa.Table, registry: Registry) -> Mask:
+def _absurdity(rows: pa.Table, registry: Registry) -> Grades:
     """Whether a value or covariate is far outside its ranges, or outside and a logger's code."""
     columns, (which, ids) = FeedColumns(rows), codes(rows["calibration_id"])
     raw, value = rows["reading"].to_numpy(), rows["corrected"].to_numpy()
-    found = np.zeros(len(rows), bool)
+    found = np.zeros(len(rows), int)
     for k, at in pd.Series(which).groupby(which).indices.items():
         calibration = registry.calibration(ids[k])
         readings, transform = columns.for_calibration(calibration, at), calibration.transform
@@ -93,17 +98,17 @@ def _absurd(rows: pa.Table, registry: Registry) -> Mask:
             far = _far(own[of_x if name == "x" else name], written, *fitted)
             for other, trusted in (transform.trust_range or {}).items():
                 if other in ((VALUE, READING) if name == "x" else (name,)):
-                    far &= _far(own[other], written, *trusted)
-            found[at] |= far
+                    far = np.minimum(far, _far(own[other], written, *trusted))
+            found[at] = np.maximum(found[at], far)
     return found
 
 
-def _far(value: Array, written: Array, low: float, high: float) -> Mask:
+def _far(value: Array, written: Array, low: float, high: float) -> Grades:
     outside = np.maximum(low - value, value - high)
     # 999 hPa is a reading if it is near the range. A negative code is never one.
     code = is_code(written)
     code &= outside > np.where(written < 0, 0, high - low)
-    return np.asarray(code | (outside > _FAR * max(high - low, abs(low), abs(high))))
+    return np.where(code, _CODE, _FAR_OUT * (outside > _FAR * max(high - low, abs(low), abs(high))))
 
 
 def listing(counts: Counter[str]) -> str:
