@@ -6,12 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trueup.correction.logger_codes import LIKELY_MARKS
 from trueup.schemas.columns import own_name
-
-_NINES = [float(f"{'9' * digits}.{'9' * places}") for digits in range(2, 8) for places in range(5)]
-_NEGATIVE = {*(-n for n in _NINES), -200.0, -888.0, -888.88, -6999.0, -7999.0, -8888.0, -32768.0}
-_POSITIVE = {*(n for n in _NINES if n >= 999), 6999.0, 7999.0, 32767.0, 65535.0}
-LIKELY_MARKS = np.array(sorted(_NEGATIVE | _POSITIVE))
 
 
 def sentinel_notices(source: str, raw: pa.Table, columns: Mapping[str, pa.Array]) -> list[str]:

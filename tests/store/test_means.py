@@ -95,6 +95,22 @@ def test_each_kind_is_gtcs_in_one_stage_and_two_and_in_a_formula(kind, mean, uni
         aggregate("1h", average="energy" if kind == "circular" else "circular")
 
 
+def test_directions_that_were_fitted_in_radians_are_averaged_in_radians():
+    x = np.linspace(0.1, 6.2, 8)
+    vane = campaign("a").assign(reference=x, reading=x + np.tile([1e-4, -1e-4], 4), unit="rad")
+    trueup("calibrate", save("c.csv", vane), "--average", "circular", "--model", "offset")
+    load([0, 15, 30, 45], np.radians([348, 356, 6, 14]))
+    assert np.degrees(aggregate("1h", average="circular")["mean"][0]) == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize(("kind", "assumed"), [("circular", "degrees"), ("energy", "decibels")])
+def test_a_unit_that_is_assumed_against_the_readings_is_told(kind, assumed):
+    calibrated(unit="W")
+    trueup("correct", save("f.csv", feed().assign(instrument_id="a", reading=50, unit="W")))
+    with pytest.warns(UserWarning, match=f"a/value: the readings are in W.* as {assumed}"):
+        aggregate("1h", average=kind)
+
+
 def test_directions_that_cancel_have_no_mean_and_those_that_nearly_do_are_suspect():
     calibrated()
     load([0, 30, 60, 90], [90, 270, 90, 269.8])
@@ -176,7 +192,7 @@ def test_only_credible_readings_flag_a_mean_or_are_advised():
     hourly = "aggregate", "--every", "1h", "--out", "m.parquet"
     (told,) = trueup_json(*hourly)["notices"]
     table = pd.read_parquet("m.parquet")
-    assert table["flag"].tolist() == [3, 1, 1, 1]
+    assert table["flag"].tolist() == [3, 1, 1, 3]  # 5000 may be real, and -999 is not
     assert table["reasons"][0].startswith("biased")
     assert table["left_out_shift"][0] == pytest.approx(100 / 3)
     assert "absurd (2)" in told
@@ -186,6 +202,7 @@ def test_only_credible_readings_flag_a_mean_or_are_advised():
     table = pd.read_parquet("m.parquet")
     assert table["mean"].tolist() == pytest.approx([250 / 3, 50, 50, 50])
     assert (table["flag"][0], table["reasons"][0]) == (3, "extrapolated")
+    assert table["reasons"][3].startswith("biased")
     assert "--allow" not in told
     with pytest.warns(UserWarning, match=r"absurd readings \(2\)"):
         assert aggregate("1h", include_suspect=True)["count"].tolist() == [3, 3, 2, 3]

@@ -72,6 +72,7 @@ class Means:
         self._admissible, self._valued = Counter[tuple[str, ...]](), Counter[str]()
         self._outside = Extrapolations()
         self._suggested: dict[str, set[str]] = defaultdict(set)
+        self._assumed: dict[tuple[str, str], set[str]] = defaultdict(set)
 
     def batches(self) -> Iterator[pa.Table]:
         """The means, a stretch of time at a time."""
@@ -92,6 +93,7 @@ class Means:
     def warnings(self) -> list[str]:
         """Where a mean may be of the wrong kind, or of values that are no readings."""
         found = [averages.suggestion(kind, sorted(own)) for kind, own in self._suggested.items()]
+        found += [averages.assumption(*units, sorted(own)) for units, own in self._assumed.items()]
         if absurd := self._valued["used though absurd"]:
             found.append(
                 f"--include-suspect let in absurd readings ({absurd:,}), far outside their "
@@ -178,6 +180,9 @@ class Means:
                 f"{channels[0]} has corrected values in {' and '.join(units)}. Aggregate the times "
                 "before and after the change of unit separately."
             )
+        for reads_in in () if units else _stated(rows, "unit"):
+            if assumed := averages.assumed_unit(kind, reads_in):
+                self._assumed[assumed, reads_in].update(channels)
         for k, each in enumerate(how):
             if each.kind is None:
                 unit = next(iter(units or _stated(rows, "unit")), None)
