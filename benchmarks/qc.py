@@ -1,6 +1,7 @@
-"""The quality tests over a store, and in live answers: python -m benchmarks.qc"""
+"""The quality tests over a store, in an export, and in live answers: python -m benchmarks.qc"""
 
 import argparse
+import shutil
 import tempfile
 import time
 from datetime import UTC, datetime
@@ -59,6 +60,25 @@ def live(store: Store, channels: int, first: int, commits: int = 10) -> None:
     print(f"a run after each such commit: {run:.0f} ms of CPU")
 
 
+def exports(folder: Path, channels: int, minutes: int, repeats: int = 3) -> None:
+    """The same readings with and without findings and flags, in turn. The least CPU time counts."""
+    starts = pd.date_range("2020-01-01", periods=minutes // 1440 + 1, freq="D", tz="UTC")
+    log = pd.DataFrame({"instrument": [f"s{k:05d}" for k in range(channels)]})
+    log = log.merge(pd.DataFrame({"start": starts, "end": starts + pd.Timedelta("1h")}), "cross")
+    log.to_csv(folder / "log.csv", index=False)
+    told = "--as", "maintenance", "--reason", "cleaned", "--store", folder / "store"
+    timed("flag", "--file", folder / "log.csv", *told)
+    with Store(folder / "store") as store:
+        print(f"export with {len(store.findings()):,} findings and {len(log):,} flags, CPU time:")
+    for out in (folder / "out.parquet", folder / "out.csv"):
+        runs = [
+            [timed("export", "--out", out, "--store", folder / s)[1] for s in ("plain", "store")]
+            for _ in range(repeats)
+        ]
+        plain, marked = np.min(runs, axis=0)
+        print(f"  {out.suffix}: {marked:.2f} s, and {plain:.2f} s without: {marked / plain - 1:+.1%}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--channels", type=int, default=100)
@@ -71,10 +91,12 @@ def main() -> None:
         timed("calibrate", campaign(folder / "campaign.csv", asked.channels), *store)
         readings(asked.channels, 0, minutes).to_parquet(folder / "feed.parquet")
         timed("correct", folder / "feed.parquet", *store)
+        shutil.copytree(folder / "store", folder / "plain")
         (folder / "store/trueup.toml").write_text(TESTS)
         seconds, cpu, _ = timed("qc", *store)
         print(f"qc, {asked.readings:,} readings of {asked.channels:,} channels, as a command:")
         print(f"  {seconds:.1f} s, {cpu:.1f} s of CPU: {asked.readings / cpu:,.0f} a second of CPU")
+        exports(folder, asked.channels, minutes)
         with Store(folder / "store") as opened:
             live(opened, asked.channels, minutes)
 

@@ -1,5 +1,6 @@
 """`trueup qc`, and the commands that run the quality tests by themselves."""
 
+import re
 import subprocess
 from pathlib import Path
 
@@ -8,9 +9,10 @@ import pandas as pd
 import pytest
 
 from tests.commands import COMMAND, campaign, feed, save, trueup, trueup_json
+from trueup.errors import InputError
 from trueup.service.schedule import JOBS
 from trueup.settings.file import load_settings
-from trueup.store import findings
+from trueup.store import Store, findings
 
 SETTINGS = Path("trueup-store/trueup.toml")
 RANGE = "[[channel]]\n[channel.qc]\ngross_range = {fail = [0, 4.5]}\n"
@@ -98,3 +100,48 @@ def test_the_flow_gives_the_commands_summary(prefect_client):
     done = qc(str(SETTINGS.parent))
     assert done["tested"] == 5
     assert done["channels"] == trueup_json("qc", "--direct")["channels"]
+
+
+def test_a_sonde_with_no_calibration_is_told_how_to_get_values_to_test():
+    rows = feed(300, "sonde").assign(reading=np.random.default_rng(0).normal(7, 0.2, 300))
+    trueup("correct", save("feed.csv", rows), "--quantity", "ph")
+    said = trueup("qc", "--suggest", "--out", "s.toml", status=2).stderr
+    assert not Path("s.toml").exists()
+    (advice,) = re.findall(r"`trueup (import .*?)`", said, re.S)
+    assert advice in trueup("qc").stderr
+    for blank, value in {"ID": "sonde", "NAME": "ph", "LOW:HIGH": "0:14", "U": "0.1"}.items():
+        advice = re.sub(rf"\b{blank}\b", value, advice)
+    trueup(*advice.split())
+    trueup("reprocess")
+    assert trueup_json("qc", "--suggest")["channels"][0]["tests"]
+
+
+@pytest.mark.parametrize(
+    ("unsuited", "suited", "told"),
+    [
+        ("flat_line = {threshold = 12}", 'flat_line = "12d"', "must hold three readings"),
+        ("spike = 50", 'spike = 50\nmax_gap = "3d"', "count as gaps"),
+        ("excursion = 50", 'excursion = {suspect = 50, window = "20d"}', "five readings"),
+        ('agree = {instrument = ["a", "b"], absolute = 1}', None, "raise `within`"),
+        ('rate_of_change = {threshold = 5}\nmax_gap = "3d"', None, "is per second"),
+    ],
+)
+def test_a_test_that_cannot_flag_such_readings_does_not_seem_to_pass(unsuited, suited, told):
+    trueup("calibrate", save("b.csv", campaign("b")))
+    when = pd.date_range("2026-02-01", periods=30, freq="2D", tz="UTC")
+    twin = feed(30, "b").assign(timestamp=when + pd.Timedelta("2min"))
+    trueup("correct", save("feed.csv", feed(30).assign(timestamp=when), twin))
+    SETTINGS.write_text(f"[[channel]]\n[channel.qc]\n{unsuited}\n")
+    (notice,) = trueup_json("qc")["notices"]
+    assert told in notice
+    if suited:
+        SETTINGS.write_text(f"[[channel]]\n[channel.qc]\n{suited}\n")
+        assert trueup_json("qc")["notices"] == []
+
+
+def test_findings_of_a_mistyped_name_or_event_are_not_an_empty_table():
+    with Store(SETTINGS.parent) as store:
+        with pytest.raises(InputError, match="no instrument 'A'"):
+            store.findings("A")
+        with pytest.raises(InputError, match="999"):
+            store.findings(as_of=999)

@@ -48,16 +48,18 @@ def qc(
         found = jobs.suggest(store, out, instrument, quantity)
         if as_json:
             print_json(found)
-        elif out != "-":
+        elif out != "-" and any(each["tests"] for each in found.channels):
             header = ["channel", "readings", "test", "would flag"]
             print_table(header, (row for each in found.channels for row in _suggested(each)))
         for each in found.channels:
             if each["refusal"]:
                 tell(f"Note: no tests for {_name(each)}: {each['refusal']}.")
+        for notice in found.notices:
+            tell(f"Note: {notice}")
         if out is None:
             tell("Give --out FILE to write the thresholds.")
         elif out != "-":
-            tell(f"Wrote {out}. Once it is part of the store's trueup.toml, run `trueup qc`.")
+            tell(f"Wrote {out}. `trueup qc` runs the tests that the store's trueup.toml has.")
         return
     if out is not None:
         raise InputError("--out goes with --suggest. `trueup export` writes the flagged readings.")

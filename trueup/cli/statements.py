@@ -188,11 +188,21 @@ def _run(
 
 def _notices(store: "Store", kind: str, statements: Sequence[Json]) -> Iterator[str]:
     """A mistyped name would do nothing, and yet may be right for readings that are yet to come."""
-    for instrument, quantity in {(e["instrument_id"], e.get("quantity")) for e in statements}:
+    from trueup.store.view import select
+
+    unknown = set()
+    for channel in {(e["instrument_id"], e.get("quantity")) for e in statements}:
         try:
-            store.check_channel(instrument, quantity)
+            store.check_channel(*channel)
         except InputError as error:
-            yield f"{error} This applies to readings that come under that name later."
+            unknown.add(channel)
+            yield f"{error} This applies to readings that come under that very name later."
+    for each in statements[:_SHOWN] if kind == "flag" else ():
+        if (channel := (each["instrument_id"], each["quantity"])) in unknown or each["withdrawn"]:
+            continue
+        period = select(*channel, each["start"], each["end"])
+        if not any(map(len, store.view().batches(period, ["timestamp"]))):
+            yield f"Flag {each['id']} covers no stored reading. It holds for any that arrive later."
     if kind == "flag" and any(not (each["end"] or each["withdrawn"]) for each in statements):
         yield "A flag with no end lasts for ever. To end it, give it again with --end."
 

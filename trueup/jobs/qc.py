@@ -12,6 +12,7 @@ from trueup.jobs.exports import check_output
 from trueup.progress import tracked
 from trueup.quality.suggestions import Suggestion, as_toml, suggestion
 from trueup.store import Provenance, Store, series
+from trueup.store.blind_spots import without_values
 from trueup.store.checked import Checked, check
 from trueup.store.events import Selection
 from trueup.store.files.layout import group_of
@@ -48,6 +49,7 @@ class Suggested(Summary):
 
     channels: list[Json]
     out: str | None
+    notices: list[str]
 
 
 def suggest(
@@ -60,9 +62,13 @@ def suggest(
             check_output(out, opened.path)
             _spare_the_settings(Path(out), opened.path)
         found = list(_suggestions(opened, Selection(instrument, quantity)))
+        with opened.storage.reading() as db:
+            notices = without_values(db, [(e.instrument_id, e.quantity) for e in found])
     found.sort(key=lambda each: (each.instrument_id, each.quantity))
     if not found:
         raise InputError("There are no readings to learn from. Store some with `trueup correct`.")
+    if notices and not any(each.readings for each in found):
+        raise InputError(notices[0])
     if out == "-":
         sys.stdout.write(as_toml(found))
     elif out is not None:
@@ -71,7 +77,8 @@ def suggest(
         except OSError as error:
             raise InputError(f"--out {out} cannot be written: {error.strerror}.") from None
     tests = (e.tests and e.tests.model_dump(mode="json", exclude_defaults=True) for e in found)
-    return Suggested([vars(e) | {"tests": own} for e, own in zip(found, tests, strict=True)], out)
+    channels = [vars(e) | {"tests": own} for e, own in zip(found, tests, strict=True)]
+    return Suggested(channels, out, notices)
 
 
 def _spare_the_settings(out: Path, store: Path) -> None:

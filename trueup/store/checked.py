@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from trueup.correction.flags import FAIL, SUSPECT
 from trueup.settings.file import load_settings
 from trueup.store import findings, series
+from trueup.store.blind_spots import blind_spots
 from trueup.store.changes.qc import update
 from trueup.store.events import Provenance, Selection
 from trueup.store.journal import check_channel
 from trueup.store.ledger.tables import from_micros
 from trueup.store.storage import Storage
-from trueup.store.thresholds import Thresholds, blind_spots
+from trueup.store.thresholds import Thresholds
 from trueup.summary import Summary
 
 
@@ -56,8 +57,8 @@ def check(storage: Storage, only: Selection | None, who: Provenance) -> Checked:
     if only:
         with storage.reading() as db:
             lengths = series.lengths(db, only)
-            notices = blind_spots(db, wanted, lengths)
         found = findings.by_test(findings.table(storage, only))
+        notices = blind_spots(storage, wanted, lengths, found)
         for channel, readings in sorted(lengths.items()):
             if tests := wanted.of(channel):
                 own = [_of_test(name, found.get(channel, [])) for name in tests.names]

@@ -302,7 +302,9 @@ class Store:
         as_of: int | None = None,
     ) -> pd.DataFrame:
         """The stretches that failed a quality test and touch [start, end), by channel and time."""
-        found = findings.table(self.storage, select(instrument, quantity, start, end), as_of)
+        self.check_channel(instrument, quantity)  # or a mistyped name would seem to have passed
+        event = as_of and self.event_at(as_of)
+        found = findings.table(self.storage, select(instrument, quantity, start, end), event)
         order = ("instrument_id", "quantity", "start", "reason")
         frame: pd.DataFrame = found.sort_by([(name, "ascending") for name in order]).to_pandas()
         return frame

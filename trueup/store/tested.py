@@ -29,11 +29,7 @@ def tested(
     storage: Storage, wanted: Thresholds, days: list[Days], event: int
 ) -> Iterator[tuple[int, pa.Table]]:
     """A part at a time, how many readings these days had at `event`, and their findings."""
-    with storage.reading() as db:
-        parts = [part for near in _apart(days) for part in _small_enough(db, wanted, near, event)]
-    for part in tracked("Testing", parts, len(parts)):
-        channels, only = _needed(wanted, part)
-        stored = series.stored(storage, Moment(event), channels, only)
+    for part, stored in in_parts(storage, wanted, days, event):
         count, found = 0, list[findings.Found]()
         for channel, first, end in part:
             if (tests := wanted.of(channel)) and channel in stored:
@@ -41,6 +37,16 @@ def tested(
                 found += findings.in_series(tests, channel, stored, first * DAY, end * DAY)
         del stored
         yield count, findings.as_table(found)
+
+
+def in_parts(
+    storage: Storage, wanted: Thresholds, days: list[Days], event: int
+) -> Iterator[tuple[list[Days], dict[Channel, series.Series]]]:
+    """Some of these days at a time, with the series that their tests look at."""
+    with storage.reading() as db:
+        parts = [part for near in _apart(days) for part in _small_enough(db, wanted, near, event)]
+    for part in tracked("Testing", parts, len(parts)):
+        yield part, series.stored(storage, Moment(event), *_needed(wanted, part))
 
 
 def _apart(days: list[Days]) -> list[list[Days]]:

@@ -12,7 +12,7 @@ from trueup.quality.settings import QualityTests
 from trueup.settings.file import ChannelSettings, Settings
 from trueup.store.events import Event
 from trueup.store.ledger import chain
-from trueup.store.ledger.tables import channels, events
+from trueup.store.ledger.tables import events
 from trueup.summary import Json
 
 #: Raised when a mended test flags other readings than it did. All are then tested again.
@@ -51,26 +51,6 @@ class Thresholds:
         places = sorted([*self._places.get(None, ()), *self._places.get(channel[0], ())])
         own = Settings.model_construct(channel=[self._blocks[place] for place in places])
         return own.quality_tests(*channel)
-
-
-def blind_spots(db: sa.Connection, thresholds: Thresholds, asked: Collection[Channel]) -> list[str]:
-    """A sentence for each way in which these channels could only seem to pass."""
-    if not any(map(thresholds.of, asked)):
-        return [
-            "No channel with readings has a test. Set some under [channel.qc] in trueup.toml; "
-            "`trueup qc --suggest --out FILE` learns them from the readings."
-        ]
-    rows = db.execute(channels.select()).all()
-    valued = {(r.instrument_id, r.quantity) for r in rows if r.flag_1 or r.flag_3}
-    without = [each for each in asked if not thresholds.of(each)]
-    own = {each: tests for each in asked if (tests := thresholds.of(each))}
-    alone = [each for each, tests in own.items() if tests.agree and tests.twin(each) not in valued]
-    causes = {
-        "No test is set for {}.": without,
-        "The tests cannot judge {}: no reading has a corrected value.": own.keys() - valued,
-        "`agree` cannot judge {}: there is no twin with corrected values.": alone,
-    }
-    return [words.format(named(some)) for words, some in causes.items() if some]
 
 
 def named(some: Collection[Channel]) -> str:

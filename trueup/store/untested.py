@@ -71,7 +71,7 @@ def untested(storage: Storage, wanted: Thresholds | None, moment: Moment) -> Unt
             renewed = {each for each in known if wanted.of(each) or before.of(each)}
         else:
             renewed = {each for each in known if is_new and wanted.of(each) != before.of(each)}
-        whole = _records(db) if renewed else {}
+        whole = records(db) if renewed else {}
         changed = _replaced(db, through, event, known) if before else {}
     if before:
         for channel, periods in _added(storage, through, moment).items():
@@ -94,7 +94,8 @@ def changes_between(db: sa.Connection, since: int, until: int) -> int:
     return int(db.scalar(query) or 0)
 
 
-def _records(db: sa.Connection) -> Periods:
+def records(db: sa.Connection) -> Periods:
+    """When each channel has readings."""
     found: Periods = defaultdict(list)
     for row in db.execute(tables.spans.select()):
         found[row.instrument_id, row.quantity].append((row.first_time, row.last_time))
