@@ -76,7 +76,9 @@ def exports(folder: Path, channels: int, minutes: int, repeats: int = 3) -> None
             for _ in range(repeats)
         ]
         plain, marked = np.min(runs, axis=0)
-        print(f"  {out.suffix}: {marked:.2f} s, and {plain:.2f} s without: {marked / plain - 1:+.1%}")
+        print(
+            f"  {out.suffix}: {marked:.2f} s, and {plain:.2f} s without: {marked / plain - 1:+.1%}"
+        )
 
 
 def main() -> None:

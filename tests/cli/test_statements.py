@@ -87,6 +87,20 @@ def test_a_log_is_taken_whole_or_not_at_all_and_brings_back_nothing_withdrawn():
     assert exported()["flag"].tolist() == [4, 1, 1, 1, 1]
 
 
+def test_a_log_may_have_a_title_other_names_and_a_row_that_ends_an_earlier_one():
+    trueup("correct", save("f.csv", feed()))
+    Path("log.csv").write_text(
+        "Visits, 2026\n\nInstrument ID;Start time;End time;Probe\n"
+        f"a;{at(1)};;x\na;{at(1)};{at(3)};x\na;2020-01-01;2020-01-02;x\n"
+    )
+    load = "flag", "log.csv", "--as", "failed", "--reason", "dry"
+    said = trueup(*load).stderr
+    assert "not read: 'Probe'" in said
+    assert said.count("covers no stored reading") == 1
+    assert not trueup_json(*load)["changed"]
+    assert exported()["flag"].tolist() == [1, 4, 4, 1, 1]
+
+
 def test_a_sites_record_runs_across_a_swap():
     trueup("correct", save("f.csv", feed().assign(site="own"), feed(5, "b").assign(site="own")))
     place("a", 1, "--latitude", "45", "--longitude", "7")

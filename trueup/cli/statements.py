@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from trueup.cli.console import count, print_json, print_table, say, show_time, tell
+from trueup.cli.console import print_json, print_table, say, show_time, tell
 from trueup.cli.options import AnyReason, AsJson, OnlyQuantity, StoreFolder, Timezone, option
 from trueup.errors import InputError
 from trueup.summary import Json
@@ -71,8 +71,9 @@ def flag(
         if start or end:
             raise InputError(f"{file} has the times. Leave out --start and --end.")
         defaults = {"instrument_id": instrument, "quantity": quantity, "as": kind, "reason": reason}
-        rows, ids = flag_from_log(opened, file, defaults, zone)
-        tell(f"{file} has {count(rows, 'flag')}, of which {len(ids):,} new.")
+        ids, told = flag_from_log(opened, file, defaults, zone)
+        for line in told:
+            tell(line)
         return ids
 
     _run("flag", make, instrument, listing, withdraw, reason, store, as_json)

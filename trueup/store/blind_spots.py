@@ -77,7 +77,7 @@ def blind_spots(
             twin = stored.get(quiet[channel].twin(channel) or ("", ""))
             for words in _unsuited(quiet[channel], stored[channel], twin):
                 causes[words].append(channel)
-    return notices + [words.format(named(set(some))) for words, some in causes.items()]
+    return notices + [words.format(named(set(some))) for words, some in sorted(causes.items())]
 
 
 def _unsuited(tests: QualityTests, own: Series, twin: Series | None) -> Iterator[str]:
@@ -88,12 +88,13 @@ def _unsuited(tests: QualityTests, own: Series, twin: Series | None) -> Iterator
     for test, flags in run(tests, *own, twin).items():
         if (flags == NOT_EVALUATED).all():
             yield f"`{test}` could judge none of the latest readings of {{}}: {_WHY_NOT[test]}."
-    if (rate := tests.rate_of_change) and rate.per == "1s" and (step := np.median(steps)) > 10e6:
-        if (rate.suspect or rate.fail or 0) * step / 1e6 > np.abs(own.value[known]).max():
-            yield (
-                "`rate_of_change` of {} is per second, and allows a step larger than the values "
-                'themselves. If another time was meant, write it as "5/h" or "2/15min".'
-            )
+    rate, seconds = tests.rate_of_change, np.median(steps) / 1e6
+    allowed = (rate.suspect or rate.fail or 0) * seconds if rate and rate.per == "1s" else 0
+    if seconds > 10 and allowed > np.abs(own.value[known]).max():
+        yield (
+            "`rate_of_change` of {} is per second, and allows a step larger than the values "
+            'themselves. If another time was meant, write it as "5/h" or "2/15min".'
+        )
 
 
 def _valued(db: sa.Connection) -> set[Channel]:

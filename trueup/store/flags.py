@@ -53,7 +53,12 @@ def add(
     with storage.change() as change:
         past = statements.read(change.db, KIND)
         known = {(*_key(e.statement), e.statement.end) for e in past if log or not e.withdrawn}
-        wanted = {(*_key(each), each.end): each for each in new}
+        with_end = {_key(each) for each in new if each.end is not None}
+        wanted = {
+            (*_key(each), each.end): each
+            for each in new
+            if each.end is not None or _key(each) not in with_end
+        }
         if not (fresh := [each for key, each in wanted.items() if key not in known]):
             return []
         ended = {_key(each) for each in fresh if each.end is not None}
