@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from trueup.cli.console import count, print_json, print_table, say, show_time, tell
+from trueup.cli.console import print_json, print_table, say, show_time, tell
 from trueup.cli.options import AnyReason, AsJson, OnlyQuantity, StoreFolder, Timezone, option
 from trueup.errors import InputError
 from trueup.summary import Json
@@ -71,8 +71,9 @@ def flag(
         if start or end:
             raise InputError(f"{file} has the times. Leave out --start and --end.")
         defaults = {"instrument_id": instrument, "quantity": quantity, "as": kind, "reason": reason}
-        rows, ids = flag_from_log(opened, file, defaults, zone)
-        tell(f"{file} has {count(rows, 'flag')}, of which {len(ids):,} new.")
+        ids, told = flag_from_log(opened, file, defaults, zone)
+        for line in told:
+            tell(line)
         return ids
 
     _run("flag", make, instrument, listing, withdraw, reason, store, as_json)
@@ -188,11 +189,21 @@ def _run(
 
 def _notices(store: "Store", kind: str, statements: Sequence[Json]) -> Iterator[str]:
     """A mistyped name would do nothing, and yet may be right for readings that are yet to come."""
-    for instrument, quantity in {(e["instrument_id"], e.get("quantity")) for e in statements}:
+    from trueup.store.view import select
+
+    unknown = set()
+    for channel in {(e["instrument_id"], e.get("quantity")) for e in statements}:
         try:
-            store.check_channel(instrument, quantity)
+            store.check_channel(*channel)
         except InputError as error:
-            yield f"{error} This applies to readings that come under that name later."
+            unknown.add(channel)
+            yield f"{error} This applies to readings that come under that very name later."
+    for each in statements[:_SHOWN] if kind == "flag" else ():
+        if (channel := (each["instrument_id"], each["quantity"])) in unknown or each["withdrawn"]:
+            continue
+        period = select(*channel, each["start"], each["end"])
+        if not any(map(len, store.view().batches(period, ["timestamp"]))):
+            yield f"Flag {each['id']} covers no stored reading. It holds for any that arrive later."
     if kind == "flag" and any(not (each["end"] or each["withdrawn"]) for each in statements):
         yield "A flag with no end lasts for ever. To end it, give it again with --end."
 
