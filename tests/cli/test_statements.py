@@ -186,3 +186,13 @@ def test_findings_outlive_a_missing_settings_file_until_qc_is_run():
     assert exported("--instrument", "a")["flag"].tolist() == [1, 1, 1, 1, 4]
     trueup("qc")
     assert (exported()["flag"] == 1).all()
+
+
+def test_a_peak_that_a_test_only_doubts_flags_its_mean_until_a_person_settles_it():
+    limits = "gross_range = {suspect = [0, 4.5], fail = [0, 50]}"
+    Path("trueup-store/trueup.toml").write_text(f"[[channel]]\n[channel.qc]\n{limits}\n")
+    trueup("correct", save("f.csv", feed()))
+    with Store() as store:
+        assert store.aggregate("1h")[["mean", "flag"]].values.tolist() == [[pytest.approx(2.5), 3]]
+        flag(4, 5, "accepted")
+        assert store.aggregate("1h")[["mean", "flag"]].values.tolist() == [[pytest.approx(3), 1]]

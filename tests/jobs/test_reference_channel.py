@@ -200,3 +200,10 @@ def test_a_campaign_drawn_from_stored_readings_leaves_flagged_ones_out(top, sour
     found = trueup_json("calibrate", *arguments, "--dry-run")
     assert found["calibrations"][0]["n_points"] == (108 if source == "campaign" else 18)
     assert any("36" in each and "left out" in each for each in found["notices"])
+
+
+def test_a_reference_whose_readings_await_the_quality_tests_is_refused(top):
+    Path("trueup-store/trueup.toml").write_text("[[channel]]\n[channel.qc]\ngross_range = [0, 9]\n")
+    assert "trueup qc" in against("b", "a", status=2).output
+    with Store() as store, pytest.warns(UserWarning, match="await the quality tests"):
+        store.read()

@@ -71,7 +71,7 @@ class StoredReference:
                 "readings first, and check --timezone."
             )
         (outdated := view.outdated()).add(rows)
-        if stale := outdated.notices(then="calibrate again"):
+        if stale := outdated.notices(then="calibrate again") or view.untested(only):
             raise InputError(f"{told}: {' '.join(stale)}")
         notices = view.losses(only)
         good |= _just_beyond(rows, good, periods.starts(at))

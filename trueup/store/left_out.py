@@ -37,7 +37,7 @@ class Sorted:
     """What becomes of some rows."""
 
     usable: Mask
-    #: Left out, though nothing says that the reading is wrong: they may be what the mean lacks.
+    #: Left out, though only in doubt: they may be what the mean lacks, as a true peak is.
     credible: Mask
     absurd: Mask
     #: Each row's position in `reasons`, which lists what is held against it.
@@ -70,7 +70,8 @@ def sort(
         grade[outside] = _absurdity(rows.filter(outside), registry)
     absurd = grade > 0
     usable = (flag == GOOD) | (suspect & (include_suspect | (only(allow) & ~absurd)))
-    credible = suspect & ~usable & (grade < _CODE) & only([*OF_CALIBRATION, *_OF_PEOPLE, *allow])
+    untested = only([*OF_CALIBRATION, *_OF_PEOPLE, *allow])
+    credible = suspect & ~usable & (grade < np.where(untested, _CODE, _FAR_OUT))
     renamed = [tuple(ABSURD if r == "extrapolated" else r for r in each) for each in reasons]
     return Sorted(usable, credible, absurd, which + absurd * len(reasons), reasons + renamed)
 
@@ -121,7 +122,7 @@ def advice(counts: Counter[str], admissible: Counter[tuple[str, ...]], biased: i
     if biased:
         said.append(
             f"They would move {biased:,} of the means beyond the interval: those have flag 3 and "
-            "the reason biased."
+            "the reason biased. `trueup flag` settles a reading as failed or as accepted."
         )
     sound = {each: n for each, n in admissible.items() if n and set(each) <= set(OF_CALIBRATION)}
     if sound:

@@ -100,8 +100,8 @@ class Store:
 
     def _warned(self, as_of: int | None, only: Selection) -> View:
         view = self.view(as_of)
-        for loss in view.losses(only):
-            warnings.warn(loss, stacklevel=3)
+        for notice in view.losses(only) + (view.untested(only) if as_of is None else []):
+            warnings.warn(notice, stacklevel=3)
         return view
 
     def commit(

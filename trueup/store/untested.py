@@ -167,5 +167,5 @@ def notices_about(storage: Storage, only: Selection, moment: Moment) -> list[str
         return [f"As of event {moment.event}, some readings of {names} awaited the quality tests."]
     return [
         f"Some readings of {names} await the quality tests, so their flags may change. Run "
-        "`trueup qc`, then write this table again."
+        "`trueup qc` first."
     ]

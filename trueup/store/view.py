@@ -162,6 +162,10 @@ class View:
                 )
         return notices
 
+    def untested(self, only: Selection = EVERYTHING) -> list[str]:
+        """A sentence if the selection's flags may yet change, since the quality tests are behind."""
+        return untested.notices_about(self._storage, only, self._moment)
+
     def gaps(self, only: Selection = EVERYTHING) -> list[str]:
         """`losses`, and a sentence each on selected rows in doubt, untested or unsealed."""
         if only.site is not None:
@@ -169,7 +173,7 @@ class View:
         notices = self.losses(only)
         with self._storage.reading() as db:
             notices += doubt.notices_about(db, only)
-        notices += untested.notices_about(self._storage, only, self._moment)
+        notices += self.untested(only)
         if (rows := self._moment.unsealed) and len(rows := selected(rows, only)):
             first = min(
                 Arrival.of(each).input.received or 0

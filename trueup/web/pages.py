@@ -92,7 +92,7 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
             end=end,
             zone=settings.timezone or "UTC",
             periods=periods,
-            losses=view.losses(only),
+            notices=view.losses(only) + view.untested(only),
             times=rows["timestamp"],
             flags=named_flags(flags),
             chart=Chart(rows) if rows.num_rows else None,

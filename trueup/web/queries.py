@@ -69,7 +69,8 @@ def routes(loop: Loop, settings: Settings) -> APIRouter:
         if (kind := wanted_format(request)) != JSON:
             return table_file(view.flat(rows), kind, headers)
         page = {"readings": json_rows(view.flat(rows)), "next": link}
-        return document(page | {"notices": losses} if losses else page, headers=headers)
+        notices = losses + view.untested(only)
+        return document(page | {"notices": notices} if notices else page, headers=headers)
 
     @router.get("/calibrations")
     def get_calibrations(query: Annotated[ChannelQuery, Query()]) -> Response:
