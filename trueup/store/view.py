@@ -163,7 +163,7 @@ class View:
         return notices
 
     def untested(self, only: Selection = EVERYTHING) -> list[str]:
-        """A sentence if the selection's flags may yet change, since the quality tests are behind."""
+        """A sentence if the quality tests are behind, so that the selection's flags may change."""
         return untested.notices_about(self._storage, only, self._moment)
 
     def gaps(self, only: Selection = EVERYTHING) -> list[str]:
