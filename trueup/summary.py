@@ -1,7 +1,7 @@
 """Typed records, and the JSON that they become where they leave trueup."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import field, fields, is_dataclass
 from typing import Any, Generic, Self, TypeVar
 
@@ -57,3 +57,8 @@ class Summary:
         found: JsonOf[Self] = JsonOf(as_json(self))
         found.record = self
         return found
+
+
+def first_few(names: Sequence[str], shown: int = 3) -> str:
+    """The names for a sentence, as "a, b, c and 12 more"."""
+    return ", ".join(names[:shown]) + f" and {len(names) - shown:,} more" * (len(names) > shown)

@@ -18,7 +18,7 @@ from trueup.cli.options import (
     option,
 )
 from trueup.errors import InputError
-from trueup.summary import Json
+from trueup.summary import Json, first_few
 
 if TYPE_CHECKING:
     from trueup.store.journal import LogLine
@@ -333,7 +333,7 @@ def _counts(counts: dict[str, int]) -> str:
 
 
 def _some(names: list[str]) -> str:
-    return ", ".join(names[:2]) + (f" and {len(names) - 2:,} more" if len(names) > 2 else "")
+    return first_few(names, 2)
 
 
 def verify(

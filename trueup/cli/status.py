@@ -7,6 +7,7 @@ import typer
 
 from trueup.cli.console import count, print_json, print_table, say, show_flags, show_time, tell
 from trueup.cli.options import AsJson, Reason, StoreFolder, option
+from trueup.summary import first_few
 
 if TYPE_CHECKING:
     from trueup.jobs.status import ChannelLine, Refit, Status
@@ -163,5 +164,4 @@ def _more(listed: Sequence[object]) -> Iterator[str]:
 
 
 def _names(channels: Sequence["ChannelLine | Named"]) -> str:
-    names = ", ".join(f"{each.instrument_id}/{each.quantity}" for each in channels[:_NAMED])
-    return names + (f" and {more:,} more" if (more := len(channels) - _NAMED) > 0 else "")
+    return first_few([f"{each.instrument_id}/{each.quantity}" for each in channels], _NAMED)

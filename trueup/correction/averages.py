@@ -7,6 +7,7 @@ import numpy as np
 from trueup.correction.covariance import Rows
 from trueup.errors import InputError
 from trueup.models.model import Array
+from trueup.summary import first_few
 
 _DEGREES = re.compile(r"(?i)(deg(rees?)?\.?|[°º˚])[ _(]*(n|t|m|north|true|mag\w*|from .*)?\)?")
 _RADIANS = re.compile(r"(?i)rad(ians?)?")
@@ -136,7 +137,7 @@ def suggestion(kind: str, channels: list[str], option: bool = True) -> str:
     }[kind]
     remedy = f"Give --average {kind}, or set" if option else "Set"
     return (
-        f"{_first(channels)}: {cause}. {remedy} "
+        f"{first_few(channels)}: {cause}. {remedy} "
         f'average = "{kind}" in trueup.toml; "arithmetic" keeps the plain mean.'
     )
 
@@ -144,11 +145,7 @@ def suggestion(kind: str, channels: list[str], option: bool = True) -> str:
 def assumption(unit: str, reads_in: str, channels: list[str]) -> str:
     """What to say of channels that have an `assumed_unit`."""
     return (
-        f"{_first(channels)}: the readings are in {reads_in}, but the corrected values state no "
+        f"{first_few(channels)}: the readings are in {reads_in}, but the corrected values state no "
         f"unit, so the mean takes them as {unit}. If they are not, select other channels, or "
         "publish the calibration again with --reference-unit."
     )
-
-
-def _first(channels: list[str]) -> str:
-    return ", ".join(channels[:3]) + f" and {len(channels) - 3:,} more" * (len(channels) > 3)

@@ -27,6 +27,7 @@ from trueup.store.files.encoded import describe
 from trueup.store.ledger import derived, tallies
 from trueup.store.ledger.tables import files, tail
 from trueup.store.shelf import unsealed_rows
+from trueup.summary import first_few
 
 #: The tail never holds more commits or rows, which bounds how long a seal keeps a sender waiting.
 MOST_COMMITS, MOST_ROWS = 400, 5_000
@@ -155,7 +156,6 @@ def seal(change: Change) -> None:
 def _summed_up(sources: list[Input]) -> Input:
     """One input that stands for several: their commonest names, and a hash of their hashes."""
     names = Counter(each.name for each in sources)
-    name = ", ".join(name for name, _ in names.most_common(_NAMED))
-    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    name = first_few([name for name, _ in names.most_common()], _NAMED)
     sha256 = hashlib.sha256("".join(each.sha256 for each in sources).encode()).hexdigest()
-    return Input(name + more, sha256, received=sources[0].received)
+    return Input(name, sha256, received=sources[0].received)

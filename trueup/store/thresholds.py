@@ -13,7 +13,7 @@ from trueup.settings.file import ChannelSettings, Settings
 from trueup.store.events import Event
 from trueup.store.ledger import chain
 from trueup.store.ledger.tables import events
-from trueup.summary import Json
+from trueup.summary import Json, first_few
 
 #: Raised when a mended test flags other readings than it did. All are then tested again.
 VERSION = 1
@@ -55,8 +55,7 @@ class Thresholds:
 
 def named(some: Collection[Channel]) -> str:
     """The first few of these channels, for a sentence."""
-    names = sorted(map("/".join, some))
-    return ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
+    return first_few(sorted(map("/".join, some)))
 
 
 def last_run(db: sa.Connection, event: int) -> Event | None:

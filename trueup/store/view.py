@@ -29,13 +29,13 @@ from trueup.store.pending import are_outdated, pending
 from trueup.store.registry import Registry
 from trueup.store.rows import PLACE, Moment, selected, stored_rows
 from trueup.store.storage import Storage
+from trueup.summary import first_few
 
 When = datetime | str | None
 
 EVERYTHING = Selection()
 _ORDER = ("timestamp", "instrument_id", "quantity", "reading_id")
 _ARRIVAL = ("timestamp", PLACE, "instrument_id", "quantity")
-_NAMED = 3
 _CAUSES = {
     "revoked": "corrected with a calibration that {has} been revoked",
     "superseded": "corrected with a calibration that {has} been superseded",
@@ -286,9 +286,7 @@ class Outdated:
         return [self._sentence(cause, own, then) for cause, own in found.items() if own]
 
     def _sentence(self, cause: str, channels: Counter[str], then: str) -> str:
-        total, names = channels.total(), ", ".join(sorted(channels)[:_NAMED])
-        if len(channels) > _NAMED:
-            names += f" and {len(channels) - _NAMED:,} more"
+        total, names = channels.total(), first_few(sorted(channels))
         readings = (
             f"{total:,} reading{'s' * (total > 1)} of {names} {'were' if total > 1 else 'was'}"
         )
