@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trueup.correction.logger_codes import LIKELY_MARKS
+from trueup.logger_codes import LIKELY_MARKS
 from trueup.schemas.columns import own_name
 
 

@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from trueup.correction.calibration import Calibration
 from trueup.correction.feed import FeedColumns, codes
-from trueup.correction.logger_codes import is_code
 from trueup.correction.trust import READING, VALUE, spoken
+from trueup.logger_codes import is_code
 
 #: The rows of so many calibrations are looked into, since each must be parsed.
 _MOST = 20

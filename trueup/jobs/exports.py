@@ -107,7 +107,7 @@ def export(
         view, moment = view_at(opened, as_of, timezone)
         outdated, assess = view.outdated(), Assessor(limits)
         with open_output(out, view.columns(only), assess) as write:
-            for batch in tracked("Exporting", view.batches(only), None, len):
+            for batch in tracked("Exporting", view.batches(only, at_least=100_000), None, len):
                 write(batch)
                 outdated.add(batch)
                 rows += batch.num_rows

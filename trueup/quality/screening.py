@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from trueup.correction.logger_codes import LIKELY_MARKS
+from trueup.logger_codes import LIKELY_MARKS
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]

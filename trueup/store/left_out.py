@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from trueup.correction.feed import FeedColumns, codes
 from trueup.correction.flags import GOOD, SUSPECT
-from trueup.correction.logger_codes import is_code
 from trueup.correction.trust import READING, VALUE
 from trueup.errors import InputError
+from trueup.logger_codes import is_code
 from trueup.models.model import Array
 from trueup.quality.settings import TESTS
 from trueup.store.flags import ACCEPTED

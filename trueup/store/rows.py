@@ -1,7 +1,7 @@
 """Reading stored rows as they stood at one event, while files are joined and deleted."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -135,6 +135,18 @@ def files_at(
                     "made before that. A follower of the changes must read everything again."
                 )
     return files
+
+
+def in_large_parts(batches: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+    """The batches, joined until each has so many rows. Small ones cost most for each row."""
+    held, count = [], 0
+    for each in batches:
+        held.append(each)
+        if (count := count + len(each)) >= rows:
+            yield parquet.in_one_piece(held)
+            held, count = [], 0
+    if count:
+        yield parquet.in_one_piece(held)
 
 
 def selected(rows: pa.Table, only: Selection) -> pa.Table:

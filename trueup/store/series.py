@@ -15,7 +15,7 @@ from trueup.correction.timeline import Channel
 from trueup.store.events import Selection
 from trueup.store.files.layout import group_of
 from trueup.store.ledger import tables
-from trueup.store.rows import Moment, stored_rows
+from trueup.store.rows import Moment, in_large_parts, stored_rows
 from trueup.store.storage import Storage
 
 COLUMNS = ["instrument_id", "quantity", "timestamp", "corrected"]
@@ -58,24 +58,12 @@ def gathered(
 ) -> dict[Channel, Series]:
     """The series in these tables: of all their channels, or of those named."""
     parts = defaultdict(list)
-    for rows in _in_large_parts(batches):
+    for rows in in_large_parts((each.select(COLUMNS) for each in batches), 200_000):
         time, value = times(rows), rows["corrected"].to_numpy()
         for channel, at in by_channel(rows):
             if channels is None or channel in channels:
                 parts[channel].append(Series(time[at], value[at]))
     return {channel: joined(parts.pop(channel)) for channel in list(parts)}
-
-
-def _in_large_parts(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Small files have a row or two of each channel, and each piece of a series costs time."""
-    held, count = [], 0
-    for rows in batches:
-        held.append(rows.select(COLUMNS))
-        if (count := count + len(rows)) >= 200_000:
-            yield pa.concat_tables(held).unify_dictionaries()
-            held, count = [], 0
-    if count:
-        yield pa.concat_tables(held).unify_dictionaries()
 
 
 def stored(

@@ -27,7 +27,7 @@ from trueup.store.files.layout import Reach
 from trueup.store.ledger import catalogue, chain, tables
 from trueup.store.pending import are_outdated, pending
 from trueup.store.registry import Registry
-from trueup.store.rows import PLACE, Moment, selected, stored_rows
+from trueup.store.rows import PLACE, Moment, in_large_parts, selected, stored_rows
 from trueup.store.storage import Storage
 from trueup.summary import first_few
 
@@ -60,18 +60,26 @@ class View:
         return self._moment.unsealed is not None
 
     def batches(
-        self, only: Selection = EVERYTHING, columns: list[str] | None = None
+        self, only: Selection = EVERYTHING, columns: list[str] | None = None, at_least: int = 0
     ) -> Iterator[pa.Table]:
-        """The selected readings, a file at a time: whole (CORRECTED_ARROW), or some columns."""
-        return (rows for each in self.split(only) for rows in self._batches(each, columns))
+        """The selected readings, whole (CORRECTED_ARROW) or some columns, a file at a time.
 
-    def _batches(self, only: Selection, columns: list[str] | None) -> Iterator[pa.Table]:
+        Where flags are read, small files are joined to batches of `at_least` so many rows.
+        """
+        return (
+            rows for each in self.split(only) for rows in self._batches(each, columns, at_least)
+        )
+
+    def _batches(
+        self, only: Selection, columns: list[str] | None, at_least: int
+    ) -> Iterator[pa.Table]:
         wanted = columns or CORRECTED_ARROW.names
         if not {"flag", "reasons"} & {*wanted}:
             return stored_rows(self._storage, only, wanted, self._moment)
         needed, mark = list(dict.fromkeys([*wanted, *marks.MARKED_BY])), self._marks(only)
         parts = stored_rows(self._storage, only, needed, self._moment)
-        return (mark(rows).select(wanted) for rows in parts)
+        large = in_large_parts(parts, at_least) if at_least else parts
+        return (mark(rows).select(wanted) for rows in large)
 
     def split(self, only: Selection) -> list[Selection]:
         """A site's selection as those of its instruments."""
