@@ -54,11 +54,6 @@ def stated(storage: Storage, only: Selection, event: int | None) -> pa.Table:
     return pa.Table.from_pylist(rows, STRETCHES)
 
 
-def on_reading(rows: pa.Table, storage: Storage, limits: Limits, event: int | None) -> pa.Table:
-    """Any stored rows as every reader and output has them. `Marks` does so for many batches."""
-    return Marks(stretches(storage, around(rows), event), limits)(rows) if len(rows) else rows
-
-
 def around(rows: pa.Table) -> Selection:
     """A selection that has these rows, at least one."""
     time, instruments = times(rows), pc.unique(rows["instrument_id"]).to_pylist()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from trueup.store import statements
-from trueup.store.events import Provenance, Statement
+from trueup.store.events import Provenance, Selection, Statement
 from trueup.store.journal import check_channel
 from trueup.store.ledger.tables import from_micros, to_micros
 from trueup.store.sites import Stay
@@ -18,7 +18,7 @@ def retire(storage: Storage, instrument: str, who: Provenance, withdraw: bool = 
     """State that an instrument is retired, or withdraw that. False if there is nothing to do."""
     with storage.change() as change:
         check_channel(change.db, instrument, None)
-        own = [each for each in statements.standing(change.db, KIND) if each.subject == instrument]
+        own = statements.standing(change.db, KIND, Selection(instrument))
         if withdraw and own:
             statements.withdraw(change, own, who)
         elif not withdraw and not own:

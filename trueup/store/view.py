@@ -92,10 +92,6 @@ class View:
         stretches = marks.stretches(self._storage, only, self.event)
         return marks.Marks(stretches, self.registry.detection_limits)
 
-    def marked(self, rows: pa.Table) -> pa.Table:
-        """Stored rows with the flags and reasons that are added on reading."""
-        return marks.on_reading(rows, self._storage, self.registry.detection_limits, self.event)
-
     def table(self, only: Selection = EVERYTHING, columns: list[str] | None = None) -> pa.Table:
         """`batches` as one table in time order, and then in the order of arrival."""
         names = columns or CORRECTED_ARROW.names
